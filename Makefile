@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := agents broker cli protocol
+
+.PHONY: demo test lint format bench clean
+
+demo: .venv/runtime  ## Run a real swarm on the embedded broker
+	$(BIN)/mergecast demo
+
+test: .venv/dev  ## Run the tests
+	$(BIN)/pytest -n 2
+
+lint: .venv/dev  ## Check style, formatting and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@# mypy cannot follow the package mapping of pyproject.toml, so show it the installed shape.
+	@mkdir -p build/typing/mergecast
+	@for name in $(PACKAGES); do ln -sfn ../../../$$name build/typing/mergecast/$$name; done
+	cd build/typing && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p mergecast
+
+format: .venv/dev  ## Fix what the linter can fix
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+bench: .venv/dev  ## Measure the figures of docs/performance.md
+	$(BIN)/python -m benchmarks.negotiation
+
+clean:
+	rm -rf .venv build dist *.egg-info
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Mergecast needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/runtime: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	@touch $@
+
+.venv/dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@ .venv/runtime

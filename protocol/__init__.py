@@ -1,0 +1,22 @@
+"""Mergecast without I/O: planning, messages and the agent's state machine.
+
+The names below are the public interface. Sub-packages may change between releases.
+"""
+
+from mergecast.protocol.errors import InputError, MergecastError, PlanError, SwarmError
+from mergecast.protocol.planning.instance import Instance
+from mergecast.protocol.planning.plan import Merge, Plan
+from mergecast.protocol.planning.solver import solve
+from mergecast.protocol.planning.verifier import verify
+
+__all__ = [
+    "InputError",
+    "Instance",
+    "Merge",
+    "MergecastError",
+    "Plan",
+    "PlanError",
+    "SwarmError",
+    "solve",
+    "verify",
+]

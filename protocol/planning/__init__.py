@@ -1,0 +1,1 @@
+"""Finding and proving a plan with the fewest broadcasts. See docs/algorithm.md."""

@@ -1,0 +1,60 @@
+"""Choosing the pair to merge, from standing offers.
+
+Each coalition offers its best pair once, when it forms. That is enough: when an offer's partner
+merges, the new coalition overlaps at least as much, and makes an offer of its own.
+"""
+
+import heapq
+from typing import NamedTuple
+
+from mergecast.protocol.planning.coalition import Coalition
+from mergecast.protocol.planning.partition import Partition
+
+
+class Offer(NamedTuple):
+    maker: Coalition
+    partner: Coalition
+
+    @property
+    def parts(self) -> list[Coalition]:
+        return sorted(self, key=lambda part: part.first)
+
+
+def best_offer(partition: Partition, maker: Coalition) -> Offer:
+    """The partner with the largest overlap, ties to the lowest first member."""
+    has, most, partner = maker.has, -1, maker
+    for other in partition.coalitions.values():
+        if other.size > most and other is not maker:
+            overlap = (has & other.has).bit_count()
+            if overlap > most:
+                most, partner = overlap, other
+    return Offer(maker, partner)
+
+
+class StandingOffers:
+    """Offers, each standing until either of its sides merges."""
+
+    def __init__(self, partition: Partition) -> None:
+        self._partition = partition
+        self._heap: list[tuple[int, int, int, int, int, Offer]] = []
+        self._made = 0
+
+    def add(self, offer: Offer) -> None:
+        overlap = (offer.maker.has & offer.partner.has).bit_count()
+        maker, partner = offer.maker.first, offer.partner.first
+        self._made += 1
+        heapq.heappush(
+            self._heap,
+            (-overlap, min(maker, partner), max(maker, partner), maker, self._made, offer),
+        )
+
+    def winner(self) -> Offer | None:
+        """The best offer, if its ξ is negative or only its two sides are left."""
+        partition = self._partition
+        while self._heap:
+            negated_overlap, *_, offer = self._heap[0]
+            if partition.holds(offer.maker) and partition.holds(offer.partner):
+                wins = -negated_overlap > partition.slack or len(partition.coalitions) == 2
+                return offer if wins else None
+            heapq.heappop(self._heap)
+        return None
