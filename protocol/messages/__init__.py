@@ -1,0 +1,1 @@
+"""What travels between agents, and its bytes. See docs/protocol.md."""

@@ -48,17 +48,14 @@ class CandidateSearch:
 
 
 def search_share(partition: Partition, share: range) -> Candidate | None:
-    """The first candidate, if it ends at a position in `share`.
-
-    If one ends earlier, that one wins, and what this returns does not matter.
-    """
+    """The first candidate that ends at a position in `share`, given that none ends earlier."""
     line = line_up(partition)[: share.stop]
     assignment, cleared = Assignment(), {}
     for part in line[: share.start]:
         assignment.add(_key(part), part.has)
         quota = part.size - partition.slack
         if assignment.gather(_key(part), quota) < quota:
-            return None
+            return None  # an earlier share said "none" wrongly, which the round's end will show
         cleared[_key(part)] = part
     return _first_candidate(assignment, cleared, line, partition.slack)
 

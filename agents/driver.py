@@ -1,0 +1,130 @@
+"""The thin adapter between the state machine and the world: the broker, the clock and threads."""
+
+import asyncio
+import math
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TypeAlias
+
+from mergecast.broker import BrokerAddress, BrokerSettingError
+from mergecast.broker.link import Delivery, Link, News, Up
+from mergecast.protocol import InputError, SwarmError
+from mergecast.protocol.messages.topics import incarnation
+from mergecast.protocol.session.actions import Action, Concluded, Failed, Publish, Reconnect
+from mergecast.protocol.session.events import Event, Notice
+from mergecast.protocol.session.session import Session
+
+EventHandler: TypeAlias = Callable[[Event], None]
+
+GOODBYE_TIMEOUT = 5.0
+
+
+def new_incarnation() -> str:
+    return incarnation(time.time_ns() // 1_000_000, secrets.token_bytes(6))
+
+
+class Driver:
+    """Runs one session, whose times are `time.monotonic()`, to its end."""
+
+    def __init__(
+        self, session: Session, brokers: Sequence[BrokerAddress], on_event: EventHandler | None
+    ) -> None:
+        self._session = session
+        self._on_event = on_event or (lambda _: None)
+        self._stirred = asyncio.Event()
+        self._link = Link(brokers, session.subscriptions, self._stirred.set, session.will_topic)
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_at = math.inf
+        self._outage: str | None = None
+        self._thinking: asyncio.Future[list[Action]] | None = None
+
+    async def run(self) -> Concluded:
+        maintenance = asyncio.create_task(self._link.maintain())
+        maintenance.add_done_callback(lambda _: self._stirred.set())
+        try:
+            while True:
+                self._set_alarm()
+                await self._stirred.wait()
+                self._stirred.clear()
+                for news in self._link.take_news():
+                    self._report(news)
+                if maintenance.done():
+                    maintenance.result()
+                for action in await self._advance():
+                    if isinstance(action, Concluded):
+                        return action
+                    self._carry_out(action)
+        finally:
+            await self._say_goodbye(maintenance)
+
+    def _report(self, news: News) -> None:
+        if isinstance(news, Delivery):
+            self._session.receive(*news, time.monotonic())
+        elif isinstance(news, Up):
+            self._session.connected(time.monotonic())
+            if self._outage:
+                self._on_event(Notice(f"connected to {news.address}"))
+            self._outage = None
+        elif isinstance(news.error, BrokerSettingError):
+            raise InputError(str(news.error))
+        else:
+            self._session.disconnected()
+            if not self._outage:
+                self._on_event(Notice(f"waiting for the broker at {news.error}"))
+            self._outage = str(news.error)
+
+    async def _advance(self) -> list[Action]:
+        if not self._session.is_demanding:
+            return self._session.advance(time.monotonic())
+        # Keep-alive runs on the event loop, so a long computation must not.
+        self._thinking = asyncio.ensure_future(
+            asyncio.to_thread(self._session.advance, time.monotonic())
+        )
+        return await asyncio.shield(self._thinking)
+
+    def _carry_out(self, action: Action) -> None:
+        if isinstance(action, Publish):
+            self._link.publish(action.topic, action.payload, action.retain)
+        elif isinstance(action, Reconnect):
+            self._link.restart()
+        elif isinstance(action, Failed):
+            if self._outage:
+                raise SwarmError(f"{action.error} at {self._outage}")
+            raise action.error
+        elif not isinstance(action, Concluded):
+            self._on_event(action)
+
+    def _set_alarm(self) -> None:
+        """Deadlines mostly move back, and waking early is harmless, so an earlier alarm stays."""
+        deadline, now = self._session.deadline, time.monotonic()
+        if deadline < self._alarm_at:
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm_at = deadline
+            self._alarm = asyncio.get_running_loop().call_later(deadline - now, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm_at = math.inf
+        self._stirred.set()
+
+    async def _say_goodbye(self, maintenance: asyncio.Task[None]) -> None:
+        """A clean disconnect sends no will, so the announcement has to be withdrawn by hand."""
+        try:
+            if self._alarm:
+                self._alarm.cancel()
+            if self._thinking:
+                await asyncio.wait([self._thinking])
+            for action in self._session.leave():
+                if isinstance(action, Publish):
+                    self._carry_out(action)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(GOODBYE_TIMEOUT):
+                    await self._link.flush()
+        finally:
+            if self._link.overflowed:
+                self._session.counters.dropped["overflow"] += self._link.overflowed
+            while not maintenance.done():  # aiomqtt's waits can swallow a cancellation
+                maintenance.cancel()
+                await asyncio.wait([maintenance], timeout=GOODBYE_TIMEOUT)

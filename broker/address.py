@@ -1,0 +1,57 @@
+"""Broker URLs."""
+
+from dataclasses import dataclass, field
+from typing import Self
+from urllib.parse import unquote, urlsplit
+
+from mergecast.broker.errors import BrokerSettingError
+
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+@dataclass(frozen=True)
+class BrokerAddress:
+    """Where a broker is, and how to log in. Neither `str` nor `repr` shows the password."""
+
+    host: str
+    port: int = 1883
+    tls: bool = False
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def parse(cls, url: str) -> Self:
+        """Read `mqtt://[user:password@]host[:port]`, or the same with `mqtts`."""
+        # Errors never quote the URL: a mistyped one may hold a password anywhere.
+        form = "a broker URL looks like mqtt://[user:password@]host[:port] or mqtts://..."
+        try:
+            parts = urlsplit(url.strip())
+            port = parts.port
+            (parts.hostname or "").encode("idna")
+        except ValueError:
+            raise BrokerSettingError(f"the host or port is not valid: {form}") from None
+        if parts.scheme not in _DEFAULT_PORTS or not parts.hostname or port == 0:
+            raise BrokerSettingError(f"the scheme, host or port is missing: {form}")
+        if parts.path.strip("/") or parts.query or parts.fragment:
+            raise BrokerSettingError(
+                f"{form}, with nothing after the port; percent-encode / ? # in a password"
+            )
+        return cls(
+            parts.hostname,
+            port or _DEFAULT_PORTS[parts.scheme],
+            parts.scheme == "mqtts",
+            unquote(parts.username) if parts.username else None,
+            None if parts.password is None else unquote(parts.password),
+        )
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+def parse_listen(text: str) -> tuple[str, int]:
+    """Read `HOST:PORT`. Port 0 asks for any free one."""
+    host, _, port = text.rpartition(":")
+    if not host or not (port.isascii() and port.isdigit()) or len(port) > 5 or int(port) > 65535:
+        raise BrokerSettingError(f"cannot listen on {text[:80]!r}: expected HOST:PORT")
+    return host.removeprefix("[").removesuffix("]"), int(port)

@@ -1,0 +1,141 @@
+"""One MQTT connection. This is the only module that uses aiomqtt."""
+
+import asyncio
+import logging
+import secrets
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeAlias
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+
+from mergecast.broker.address import BrokerAddress
+from mergecast.broker.errors import BrokerError, BrokerSettingError
+
+Receiver: TypeAlias = Callable[[str, bytes, bool], None]
+"""Called on the event loop with each message's topic, payload and retain flag."""
+
+CONNECT_TIMEOUT = 10.0
+ACKNOWLEDGE_TIMEOUT = 60.0
+CLOSE_TIMEOUT = 3.0
+KEEP_ALIVE = 30
+
+_BURST = 64
+_LOGIN_REFUSALS = (4, 5, 134, 135)  # bad credentials, not authorized: in MQTT 3.1.1 and 5
+_LOGGER = logging.getLogger("mergecast.mqtt")
+_LOGGER.addHandler(logging.NullHandler())
+
+
+class Connection:
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._client = client
+
+    async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        """Publish at QoS 1, and wait for the broker's acknowledgement."""
+        try:
+            await self._client.publish(topic, payload, 1, retain, timeout=ACKNOWLEDGE_TIMEOUT)
+        except aiomqtt.MqttError as error:
+            raise BrokerError(f"could not publish: {error}") from error
+
+    async def subscribe(self, filters: Sequence[str]) -> None:
+        try:
+            requests = [(pattern, 1) for pattern in filters]
+            answers = await self._client.subscribe(requests, timeout=ACKNOWLEDGE_TIMEOUT)
+        except aiomqtt.MqttError as error:
+            raise BrokerError(f"could not subscribe: {error}") from error
+        for pattern, answer in zip(filters, answers, strict=False):
+            if getattr(answer, "value", answer) not in (0, 1, 2):  # aiomqtt does not look
+                raise BrokerSettingError(f"the broker does not allow subscribing to {pattern}")
+
+    async def wait_until_lost(self) -> None:
+        """Raise `BrokerError` when the connection ends."""
+        with suppress(aiomqtt.MqttError):
+            async for _ in self._client.messages:  # never yields: messages go to the receiver
+                pass
+        raise BrokerError("the connection was closed")
+
+
+@asynccontextmanager
+async def connect(
+    address: BrokerAddress, receiver: Receiver, *, will_topic: str | None = None
+) -> AsyncIterator[Connection]:
+    """Connect once. If the process dies, the broker clears the retained message at `will_topic`."""
+
+    class Forwarder(asyncio.Queue[aiomqtt.Message]):
+        # aiomqtt's own queue is unbounded, and reading it costs two tasks for each message.
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            receiver(item.topic.value, bytes(item.payload), item.retain)
+
+    client = aiomqtt.Client(
+        address.host,
+        address.port,
+        username=address.username,
+        password=address.password,
+        identifier=f"mergecast{secrets.token_hex(7)}",  # a reused one would deafen its first user
+        logger=_LOGGER,
+        queue_type=Forwarder,
+        will=aiomqtt.Will(will_topic, b"", qos=1, retain=True) if will_topic else None,
+        timeout=CONNECT_TIMEOUT,
+        keepalive=KEEP_ALIVE,
+        tls_context=ssl.create_default_context() if address.tls else None,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+    _read_in_bursts(client)
+    try:
+        await _open(client, address)
+        yield Connection(client)
+    finally:
+        await _close(client)
+
+
+def _read_in_bursts(client: aiomqtt.Client) -> None:
+    """aiomqtt reads one packet for each turn of the event loop. Take what is waiting instead."""
+    read_one = client._client.loop_read
+
+    def read_burst(max_packets: int = 1) -> Any:
+        for _ in range(_BURST):
+            result, open_socket = read_one(max_packets), client._client.socket()
+            if result or not isinstance(open_socket, socket.socket) or not _has_data(open_socket):
+                break
+        return result
+
+    client._client.loop_read = read_burst  # type: ignore[method-assign]
+
+
+def _has_data(open_socket: socket.socket) -> bool:
+    try:
+        return bool(socket.socket.recv(open_socket, 1, socket.MSG_PEEK))  # beneath any TLS
+    except OSError:
+        return False
+
+
+async def _open(client: aiomqtt.Client, address: BrokerAddress) -> None:
+    opening = asyncio.ensure_future(client.__aenter__())
+    try:
+        await asyncio.shield(opening)
+    except asyncio.CancelledError:
+        # A thread is opening the socket and cannot be stopped, so fail the handshake and wait.
+        if not client._connected.done():
+            client._connected.set_exception(aiomqtt.MqttError("cancelled"))
+            client._connected.exception()
+        await asyncio.gather(opening, return_exceptions=True)
+        raise
+    except aiomqtt.MqttError as error:
+        if isinstance(error, MqttConnectError) and error.rc in _LOGIN_REFUSALS:
+            raise BrokerSettingError(f"{address} refused the user name or password") from None
+        raise BrokerError(str(error)) from error
+
+
+async def _close(client: aiomqtt.Client) -> None:
+    # aiomqtt leaves the socket open after a failed handshake or on a dead link, and logs
+    # a disconnection that nobody collected. Neither can be reached through its public interface.
+    if client._lock.locked() and client._connected.done():
+        with suppress(aiomqtt.MqttError, OSError, TimeoutError):
+            async with asyncio.timeout(CLOSE_TIMEOUT):
+                await client.__aexit__(None, None, None)
+    client._client._sock_close()
+    if client._disconnected.done() and not client._disconnected.cancelled():
+        client._disconnected.exception()

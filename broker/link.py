@@ -1,0 +1,141 @@
+"""A connection that comes back, with bounded queues in both directions."""
+
+import asyncio
+import random
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from mergecast.broker.address import BrokerAddress
+from mergecast.broker.connection import Connection, connect
+from mergecast.broker.errors import BrokerError, BrokerSettingError
+
+MAX_INBOX_BYTES = 64 * 1024 * 1024
+MAX_OUTBOX_MESSAGES = 10_000
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
+
+_BYTES_PER_ENTRY = 256  # so that tiny messages count too
+_PUBLISHES_IN_FLIGHT = 8
+
+
+class Delivery(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
+
+
+class Up(NamedTuple):
+    address: BrokerAddress
+
+
+class Down(NamedTuple):
+    error: BrokerError
+
+
+News: TypeAlias = Delivery | Up | Down
+
+
+class Link:
+    """Run `maintain` as a task. `wake` is called whenever `take_news` has something."""
+
+    def __init__(
+        self,
+        addresses: Sequence[BrokerAddress],
+        filters: Sequence[str],
+        wake: Callable[[], None],
+        will_topic: str | None = None,
+    ) -> None:
+        self.overflowed = 0
+        """Messages dropped at a full queue. The protocol recovers them as it does any loss."""
+        self._addresses = addresses
+        self._filters = filters
+        self._wake = wake
+        self._will_topic = will_topic
+        self._news: list[News] = []
+        self._news_bytes = 0
+        self._outbox: deque[Delivery] = deque()
+        self._online = False
+        self._has_work = asyncio.Event()
+        self._idle = asyncio.Event()
+        self._idle.set()
+        self._restart = asyncio.Event()
+
+    def take_news(self) -> list[News]:
+        news, self._news, self._news_bytes = self._news, [], 0
+        return news
+
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+        """Queue a message. While the link is down, it is dropped."""
+        if len(self._outbox) >= MAX_OUTBOX_MESSAGES:
+            self.overflowed += 1
+        elif self._online:
+            self._outbox.append(Delivery(topic, payload, retain))
+            self._idle.clear()
+            self._has_work.set()
+
+    async def flush(self) -> None:
+        """Wait until the broker has everything that was queued, or the link is down."""
+        await self._idle.wait()
+
+    def restart(self) -> None:
+        self._restart.set()
+
+    async def maintain(self) -> None:
+        """Stay connected until cancelled, or until it is clear that a setting is wrong."""
+        backoff = FIRST_BACKOFF
+        while True:
+            address = self._addresses[0]
+            try:
+                async with connect(address, self._deliver, will_topic=self._will_topic) as opened:
+                    await opened.subscribe(self._filters)
+                    backoff = FIRST_BACKOFF
+                    await self._serve(opened, address)
+            except BrokerSettingError as error:
+                self._report(Down(error))
+                return
+            except BrokerError as error:
+                self._report(Down(BrokerError(f"{address}: {error}")))
+            await asyncio.sleep(backoff * random.uniform(0.5, 1))
+            backoff = min(2 * backoff, LONGEST_BACKOFF)
+
+    async def _serve(self, connection: Connection, address: BrokerAddress) -> None:
+        self._online = True
+        self._restart.clear()
+        self._report(Up(address))
+        jobs = (self._send(connection), connection.wait_until_lost(), self._wait_for_restart())
+        tasks = [asyncio.create_task(job) for job in jobs]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            self._online = False
+            self._outbox.clear()
+            self._idle.set()
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _send(self, connection: Connection) -> None:
+        while self._online:
+            await self._has_work.wait()
+            self._has_work.clear()
+            while self._outbox:
+                count = min(len(self._outbox), _PUBLISHES_IN_FLIGHT)
+                batch = [self._outbox.popleft() for _ in range(count)]
+                await asyncio.gather(*(connection.publish(*message) for message in batch))
+            self._idle.set()
+
+    async def _wait_for_restart(self) -> None:
+        await self._restart.wait()
+        raise BrokerError("the broker has stopped relaying messages")
+
+    def _deliver(self, topic: str, payload: bytes, retained: bool) -> None:
+        size = _BYTES_PER_ENTRY + len(topic) + len(payload)
+        if self._news_bytes + size > MAX_INBOX_BYTES:
+            self.overflowed += 1
+        else:
+            self._news_bytes += size
+            self._report(Delivery(topic, payload, retained))
+
+    def _report(self, news: News) -> None:
+        self._news.append(news)
+        self._wake()

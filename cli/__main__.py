@@ -1,0 +1,3 @@
+from mergecast.cli.main import main
+
+main()

@@ -1,0 +1,44 @@
+"""How the program ends."""
+
+import asyncio
+import signal
+from collections.abc import Awaitable
+from contextlib import suppress
+from enum import IntEnum
+from typing import TypeVar
+
+import typer
+
+from mergecast.broker.processes import run_on_selector_loop
+
+_Result = TypeVar("_Result")
+
+
+class Exit(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    INCOMPLETE = 3
+
+
+def run_until_stopped(job: Awaitable[_Result], *, stopping_is_success: bool = False) -> _Result:
+    """Run `job`. Ctrl-C or SIGTERM cancels it, so that it cleans up, and then ends the program."""
+    received: list[int] = []
+
+    async def supervised() -> _Result:
+        task = asyncio.ensure_future(job)
+
+        def stop(number: int) -> None:
+            received.append(number)
+            task.cancel()
+
+        with suppress(NotImplementedError):  # Windows, where the runner itself handles Ctrl-C
+            for number in (signal.SIGINT, signal.SIGTERM):
+                asyncio.get_running_loop().add_signal_handler(number, stop, number)
+        return await task
+
+    try:
+        return run_on_selector_loop(supervised())
+    except (asyncio.CancelledError, KeyboardInterrupt):
+        by_convention = 128 + (received[0] if received else signal.SIGINT)
+        raise typer.Exit(Exit.DONE if stopping_is_success else by_convention) from None

@@ -1,0 +1,44 @@
+"""Options that several commands share, and the small syntaxes inside option values."""
+
+import re
+from typing import Annotated, Any
+
+import typer
+
+from mergecast.protocol import InputError
+from mergecast.protocol.errors import quoted
+from mergecast.protocol.limits import MAX_PACKETS
+
+
+def option(flag: str, description: str, metavar: str | None = None, *aliases: str) -> Any:
+    """An option that also reads its `MERGECAST_*` variable."""
+    variable = "MERGECAST_" + flag.removeprefix("--").replace("-", "_").upper()
+    return typer.Option(flag, *aliases, help=description, metavar=metavar, envvar=variable)
+
+
+InstanceFile = Annotated[str, typer.Argument(metavar="FILE", help="An instance, or - for stdin.")]
+Json = Annotated[bool, option("--json", "Print one JSON object; progress goes to stderr.")]
+Processes = Annotated[bool, option("--processes", "Run each agent in a process of its own.")]
+OwnBroker = Annotated[
+    str | None, option("--broker", "Use this broker, not an embedded one.", "URL")
+]
+SwarmName = Annotated[str, option("--swarm", "The name that the swarm's agents share.", "NAME")]
+OwnSwarmName = Annotated[str | None, option("--swarm", "Its name, random by default.", "NAME")]
+Timeout = Annotated[float, option("--timeout", "Give up after this long without headway.", "S")]
+
+
+def packet_numbers(text: str) -> set[int]:
+    """Read a list such as `1,3-7`. An empty one is an empty has-set."""
+    numbers: set[int] = set()
+    for item in filter(None, (part.strip() for part in text.split(","))):
+        if not (match := re.fullmatch(r"([0-9]{1,18})(?:\s*-\s*([0-9]{1,18}))?", item)):
+            raise InputError(f"--has takes numbers and ranges such as 1,3-7, not {quoted(item)}")
+        low, high = int(match[1]), int(match[2] or match[1])
+        if low > high:
+            raise InputError(f"--has: the range {item} runs backwards")
+        if high >= MAX_PACKETS:
+            raise InputError(
+                f"--has: {high:,} is over the highest packet number, {MAX_PACKETS - 1:,}"
+            )
+        numbers.update(range(low, high + 1))
+    return numbers

@@ -1,0 +1,25 @@
+"""Instances and plans from files."""
+
+from mergecast.cli.readers.text import blaming, parse_json, read_text
+from mergecast.protocol import InputError, Instance, Plan
+from mergecast.protocol.errors import quoted
+
+INSTANCE_FORMAT = 1
+
+
+def read_instance(path: str) -> Instance:
+    with blaming(path):
+        document = parse_json(read_text(path))
+        if not isinstance(document, dict) or "clients" not in document:
+            raise InputError('an instance looks like {"clients": {"a": [1, 2], "b": [2, 3]}}')
+        if (version := document.get("version", INSTANCE_FORMAT)) != INSTANCE_FORMAT:
+            raise InputError(
+                f"the instance has format version {quoted(version)}, "
+                f"and this release reads version {INSTANCE_FORMAT}"
+            )
+        return Instance.of(document["clients"])
+
+
+def read_plan(path: str) -> Plan:
+    with blaming(path):
+        return Plan.from_json(parse_json(read_text(path)))

@@ -1,0 +1,54 @@
+"""The two output streams. Everything for people passes through `printable`."""
+
+import json
+import sys
+from typing import Any, ClassVar, TextIO
+
+from rich.console import Console
+from rich.text import Text
+
+_PLAIN = str.maketrans(
+    {"α": "alpha", "ξ": "xi", "├": "|", "└": "`", "│": "|", "─": "-", "…": "...", "×": "x"}
+)
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal would act on. File names and peers' words come through here."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+class Terminal:
+    """Colour on a terminal, plain lines elsewhere. With `as_json`, stdout is one JSON object."""
+
+    latest: ClassVar["Terminal | None"] = None
+    """The running command's, through which its error is reported."""
+
+    def __init__(self, as_json: bool = False) -> None:
+        self.as_json = as_json
+        self.console = _console(sys.stderr if as_json else sys.stdout)
+        Terminal.latest = self
+
+    def say(self, text: str = "", style: str = "") -> None:
+        _print(self.console, text, style)
+
+    def result(self, fields: dict[str, Any]) -> None:
+        print(json.dumps(fields), flush=True)
+
+    def error(self, message: str, **fields: object) -> None:
+        _print(_console(sys.stderr), f"error: {message}", "bold red")
+        if self.as_json:
+            self.result({**fields, "error": message})
+
+
+def _console(stream: TextIO) -> Console:
+    return Console(file=stream, soft_wrap=True, highlight=False, markup=False, emoji=False)
+
+
+def _print(console: Console, text: str, style: str) -> None:
+    text = printable(text)
+    if not console.encoding.startswith("utf"):
+        encoded = text.translate(_PLAIN).encode(console.encoding, "backslashreplace")
+        text = encoded.decode(console.encoding)
+    console.print(Text(text, style))

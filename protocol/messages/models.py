@@ -1,0 +1,129 @@
+"""The control messages. They are immutable, and checked when they are made or parsed."""
+
+import base64
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+from mergecast.protocol import bitmaps
+from mergecast.protocol.limits import MAX_MEMBERS, MAX_NAME_LENGTH, MAX_PACKETS
+from mergecast.protocol.names import checked_name
+
+VERSION = 1
+_LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
+
+Count = Annotated[int, Field(ge=0, le=MAX_PACKETS)]
+Seat = Annotated[int, Field(ge=0, lt=MAX_MEMBERS)]
+Tally = Annotated[int, Field(ge=0, le=_LARGEST_EXACT_NUMBER)]
+Digest = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+Incarnation = Annotated[str, Field(pattern="^[0-9a-f]{24}$")]
+Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(checked_name)]
+Base64 = Annotated[str, Field(max_length=4 * (MAX_PACKETS // 24 + 1))]
+MoveKind: TypeAlias = Literal["pair", "search"]
+RejectReason: TypeAlias = Literal["duplicate-id", "wrong-move", "stalling"]
+
+
+class _Model(BaseModel):
+    # Unknown fields are ignored, so that later releases can add some.
+    model_config = ConfigDict(frozen=True, strict=True, extra="ignore")
+
+
+def _require_envelope(schema: dict[str, Any]) -> None:
+    schema["required"] = ["v", "type", "seq", *schema.get("required", [])]
+
+
+class _Message(_Model):
+    """The envelope's fields have defaults only until a message is sent: the wire requires them."""
+
+    model_config = ConfigDict(json_schema_extra=_require_envelope)
+
+    v: Annotated[int, Field(ge=VERSION, le=VERSION)] = VERSION
+    seq: Tally = 0
+
+
+class Hello(_Message):
+    """An agent's announcement. The only retained message."""
+
+    type: Literal["hello"] = "hello"
+    has: Base64
+    size: Count
+
+    @classmethod
+    def holding(cls, has: int) -> Self:
+        return cls(has=base64.b64encode(bitmaps.to_bytes(has)).decode(), size=has.bit_count())
+
+    @cached_property
+    def bitmap(self) -> int:
+        return int.from_bytes(base64.b64decode(self.has, validate=True), "little")
+
+    @model_validator(mode="after")
+    def _size_matches_bitmap(self) -> Self:
+        if self.bitmap.bit_count() != self.size or self.bitmap.bit_length() > MAX_PACKETS:
+            raise ValueError("size and has-set disagree")
+        return self
+
+
+class Proposal(_Model):
+    """A merge of the coalitions whose first seats are `parts`, with its members' rates."""
+
+    parts: Annotated[tuple[Seat, ...], Field(min_length=2, max_length=MAX_MEMBERS)]
+    sizes: Annotated[tuple[Count, ...], Field(min_length=2, max_length=MAX_MEMBERS)]
+    xi: Annotated[int, Field(ge=-_LARGEST_EXACT_NUMBER, le=_LARGEST_EXACT_NUMBER)]
+    rates: Annotated[tuple[Count, ...], Field(min_length=2, max_length=MAX_MEMBERS)]
+
+
+class Move(_Model):
+    """What a delegate says after `step` merges. A null proposal means "none"."""
+
+    generation: Count
+    step: Seat
+    kind: MoveKind
+    history: Digest
+    proposal: Proposal | None
+
+
+class Moves(_Message):
+    """Moves in one view, sent together."""
+
+    type: Literal["moves"] = "moves"
+    view: Digest
+    moves: tuple[Move, ...]
+
+
+class Accept(_Message):
+    """The sender has checked the plan's certificate, and that it can decode."""
+
+    type: Literal["accept"] = "accept"
+    view: Digest
+    plan: Digest
+
+
+class Commit(_Message):
+    """The sender has seen every member finish in this view."""
+
+    type: Literal["commit"] = "commit"
+    view: Digest
+    plan: Digest
+
+
+class Probe(_Message):
+    """The sender is stalled, and asks some agents to repeat themselves."""
+
+    type: Literal["probe"] = "probe"
+    view: Digest | None
+    ask: Annotated[tuple[Name, ...], Field(max_length=MAX_MEMBERS)]
+
+
+class Reject(_Message):
+    """The sender will not work with the agent that it names."""
+
+    type: Literal["reject"] = "reject"
+    id: Name
+    incarnation: Incarnation
+    reason: RejectReason
+    detail: Annotated[str, Field(max_length=300)]
+
+
+ViewMessage: TypeAlias = Moves | Accept | Commit
+Message: TypeAlias = Hello | Probe | Reject | ViewMessage

@@ -1,0 +1,80 @@
+"""What the state machine asks of whatever drives it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from mergecast.protocol.errors import MergecastError
+from mergecast.protocol.messages import codec
+from mergecast.protocol.messages.models import Hello, Message
+from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.planning.instance import Instance
+from mergecast.protocol.planning.plan import Plan
+from mergecast.protocol.session.events import Event
+
+
+@dataclass(frozen=True, slots=True)
+class Publish:
+    """Publish at QoS 1, after everything asked for earlier."""
+
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Reconnect:
+    """The connection looks open but carries nothing: replace it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Concluded:
+    """Every member of the view has finished. There is one plan for each generation."""
+
+    view: str
+    instance: Instance
+    plans: tuple[Plan, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Failed:
+    error: MergecastError
+
+
+Action: TypeAlias = Publish | Reconnect | Concluded | Failed | Event
+
+
+@dataclass
+class Counters:
+    control_messages: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    """Messages received but not used, by `MessageError.kind`."""
+
+
+class Outbox:
+    """Collects actions, and numbers and counts the messages among them."""
+
+    def __init__(self, topics: Topics, me: Address) -> None:
+        self.counters = Counters()
+        self.topic = topics.of(me)
+        self._topics = topics
+        self._seq = 0
+        self._actions: list[Action] = []
+
+    def add(self, action: Action) -> None:
+        self._actions.append(action)
+
+    def send(self, message: Message) -> None:
+        self._seq += 1
+        self.counters.control_messages += 1
+        payload = codec.encode(message, self._seq)
+        self.add(Publish(self.topic, payload, retain=isinstance(message, Hello)))
+
+    def withdraw(self, address: Address) -> None:
+        """Clear an agent's retained announcement, which tells everyone that it is gone."""
+        self.counters.control_messages += 1
+        self.add(Publish(self._topics.of(address), b"", retain=True))
+
+    def drain(self) -> list[Action]:
+        actions, self._actions = self._actions, []
+        return actions

@@ -1,0 +1,62 @@
+"""What an agent tells its user as it goes."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from mergecast.protocol.planning.partition import Step
+from mergecast.protocol.planning.plan import Merge
+
+
+@dataclass(frozen=True, slots=True)
+class Joined:
+    """An agent announced itself with `size` packets, and now `present` agents are there."""
+
+    id: str
+    size: int
+    present: int
+    expected: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Left:
+    id: str
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class ViewStarted:
+    """Negotiation starts afresh between these members."""
+
+    view: str
+    members: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Merged:
+    generation: int
+    generations: int
+    _step: Step
+    _ids: tuple[str, ...]
+
+    @property
+    def merge(self) -> Merge:
+        """Made on demand: every agent sees every merge, and most have nobody to tell."""
+        return self._step.named(self._ids)
+
+
+@dataclass(frozen=True, slots=True)
+class Agreed:
+    """Every member has accepted the plan."""
+
+    view: str
+    sum_rate: int
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    """Something that a person would want to know: a wait, a lost connection, a rejected peer."""
+
+    text: str
+
+
+Event: TypeAlias = Joined | Left | ViewStarted | Merged | Agreed | Notice

@@ -1,0 +1,91 @@
+"""Noticing lost messages, dead peers and a dead connection.
+
+There is no heartbeat while things move, as it would cost K² deliveries. A stalled agent probes.
+A peer is given up after a number of probes, not of seconds, and a probe counts only once the
+broker has relayed it back. So an agent that is itself frozen, cut off or behind blames nobody.
+"""
+
+import math
+from collections.abc import Collection
+
+from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.messages.models import Probe
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.session.roster import Peer, Roster
+from mergecast.protocol.session.settings import Settings
+
+_IDLE_FACTOR = 5
+
+
+class Liveness:
+    def __init__(self, settings: Settings, me: Address, roster: Roster) -> None:
+        self.probe_at = math.inf
+        self.fruitless_probes = 0
+        """Probes relayed back since anything last moved."""
+        self._settings = settings
+        self._me = me
+        self._roster = roster
+        self._probes_into_silence = 0
+        self._counted_at = -math.inf
+
+    @property
+    def retry(self) -> float:
+        return self._settings.retry(len(self._roster))
+
+    @property
+    def patience(self) -> int:
+        return self._settings.patience(len(self._roster))
+
+    @property
+    def connection_is_dead(self) -> bool:
+        return self._probes_into_silence > self.patience
+
+    def moved(self, now: float, *, gathering: bool = False) -> None:
+        """Something happened. While the swarm is `gathering`, long pauses are normal."""
+        self.probe_at = now + self.retry * (_IDLE_FACTOR if gathering else 2)
+        self.fruitless_probes = 0
+
+    def heard_broker(self) -> None:
+        self._probes_into_silence = 0
+
+    def reconnected(self) -> None:
+        """Peers may have lost the broker too, so each gets its full time again."""
+        self._probes_into_silence = 0
+        for peer in self._roster.peers.values():
+            peer.unanswered = 0
+
+    def doubtful(self, view: str | None) -> list[Peer]:
+        """Peers that speak without an announcement, or in another view."""
+        return [
+            peer
+            for peer in self._roster.present()
+            if peer.address != self._me and (not peer.hello or peer.view not in (None, view))
+        ]
+
+    def probe(self, now: float, view: str | None, awaited: Collection[Address]) -> Probe:
+        """Ask the awaited, the doubtful, and any who have been silent for a while."""
+        others = [peer for peer in self._roster.present() if peer.address != self._me]
+        silent_since = now - 2 * self.retry
+        asked = {address.id for address in awaited}
+        asked |= {peer.address.id for peer in self.doubtful(view)}
+        asked |= {
+            peer.address.id
+            for peer in others
+            if peer.heard_at is None or peer.heard_at < silent_since
+        }
+        urgent = view or self._probes_into_silence or any(peer.unanswered for peer in others)
+        self.probe_at = now + self.retry * (1 if urgent else _IDLE_FACTOR)
+        self._probes_into_silence += 1
+        return Probe(view=view, ask=tuple(sorted(asked)[:MAX_MEMBERS]))
+
+    def count_echo(self, probe: Probe, now: float) -> list[Peer]:
+        """The broker relayed our own probe. Return the peers that have now been asked enough."""
+        if now - self._counted_at < self.retry / 2:  # held up somewhere, and arriving in a bunch
+            return []
+        self._counted_at = now
+        self.fruitless_probes += 1
+        ids = set(probe.ask) if probe.ask else ()
+        asked = [p for p in self._roster.present() if p.address.id in ids and p.address != self._me]
+        for peer in asked:
+            peer.unanswered += 1
+        return [peer for peer in asked if peer.unanswered >= self.patience]

@@ -1,0 +1,112 @@
+"""Who is there, as far as this agent has heard."""
+
+from dataclasses import dataclass, field
+
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.limits import MAX_BUFFERED_BYTES, MAX_MEMBERS
+from mergecast.protocol.messages.models import Hello, Message, ViewMessage
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.names import seat_order
+
+_MOST_REMEMBERED = 4 * MAX_MEMBERS
+
+
+@dataclass(slots=True)
+class Peer:
+    address: Address
+    hello: Hello | None = None
+    """None before its announcement arrives, and after it has gone."""
+    seq: int = 0
+    hello_seq: int = 0
+    gone: bool = False
+    """It has left, and not spoken since. It is remembered so that old messages stay old."""
+    rejected: bool = False
+    heard_at: float | None = None
+    """When it last spoke. A retained message proves nothing: it may be an earlier run's."""
+    unanswered: int = 0
+    view: str | None = None
+    """The view that it named last."""
+    early: list[ViewMessage] = field(default_factory=list)
+    early_bytes: int = 0
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.peers: dict[Address, Peer] = {}
+        self._announced: dict[str, dict[Address, Hello]] = {}
+        self._early_bytes = 0
+
+    def __len__(self) -> int:
+        """The number of different ids that are announced."""
+        return len(self._announced)
+
+    def members(self) -> dict[Address, Hello]:
+        """The announcements in seat order. Of two with one id, the earlier incarnation counts."""
+        ids = sorted(self._announced, key=seat_order)
+        return dict(min(self._announced[id_].items(), key=lambda item: item[0]) for id_ in ids)
+
+    def present(self) -> list[Peer]:
+        return [peer for peer in self.peers.values() if not peer.gone and not peer.rejected]
+
+    def admit(self, address: Address, message: Message, retained: bool, now: float) -> Peer:
+        """Note a message from this sender, or raise `MessageError` if it is to be dropped."""
+        peer = self.peers.get(address) or self._make_room_for(address)
+        if peer.rejected:
+            raise MessageError("rejected-sender")
+        # A retained announcement can be overtaken by its sender's later messages.
+        if message.seq <= (peer.hello_seq if isinstance(message, Hello) else peer.seq):
+            if message.seq == peer.seq and not retained and peer.heard_at is None:
+                peer.heard_at = now
+            raise MessageError("repeated")
+        peer.gone = False
+        if message.seq > peer.seq:
+            peer.seq = message.seq
+            if not retained:
+                peer.heard_at, peer.unanswered = now, 0
+        return peer
+
+    def announce(self, peer: Peer, hello: Hello) -> bool:
+        """Record an announcement. Return whether it changes anything."""
+        if peer.address.id not in self._announced and len(self) >= MAX_MEMBERS:
+            raise MessageError("swarm-full")
+        changed = peer.hello is None or peer.hello.bitmap != hello.bitmap
+        peer.hello, peer.hello_seq = hello, hello.seq
+        self._announced.setdefault(peer.address.id, {})[peer.address] = hello
+        return changed
+
+    def remove(self, peer: Peer) -> bool:
+        """Return whether the peer was announced."""
+        was_announced = peer.hello is not None
+        if was_announced:
+            namesakes = self._announced[peer.address.id]
+            del namesakes[peer.address]
+            if not namesakes:
+                del self._announced[peer.address.id]
+        peer.hello, peer.hello_seq, peer.gone, peer.unanswered = None, peer.seq, True, 0
+        self.take_early(peer)
+        return was_announced
+
+    def hold_early(self, peer: Peer, message: ViewMessage, size: int) -> None:
+        """Keep a message for a view that this agent may be about to enter."""
+        if peer.early and peer.early[0].view != message.view:
+            self.take_early(peer)
+        over_share = peer.early_bytes + size > MAX_BUFFERED_BYTES // max(8, len(self))
+        if over_share or self._early_bytes + size > MAX_BUFFERED_BYTES:
+            raise MessageError("overflow")
+        peer.early.append(message)
+        peer.early_bytes += size
+        self._early_bytes += size
+
+    def take_early(self, peer: Peer) -> list[ViewMessage]:
+        self._early_bytes -= peer.early_bytes
+        early, peer.early, peer.early_bytes = peer.early, [], 0
+        return early
+
+    def _make_room_for(self, address: Address) -> Peer:
+        if len(self.peers) >= _MOST_REMEMBERED:
+            oldest = next((peer for peer in self.peers.values() if peer.hello is None), None)
+            if not oldest:
+                raise MessageError("swarm-full")
+            self.take_early(self.peers.pop(oldest.address))
+        peer = self.peers[address] = Peer(address)
+        return peer

@@ -1,0 +1,46 @@
+"""What the user chooses for an agent, and the timers that follow from it."""
+
+import math
+from dataclasses import dataclass
+
+from mergecast.protocol.errors import InputError
+from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.names import checked_name
+
+DEFAULT_TIMEOUT = 120.0
+DEFAULT_PEER_TIMEOUT = 10.0
+
+QUIET = 2.0
+"""Without `expect`, the first view starts when the roster has not changed for this long."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    swarm: str
+    id: str
+    expect: int | None = None
+    timeout: float = DEFAULT_TIMEOUT
+    """Seconds without headway after which the agent gives up."""
+    peer_timeout: float = DEFAULT_PEER_TIMEOUT
+    """Seconds for which a peer may leave probes unanswered."""
+
+    def __post_init__(self) -> None:
+        checked_name(self.swarm, "swarm name")
+        checked_name(self.id)
+        if self.expect is not None and not 1 <= self.expect <= MAX_MEMBERS:
+            raise InputError(f"a swarm has 1 to {MAX_MEMBERS} agents, not {self.expect:,}")
+        for name, seconds in (("timeout", self.timeout), ("peer timeout", self.peer_timeout)):
+            if not 0 < seconds < math.inf:
+                raise InputError(f"the {name} must be a positive number of seconds, not {seconds}")
+
+    def retry(self, members: int) -> float:
+        """Seconds between probes. A round of them costs members² deliveries, so it grows too."""
+        return min(1.0, self.peer_timeout / 5) + members**2 / 2500
+
+    def settle(self, members: int) -> float:
+        """Seconds for which a changed roster must hold still before a new view starts."""
+        return self.retry(members) / 2
+
+    def patience(self, members: int) -> int:
+        """Probes that a peer may leave unanswered."""
+        return max(3, round(self.peer_timeout / self.retry(members)))

@@ -1,0 +1,76 @@
+import json
+import os
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from mergecast.broker import embedded_broker
+from mergecast.cli.main import run
+from support.brokers import MOSQUITTO, running_mosquitto
+from support.programs import Program
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """CI installs every tool, so a skip there means that something went untested."""
+    report = yield
+    if report.skipped and os.environ.get("MERGECAST_TEST_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"may not be skipped here: {report.longrepr[2]}"
+    return report
+
+
+@pytest.fixture
+def start_mosquitto():
+    if not MOSQUITTO:
+        pytest.skip("Mosquitto is not installed (on Debian: apt install mosquitto)")
+    return running_mosquitto
+
+
+@pytest.fixture
+def mosquitto(start_mosquitto):
+    with start_mosquitto() as address:
+        yield address
+
+
+@pytest.fixture
+async def embedded():
+    async with embedded_broker() as address:
+        yield address
+
+
+@pytest.fixture(params=["embedded", "mosquitto"])
+def broker(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def launch():
+    """Starts `mergecast` processes, and ends any that the test leaves running."""
+    programs = []
+
+    def start(*arguments, **options):
+        programs.append(Program(*arguments, **options))
+        return programs[-1]
+
+    yield start
+    for program in programs:
+        program.close()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process."""
+
+    def call(*arguments):
+        code = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        is_json = "--json" in arguments
+        return SimpleNamespace(code=code, out=out, err=err, json=is_json and json.loads(out))
+
+    return call

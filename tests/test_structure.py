@@ -1,0 +1,53 @@
+"""The layout's rules: what may import what, and what the wheel holds."""
+
+import ast
+import tomllib
+
+import pytest
+
+from support.programs import ROOT
+
+MAY_IMPORT = {
+    "protocol": {"protocol"},
+    "broker": {"broker"},
+    "agents": {"agents", "protocol", "broker"},
+    "cli": {"cli", "agents", "protocol", "broker"},
+}
+INPUT_AND_OUTPUT = {
+    *("asyncio", "socket", "ssl", "os", "sys", "io", "pathlib", "subprocess", "threading"),
+    *("time", "datetime", "secrets", "logging", "aiomqtt", "amqtt"),
+}
+
+
+def imports_under(folder):
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((path, [*node.module.split("."), alias.name]) for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_layers_import_only_downwards(folder):
+    ours = {name[1] for _, name in imports_under(folder) if name[0] == "mergecast"}
+    assert ours <= MAY_IMPORT[folder]
+
+
+def test_the_protocol_imports_nothing_that_does_io():
+    assert not {name[0] for _, name in imports_under("protocol")} & INPUT_AND_OUTPUT
+
+
+def test_only_the_connection_uses_aiomqtt():
+    users = {p.name for f in MAY_IMPORT for p, name in imports_under(f) if name[0] == "aiomqtt"}
+    assert users == {"connection.py"}
+
+
+def test_every_sub_package_is_listed_for_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(("mergecast", *path.parent.relative_to(ROOT).parts))
+        for folder in MAY_IMPORT
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    assert set(listed) == found
