@@ -104,7 +104,9 @@ class View:
             return
         if not self._plan:
             self._accept()
-        if self._plan in self._commits or (self._all_accept() and (self._is_committer or not linger)):
+        if self._plan in self._commits or (
+            self._all_accept() and (self._is_committer or not linger)
+        ):
             self._conclude()
 
     @property
