@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := agents broker cli protocol
 
-.PHONY: demo test lint format bench clean
+.PHONY: demo test compose-test lint format docs bench clean
 
 demo: .venv/runtime  ## Run a real swarm on the embedded broker
 	$(BIN)/mergecast demo
 
 test: .venv/dev  ## Run the tests
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --ignore tests/compose
+
+compose-test: .venv/dev  ## Build the images and run swarms on a Docker engine
+	$(BIN)/pytest tests/compose
 
 lint: .venv/dev  ## Check style, formatting and types
 	$(BIN)/ruff check .
@@ -21,6 +24,9 @@ lint: .venv/dev  ## Check style, formatting and types
 format: .venv/dev  ## Fix what the linter can fix
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+docs: .venv/dev  ## Regenerate the schemas and the transcript
+	PYTHONPATH=tests $(BIN)/python -m support.generated
 
 bench: .venv/dev  ## Measure the figures of docs/performance.md
 	$(BIN)/python -m benchmarks.negotiation

@@ -14,6 +14,7 @@ from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.messages.topics import incarnation
 from mergecast.protocol.session.actions import Action, Concluded, Failed, Publish, Reconnect
 from mergecast.protocol.session.events import Event, Notice
+from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
 
 EventHandler: TypeAlias = Callable[[Event], None]
@@ -29,7 +30,10 @@ class Driver:
     """Runs one session, whose times are `time.monotonic()`, to its end."""
 
     def __init__(
-        self, session: Session, brokers: Sequence[BrokerAddress], on_event: EventHandler | None
+        self,
+        session: Session | Observer,
+        brokers: Sequence[BrokerAddress],
+        on_event: EventHandler | None,
     ) -> None:
         self._session = session
         self._on_event = on_event or (lambda _: None)
@@ -40,7 +44,8 @@ class Driver:
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
 
-    async def run(self) -> Concluded:
+    async def run(self, carry_on: Callable[[Concluded], bool] = lambda _: False) -> Concluded:
+        """Return at the first conclusion for which `carry_on` is false."""
         maintenance = asyncio.create_task(self._link.maintain())
         maintenance.add_done_callback(lambda _: self._stirred.set())
         try:
@@ -53,7 +58,7 @@ class Driver:
                 if maintenance.done():
                     maintenance.result()
                 for action in await self._advance():
-                    if isinstance(action, Concluded):
+                    if isinstance(action, Concluded) and not carry_on(action):
                         return action
                     self._carry_out(action)
         finally:

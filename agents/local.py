@@ -88,10 +88,10 @@ async def run_swarm(
                 return await in_own_process(agent, arguments, handler)
             return await agent(**arguments, on_event=handler)
 
-        return await _all_or_none([one(*numbered) for numbered in enumerate(own_arguments)])
+        return await all_or_none([one(*numbered) for numbered in enumerate(own_arguments)])
 
 
-async def _all_or_none(jobs: Sequence[Awaitable[_Result]]) -> list[_Result]:
+async def all_or_none(jobs: Sequence[Awaitable[_Result]]) -> list[_Result]:
     tasks = [asyncio.ensure_future(job) for job in jobs]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)

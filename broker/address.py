@@ -1,5 +1,6 @@
 """Broker URLs."""
 
+import ssl
 from dataclasses import dataclass, field
 from typing import Self
 from urllib.parse import unquote, urlsplit
@@ -18,6 +19,8 @@ class BrokerAddress:
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    ca_file: str | None = None
+    """Certificates to trust for `mqtts`, in place of the system's."""
 
     @classmethod
     def parse(cls, url: str) -> Self:
@@ -43,6 +46,17 @@ class BrokerAddress:
             unquote(parts.username) if parts.username else None,
             None if parts.password is None else unquote(parts.password),
         )
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.tls:
+            if self.ca_file:  # the user expects encryption, so do not quietly go without
+                raise BrokerSettingError(f"a CA file needs an mqtts:// URL, not {self}")
+            return None
+        try:
+            return ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
+            raise BrokerSettingError(f"cannot use the CA file {self.ca_file}: {cause}") from None
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import secrets
 import socket
-import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeAlias
@@ -80,7 +79,7 @@ async def connect(
         will=aiomqtt.Will(will_topic, b"", qos=1, retain=True) if will_topic else None,
         timeout=CONNECT_TIMEOUT,
         keepalive=KEEP_ALIVE,
-        tls_context=ssl.create_default_context() if address.tls else None,
+        tls_context=address.tls_context(),
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     _read_in_bursts(client)
@@ -125,7 +124,11 @@ async def _open(client: aiomqtt.Client, address: BrokerAddress) -> None:
         raise
     except aiomqtt.MqttError as error:
         if isinstance(error, MqttConnectError) and error.rc in _LOGIN_REFUSALS:
-            raise BrokerSettingError(f"{address} refused the user name or password") from None
+            problem = "refused the user or password" if address.username else "needs a login"
+            raise BrokerSettingError(f"{address} {problem}") from None
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):  # aiomqtt keeps only the error's text
+            cause = str(error).partition("verify failed: ")[2].partition(" (_ssl")[0]
+            raise BrokerSettingError(f"{address} has an untrusted certificate: {cause}") from None
         raise BrokerError(str(error)) from error
 
 

@@ -1,29 +1,67 @@
 """Starting and stopping the embedded broker, which runs in a child process."""
 
 import asyncio
+import ipaddress
 import json
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from mergecast.broker.address import BrokerAddress
-from mergecast.broker.errors import BrokerError
+from mergecast.broker.errors import BrokerError, BrokerSettingError
 from mergecast.broker.processes import child_process
 
 START_TIMEOUT = 60.0
 
 
 @asynccontextmanager
-async def embedded_broker(host: str = "127.0.0.1", port: int = 0) -> AsyncIterator[BrokerAddress]:
+async def embedded_broker(
+    host: str = "127.0.0.1",
+    port: int = 0,
+    *,
+    username: str | None = None,
+    password: str | None = None,
+    allow_anonymous: bool = False,
+    tls_cert: str | None = None,
+    tls_key: str | None = None,
+) -> AsyncIterator[BrokerAddress]:
     """Run a broker for the length of the block, by default on a free loopback port."""
+    if bool(username) != bool(password):
+        raise BrokerSettingError("a login needs both a user and a password")
+    if password and allow_anonymous:
+        raise BrokerSettingError("a password and --allow-anonymous contradict each other")
+    if not (password or allow_anonymous or is_loopback(host)):
+        raise BrokerSettingError(
+            f"anyone on the network could use a broker on {host}: "
+            "set --user and MERGECAST_PASSWORD, or pass --allow-anonymous"
+        )
+    if tls_key and not tls_cert:
+        raise BrokerSettingError("a TLS key needs its certificate")
+    login = {"username": username, "password": password} if password else {}
+    settings = {
+        "host": host,
+        "port": port,
+        "login": login,
+        "tls_cert": tls_cert,
+        "tls_key": tls_key,
+    }
     async with child_process(sys.executable, "-P", "-m", "mergecast.broker.server") as child:
-        child.send(json.dumps({"host": host, "port": port}))
+        child.send(json.dumps(settings))  # not as arguments, where other users could read them
         try:
             async with asyncio.timeout(START_TIMEOUT):
                 report = json.loads(await child.read_line() or "{}")
         except TimeoutError:
             report = {"error": f"no sign of it after {START_TIMEOUT:g} s"}
+        if "bad_setting" in report:
+            raise BrokerSettingError(report["bad_setting"])
         if "port" not in report:
             cause = report.get("error", "it stopped at once")
             raise BrokerError(f"cannot start a broker on {host}:{port}: {cause}")
-        yield BrokerAddress(host, report["port"])
+        yield BrokerAddress(host, report["port"], bool(tls_cert), username, password)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

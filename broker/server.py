@@ -4,11 +4,14 @@ It reads its settings as one line of JSON, answers with one, and serves until it
 """
 
 import asyncio
+import hmac
 import json
 import logging
 import os
+import ssl
 import sys
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
@@ -21,17 +24,37 @@ _BACKLOG = 1024  # a whole swarm connects at once
 
 
 class Login(BaseAuthPlugin):
-    """amqtt admits nobody unless a plugin does."""
+    """amqtt's own plugins accept any password, or fail when many clients log in at once."""
+
+    @dataclass
+    class Config:
+        username: str | None = None
+        password: str | None = None
 
     async def authenticate(self, *, session: Session) -> bool:
-        return True
+        wanted = cast(Login.Config, self.config)
+        if wanted.password is None:
+            return True
+        return _same(session.username, wanted.username) & _same(session.password, wanted.password)
+
+
+def _same(given: str | None, wanted: str | None) -> bool:
+    return hmac.compare_digest((given or "").encode(), (wanted or "").encode())
+
+
+def _tls_context(settings: dict[str, Any]) -> ssl.SSLContext | None:
+    if not settings["tls_cert"]:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(settings["tls_cert"], settings["tls_key"], password="")
+    return context
 
 
 async def serve(settings: dict[str, Any]) -> None:
     broker = Broker(
         {
             "listeners": {"default": {"type": "external"}},
-            "plugins": {"mergecast.broker.server.Login": {}},
+            "plugins": {"mergecast.broker.server.Login": settings["login"]},
         }
     )
     await broker.start()
@@ -44,10 +67,17 @@ async def serve(settings: dict[str, Any]) -> None:
         finally:
             writer.close()
 
+    try:
+        tls = _tls_context(settings)
+    except OSError as error:
+        print(
+            json.dumps({"bad_setting": f"cannot load the certificate and key: {error}"}), flush=True
+        )
+        return
     # Listening here, not in amqtt, tells us which port we got. asyncio sets TCP_NODELAY.
     try:
         server = await asyncio.start_server(
-            admit, settings["host"], settings["port"], backlog=_BACKLOG
+            admit, settings["host"], settings["port"], backlog=_BACKLOG, ssl=tls
         )
     except (OSError, UnicodeError) as error:
         print(json.dumps({"error": getattr(error, "strerror", None) or str(error)}), flush=True)

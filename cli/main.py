@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from mergecast.broker import BrokerError, BrokerSettingError
-from mergecast.cli.commands import agent, broker, demo, planning, swarm
+from mergecast.cli.commands import agent, broker, conformance, demo, planning, swarm, watch
 from mergecast.cli.exits import Exit
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, MergecastError
@@ -26,6 +26,8 @@ for command in (
     swarm.swarm,
     agent.agent,
     broker.broker,
+    watch.watch,
+    conformance.conformance,
 ):
     app.command()(command)
 

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from mergecast.broker import embedded_broker
 from mergecast.cli.main import run
+from support import lan
 from support.brokers import MOSQUITTO, running_mosquitto
 from support.programs import Program
 
@@ -74,3 +75,10 @@ def cli(capsys):
         return SimpleNamespace(code=code, out=out, err=err, json=is_json and json.loads(out))
 
     return call
+
+
+@pytest.fixture
+def bridged_hosts():
+    if reason := lan.why_unavailable():
+        pytest.skip(reason)
+    return lan.bridged_hosts

@@ -1,25 +1,47 @@
 """`broker`."""
 
 import asyncio
+from contextlib import AsyncExitStack
 from typing import Annotated
 
 from mergecast.broker import embedded_broker
 from mergecast.broker.address import parse_listen
 from mergecast.cli.exits import run_until_stopped
+from mergecast.cli.login import Password, User
 from mergecast.cli.options import option
 from mergecast.cli.terminal import Terminal
 
 
 def broker(
     listen: Annotated[str, option("--listen", "Where to listen.", "HOST:PORT")] = "127.0.0.1:1883",
+    user: User = None,
+    password: Password = None,
+    allow_anonymous: Annotated[
+        bool, option("--allow-anonymous", "Let anyone on the network in, without a password.")
+    ] = False,
+    tls_cert: Annotated[str | None, option("--tls-cert", "Serve mqtts:// with it.", "FILE")] = None,
+    tls_key: Annotated[str | None, option("--tls-key", "The certificate's key.", "FILE")] = None,
+    advertise: Annotated[bool, option("--advertise", "Let --broker auto find it by mDNS.")] = False,
 ) -> None:
     """Run the embedded MQTT broker until Ctrl-C."""
     terminal = Terminal()
-    host, port = parse_listen(listen)
+    running = embedded_broker(
+        *parse_listen(listen),
+        username=user,
+        password=password,
+        allow_anonymous=allow_anonymous,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+    )
 
     async def serve() -> None:
-        async with embedded_broker(host, port) as address:
-            terminal.say(f"listening on {address}", "bold green")
+        async with running as address, AsyncExitStack() as extras:
+            if advertise:
+                from mergecast.broker.discovery import advertised  # slow to import
+
+                await extras.enter_async_context(advertised(address))
+            suffix = ", advertised by mDNS" if advertise else ""
+            terminal.say(f"listening on {address}{suffix}", "bold green")
             await asyncio.Event().wait()
 
     run_until_stopped(serve(), stopping_is_success=True)

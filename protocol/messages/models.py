@@ -18,8 +18,10 @@ Seat = Annotated[int, Field(ge=0, lt=MAX_MEMBERS)]
 Tally = Annotated[int, Field(ge=0, le=_LARGEST_EXACT_NUMBER)]
 Digest = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
 Incarnation = Annotated[str, Field(pattern="^[0-9a-f]{24}$")]
-Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(checked_name)]
-Base64 = Annotated[str, Field(max_length=4 * (MAX_PACKETS // 24 + 1))]
+Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterValidator(checked_name)]
+Base64 = Annotated[
+    str, Field(pattern="^[A-Za-z0-9+/]*={0,2}$", max_length=4 * (MAX_PACKETS // 24 + 1))
+]
 MoveKind: TypeAlias = Literal["pair", "search"]
 RejectReason: TypeAlias = Literal["duplicate-id", "wrong-move", "stalling"]
 
@@ -31,6 +33,11 @@ class _Model(BaseModel):
 
 def _require_envelope(schema: dict[str, Any]) -> None:
     schema["required"] = ["v", "type", "seq", *schema.get("required", [])]
+    schema["properties"]["seq"] = {
+        "type": "integer",
+        "minimum": 1,
+        "maximum": _LARGEST_EXACT_NUMBER,
+    }
 
 
 class _Message(_Model):

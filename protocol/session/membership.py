@@ -37,17 +37,20 @@ class Membership:
         """Peers come back from a broker's restart one by one. Do not go on without them yet."""
         self._regroup_until = now + self._settings.peer_timeout
 
-    def note_start(self, view: View) -> None:
+    def _note_start(self, view: View) -> None:
         """The first start is over once a whole view has proved to be alive, and not leftovers."""
         if not self._started:
             peers = (self._roster.peers.get(address) for address in view.addresses)
             self._started = all(peer and peer.heard_at is not None for peer in peers)
 
+    def was_false_start(self, view: View) -> bool:
+        """Whether the view reached the expected number only with members that are now gone."""
+        self._note_start(view)
+        return self.unsettled and self._start_time(view) == math.inf
+
     def next_members(self, now: float, view: View | None) -> dict[Address, Hello] | None:
         """The members of the view to start now, if any."""
         self.review_at = math.inf
-        if view:
-            self.note_start(view)
         start_at = self._start_time(view)
         named = {peer.view for peer in self._roster.peers.values() if peer.early}
         if now < start_at and not named and not view:

@@ -228,9 +228,11 @@ class Session:
 
     def _advance_view(self, now: float) -> None:
         self._advance_current_view(now)  # first, because it may be one message short of its end
-        if now >= self._membership.review_at and (
-            members := self._membership.next_members(now, self.view)
-        ):
+        if now < self._membership.review_at:
+            return
+        if self.view and self._membership.was_false_start(self.view):
+            self.view = None
+        if members := self._membership.next_members(now, self.view):
             self._enter(View(members, self.me, self._outbox), now)
             self._advance_current_view(now)
 
@@ -241,11 +243,7 @@ class Session:
         if len(self._statements) > _VIEWS_REMEMBERED:
             del self._statements[next(iter(self._statements))]
         self._liveness.moved(now)
-        for address, seat in view.seats.items():
-            peer = self._roster.peers[address]
-            for message in self._roster.take_early(peer):
-                if message.view == view.digest:
-                    view.receive(seat, message)
+        view.catch_up(self._roster)
 
     def _advance_current_view(self, now: float) -> None:
         if not (view := self.view) or view.abandoned:

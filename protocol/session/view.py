@@ -13,6 +13,7 @@ from mergecast.protocol.planning.verifier import certified_bound, shortfall
 from mergecast.protocol.session.actions import Concluded, Outbox
 from mergecast.protocol.session.events import Agreed, Merged, ViewStarted
 from mergecast.protocol.session.negotiation import Allowance, Negotiation, weight
+from mergecast.protocol.session.roster import Roster
 
 
 class Statement:
@@ -77,7 +78,14 @@ class View:
 
     def has_finished(self, address: Address) -> bool:
         """Whether the view can conclude without another word from this member."""
-        return self.concluded or self.seats[address] in self._accepts
+        return self.concluded or (self.seats[address] in self._accepts and not self.abandoned)
+
+    def catch_up(self, roster: Roster) -> None:
+        """Take in what the members said before this agent got here."""
+        for address, seat in self.seats.items():
+            for message in roster.take_early(roster.peers[address]):
+                if message.view == self.digest:
+                    self.receive(seat, message)
 
     def receive(self, seat: int, message: ViewMessage) -> None:
         if isinstance(message, Moves):

@@ -61,6 +61,7 @@ def test_leftovers_do_not_count_towards_expect():
     room.join("a", 0b01, expect=3)
     room.join("b", 0b10, expect=3)
     assert room.run(until=60) == {}
+    assert room.sessions["a"].view is None
     room.join("c", 0b10, expect=3)
     room.run()
     assert members(room, "a") == ("a", "b", "c")

@@ -95,4 +95,6 @@ class Mailroom:
         if not action.payload:
             self.publish(action)
         elif message := self.tamper(name, json.loads(action.payload)):
-            self.publish(Publish(action.topic, json.dumps(message).encode(), action.retain))
+            self.publish(
+                Publish(action.topic, json.dumps(message, separators=",:").encode(), action.retain)
+            )

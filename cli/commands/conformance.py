@@ -1,0 +1,89 @@
+"""`conformance`."""
+
+import shlex
+import sys
+from contextlib import AsyncExitStack
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mergecast.broker import embedded_broker
+from mergecast.cli.exits import Exit, run_until_stopped
+from mergecast.cli.login import CaFile, Login, Password, User
+from mergecast.cli.options import Json, OwnBroker, option
+from mergecast.cli.readers.text import blaming
+from mergecast.cli.terminal import Terminal
+from mergecast.protocol import InputError
+from mergecast.protocol.errors import quoted
+
+
+def conformance(
+    agent_cmd: Annotated[
+        str | None,
+        option("--agent-cmd", "The program to test; by default `mergecast agent`.", "CMD"),
+    ] = None,
+    broker: OwnBroker = None,
+    only: Annotated[
+        list[str] | None, option("--case", "Run only cases such as 'view.*'. Repeatable.", "GLOB")
+    ] = None,
+    junit: Annotated[Path | None, option("--junit", "Also write JUnit XML here.", "FILE")] = None,
+    jobs: Annotated[int, option("--jobs", "Cases to run at once.", "N")] = 4,
+    timeout: Annotated[float, option("--timeout", "Wait this long for each step.", "S")] = 15.0,
+    user: User = None,
+    password: Password = None,
+    ca_file: CaFile = None,
+    as_json: Json = False,
+) -> None:
+    """Test any program against the protocol, as a black box over a real broker."""
+    # Imported here so that agents do not pay for loading the suite.
+    from mergecast.cli.conformance.cases.catalog import CASES
+    from mergecast.cli.conformance.junit import junit_xml
+    from mergecast.cli.conformance.runner import Verdict, run_cases
+    from mergecast.cli.conformance.stage import Setup
+
+    terminal = Terminal(as_json)
+    cases = [case for case in CASES if any(fnmatchcase(case.id, glob) for glob in only or "*")]
+    if not cases:
+        raise InputError(f"no case matches {quoted(only)}")
+    if not 1 <= jobs <= 64 or not timeout > 0:
+        raise InputError("--jobs runs from 1 to 64, and --timeout must be positive")
+    command = _words(agent_cmd)
+    given = Login(user, password, ca_file).find([broker] if broker else [], terminal, timeout)
+    if junit:
+        with blaming(str(junit)):
+            junit.touch()  # fail now, not after the whole run
+
+    def show(verdict: Verdict) -> None:
+        word, style = ("FAIL", "bold red") if verdict.broken else ("pass", "green")
+        terminal.say(f"{word}  {verdict.case.id:<32} {' '.join(verdict.case.rules)}", style)
+        for line in verdict.explanation():
+            terminal.say(f"      {line}")
+
+    async def run() -> list[Verdict]:
+        async with AsyncExitStack() as stack:
+            address = given[0] if given else await stack.enter_async_context(embedded_broker())
+            ordered = sorted(cases, key=lambda case: case.id)
+            return await run_cases(ordered, Setup(command, address, timeout), jobs, show)
+
+    verdicts = run_until_stopped(run())
+    failed = sum(bool(verdict.broken) for verdict in verdicts)
+    terminal.say(f"{len(verdicts) - failed} of {len(verdicts)} cases pass", "bold")
+    if junit:
+        junit.write_text(junit_xml(verdicts), encoding="utf-8")
+    if as_json:
+        terminal.result({"cases": [verdict.to_json() for verdict in verdicts]})
+    raise typer.Exit(Exit.FAILED if failed else Exit.DONE)
+
+
+def _words(command: str | None) -> list[str]:
+    if command is None:
+        return [sys.executable, "-P", "-m", "mergecast.cli", "agent"]
+    try:
+        words = shlex.split(command)
+    except ValueError as error:
+        raise InputError(f"--agent-cmd: {error}") from None
+    if not words:
+        raise InputError("--agent-cmd is empty")
+    return words

@@ -1,0 +1,55 @@
+"""Hosts in network namespaces on a bridge. The bridge has its own, so nothing leaves or touches
+the real network."""
+
+import os
+import secrets
+import shutil
+import subprocess
+from contextlib import contextmanager
+
+
+def why_unavailable():
+    if os.geteuid() or not shutil.which("ip") or not shutil.which("nft"):
+        return "network namespaces need root, iproute2 and nftables"
+    if subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode:
+        return "this system does not allow network namespaces"
+    return None
+
+
+class Host:
+    def __init__(self, namespace, address):
+        self.namespace, self.address = namespace, address
+
+    def command(self, *words):
+        return ["ip", "netns", "exec", self.namespace, *map(str, words)]
+
+    def run(self, *words, **options):
+        done = subprocess.run(self.command(*words), capture_output=True, text=True, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+
+def _ip(*words):
+    subprocess.run(["ip", *words], check=True)
+
+
+@contextmanager
+def bridged_hosts(count):
+    prefix = f"mergecast-{secrets.token_hex(3)}"
+    switch = f"{prefix}-switch"
+    hosts = [Host(f"{prefix}-{n}", f"10.77.0.{n}") for n in range(1, count + 1)]
+    try:
+        _ip("netns", "add", switch)
+        _ip("-n", switch, "link", "add", "br0", "up", "type", "bridge", "mcast_snooping", "0")
+        for number, host in enumerate(hosts):
+            _ip("netns", "add", host.namespace)
+            far_end = ("peer", "name", "eth0", "netns", host.namespace)
+            _ip("-n", switch, "link", "add", f"port{number}", "type", "veth", *far_end)
+            _ip("-n", switch, "link", "set", f"port{number}", "master", "br0", "up")
+            _ip("-n", host.namespace, "address", "add", f"{host.address}/24", "dev", "eth0")
+            for device in ("lo", "eth0"):
+                _ip("-n", host.namespace, "link", "set", device, "up")
+        yield hosts
+    finally:
+        for namespace in [switch, *(host.namespace for host in hosts)]:
+            subprocess.run(["ip", "netns", "delete", namespace], capture_output=True)
