@@ -1,0 +1,39 @@
+# Mosquitto, and a swarm with one container per agent. See docs/compose.md.
+#
+#   docker compose up
+#   AGENTS=12 docker compose up
+
+services:
+  broker:
+    build:
+      context: .
+      target: broker
+      args: [BASE_IMAGE]
+    cap_drop: [ALL]
+
+  agent:
+    build:
+      context: .
+      target: agent
+      args: [BASE_IMAGE]
+    cap_drop: [ALL]
+    # As process 1, an agent that is still starting would ignore `stop`.
+    init: true
+    depends_on:
+      broker:
+        condition: service_healthy
+    deploy:
+      replicas: ${AGENTS:-5}
+    environment:
+      AGENTS: ${AGENTS:-5}
+      MERGECAST_BROKER: mqtt://broker:1883
+      MERGECAST_SWARM: compose
+      # These are passed on from the shell, if it sets them.
+      MERGECAST_JSON:
+      MERGECAST_PEER_TIMEOUT:
+      MERGECAST_TIMEOUT:
+
+networks:
+  default:
+    # The broker asks for no password, so nothing leads in or out.
+    internal: true

@@ -1,0 +1,94 @@
+"""`docker compose up`, as the manual describes it."""
+
+import json
+import runpy
+import signal
+
+import pytest
+
+from mergecast.protocol import solve
+from support.containers import docker, wait_until
+from support.programs import ROOT
+
+REPLICA = runpy.run_path(str(ROOT / "examples" / "replica.py"))
+DEFAULT_SIZE = 5
+
+
+def holdings(size):
+    return {str(number): REPLICA["has_set"](number, size) for number in range(1, size + 1)}
+
+
+@pytest.fixture
+def check_swarm(cli, tmp_path):
+    """Every agent exits 0 with the same plan, which is right for the replicas' has-sets."""
+
+    def check(agents, size):
+        assert len(agents) == size
+        fields = ("view", "sum_rate", "rates", "certificate", "merges")
+        results = [agent.result() for agent in agents]
+        plans = [{name: result[name] for name in fields} for result in results]
+        assert plans == [plans[0]] * size
+        assert plans[0]["rates"].keys() == holdings(size).keys()
+        (tmp_path / "instance.json").write_text(json.dumps({"clients": holdings(size)}))
+        (tmp_path / "plan.json").write_text(json.dumps(plans[0]))
+        verdict = cli("verify", tmp_path / "instance.json", tmp_path / "plan.json")
+        assert verdict.code == 0, verdict.err
+        return plans[0]
+
+    return check
+
+
+@pytest.mark.parametrize("size", [1, 2, DEFAULT_SIZE, 12, 100])
+def test_every_packet_exists_somewhere(size):
+    assert set().union(*holdings(size).values()) == set(range(REPLICA["PACKETS"]))
+
+
+def test_plain_up_shows_the_negotiation_and_its_result(compose):
+    up = compose.up_attached()
+    minimum = solve(holdings(DEFAULT_SIZE)).sum_rate
+    up.wait_for_output("exited with code", times=DEFAULT_SIZE, timeout=600)
+    assert compose.exit_codes() == [0] * DEFAULT_SIZE, up.stdout
+    for line in (f"agreed  on {minimum} broadcasts", "the proven minimum"):
+        up.wait_for_output(line, times=DEFAULT_SIZE)
+    for number, has in holdings(DEFAULT_SIZE).items():
+        assert f"joined  {number} with {len(has)} packets" in up.stdout
+    assert "merge   {" in up.stdout
+
+    up.process.send_signal(signal.SIGINT)
+    assert compose.broker().exit_code() == 0
+
+
+def test_up_works_again_and_at_any_size(compose, check_swarm):
+    first = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
+    second = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
+    assert second["view"] != first["view"], "the agents did not run again"
+    assert second["rates"] == first["rates"]
+    for size in (12, 3):
+        check_swarm(compose.up(AGENTS=size, MERGECAST_JSON=1), size)
+
+
+def test_replicas_fill_gaps_in_the_containers_numbers(compose, check_swarm):
+    compose.run("up", "--no-start", AGENTS=3, MERGECAST_JSON=1)
+    docker("rm", *(agent.id for agent in compose.agents()[:2]))
+    agents = compose.up(AGENTS=3, MERGECAST_JSON=1)
+    assert [agent.number for agent in agents] == [3, 4, 5]
+    check_swarm(agents, 3)
+
+
+def test_containers_are_unprivileged_and_closed_to_the_network(compose):
+    # One replica of two keeps running, as it waits for the other.
+    (agent,) = compose.up("--scale", "agent=1", AGENTS=2)
+    agent.wait_for_log("awaiting 1 more")
+    broker = compose.broker()
+    for container in (agent, broker):
+        assert int(container.execute("stat", "--format=%u", "/proc/1")) != 0
+        assert int(container.execute("id", "-u")) != 0
+        assert docker("port", container.id) == ""
+        assert list(container.inspect()["NetworkSettings"]["Networks"]) == [compose.network]
+    assert json.loads(docker("network", "inspect", compose.network))[0]["Internal"]
+    assert agent.execute("sh", "-c", "echo kept >note && cat /work/note") == "kept\n"
+
+    wait_until(lambda: broker.state["Health"]["Status"] == "healthy", lambda: broker.state, 30)
+    shipped = (ROOT / "broker" / "mosquitto.conf").read_text()
+    assert broker.execute("cat", "/etc/mosquitto/conf.d/mergecast.conf") == shipped
+    assert "conf.d/mergecast.conf" in broker.logs()
