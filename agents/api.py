@@ -1,19 +1,30 @@
 """One agent, in one line of someone else's program."""
 
+import asyncio
+import os
+import re
 import time
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import TypeAlias
 
+from mergecast.agents.disk.backups import Backups
+from mergecast.agents.disk.store import FolderStore
+from mergecast.agents.disk.tree import Tree
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
-from mergecast.agents.results import Agreement
+from mergecast.agents.results import Agreement, Repair
 from mergecast.broker import BrokerAddress, BrokerSettingError
-from mergecast.protocol import InputError, bitmaps
+from mergecast.protocol import InputError, Manifest, bitmaps
 from mergecast.protocol.errors import quoted
+from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.limits import MAX_PACKETS
+from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT, Settings
 
 Brokers: TypeAlias = str | BrokerAddress | Sequence[str | BrokerAddress]
+
+MANIFEST_DIGEST = re.compile("(?:sha256:)?([0-9a-f]{64})")
 
 
 async def negotiate(
@@ -45,6 +56,70 @@ async def negotiate(
         counters.control_messages,
         dict(counters.dropped),
     )
+
+
+async def repair(
+    broker: Brokers,
+    *,
+    swarm: str,
+    id: str,  # noqa: A002
+    manifest: Manifest | str,
+    folder: str | os.PathLike[str],
+    backup: bool = True,
+    expect: int | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    on_event: EventHandler | None = None,
+) -> Repair:
+    """Join `swarm`, make `folder` match the manifest, and help the others do the same.
+
+    `manifest` may be just its digest, if another member has the manifest itself. Check the result's
+    `complete`. Errors are those of `negotiate`, and `SwarmError` if the disk fails.
+    """
+    settings = Settings(
+        swarm=swarm, id=id, expect=expect, timeout=timeout, peer_timeout=peer_timeout
+    )
+    subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
+    brokers = broker_addresses(broker)
+    with Tree.claim(Path(folder)) as tree:
+        backups = Backups(tree, enabled=backup)
+        stores: dict[Layout, FolderStore] = {}
+
+        def open_store(layout: Layout) -> FolderStore:
+            if layout not in stores:
+                stores[layout] = FolderStore(tree, layout.manifest, backups)
+            return stores[layout]
+
+        session = Session(settings, new_incarnation(), subject, time.monotonic())
+        await Driver(session, brokers, on_event, open_store).run()
+    return await asyncio.to_thread(_repair_result, session, backups.location)
+
+
+def _repair_result(session: Session, backup: Path | None) -> Repair:
+    assert session.folder
+    ledger, view, first = session.folder.ledger, session.view, session.first_agreed
+    assert ledger
+    assert view
+    assert first
+    files, plans = ledger.layout.manifest.files, first.agreement.plans()
+    return Repair(
+        manifest=session.folder.digest,
+        members=view.ids,
+        incomplete_files=tuple(files[n].path for n in ledger.layout.incomplete_files(ledger.has)),
+        backup=backup,
+        **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
+        rates={id_: sum(plan.rates[id_] for plan in plans) for id_ in first.ids},
+        sum_rate=first.agreement.sum_rate,
+        minimum=plans[0].sum_rate if len(plans) == 1 else merge_all(first.instance.has_sets).alpha,
+        uncoded_broadcast=first.instance.uncoded_broadcast,
+        unicast=first.instance.unicast,
+    )
+
+
+def _checked_digest(text: str) -> str:
+    if not (match := MANIFEST_DIGEST.fullmatch(text.strip().lower())):
+        raise InputError(f"a manifest's digest is 64 hexadecimal digits, not {quoted(text)}")
+    return match[1]
 
 
 def broker_addresses(brokers: Brokers) -> list[BrokerAddress]:

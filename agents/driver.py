@@ -11,11 +11,13 @@ from typing import TypeAlias
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.link import Delivery, Link, News, Up
 from mergecast.protocol import InputError, SwarmError
+from mergecast.protocol.folders.layout import Layout, Store
 from mergecast.protocol.messages.topics import incarnation
 from mergecast.protocol.session.actions import Action, Concluded, Failed, Publish, Reconnect
 from mergecast.protocol.session.events import Event, Notice
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
+from mergecast.protocol.transfer.jobs import Job, Result
 
 EventHandler: TypeAlias = Callable[[Event], None]
 
@@ -34,6 +36,7 @@ class Driver:
         session: Session | Observer,
         brokers: Sequence[BrokerAddress],
         on_event: EventHandler | None,
+        open_store: Callable[[Layout], Store] | None = None,
     ) -> None:
         self._session = session
         self._on_event = on_event or (lambda _: None)
@@ -43,11 +46,14 @@ class Driver:
         self._alarm_at = math.inf
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
+        self._open_store = open_store
+        self._working: asyncio.Future[Result] | None = None
 
     async def run(self, carry_on: Callable[[Concluded], bool] = lambda _: False) -> Concluded:
         """Return at the first conclusion for which `carry_on` is false."""
         maintenance = asyncio.create_task(self._link.maintain())
         maintenance.add_done_callback(lambda _: self._stirred.set())
+        self._stirred.set()  # hashing starts without the broker
         try:
             while True:
                 self._set_alarm()
@@ -55,6 +61,7 @@ class Driver:
                 self._stirred.clear()
                 for news in self._link.take_news():
                     self._report(news)
+                self._collect_job()
                 if maintenance.done():
                     maintenance.result()
                 for action in await self._advance():
@@ -92,6 +99,9 @@ class Driver:
     def _carry_out(self, action: Action) -> None:
         if isinstance(action, Publish):
             self._link.publish(action.topic, action.payload, action.retain)
+        elif isinstance(action, Job):
+            self._working = asyncio.ensure_future(asyncio.to_thread(self._run_job, action))
+            self._working.add_done_callback(lambda _: self._stirred.set())
         elif isinstance(action, Reconnect):
             self._link.restart()
         elif isinstance(action, Failed):
@@ -101,6 +111,16 @@ class Driver:
         elif not isinstance(action, Concluded):
             self._on_event(action)
 
+    def _run_job(self, job: Job) -> Result:
+        assert self._open_store
+        return job.run(self._open_store(job.layout))
+
+    def _collect_job(self) -> None:
+        if self._working and self._working.done():
+            assert isinstance(self._session, Session)
+            working, self._working = self._working, None
+            self._session.job_done(working.result(), time.monotonic())
+
     def _set_alarm(self) -> None:
         """Deadlines mostly move back, and waking early is harmless, so an earlier alarm stays."""
         deadline, now = self._session.deadline, time.monotonic()
@@ -108,7 +128,7 @@ class Driver:
             if self._alarm:
                 self._alarm.cancel()
             self._alarm_at = deadline
-            self._alarm = asyncio.get_running_loop().call_later(deadline - now, self._ring)
+            self._alarm = asyncio.get_running_loop().call_later(max(0, deadline - now), self._ring)
 
     def _ring(self) -> None:
         self._alarm_at = math.inf
@@ -127,6 +147,8 @@ class Driver:
             with suppress(TimeoutError):
                 async with asyncio.timeout(GOODBYE_TIMEOUT):
                     await self._link.flush()
+            if self._working:  # a thread cannot be stopped, and must not outlive its store
+                await asyncio.gather(self._working, return_exceptions=True)
         finally:
             if self._link.overflowed:
                 self._session.counters.dropped["overflow"] += self._link.overflowed

@@ -1,7 +1,8 @@
 """What an agent, or a local swarm of them, hands back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 from mergecast.protocol import Instance, Plan
@@ -26,4 +27,41 @@ class Agreement:
             "view": self.view,
             "control_messages": self.control_messages,
             "dropped": dict(self.dropped),
+        }
+
+
+@dataclass(frozen=True)
+class Repair:
+    """What one agent did to its folder. The last five figures are about the whole swarm's first
+    agreed plan, and count transmissions of one piece."""
+
+    manifest: str
+    members: tuple[str, ...]
+    incomplete_files: tuple[str, ...]
+    """Files with pieces that no member could supply. All others are verified and synced."""
+    backup: Path | None
+    """Where replaced data was kept, if there was any."""
+    pieces_sent: int
+    bytes_sent: int
+    pieces_received: int
+    bytes_received: int
+    pieces_recovered: int
+    control_messages: int
+    dropped: Mapping[str, int]
+    rates: Mapping[str, int]
+    sum_rate: int
+    minimum: int
+    """α* of the whole set. `sum_rate` is the sum over generations, and can be a little more."""
+    uncoded_broadcast: int
+    unicast: int
+
+    @property
+    def complete(self) -> bool:
+        return not self.incomplete_files
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "complete": self.complete,
+            **asdict(self),
+            "backup": self.backup and str(self.backup),
         }

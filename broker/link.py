@@ -10,8 +10,7 @@ from mergecast.broker.address import BrokerAddress
 from mergecast.broker.connection import Connection, connect
 from mergecast.broker.errors import BrokerError, BrokerSettingError
 
-MAX_INBOX_BYTES = 64 * 1024 * 1024
-MAX_OUTBOX_MESSAGES = 10_000
+MAX_QUEUE_BYTES = 64 * 1024 * 1024
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
 
 _BYTES_PER_ENTRY = 256  # so that tiny messages count too
@@ -22,6 +21,10 @@ class Delivery(NamedTuple):
     topic: str
     payload: bytes
     retained: bool
+
+    @property
+    def size(self) -> int:
+        return _BYTES_PER_ENTRY + len(self.topic) + len(self.payload)
 
 
 class Up(NamedTuple):
@@ -54,6 +57,7 @@ class Link:
         self._news: list[News] = []
         self._news_bytes = 0
         self._outbox: deque[Delivery] = deque()
+        self._outbox_bytes = 0
         self._online = False
         self._has_work = asyncio.Event()
         self._idle = asyncio.Event()
@@ -66,10 +70,12 @@ class Link:
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Queue a message. While the link is down, it is dropped."""
-        if len(self._outbox) >= MAX_OUTBOX_MESSAGES:
+        message = Delivery(topic, payload, retain)
+        if self._outbox_bytes + message.size > MAX_QUEUE_BYTES:
             self.overflowed += 1
         elif self._online:
-            self._outbox.append(Delivery(topic, payload, retain))
+            self._outbox.append(message)
+            self._outbox_bytes += message.size
             self._idle.clear()
             self._has_work.set()
 
@@ -109,6 +115,7 @@ class Link:
         finally:
             self._online = False
             self._outbox.clear()
+            self._outbox_bytes = 0
             self._idle.set()
             for task in tasks:
                 task.cancel()
@@ -121,6 +128,7 @@ class Link:
             while self._outbox:
                 count = min(len(self._outbox), _PUBLISHES_IN_FLIGHT)
                 batch = [self._outbox.popleft() for _ in range(count)]
+                self._outbox_bytes -= sum(message.size for message in batch)
                 await asyncio.gather(*(connection.publish(*message) for message in batch))
             self._idle.set()
 
@@ -129,12 +137,12 @@ class Link:
         raise BrokerError("the broker has stopped relaying messages")
 
     def _deliver(self, topic: str, payload: bytes, retained: bool) -> None:
-        size = _BYTES_PER_ENTRY + len(topic) + len(payload)
-        if self._news_bytes + size > MAX_INBOX_BYTES:
+        message = Delivery(topic, payload, retained)
+        if self._news_bytes + message.size > MAX_QUEUE_BYTES:
             self.overflowed += 1
         else:
-            self._news_bytes += size
-            self._report(Delivery(topic, payload, retained))
+            self._news_bytes += message.size
+            self._report(message)
 
     def _report(self, news: News) -> None:
         self._news.append(news)

@@ -8,7 +8,16 @@ from typing import Annotated
 import typer
 
 from mergecast.broker import BrokerError, BrokerSettingError
-from mergecast.cli.commands import agent, broker, conformance, demo, planning, swarm, watch
+from mergecast.cli.commands import (
+    agent,
+    broker,
+    conformance,
+    demo,
+    manifest,
+    planning,
+    swarm,
+    watch,
+)
 from mergecast.cli.exits import Exit
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, MergecastError
@@ -25,6 +34,7 @@ for command in (
     planning.verify,
     swarm.swarm,
     agent.agent,
+    manifest.manifest,
     broker.broker,
     watch.watch,
     conformance.conformance,

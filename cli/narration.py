@@ -1,8 +1,21 @@
-"""A live swarm's events, as lines for people."""
+"""A live swarm's events, as lines and progress bars for people."""
 
 from collections.abc import Iterable
+from typing import Self
 
-from mergecast.agents import Agreed, Event, Joined, Left, Merged, Notice, ViewStarted
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from mergecast.agents import (
+    Agreed,
+    Event,
+    Hashed,
+    Joined,
+    Left,
+    Merged,
+    Notice,
+    Recovered,
+    ViewStarted,
+)
 from mergecast.cli.summary import counted, merge_line
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol.errors import listed
@@ -14,10 +27,20 @@ class Narrator:
     def __init__(self, terminal: Terminal, awaited: Iterable[str] = ()) -> None:
         self._terminal = terminal
         self._awaited = dict.fromkeys(awaited)
+        self._bar: Progress | None = None
+        self._quarters_shown: dict[str, int] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close_bar()
 
     def __call__(self, event: Event) -> None:
         say = self._terminal.say
         match event:
+            case Hashed() | Recovered():
+                self._show_progress("hashing" if isinstance(event, Hashed) else "repair", event)
             case Joined():
                 holding = counted(event.size, "packet")
                 say(f"joined  {event.id} with {holding} ({self._tally(event)})")
@@ -25,12 +48,34 @@ class Narrator:
                 say(f"gone    {event.id} {event.reason}", "yellow")
             case ViewStarted():
                 say(f"view    {event.view[:8]} of {counted(len(event.members), 'agent')}", "bold")
-            case Merged():
-                say(merge_line(event.merge), "cyan")
+            case Merged(generation=0):  # the other generations would tell much the same story
+                which = f" (first of {event.generations} generations)" * (event.generations > 1)
+                say(merge_line(event.merge) + which, "cyan")
             case Agreed():
                 say(f"agreed  on {counted(event.sum_rate, 'broadcast')}", "bold green")
             case Notice():
                 say(f"note    {event.text}", "yellow")
+
+    def _show_progress(self, label: str, event: Hashed | Recovered) -> None:
+        done, total = event.done, max(1, event.total)
+        if self._terminal.console.is_terminal and done < total:
+            if not self._bar:
+                columns = TextColumn(f"{label:<7}"), BarColumn(), MofNCompleteColumn()
+                self._bar = Progress(
+                    *columns, TimeRemainingColumn(), console=self._terminal.console, transient=True
+                )
+                self._bar.add_task(label)
+                self._bar.start()
+            self._bar.update(self._bar.task_ids[0], completed=done, total=total)
+        elif (quarters := 4 * done // total) != self._quarters_shown.get(label, 0):
+            self._quarters_shown[label] = quarters
+            self._close_bar()
+            self._terminal.say(f"{label:<8}{done:,} of {counted(event.total, 'piece')}")
+
+    def _close_bar(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
 
     def _tally(self, event: Joined) -> str:
         self._awaited.pop(event.id, None)

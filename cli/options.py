@@ -42,3 +42,15 @@ def packet_numbers(text: str) -> set[int]:
             )
         numbers.update(range(low, high + 1))
     return numbers
+
+
+def byte_count(text: str) -> int:
+    """Read a size such as `8MiB`, `1.5GB` or `4096`. A bare K, M or G is binary."""
+    match = re.fullmatch(
+        r"([0-9]{1,15}(?:\.[0-9]{1,6})?) ?(?:([kmgt])(i|ib|b)?|b)?", text.strip().lower()
+    )
+    if not match:
+        raise InputError(f"a size looks like 4096, 64KiB or 1.5GB, not {quoted(text)}")
+    number, prefix, suffix = match.groups()
+    power = " kmgt".index(prefix or " ")
+    return int(float(number) * (1000 if suffix == "b" else 1024) ** power)

@@ -4,13 +4,14 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from mergecast.agents import Agreement
+from mergecast.agents import Agreement, Repair
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Instance, Merge, Plan
 from mergecast.protocol.errors import listed
 
 _DEEPEST_LEVEL_DRAWN = 12
 _MOST_BRANCHES_DRAWN = 24
+_MOST_FILES_NAMED = 50
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def amount(size: float) -> str:
+    for unit in ("B", "KiB", "MiB"):
+        if size < 1024:
+            return f"{round(size, 1):g} {unit}"
+        size /= 1024
+    return f"{size:,.1f} GiB"
+
+
 def merge_line(merge: Merge) -> str:
     proposer = f" proposed by {merge.proposer}," if merge.proposer else ""
     rates = _rates(merge.rates if len(merge.rates) <= 8 else _senders(merge.rates))
@@ -45,7 +54,7 @@ def saving(sent: int, baseline: int) -> str:
     if not baseline or sent == baseline:
         return "the same"
     percent = 100 * abs(baseline - sent) // baseline  # rounded down, so never flattering
-    return f"saves {percent}%" if sent < baseline else f"{percent}% more"
+    return f"coding saves {percent}%" if sent < baseline else f"{percent}% more"
 
 
 def show_plan(terminal: Terminal, instance: Instance, plan: Plan) -> None:
@@ -64,11 +73,7 @@ def show_plan(terminal: Terminal, instance: Instance, plan: Plan) -> None:
         f"and {counted(instance.packet_count, 'packet')}: the proven minimum",
         "bold green",
     )
-    for name, count in (
-        ("uncoded broadcast", instance.uncoded_broadcast),
-        ("unicast", instance.unicast),
-    ):
-        say(f"  {name:<18}{count:>8,}  ({saving(plan.sum_rate, count)})")
+    show_baselines(terminal, plan.sum_rate, instance.uncoded_broadcast, instance.unicast)
     say(f"  certificate: {listed([_set(part) for part in plan.certificate])}")
 
 
@@ -79,6 +84,38 @@ def show_agreement(terminal: Terminal, agreement: Agreement) -> None:
         terminal.say()
         show_plan(terminal, agreement.instance, agreement.plan)
         terminal.say(f"  control messages published: {agreement.control_messages:,}")
+
+
+def show_baselines(
+    terminal: Terminal, sent: int, uncoded: int, unicast: int, minimum: int | None = None
+) -> None:
+    if minimum is not None:
+        terminal.say(f"  {'proven minimum':<18}{minimum:>8,}")
+    for name, count in (("uncoded broadcast", uncoded), ("unicast", unicast)):
+        terminal.say(f"  {name:<18}{count:>8,}  ({saving(sent, count)})")
+
+
+def show_repair(terminal: Terminal, repair: Repair) -> None:
+    say, lost = terminal.say, repair.incomplete_files
+    say()
+    if lost:
+        say(f"Nobody could supply all of {counted(len(lost), 'file')}:", "bold red")
+        for path in lost[:_MOST_FILES_NAMED]:
+            say(f"  {path}")
+        if len(lost) > _MOST_FILES_NAMED:
+            say(f"  and {len(lost) - _MOST_FILES_NAMED:,} more, which --json lists")
+    say(f"Every {'other ' * bool(lost)}file is verified and synced.", "bold green")
+    say(f"  {'pieces recovered':<18}{repair.pieces_recovered:>8,}")
+    say(f"  {'pieces sent':<18}{repair.pieces_sent:>8,}  ({amount(repair.bytes_sent)})")
+    say(f"  {'pieces received':<18}{repair.pieces_received:>8,}  ({amount(repair.bytes_received)})")
+    say(f"  {'planned for all':<18}{repair.sum_rate:>8,}")
+    show_baselines(
+        terminal, repair.sum_rate, repair.uncoded_broadcast, repair.unicast, repair.minimum
+    )
+    if repair.backup:
+        say(f"Replaced data is kept in {repair.backup}")
+    if terminal.as_json:
+        terminal.result(repair.to_json())
 
 
 def _tree_lines(node: Node, plan: Plan, lead: str, indent: str, depth: int) -> Iterator[str]:

@@ -4,6 +4,7 @@ The names below are the public interface. Sub-packages may change between releas
 """
 
 from mergecast.protocol.errors import InputError, MergecastError, PlanError, SwarmError
+from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.plan import Merge, Plan
 from mergecast.protocol.planning.solver import solve
@@ -12,6 +13,7 @@ from mergecast.protocol.planning.verifier import verify
 __all__ = [
     "InputError",
     "Instance",
+    "Manifest",
     "Merge",
     "MergecastError",
     "Plan",

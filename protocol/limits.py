@@ -17,3 +17,21 @@ MAX_MESSAGE_BYTES = 256 * 1024
 
 MAX_BUFFERED_BYTES = 32 * 1024 * 1024
 """Messages that an agent holds because they came early, shared equally between their senders."""
+
+MIN_PIECE_BYTES, MAX_PIECE_BYTES = 64, 1024 * 1024
+
+MAX_ENTRIES = 170_000
+"""Files in a manifest, and folders too."""
+
+MAX_MANIFEST_BYTES = 64 * 1024 * 1024
+
+MAX_GENERATION_PACKETS, MAX_GENERATION_BYTES = 256, 16 * 1024 * 1024
+
+MAX_WINDOW_GENERATIONS, MAX_WINDOW_FRAMES, MAX_WINDOW_BYTES = 16, 512, 32 * 1024 * 1024
+"""How far senders may run ahead of the slowest member. Stock Mosquitto queues 1,000 messages."""
+
+MAX_WANTED = 32
+"""Top-ups that are asked for at once in one generation."""
+
+LAST_SEED = 15
+"""If no earlier seed gives everyone full rank, this one is used, with top-ups."""

@@ -1,22 +1,41 @@
 """`agent`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
-from mergecast.agents import negotiate
-from mergecast.cli.exits import run_until_stopped
+import typer
+
+from mergecast.agents import negotiate, repair
+from mergecast.agents.disk.survey import survey
+from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Json, SwarmName, Timeout, option, packet_numbers
-from mergecast.cli.summary import show_agreement
+from mergecast.cli.options import Json, Timeout, option, packet_numbers
+from mergecast.cli.readers.documents import read_manifest
+from mergecast.cli.summary import counted, show_agreement, show_repair
 from mergecast.cli.terminal import Terminal
+from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
 
 
 def agent(
-    broker: Brokers,
-    swarm: SwarmName,
-    id_: Annotated[str, option("--id", "This agent's name, unique in the swarm.", "ID")],
-    has: Annotated[str, option("--has", "The packets that it holds, such as 1,3-7.", "LIST")],
+    broker: Brokers = [],  # noqa: B006
+    swarm: Annotated[
+        str | None, option("--swarm", "The name that its agents share.", "NAME")
+    ] = None,
+    id_: Annotated[
+        str | None, option("--id", "This agent's name, unique in the swarm.", "ID")
+    ] = None,
+    has: Annotated[
+        str | None, option("--has", "Only plan, for packets such as 1,3-7.", "LIST")
+    ] = None,
+    manifest: Annotated[
+        str | None,
+        option("--manifest", "Repair --dir by this manifest: a file, or its digest.", "M"),
+    ] = None,
+    folder: Annotated[Path | None, option("--dir", "The folder. It may be absent.", "DIR")] = None,
+    dry_run: Annotated[bool, option("--dry-run", "Only show what would change.")] = False,
+    no_backup: Annotated[bool, option("--no-backup", "Do not keep data that is replaced.")] = False,
     expect: Annotated[
         int | None, option("--expect", "Start when N agents are there, not after a lull.", "N")
     ] = None,
@@ -29,16 +48,46 @@ def agent(
     ca_file: CaFile = None,
     as_json: Json = False,
 ) -> None:
-    """Run one agent."""
+    """Run one agent: give --broker, --swarm and --id, then --manifest and --dir, or --has."""
     terminal = Terminal(as_json)
-    negotiation = negotiate(
-        Login(user, password, ca_file).find(broker, terminal, timeout),
-        swarm=swarm,
-        id=id_,
-        has=packet_numbers(has),
-        expect=expect,
-        timeout=timeout,
-        peer_timeout=peer_timeout,
-        on_event=Narrator(terminal),
-    )
-    show_agreement(terminal, run_until_stopped(negotiation))
+    if (has is None) == (manifest is None) or (manifest is None) != (folder is None):
+        raise InputError("give either --manifest and --dir, or --has")
+    subject = None if manifest is None else read_manifest(manifest)
+    if dry_run:
+        if not isinstance(subject, Manifest) or not folder:
+            raise InputError("--dry-run joins no swarm, so it needs --manifest to be a file")
+        _show_survey(terminal, subject, folder)
+        return
+    for flag, value in (("--broker", broker or None), ("--swarm", swarm), ("--id", id_)):
+        if value is None:
+            raise InputError(f"{flag} is missing (see --help)")
+    packets = packet_numbers(has or "")
+    with Narrator(terminal) as narrator:
+        shared: dict[str, Any] = {
+            "broker": Login(user, password, ca_file).find(broker, terminal, timeout),
+            "swarm": swarm,
+            "id": id_,
+            "expect": expect,
+            "timeout": timeout,
+            "peer_timeout": peer_timeout,
+            "on_event": narrator,
+        }
+        if not subject or not folder:
+            show_agreement(terminal, run_until_stopped(negotiate(has=packets, **shared)))
+            return
+        result = run_until_stopped(
+            repair(manifest=subject, folder=folder, backup=not no_backup, **shared)
+        )
+    show_repair(terminal, result)
+    raise typer.Exit(Exit.DONE if result.complete else Exit.INCOMPLETE)
+
+
+def _show_survey(terminal: Terminal, manifest: Manifest, folder: Path) -> None:
+    changes, missing, pieces = survey(manifest, folder)
+    if terminal.as_json:
+        listing = [change._asdict() for change in changes]
+        terminal.result({"complete": not changes, "pieces_missing": missing, "changes": listing})
+        return
+    for change in changes:
+        terminal.say(f"would {change.action:<9}{change.path}")
+    terminal.say(f"{missing:,} of {counted(pieces, 'piece')} missing; nothing was changed", "bold")

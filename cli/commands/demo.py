@@ -1,33 +1,114 @@
 """`demo`."""
 
-import random
-from typing import Annotated
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any
 
-from mergecast.agents import negotiate_locally
-from mergecast.cli.exits import run_until_stopped
+import typer
+
+from mergecast.agents import Repair, describe, repair, samples
+from mergecast.agents.local import run_swarm
+from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Json, option
-from mergecast.cli.summary import show_agreement
+from mergecast.cli.options import Json, OwnBroker, Processes, Timeout, byte_count, option
+from mergecast.cli.summary import amount, counted, show_baselines
 from mergecast.cli.terminal import Terminal
-from mergecast.protocol import InputError, Instance
-from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol import InputError
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.session.settings import DEFAULT_TIMEOUT
 
-_PACKETS = 128
+_MOST_AGENTS = 64
 
 
 def demo(
     agents: Annotated[int, option("--agents", "How many agents to run.", "N")] = 6,
+    size: Annotated[str, option("--size", "How much data to make up.", "SIZE")] = "8MiB",
     loss: Annotated[float, option("--loss", "The share that each one lacks.", "0..1")] = 0.2,
-    seed: Annotated[int, option("--seed", "Picks the made-up data.", "S")] = 1,
+    seed: Annotated[int, option("--seed", "Picks the data and the losses.", "S")] = 1,
+    source: Annotated[
+        Path | None,
+        option("--source", "Use scratch copies of this folder. It is only read.", "DIR"),
+    ] = None,
+    broker: OwnBroker = None,
+    processes: Processes = False,
+    timeout: Timeout = DEFAULT_TIMEOUT,
     as_json: Json = False,
 ) -> None:
-    """Run a real swarm on made-up has-sets, with an embedded broker."""
+    """Let several agents repair incomplete copies of a folder, and check the result."""
     terminal = Terminal(as_json)
-    if not 1 <= agents <= MAX_MEMBERS or not 0 <= loss <= 1:
-        raise InputError(f"--agents runs from 1 to {MAX_MEMBERS}, and --loss from 0 to 1")
-    chance = random.Random(seed)
-    instance = Instance.of(
-        {n + 1: [p for p in range(_PACKETS) if chance.random() >= loss] for n in range(agents)}
+    if not 1 <= agents <= _MOST_AGENTS or not 0 <= loss <= 1:
+        raise InputError(f"--agents runs from 1 to {_MOST_AGENTS}, and --loss from 0 to 1")
+    ids = [str(number) for number in range(1, agents + 1)]
+    with TemporaryDirectory(prefix="mergecast-demo-") as name, Narrator(terminal, ids) as narrator:
+        scratch = Path(name)
+        if not source:
+            source = scratch / "original"
+            _check_room(scratch, byte_count(size) * (agents + 1))
+            samples.make_up_folder(source, byte_count(size), seed)
+        manifest = describe(source, leave_out=[scratch])
+        _check_room(scratch, manifest.size * agents)
+        layout = Layout(manifest)
+        terminal.say(
+            f"{counted(agents, 'agent')} each lack about {loss:.0%} of {amount(manifest.size)} "
+            f"({counted(layout.piece_count, 'piece')}). Agent 1 reports:"
+        )
+        kept = samples.surviving_pieces(layout.piece_count, agents, loss, seed)
+        for id_, pieces in zip(ids, kept, strict=True):
+            samples.copy_pieces(layout, source, scratch / id_, pieces)
+        swarm = run_swarm(
+            repair,
+            {id_: {"manifest": manifest, "folder": scratch / id_, "backup": False} for id_ in ids},
+            broker=broker,
+            swarm=None,
+            processes=processes,
+            timeout=timeout,
+            on_event=narrator,
+        )
+        repairs = run_until_stopped(swarm)
+        identical = not any(samples.differing_files(manifest, source, scratch / id_) for id_ in ids)
+    totals = _totals(repairs, identical)
+    if as_json:
+        terminal.result(totals)
+    else:
+        _show(terminal, totals, repairs[0])
+    raise typer.Exit(Exit.DONE if totals["complete"] else Exit.FAILED)
+
+
+def _check_room(scratch: Path, needed: int) -> None:
+    if needed > (free := shutil.disk_usage(scratch).free):
+        raise InputError(
+            f"the copies need {amount(needed)}, and {scratch.parent} has {amount(free)} free; "
+            "use less data, or set TMPDIR"
+        )
+
+
+def _totals(repairs: Sequence[Repair], identical: bool) -> dict[str, Any]:
+    own = ("pieces_sent", "bytes_sent", "pieces_received", "bytes_received", "pieces_recovered")
+    shared = ("rates", "sum_rate", "minimum", "uncoded_broadcast", "unicast")
+    return {
+        "complete": identical and all(each.complete for each in repairs),
+        **{
+            name: sum(getattr(each, name) for each in repairs)
+            for name in (*own, "control_messages")
+        },
+        **{name: getattr(repairs[0], name) for name in shared},
+    }
+
+
+def _show(terminal: Terminal, totals: dict[str, Any], first: Repair) -> None:
+    terminal.say()
+    if totals["complete"]:
+        terminal.say("Every copy is byte for byte the original.", "bold green")
+    else:
+        terminal.say("Some copies differ from the original.", "bold red")
+    for verb in ("sent", "received"):
+        pieces, size = totals[f"pieces_{verb}"], amount(totals[f"bytes_{verb}"])
+        terminal.say(f"  {'pieces ' + verb:<18}{pieces:>8,}  ({size}, all agents together)")
+    show_baselines(
+        terminal, totals["pieces_sent"], first.uncoded_broadcast, first.unicast, first.minimum
     )
-    negotiation = negotiate_locally(instance, on_event=Narrator(terminal, instance.clients))
-    show_agreement(terminal, run_until_stopped(negotiation))
+    terminal.say(
+        "A broker copies each publish to every agent, so this saves sending, not receiving."
+    )

@@ -34,11 +34,15 @@ def watch(
     brokers = Login(user, password, ca_file).find(broker, terminal, patience)
 
     def show(concluded: Concluded) -> bool:
+        plan = concluded.plans[0] if concluded.plans else None  # none is seen of a repair
         if as_json:
-            terminal.result({**concluded.plans[0].to_json(), "view": concluded.view})
-        else:
+            members = {"view": concluded.view, "members": list(concluded.instance.clients)}
+            terminal.result({**(plan.to_json() if plan else {}), **members})
+        elif plan:
             terminal.say()
-            show_plan(terminal, concluded.instance, concluded.plans[0])
+            show_plan(terminal, concluded.instance, plan)
+        else:
+            terminal.say("every member has finished", "bold green")
         return endless
 
     driver = Driver(Observer(swarm, time.monotonic() + patience), brokers, Narrator(terminal))

@@ -11,7 +11,8 @@ from mergecast.protocol.planning.partition import Step
 
 def view(members: Mapping[Address, Hello]) -> str:
     """Of the announcements, in seat order."""
-    lines: list[str] = []
+    manifest = next((hello.manifest for hello in members.values()), None)
+    lines = [manifest] if manifest else []
     for address, hello in members.items():
         lines += [address.id, address.incarnation, bitmaps.to_bytes(hello.bitmap).hex()]
     return _digest("view", lines)

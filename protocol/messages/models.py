@@ -7,7 +7,14 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from mergecast.protocol import bitmaps
-from mergecast.protocol.limits import MAX_MEMBERS, MAX_NAME_LENGTH, MAX_PACKETS
+from mergecast.protocol.limits import (
+    LAST_SEED,
+    MAX_GENERATION_PACKETS,
+    MAX_MEMBERS,
+    MAX_NAME_LENGTH,
+    MAX_PACKETS,
+    MAX_WANTED,
+)
 from mergecast.protocol.names import checked_name
 
 VERSION = 1
@@ -23,7 +30,8 @@ Base64 = Annotated[
     str, Field(pattern="^[A-Za-z0-9+/]*={0,2}$", max_length=4 * (MAX_PACKETS // 24 + 1))
 ]
 MoveKind: TypeAlias = Literal["pair", "search"]
-RejectReason: TypeAlias = Literal["duplicate-id", "wrong-move", "stalling"]
+RejectReason: TypeAlias = Literal["duplicate-id", "wrong-move", "stalling", "other-manifest"]
+Stage: TypeAlias = Literal["fetching", "hashing", "ready"]
 
 
 class _Model(BaseModel):
@@ -55,10 +63,19 @@ class Hello(_Message):
     type: Literal["hello"] = "hello"
     has: Base64
     size: Count
+    manifest: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
+    stage: Stage = "ready"
+    hashed: Count = 0
 
     @classmethod
-    def holding(cls, has: int) -> Self:
-        return cls(has=base64.b64encode(bitmaps.to_bytes(has)).decode(), size=has.bit_count())
+    def holding(cls, has: int, **fields: Any) -> Self:
+        encoded = base64.b64encode(bitmaps.to_bytes(has)).decode()
+        return cls(has=encoded, size=has.bit_count(), **fields)
+
+    @property
+    def stance(self) -> tuple[object, ...]:
+        """All that matters to a view. Two announcements with the same stance are as one."""
+        return self.bitmap, self.manifest, self.stage
 
     @cached_property
     def bitmap(self) -> int:
@@ -104,6 +121,43 @@ class Accept(_Message):
     type: Literal["accept"] = "accept"
     view: Digest
     plan: Digest
+    seeds: tuple[Annotated[int, Field(ge=0, le=LAST_SEED)], ...] = ()
+
+
+class Progress(_Message):
+    """How far the sender has got with the exchange of data, in generations."""
+
+    type: Literal["progress"] = "progress"
+    view: Digest
+    generations: Count
+    done: Count
+    sent: Count
+    work: Tally
+    finished: bool
+
+
+class Wish(_Model):
+    """The packet in `column`, from the member in `seat`."""
+
+    column: Annotated[int, Field(ge=0, lt=MAX_GENERATION_PACKETS)]
+    seat: Seat
+
+
+class Want(_Message):
+    """The sender asks for top-ups."""
+
+    type: Literal["want"] = "want"
+    view: Digest
+    generation: Count
+    packets: Annotated[tuple[Wish, ...], Field(max_length=MAX_WANTED)]
+
+
+class Fetch(_Message):
+    """The sender asks the agent `id` for the part of the manifest that starts at `offset`."""
+
+    type: Literal["fetch"] = "fetch"
+    id: Name
+    offset: Tally
 
 
 class Commit(_Message):
@@ -132,5 +186,5 @@ class Reject(_Message):
     detail: Annotated[str, Field(max_length=300)]
 
 
-ViewMessage: TypeAlias = Moves | Accept | Commit
-Message: TypeAlias = Hello | Probe | Reject | ViewMessage
+ViewMessage: TypeAlias = Moves | Accept | Progress | Want | Commit
+Message: TypeAlias = Hello | Probe | Reject | Fetch | ViewMessage

@@ -31,9 +31,14 @@ class Topics:
         self._root = f"mergecast/v{VERSION}/{checked_name(swarm, 'swarm name')}/"
         self._agents = f"{self._root}agent/"
         self.all_agents = f"{self._agents}+/+"
+        self.data = f"{self._root}data"
 
     def of(self, address: Address) -> str:
         return f"{self._agents}{address.id}/{address.incarnation}"
+
+    def to(self, address: Address) -> str:
+        """For frames that are meant for one agent."""
+        return f"{self._root}to/{address.id}/{address.incarnation}"
 
     def sender(self, topic: str) -> Address:
         # The embedded broker also delivers retained messages that nobody subscribed to.

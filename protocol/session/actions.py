@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from mergecast.protocol.errors import MergecastError
-from mergecast.protocol.messages import codec
+from mergecast.protocol.messages import codec, frames
+from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import Hello, Message
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.plan import Plan
 from mergecast.protocol.session.events import Event
+from mergecast.protocol.transfer.jobs import Job
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,12 +43,17 @@ class Failed:
     error: MergecastError
 
 
-Action: TypeAlias = Publish | Reconnect | Concluded | Failed | Event
+Action: TypeAlias = Publish | Reconnect | Job | Concluded | Failed | Event
 
 
 @dataclass
 class Counters:
     control_messages: int = 0
+    pieces_sent: int = 0
+    bytes_sent: int = 0
+    pieces_received: int = 0
+    bytes_received: int = 0
+    pieces_recovered: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     """Messages received but not used, by `MessageError.kind`."""
 
@@ -69,6 +76,14 @@ class Outbox:
         self.counters.control_messages += 1
         payload = codec.encode(message, self._seq)
         self.add(Publish(self.topic, payload, retain=isinstance(message, Hello)))
+
+    def send_data(self, frame: Frame) -> None:
+        self.counters.pieces_sent += 1
+        self.counters.bytes_sent += len(frame.payload)
+        self.add(Publish(self._topics.data, frames.encode(frame)))
+
+    def send_to(self, address: Address, frame: Frame) -> None:
+        self.add(Publish(self._topics.to(address), frames.encode(frame)))
 
     def withdraw(self, address: Address) -> None:
         """Clear an agent's retained announcement, which tells everyone that it is gone."""

@@ -18,6 +18,22 @@ class Joined:
 
 
 @dataclass(frozen=True, slots=True)
+class Hashed:
+    """This agent has checked so many of its folder's pieces."""
+
+    done: int
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class Recovered:
+    """This agent has received and written so many of the pieces that it lacked."""
+
+    done: int
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
 class Left:
     id: str
     reason: str
@@ -59,4 +75,4 @@ class Notice:
     text: str
 
 
-Event: TypeAlias = Joined | Left | ViewStarted | Merged | Agreed | Notice
+Event: TypeAlias = Hashed | Recovered | Joined | Left | ViewStarted | Merged | Agreed | Notice

@@ -59,7 +59,9 @@ class Liveness:
         return [
             peer
             for peer in self._roster.present()
-            if peer.address != self._me and (not peer.hello or peer.view not in (None, view))
+            if peer.address != self._me
+            and (not peer.hello or peer.view not in (None, view))
+            and not self._roster.is_foreign(peer)
         ]
 
     def probe(self, now: float, view: str | None, awaited: Collection[Address]) -> Probe:

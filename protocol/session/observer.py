@@ -1,17 +1,35 @@
 """Following a swarm from outside. It is driven like a `Session`, and never publishes."""
 
 import math
+from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError
 from mergecast.protocol.messages import codec, digests
-from mergecast.protocol.messages.models import Commit, Hello, Probe, Reject, ViewMessage
+from mergecast.protocol.messages.models import (
+    Commit,
+    Fetch,
+    Hello,
+    Probe,
+    Progress,
+    Reject,
+    ViewMessage,
+)
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.session.actions import Action, Failed, Outbox
-from mergecast.protocol.session.events import Joined, Left, Notice
+from mergecast.protocol.planning.instance import Instance
+from mergecast.protocol.session.actions import Action, Concluded, Failed, Outbox
+from mergecast.protocol.session.events import Joined, Left, Notice, ViewStarted
 from mergecast.protocol.session.roster import Peer, Roster
 from mergecast.protocol.session.view import View
 
 _NOBODY = Address("", "")
+
+
+@dataclass
+class _Exchange:
+    view: str
+    instance: Instance
+    states: dict[str, str] = field(default_factory=dict)
+    concluded: bool = False
 
 
 class Observer:
@@ -25,8 +43,9 @@ class Observer:
         self._outbox = Outbox(self._topics, _NOBODY)
         self.counters = self._outbox.counters
         self._swarm = swarm
-        self._roster = Roster()
+        self._roster = Roster(None)
         self._view: View | None = None
+        self._exchange: _Exchange | None = None
 
     def connected(self, now: float) -> None:
         self._outbox.add(Notice(f"watching swarm {self._swarm}"))
@@ -51,7 +70,11 @@ class Observer:
                 self._on_hello(peer, message)
             elif isinstance(message, Reject):
                 self._on_reject(sender, message)
-            elif not isinstance(message, Probe):
+            elif isinstance(message, Probe | Fetch):
+                pass
+            elif self._roster.manifest:
+                self._on_repair_message(sender, message)
+            else:
                 self._on_view_message(peer, message, len(payload))
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
@@ -63,10 +86,18 @@ class Observer:
         return self._outbox.drain()
 
     def _on_hello(self, peer: Peer, hello: Hello) -> None:
-        is_new = peer.hello is None
-        self._roster.announce(peer, hello)
-        if is_new:
-            self._outbox.add(Joined(peer.address.id, hello.size, len(self._roster), None))
+        roster, before = self._roster, peer.hello
+        if not len(roster) and not roster.preparing:
+            roster.manifest = hello.manifest
+        roster.announce(peer, hello)
+        if before and before.stage == hello.stage:
+            return
+        if roster.is_foreign(peer):
+            self._outbox.add(Notice(f"{peer.address.id} is here with another manifest"))
+        elif hello.stage == "ready":
+            self._outbox.add(Joined(peer.address.id, hello.size, len(roster), None))
+        else:
+            self._outbox.add(Notice(f"{peer.address.id} is {hello.stage}"))
 
     def _on_withdrawal(self, address: Address) -> None:
         self._follow()
@@ -92,11 +123,33 @@ class Observer:
                 if not self._view.concluded:
                     self._outbox.add(Notice("the swarm has finished; its start was not seen"))
 
+    def _on_repair_message(self, sender: Address, message: ViewMessage) -> None:
+        """Without the manifest the generations are unknown, so only progress can be followed."""
+        if not self._exchange or self._exchange.view != message.view:
+            members = self._roster.members()
+            if digests.view(members) != message.view:
+                return
+            ids = tuple(address.id for address in members)
+            instance = Instance(ids, tuple(hello.bitmap for hello in members.values()))
+            self._exchange = _Exchange(message.view, instance)
+            self._outbox.add(ViewStarted(message.view, ids))
+        exchange = self._exchange
+        if isinstance(message, Progress) and sender.id in exchange.instance.clients:
+            quarters = 4 * message.done // max(1, message.generations)
+            state = "finished" if message.finished else f"{min(100, 25 * quarters)}% received"
+            if exchange.states.get(sender.id) != state:
+                exchange.states[sender.id] = state
+                self._outbox.add(Notice(f"{sender.id}: {state}"))
+        elif isinstance(message, Commit) and not exchange.concluded:
+            exchange.concluded = True
+            self._outbox.add(Concluded(exchange.view, exchange.instance, ()))
+
     def _follow(self) -> None:
         if not (view := self._view) or view.abandoned:
             return
         try:
-            view.advance(linger=False)
+            view.negotiate()
+            view.try_to_conclude(linger=False)
         except PeerError as error:  # the members will drop it, so do the same to see their view
             view.abandoned = True
             if culprit := self._roster.peers.get(view.addresses[error.seat]):

@@ -31,13 +31,16 @@ class Peer:
 
 
 class Roster:
-    def __init__(self) -> None:
+    def __init__(self, manifest: str | None) -> None:
+        self.manifest = manifest
         self.peers: dict[Address, Peer] = {}
+        self.preparing: set[Address] = set()
+        """Agents with our manifest that are still fetching it or hashing."""
         self._announced: dict[str, dict[Address, Hello]] = {}
         self._early_bytes = 0
 
     def __len__(self) -> int:
-        """The number of different ids that are announced."""
+        """The number of different ids that are ready."""
         return len(self._announced)
 
     def members(self) -> dict[Address, Hello]:
@@ -69,19 +72,24 @@ class Roster:
         """Record an announcement. Return whether it changes anything."""
         if peer.address.id not in self._announced and len(self) >= MAX_MEMBERS:
             raise MessageError("swarm-full")
-        changed = peer.hello is None or peer.hello.bitmap != hello.bitmap
+        changed = peer.hello is None or peer.hello.stance != hello.stance
+        self._unlist(peer.address)
         peer.hello, peer.hello_seq = hello, hello.seq
-        self._announced.setdefault(peer.address.id, {})[peer.address] = hello
+        if self.is_foreign(peer):
+            return changed
+        if hello.stage == "ready":
+            self._announced.setdefault(peer.address.id, {})[peer.address] = hello
+        else:
+            self.preparing.add(peer.address)
         return changed
+
+    def is_foreign(self, peer: Peer) -> bool:
+        return peer.hello is not None and peer.hello.manifest != self.manifest
 
     def remove(self, peer: Peer) -> bool:
         """Return whether the peer was announced."""
         was_announced = peer.hello is not None
-        if was_announced:
-            namesakes = self._announced[peer.address.id]
-            del namesakes[peer.address]
-            if not namesakes:
-                del self._announced[peer.address.id]
+        self._unlist(peer.address)
         peer.hello, peer.hello_seq, peer.gone, peer.unanswered = None, peer.seq, True, 0
         self.take_early(peer)
         return was_announced
@@ -101,6 +109,12 @@ class Roster:
         self._early_bytes -= peer.early_bytes
         early, peer.early, peer.early_bytes = peer.early, [], 0
         return early
+
+    def _unlist(self, address: Address) -> None:
+        self.preparing.discard(address)
+        namesakes = self._announced.get(address.id, {})
+        if namesakes.pop(address, None) and not namesakes:
+            del self._announced[address.id]
 
     def _make_room_for(self, address: Address) -> Peer:
         if len(self.peers) >= _MOST_REMEMBERED:

@@ -1,35 +1,34 @@
 """One agent's whole behaviour, without I/O.
 
-The driver reports what happens (`connected`, `receive`, `disconnected`), then calls `advance` and
-carries out the actions. It calls `advance` again by `deadline` even if nothing arrives.
+The driver reports what happens (`connected`, `receive`, `job_done`, `disconnected`), then calls
+`advance` and carries out the actions. It calls `advance` again by `deadline` in any case.
 
-    gathering ──roster complete──▶ negotiating ──all accept──▶ concluded
-                                     ▲      │
-                                     └──────┘ a join, a departure or a rejection: a new view
+    gathering ──roster complete──▶ negotiating ──all accept──▶ exchanging ──all finish──▶ concluded
+                                        ▲                          │
+                                        └──────────────────────────┘
+                                   a join, a departure or a rejection: a new view
 """
 
 import math
 
-from mergecast.protocol.errors import (
-    InputError,
-    MessageError,
-    PeerError,
-    SwarmError,
-    listed,
-    quoted,
-)
-from mergecast.protocol.messages import codec
-from mergecast.protocol.messages.models import Hello, Probe, Reject, RejectReason, ViewMessage
+from mergecast.protocol.errors import MessageError, PeerError, SwarmError, listed, quoted
+from mergecast.protocol.folders.manifest import Manifest
+from mergecast.protocol.messages import codec, frames
+from mergecast.protocol.messages.models import Fetch, Hello, Probe, Reject, ViewMessage
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.session.actions import Action, Failed, Outbox, Reconnect
-from mergecast.protocol.session.events import Joined, Left, Notice
+from mergecast.protocol.session.events import Notice
+from mergecast.protocol.session.headway import Headway
 from mergecast.protocol.session.liveness import Liveness
 from mergecast.protocol.session.membership import Membership
+from mergecast.protocol.session.relations import Relations
 from mergecast.protocol.session.roster import Peer, Roster
 from mergecast.protocol.session.settings import Settings
-from mergecast.protocol.session.view import Statement, View
+from mergecast.protocol.session.statement import Announcer
+from mergecast.protocol.session.view import View
+from mergecast.protocol.transfer.folder import Folder
+from mergecast.protocol.transfer.jobs import Result
 
-_VIEWS_REMEMBERED = 4
 _PROBES_FOR_COMMIT = 3
 _MOST_HOLDINGS_WITHOUT_THREAD = 20_000
 _STALLING_FACTOR = 3
@@ -37,30 +36,39 @@ _STALLING_FACTOR = 3
 
 
 class Session:
-    def __init__(self, settings: Settings, incarnation: str, has: int, now: float) -> None:
+    def __init__(
+        self, settings: Settings, incarnation: str, subject: int | Manifest | str, now: float
+    ) -> None:
+        """The `subject` is a has-set to plan for, or a manifest (or its digest) to repair by."""
         self.settings = settings
-        self.me = Address(settings.id, incarnation)
+        self.me = me = Address(settings.id, incarnation)
         self.topics = Topics(settings.swarm)
+        self._outbox = outbox = Outbox(self.topics, me)
+        self.counters = outbox.counters
         self.view: View | None = None
-        self._outbox = Outbox(self.topics, self.me)
-        self.counters = self._outbox.counters
-        self._hello = Hello.holding(has)
-        self._roster = Roster()
-        self._membership = Membership(settings, self.me, self._roster)
-        self._liveness = Liveness(settings, self.me, self._roster)
-        self._statements: dict[str, Statement] = {}
+        self.first_agreed: View | None = None
+        self.folder: Folder | None = None
+        if isinstance(subject, int):
+            hello = Hello.holding(subject)
+        else:
+            self.folder = Folder(subject, outbox)
+            hello = self.folder.hello()
+        self._announcer = Announcer(hello, outbox)
+        self._roster = roster = Roster(hello.manifest)
+        self._relations = Relations(settings, me, roster, outbox)
+        self._membership = Membership(settings, me, roster)
+        self._liveness = Liveness(settings, me, roster)
+        self._headway = Headway(settings.timeout, now)
         self._online = False
-        self._views_asked_about: set[str | None] = set()
-        self._answer_at = -math.inf
-        self._rejected_by: set[Address] = set()
-        self._steps_seen = 0
-        self._largest_has_set = 0
-        self._records = {"members": 0, "steps": 0}
-        self._give_up_at = now + settings.timeout
+        self._own_topic = self.topics.to(me)
+        self._steps_seen = self._largest_has_set = 0
 
     @property
     def subscriptions(self) -> list[str]:
-        return [self.topics.all_agents]
+        return [
+            self.topics.all_agents,
+            *([self.topics.data, self._own_topic] if self.folder else []),
+        ]
 
     @property
     def will_topic(self) -> str:
@@ -69,15 +77,23 @@ class Session:
 
     @property
     def deadline(self) -> float:
-        if not self._online:
-            return self._give_up_at
-        answer_at = self._answer_at if self._views_asked_about else math.inf
-        return min(self._give_up_at, self._membership.review_at, self._liveness.probe_at, answer_at)
+        times = [self._headway.give_up_at]
+        if self._online:
+            times += [self._membership.review_at, self._liveness.probe_at]
+            times += [self._announcer.deadline, self._relations.mismatch_at]
+            if self.folder and self.folder.fetcher:
+                times.append(self.folder.fetcher.ask_at)
+            if self.view and not self.view.abandoned:
+                times.append(-math.inf if self.view.agreement.has_work else self.view.report_at)
+        return min(times)
 
     @property
     def is_demanding(self) -> bool:
         """Whether `advance` could take long enough to be worth a thread."""
-        return len(self._roster) * self._largest_has_set > _MOST_HOLDINGS_WITHOUT_THREAD
+        if self.view and self.view.agreed and not self._membership.unsettled:
+            return False
+        holdings = len(self._roster) * self._largest_has_set
+        return holdings > _MOST_HOLDINGS_WITHOUT_THREAD or self.folder is not None
 
     def connected(self, now: float) -> None:
         """The connection is up, and subscribed."""
@@ -86,7 +102,7 @@ class Session:
             self._membership.reconnected(now)
         self._liveness.reconnected()
         self._liveness.moved(now, gathering=not self.view)
-        self._outbox.send(self._hello)
+        self._announcer.announce()
 
     def disconnected(self) -> None:
         self._online = False
@@ -100,92 +116,108 @@ class Session:
         """Take any bytes from the broker. What is of no use is dropped and counted."""
         self._liveness.heard_broker()
         try:
-            sender = self.topics.sender(topic)
-            if payload:
-                self._dispatch(sender, payload, retained, now)
+            if self.folder and topic in (self.topics.data, self._own_topic):
+                self._on_frame(self.folder, frames.decode(payload), now)
+            elif payload:
+                self._on_message(self.topics.sender(topic), payload, retained, now)
             else:
-                self._on_withdrawal(sender, now)
+                self._on_withdrawal(self.topics.sender(topic), now)
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
+
+    def job_done(self, result: Result, now: float) -> None:
+        assert self.folder
+        was_hashing = not self.folder.is_ready
+        self.folder.job_done(result)
+        self._membership.look_again(now)
+        if was_hashing or result.gained:
+            self._headway.note_work(now)
+        if was_hashing or self.folder.lost_packets:
+            self.folder.lost_packets = False
+            self._announcer.update(self.folder.hello())
 
     def advance(self, now: float) -> list[Action]:
         """Do all that is due, and return what the driver has to do."""
         try:
             if self._online:
                 self._advance_view(now)
-                self._answer_probes(now)
-                self._probe_if_stalled(now)
-            if now >= self._give_up_at:
-                raise SwarmError(
-                    f"gave up after {self.settings.timeout:g} s of {self._waiting_for()}"
-                )
+                if now >= self._membership.review_at:
+                    self._review_membership(now)
+                    self._advance_view(now)
+                self._announcer.answer(now, self._liveness.retry / 2)
+                if now >= self._liveness.probe_at:
+                    self._probe(now)
+                if now >= self._relations.mismatch_at:
+                    self._relations.settle_mismatch(self._membership.needed)
+            if self.folder:
+                self._tend_folder(self.folder, now)
+            if now >= self._headway.give_up_at:
+                self._give_up()
         except SwarmError as error:
             self._outbox.add(Failed(error))
         return self._outbox.drain()
 
     # Receiving
 
-    def _dispatch(self, sender: Address, payload: bytes, retained: bool, now: float) -> None:
+    def _on_message(self, sender: Address, payload: bytes, retained: bool, now: float) -> None:
         message = codec.decode(payload)
         if retained and not isinstance(message, Hello):
             raise MessageError("malformed", "only announcements are retained")
         peer = self._roster.admit(sender, message, retained, now)
         if sender.id == self.me.id and sender.incarnation > self.me.incarnation:
-            self._tell(peer, "duplicate-id", "an earlier agent has this id")
+            self._relations.tell(sender, "duplicate-id", "an earlier agent has this id")
         if isinstance(message, Hello):
             self._on_hello(peer, message, now)
+        elif sender == self.me:  # anything else was applied when it was sent
+            if isinstance(message, Probe):
+                self._on_own_probe(message, now)
         elif isinstance(message, Probe):
-            self._on_probe(peer, message, now)
-        elif sender == self.me:
-            pass  # applied when it was sent
+            peer.view = message.view
+            if self.me.id in message.ask:
+                self._announcer.ask(message.view)
         elif isinstance(message, Reject):
-            self._on_reject(sender, message)
+            self._relations.on_reject(sender, message, self.view, now)
+        elif isinstance(message, Fetch):
+            if self.folder and message.id == self.me.id:
+                self.folder.serve_manifest(sender, message.offset)
         else:
             self._on_view_message(peer, message, len(payload), now)
 
     def _on_hello(self, peer: Peer, hello: Hello, now: float) -> None:
-        is_new = peer.hello is None
+        hashed_before = peer.hello.hashed if peer.hello else 0
+        self._roster_may_have_changed(self._relations.on_hello(peer, hello), now)
+        if self._roster.is_foreign(peer):
+            return
         self._largest_has_set = max(self._largest_has_set, hello.size)
-        if self._roster.announce(peer, hello):
-            self._roster_changed(now)
-        if is_new:
-            present = len(self._roster)
-            self._outbox.add(Joined(peer.address.id, hello.size, present, self.settings.expect))
-            self._note_headway("members", present, now)
+        self._headway.note("members", len(self._roster), now)
+        if hello.hashed > hashed_before:
+            self._headway.note_work(now)
+        if self.folder and self.folder.fetcher and hello.stage != "fetching":
+            self.folder.fetcher.on_new_holder()
 
     def _on_withdrawal(self, address: Address, now: float) -> None:
         if address == self.me:  # a peer gave us up, or our last connection's will came late
-            self._views_asked_about.add(None)
-        elif peer := self._roster.peers.get(address):
-            self._remove(peer, "left", now)
+            self._announcer.ask(None)
+        else:
+            self._roster_may_have_changed(self._relations.remove(address, "left", self.view), now)
 
-    def _on_probe(self, peer: Peer, probe: Probe, now: float) -> None:
-        if peer.address != self.me:
-            peer.view = probe.view
-            if self.me.id in probe.ask:
-                self._views_asked_about.add(probe.view if probe.view in self._statements else None)
+    def _on_own_probe(self, probe: Probe, now: float) -> None:
+        liveness, view = self._liveness, self.view
+        for peer in liveness.count_echo(probe, now):
+            self._outbox.withdraw(peer.address)
+            removed = self._relations.remove(peer.address, "does not answer", view)
+            self._roster_may_have_changed(removed, now)
+        if not view or not liveness.fruitless_probes or self._membership.changing:
             return
-        for silent in self._liveness.count_echo(probe, now):
-            self._outbox.withdraw(silent.address)
-            self._remove(silent, "does not answer", now)
-        overdue = self._liveness.fruitless_probes > _STALLING_FACTOR * self._liveness.patience
-        if overdue and self.view and not self.view.agreed and not self._membership.unsettled:
-            for address in self.view.awaited:
-                self._reject(address, "stalling", "it answers, but does not make its move", now)
-
-    def _on_reject(self, sender: Address, reject: Reject) -> None:
-        """A rejection is never taken on trust: each member sees a wrong move for itself."""
-        if Address(reject.id, reject.incarnation) != self.me:
-            return
-        if reject.reason == "duplicate-id":
-            if sender.id == self.me.id:
-                taken = f"the id {quoted(self.me.id)} is already in use in this swarm"
-                self._outbox.add(Failed(InputError(taken)))
-        elif self.view and sender in self.view.seats and sender not in self._rejected_by:
-            self._rejected_by.add(sender)
-            self._outbox.add(Notice(f"{sender.id} rejects this agent: {reject.detail}"))
-            if 2 * len(self._rejected_by) >= len(self.view.ids):
-                self._outbox.add(Failed(SwarmError(f"rejected by the swarm: {reject.detail}")))
+        if view.agreed:
+            if view.exchange:
+                view.exchange.on_stall()
+        elif liveness.fruitless_probes > _STALLING_FACTOR * liveness.patience:
+            for address in view.awaited:
+                detail = "it answers, but does not make its move"
+                self._roster_may_have_changed(
+                    self._relations.reject(address, "stalling", detail), now
+                )
 
     def _on_view_message(self, peer: Peer, message: ViewMessage, size: int, now: float) -> None:
         peer.view = message.view
@@ -197,106 +229,127 @@ class Session:
             self.view.receive(self.view.seats[peer.address], message)
         else:
             self._roster.hold_early(peer, message, size)
-            self._membership.peer_named_another_view(now)
+            self._membership.look_again(now)
 
-    # The roster
+    def _on_frame(self, folder: Folder, frame: frames.Frame, now: float) -> None:
+        if frame.kind is frames.Kind.MANIFEST:
+            if folder.fetcher:
+                folder.on_manifest_part(frame)
+                self._announcer.update(folder.hello())
+        elif self.view and self.view.exchange and frame.view == self.view.digest:
+            self.view.exchange.on_frame(frame)
+        else:
+            raise MessageError("other-view")
 
-    def _roster_changed(self, now: float) -> None:
-        self._membership.roster_changed(now)
-        self._liveness.moved(now, gathering=not self.view)
-
-    def _remove(self, peer: Peer, reason: str, now: float) -> None:
-        if self._roster.remove(peer):
-            self._roster_changed(now)
-            view = self.view
-            if not (view and peer.address in view.seats and view.has_finished(peer.address)):
-                self._outbox.add(Left(peer.address.id, reason))
-
-    def _reject(self, address: Address, reason: RejectReason, detail: str, now: float) -> None:
-        if peer := self._roster.peers.get(address):
-            self._tell(peer, reason, detail)
-            peer.rejected = True
-            if self._roster.remove(peer):
-                self._roster_changed(now)
-            self._outbox.add(Left(address.id, f"is rejected: {detail}"))
-
-    def _tell(self, peer: Peer, reason: RejectReason, detail: str) -> None:
-        id_, incarnation = peer.address
-        self._outbox.send(Reject(id=id_, incarnation=incarnation, reason=reason, detail=detail))
+    def _roster_may_have_changed(self, changed: bool, now: float) -> None:
+        if changed:
+            self._membership.roster_changed(now)
+            self._liveness.moved(now, gathering=not self.view)
 
     # Advancing
 
-    def _advance_view(self, now: float) -> None:
-        self._advance_current_view(now)  # first, because it may be one message short of its end
-        if now < self._membership.review_at:
-            return
-        if self.view and self._membership.was_false_start(self.view):
+    def _review_membership(self, now: float) -> None:
+        membership, folder = self._membership, self.folder
+        if self.view and membership.was_false_start(self.view):
             self.view = None
-        if members := self._membership.next_members(now, self.view):
-            self._enter(View(members, self.me, self._outbox), now)
-            self._advance_current_view(now)
+        members = membership.review(now, self.view)
+        if folder and membership.changing:  # the new view starts from what we hold by now
+            if folder.is_busy:
+                return
+            self._announcer.update(folder.hello())
+        if members and members[self.me].stance == self._announcer.hello.stance:
+            membership.entered()
+            self.view = View(members, self.me, self._outbox, folder.ledger if folder else None)
+            self._steps_seen = 0
+            self._announcer.remember(self.view.statement)
+            self._liveness.moved(now)
+            self.view.catch_up(self._roster)
 
-    def _enter(self, view: View, now: float) -> None:
-        self.view, self._steps_seen = view, 0
-        self._statements.pop(view.digest, None)
-        self._statements[view.digest] = view.statement
-        if len(self._statements) > _VIEWS_REMEMBERED:
-            del self._statements[next(iter(self._statements))]
-        self._liveness.moved(now)
-        view.catch_up(self._roster)
-
-    def _advance_current_view(self, now: float) -> None:
+    def _advance_view(self, now: float) -> None:
         if not (view := self.view) or view.abandoned:
             return
         try:
-            calm = not self._membership.unsettled
-            view.advance(linger=calm and self._liveness.fruitless_probes < _PROBES_FOR_COMMIT)
+            view.negotiate()
         except PeerError as error:
             view.abandoned = True
-            if view.addresses[error.seat] == self.me:
+            if (culprit := view.addresses[error.seat]) == self.me:
                 raise SwarmError(f"this agent made a wrong move: {error}") from error
-            self._reject(view.addresses[error.seat], "wrong-move", str(error), now)
+            self._relations.reject(culprit, "wrong-move", str(error))
+            self._roster_may_have_changed(True, now)
+            return
+        self._note_movement(view, now)
+        membership = self._membership
+        if view.agreed and not self.first_agreed:
+            self.first_agreed = view
+        if self.folder:
+            view.report(now, self._liveness.retry, folder_is_finished=self.folder.is_finished)
+            if self._roster.preparing or membership.changing or now >= membership.review_at:
+                return  # somebody may still need our data
+        patient = self._liveness.fruitless_probes < _PROBES_FOR_COMMIT
+        view.try_to_conclude(linger=patient and not membership.unsettled)
+        if view.concluded and self.settings.stay:
+            self._headway.never_give_up()
+
+    def _note_movement(self, view: View, now: float) -> None:
         if view.steps_taken > self._steps_seen:
             self._steps_seen = view.steps_taken
             self._liveness.moved(now)
-            self._note_headway("steps", view.steps_taken, now)
+            self._headway.note("steps", view.steps_taken, now)
+        if view.exchange and view.exchange.has_moved():
+            self._liveness.moved(now)
+            self._headway.note_work(now)
 
-    def _answer_probes(self, now: float) -> None:
-        """Repeat ourselves, once for all who asked."""
-        if self._views_asked_about and now >= self._answer_at:
-            self._answer_at = now + self._liveness.retry / 2
-            self._outbox.send(self._hello)
-            for digest, statement in self._statements.items():
-                if digest in self._views_asked_about:
-                    for message in statement:
-                        self._outbox.send(message)
-            self._views_asked_about.clear()
+    def _tend_folder(self, folder: Folder, now: float) -> None:
+        if folder.fetcher and self._online:
+            holders = [
+                peer.address
+                for peer in self._roster.present()
+                if peer.hello
+                and peer.hello.stage != "fetching"
+                and not self._roster.is_foreign(peer)
+            ]
+            if request := folder.fetcher.request(holders, now, self._liveness.retry):
+                self._outbox.send(request)
+        view = self.view
+        if self._online and view and view.agreed and not self._membership.changing:
+            folder.start_next_job(view.exchange, view.agreement.seeds)
+        else:
+            folder.start_next_job(None, ())
 
-    def _probe_if_stalled(self, now: float) -> None:
+    def _probe(self, now: float) -> None:
         liveness, view = self._liveness, self.view
-        if now < liveness.probe_at:
-            return
-        if liveness.connection_is_dead:
+        digest, awaited = (view.digest, view.awaited) if view else (None, [])
+        if view and view.concluded and not (self._membership.changing or liveness.doubtful(digest)):
+            liveness.moved(now)  # staying, with nothing to wait for
+        elif liveness.connection_is_dead:
             self.disconnected()
             self._outbox.add(Reconnect())
-            return
-        if liveness.fruitless_probes == 1:
-            self._outbox.add(Notice(self._waiting_for()))
-        digest, awaited = (view.digest, view.awaited) if view else (None, [])
-        self._outbox.send(liveness.probe(now, digest, awaited))
+        else:
+            if liveness.fruitless_probes == 2 and not (self.folder and self.folder.is_busy):
+                self._outbox.add(Notice(self._waiting_for()))
+            own = self._roster.peers.get(self.me)
+            if not own or not own.hello or own.hello.stance != self._announcer.hello.stance:
+                self._announcer.announce()  # the broker never relayed it
+            self._outbox.send(liveness.probe(now, digest, awaited))
 
-    def _note_headway(self, measure: str, value: int, now: float) -> None:
-        """Only a new record postpones giving up, so that views cannot circle for ever."""
-        if value > self._records[measure]:
-            self._records[measure] = value
-            self._give_up_at = now + self.settings.timeout
+    def _give_up(self) -> None:
+        if self.view and self.folder and not self._membership.changing:
+            self.view.try_to_conclude(
+                linger=False
+            )  # a newcomer that never gets ready is no failure
+        if not (self.view and self.view.concluded):
+            raise SwarmError(f"gave up after {self.settings.timeout:g} s of {self._waiting_for()}")
+        self._headway.never_give_up()
 
     def _waiting_for(self) -> str:
         if not self._online:
             return "waiting for the broker"
+        if self.folder and self.folder.fetcher:
+            return f"waiting for an agent that has the manifest {self.folder.digest[:12]}"
         members = self._roster.members()
-        if self.view and not self._membership.unsettled:
-            return f"waiting for {listed([address.id for address in self.view.awaited])}"
+        if self.view and not self._membership.changing:
+            names = [address.id for address in (*self.view.awaited, *self._roster.preparing)]
+            return f"waiting for {listed(names) or 'the disk'}"
         if any(address.id == self.me.id and address != self.me for address in members):
             return f"waiting for an earlier agent with the id {quoted(self.me.id)} to answer or go"
         here = listed([address.id for address in members]) or "nobody"

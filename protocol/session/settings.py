@@ -23,6 +23,8 @@ class Settings:
     """Seconds without headway after which the agent gives up."""
     peer_timeout: float = DEFAULT_PEER_TIMEOUT
     """Seconds for which a peer may leave probes unanswered."""
+    stay: bool = False
+    """Remain after concluding, for agents that come later."""
 
     def __post_init__(self) -> None:
         checked_name(self.swarm, "swarm name")

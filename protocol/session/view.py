@@ -1,84 +1,82 @@
-"""One attempt by one set of members: negotiate, accept, commit."""
+"""One attempt by one set of members: agree on a plan, exchange the data if any, and commit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Mapping
 
-from mergecast.protocol.errors import PeerError, SwarmError
-from mergecast.protocol.limits import MAX_MESSAGE_BYTES
 from mergecast.protocol.messages import digests
-from mergecast.protocol.messages.models import Accept, Commit, Hello, Move, Moves, ViewMessage
+from mergecast.protocol.messages.models import Accept, Commit, Hello, Moves, Progress, ViewMessage
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.instance import Instance
-from mergecast.protocol.planning.partition import Partition
-from mergecast.protocol.planning.verifier import certified_bound, shortfall
 from mergecast.protocol.session.actions import Concluded, Outbox
-from mergecast.protocol.session.events import Agreed, Merged, ViewStarted
-from mergecast.protocol.session.negotiation import Allowance, Negotiation, weight
+from mergecast.protocol.session.agreement import Agreement
+from mergecast.protocol.session.events import Agreed, ViewStarted
 from mergecast.protocol.session.roster import Roster
-
-
-class Statement:
-    """All that this agent has said in a view, kept so that it can say it again."""
-
-    def __init__(self, view: str) -> None:
-        self._view = view
-        self.moves: list[Move] = []
-        self.latest: dict[str, ViewMessage] = {}
-
-    def __iter__(self) -> Iterator[ViewMessage]:
-        yield from self.batches(self.moves)
-        yield from self.latest.values()
-
-    def batches(self, moves: Sequence[Move]) -> Iterator[Moves]:
-        start, load = 0, 0
-        for position, move in enumerate(moves):
-            load += weight(move)
-            if load > MAX_MESSAGE_BYTES // 2 or position == len(moves) - 1:
-                yield Moves(view=self._view, moves=tuple(moves[start : position + 1]))
-                start, load = position + 1, 0
+from mergecast.protocol.session.statement import Statement
+from mergecast.protocol.transfer.exchange import Exchange
+from mergecast.protocol.transfer.ledger import Ledger
 
 
 class View:
     """This agent's part in a view. One that is not among the members only follows along."""
 
-    def __init__(self, members: Mapping[Address, Hello], me: Address, outbox: Outbox) -> None:
+    def __init__(
+        self,
+        members: Mapping[Address, Hello],
+        me: Address,
+        outbox: Outbox,
+        ledger: Ledger | None = None,
+    ) -> None:
         self.members = members
         self.digest = digests.view(members)
         self.addresses = tuple(members)
         self.ids = tuple(address.id for address in members)
         self.seats = {address: seat for seat, address in enumerate(members)}
-        self.statement = Statement(self.digest)
+        self.statement = Statement(self.digest, outbox)
+        self.exchange: Exchange | None = None
         self.steps_taken = 0
-        """Rises with each new move, acceptance and so on. While it stands still, so does all."""
+        """Rises with each new move and acceptance."""
         self.agreed = False
         self.concluded = False
         self.abandoned = False
         """A member made a wrong move, so the view can get no further."""
+        self.report_at = math.inf
         self._seat = self.seats.get(me)
-        self._outbox = outbox
-        has_sets = tuple(hello.bitmap for hello in members.values())
-        self._instance = Instance(self.ids, has_sets)
-        allowance = Allowance(len(members))
-        self._negotiations = [Negotiation(self.digest, 0, has_sets, self._seat, allowance)]
-        self._unfinished = set(range(len(self._negotiations)))
-        self._stirred = set(self._unfinished)
-        self._plan: str | None = None
-        self._accepts: dict[int, Accept] = {}
+        self._outbox, self._ledger = outbox, ledger
         self._commits: set[str] = set()
+        self._reported: Progress | None = None
+        self._reported_at = -math.inf
+
+        has_sets = [hello.bitmap for hello in members.values()]
+        generations = None
+        if ledger:
+            generations = ledger.layout.generations(has_sets)
+            travelling = ledger.layout.travelling(has_sets)
+            has_sets = [has & travelling for has in has_sets]
+        self.instance = Instance(self.ids, tuple(has_sets))
+        self.agreement = Agreement(
+            self.statement, outbox, self.ids, self._seat, has_sets, generations
+        )
         outbox.add(ViewStarted(self.digest, self.ids))
 
     @property
     def awaited(self) -> list[Address]:
         """The members from whom this agent needs to hear next."""
-        if self._unfinished:
-            seats = {s for number in self._unfinished for s in self._negotiations[number].awaited}
-        else:
-            seats = set(range(len(self.ids))) - self._accepts.keys()
-            seats = seats or {self._negotiations[0].delegates[0]}
-        return [self.addresses[seat] for seat in sorted(seats - {self._seat})]
+        seats = self.agreement.awaited()
+        if not seats and self.exchange:
+            seats = set(self.exchange.awaited())
+        seats = (seats or {self.agreement.committer}) - {self._seat}
+        return [] if self.concluded else [self.addresses[seat] for seat in sorted(seats)]
 
     def has_finished(self, address: Address) -> bool:
         """Whether the view can conclude without another word from this member."""
-        return self.concluded or (self.seats[address] in self._accepts and not self.abandoned)
+        seat = self.seats[address]
+        if self.concluded or self.abandoned:
+            return self.concluded
+        if not self._ledger:
+            return self.agreement.has_accepted(seat)
+        if seat == self._seat:
+            return bool(self._reported and self._reported.finished)
+        return bool(self.exchange and self.exchange.has_finished(seat))
 
     def catch_up(self, roster: Roster) -> None:
         """Take in what the members said before this agent got here."""
@@ -89,93 +87,57 @@ class View:
 
     def receive(self, seat: int, message: ViewMessage) -> None:
         if isinstance(message, Moves):
-            for move in message.moves:
-                number = move.generation
-                if number in self._unfinished and self._negotiations[number].receive(seat, move):
-                    self._stirred.add(number)
-                    self.steps_taken += 1
+            self.steps_taken += sum(self.agreement.on_move(seat, move) for move in message.moves)
         elif isinstance(message, Accept):
-            if seat not in self._accepts:
-                self._accepts[seat] = message
-                self.steps_taken += 1
-        elif len(self._commits) < len(self.ids):
-            self._commits.add(message.plan)
+            self.steps_taken += self.agreement.on_accept(seat, message)
+        elif isinstance(message, Commit):
+            if len(self._commits) < len(self.ids):
+                self._commits.add(message.plan)
+        elif not self.exchange:
+            pass  # nobody can be exchanging before we have accepted
+        elif isinstance(message, Progress):
+            self.exchange.on_progress(seat, message)
+        else:
+            self.exchange.on_want(message)
 
-    def advance(self, *, linger: bool) -> None:
-        """Do all that is due. Raises `PeerError` at a member's wrong move.
+    def negotiate(self) -> None:
+        """Raises `PeerError` at a member's wrong move."""
+        agreement = self.agreement
+        agreement.advance()
+        if agreement.plan and self._ledger and not self.exchange:
+            assert self._seat is not None
+            codes = [code for _, code in sorted(agreement.codes.items())]
+            self.exchange = Exchange(
+                self._ledger, self._outbox, self.digest, codes, self.addresses, self._seat
+            )
+        if not self.agreed and (agreement.is_reached or agreement.plan in self._commits):
+            self.agreed = True
+            self._outbox.add(Agreed(self.digest, agreement.sum_rate))
 
-        With `linger`, wait for the commit, in case its sender needs an acceptance repeated.
-        """
-        if self._stirred:
-            self._negotiate()
-        if self._unfinished or self.concluded:
+    def report(self, now: float, pause: float, *, folder_is_finished: bool) -> None:
+        """Say at once what others wait for, and at most once per `pause` that we are alive."""
+        if not (self.agreed and self.exchange):
             return
-        if not self._plan:
-            self._accept()
-        if self._plan in self._commits or (
-            self._all_accept() and (self._is_committer or not linger)
-        ):
-            self._conclude()
+        progress = self.exchange.progress(finished=folder_is_finished and self.exchange.is_received)
+        last, due_at = self._reported, self._reported_at + pause
+        urgent = not last or (progress.done, progress.finished) != (last.done, last.finished)
+        aloud = urgent or (progress != last and now >= due_at)
+        self.statement.say(progress, aloud=aloud)
+        if aloud:
+            self._reported, self._reported_at = progress, now
+        self.report_at = math.inf if progress == self._reported else due_at
 
-    @property
-    def _is_committer(self) -> bool:
-        return self._seat == self._negotiations[0].delegates[0]
-
-    def _negotiate(self) -> None:
-        said: list[Move] = []
-        try:
-            while self._stirred:
-                number = self._stirred.pop()
-                negotiation = self._negotiations[number]
-                known = negotiation.step
-                try:
-                    negotiation.advance()
-                finally:
-                    said += negotiation.take_own_moves()
-                for step in negotiation.partition.steps[known:]:
-                    self._outbox.add(Merged(number, len(self._negotiations), step, self.ids))
-                if negotiation.partition.is_whole:
-                    self._unfinished.discard(number)
-        finally:  # peers need our moves to reach a wrong one and see it for themselves
-            self.statement.moves += said
-            for batch in self.statement.batches(said):
-                self._outbox.send(batch)
-
-    def _accept(self) -> None:
-        self._plan = digests.plan(self.digest, (each.history for each in self._negotiations))
-        if self._seat is not None:
-            for negotiation in self._negotiations:
-                _check_for_myself(negotiation.partition, self._seat)
-            self._accepts[self._seat] = accept = Accept(view=self.digest, plan=self._plan)
-            self._state(accept)
-
-    def _all_accept(self) -> bool:
-        if len(self._accepts) < len(self.ids):
-            return False
-        for seat, accept in sorted(self._accepts.items()):
-            if accept.plan != self._plan:
-                raise PeerError(seat, "it accepted a plan that was not negotiated")
-        return True
-
-    def _conclude(self) -> None:
-        assert self._plan
-        self.agreed = self.concluded = True
-        commit = self.statement.latest["commit"] = Commit(view=self.digest, plan=self._plan)
-        # One commit covers an acceptance that somebody missed; one from everybody would cost K.
-        if self._is_committer and len(self.ids) > 1:
-            self._outbox.send(commit)
-        plans = tuple(each.partition.plan(self.ids) for each in self._negotiations)
-        self._outbox.add(Agreed(self.digest, sum(plan.sum_rate for plan in plans)))
-        self._outbox.add(Concluded(self.digest, self._instance, plans))
-
-    def _state(self, message: ViewMessage) -> None:
-        self.statement.latest[message.type] = message
-        self._outbox.send(message)
-
-
-def _check_for_myself(partition: Partition, seat: int) -> None:
-    """An independent look at the result, in case the merge code itself is wrong everywhere."""
-    if certified_bound(partition.has_sets, partition.certificate) != sum(partition.rates):
-        raise SwarmError("refusing the negotiated plan: its certificate does not prove it minimal")
-    if shortfall(partition.has_sets, partition.rates, seat):
-        raise SwarmError("refusing the negotiated plan: this agent could not decode with it")
+    def try_to_conclude(self, *, linger: bool) -> None:
+        """With `linger`, wait for the commit, in case its sender needs something repeated."""
+        if self.concluded or not self.agreed or not (plan := self.agreement.plan):
+            return
+        if self.exchange and not (self._reported and self._reported.finished):
+            return
+        is_committer = self._seat == self.agreement.committer
+        all_finished = not (self.exchange and self.exchange.unfinished)
+        if plan in self._commits or (all_finished and (is_committer or not linger)):
+            self.concluded = True
+            # One commit covers whatever somebody missed; one from everybody would cost K.
+            aloud = is_committer and len(self.ids) > 1
+            self.statement.say(Commit(view=self.digest, plan=plan), aloud=aloud)
+            self._outbox.add(Concluded(self.digest, self.instance, self.agreement.plans()))

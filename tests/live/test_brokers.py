@@ -109,5 +109,5 @@ async def test_watch_follows_a_swarm_without_joining_it(broker, launch):
     watch = launch("watch", "--broker", broker, "--swarm", "lab", "--json")
     await asyncio.to_thread(watch.wait_for_output, "watching")
     agreement = await negotiate_locally(PAPER, broker=broker, swarm="lab")
-    assert watch.result() == {**agreement.plan.to_json(), "view": agreement.view}
+    assert watch.result().items() >= {**agreement.plan.to_json(), "view": agreement.view}.items()
     assert "merge   {1, 2, 3} proposed by 3" in watch.stderr

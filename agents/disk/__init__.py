@@ -1,0 +1,1 @@
+"""Folders on a real disk."""

@@ -1,0 +1,89 @@
+"""Making the manifest of a folder."""
+
+import hashlib
+import os
+import stat
+from collections.abc import Callable, Collection
+from functools import partial
+from pathlib import Path
+
+from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.folders.manifest import (
+    DEFAULT_PIECE_BYTES,
+    MANIFEST_FORMAT,
+    OWN_FOLDER,
+    File,
+    check_path,
+    check_piece_count,
+)
+from mergecast.protocol.limits import MAX_ENTRIES, MAX_PIECE_BYTES, MIN_PIECE_BYTES
+from mergecast.protocol.session.events import Event, Hashed, Notice
+
+_PIECES_PER_EVENT = 128
+
+
+def describe(
+    folder: str | os.PathLike[str],
+    *,
+    piece_size: int = DEFAULT_PIECE_BYTES,
+    leave_out: Collection[str | os.PathLike[str]] = (),
+    on_event: Callable[[Event], None] | None = None,
+) -> Manifest:
+    """Hash every regular file under `folder`. Links and devices are skipped, with a `Notice`."""
+    if not MIN_PIECE_BYTES <= piece_size <= MAX_PIECE_BYTES:
+        raise InputError(f"a piece has {MIN_PIECE_BYTES} to {MAX_PIECE_BYTES:,} bytes")
+    root, tell = Path(folder), on_event or (lambda _: None)
+    try:
+        unwanted = {root.resolve() / OWN_FOLDER, *(Path(path).resolve() for path in leave_out)}
+        folders, statuses = _walk(root.resolve(), unwanted, tell)
+        sizes = [status.st_size for status in statuses.values()]
+        check_piece_count(sizes, piece_size)
+        files, done, total = [], 0, sum(-(-size // piece_size) for size in sizes)
+        for path, status in sorted(statuses.items()):
+            hashes = []
+            with (root / path).open("rb") as file:
+                for piece in iter(partial(file.read, piece_size), b""):
+                    hashes.append(hashlib.sha256(piece).hexdigest())
+                    if (done := done + 1) % _PIECES_PER_EVENT == 0 or done == total:
+                        tell(Hashed(done, total))
+                if file.tell() != status.st_size or (
+                    os.fstat(file.fileno()).st_mtime_ns != status.st_mtime_ns
+                ):
+                    raise InputError(f"{root / path} changed while it was being read")
+            executable = bool(status.st_mode & stat.S_IXUSR)
+            files.append(
+                File(path=path, size=status.st_size, executable=executable, sha256=tuple(hashes))
+            )
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or root}: {error.strerror}") from None
+    unchecked = Manifest.model_construct(
+        version=MANIFEST_FORMAT,
+        piece_size=piece_size,
+        folders=tuple(sorted(folders)),
+        files=tuple(files),
+    )
+    return Manifest.from_bytes(unchecked.to_bytes())  # by the checks that every reader will make
+
+
+def _walk(
+    root: Path, unwanted: set[Path], tell: Callable[[Event], None]
+) -> tuple[list[str], dict[str, os.stat_result]]:
+    folders, files = [""], {}
+    for parent in folders:
+        for child in (root / parent).iterdir():
+            if child in unwanted:
+                continue
+            path, status = f"{parent}/{child.name}" if parent else child.name, child.lstat()
+            if stat.S_ISDIR(status.st_mode):
+                folders.append(path)
+            elif stat.S_ISREG(status.st_mode):
+                files[path] = status
+            else:
+                tell(Notice(f"skipped {path}, which is a link or a special file"))
+                continue
+            check_path(path)
+            if max(len(folders) - 1, len(files)) > MAX_ENTRIES:
+                raise InputError(
+                    f"there are more files or folders than the limit of {MAX_ENTRIES:,}"
+                )
+    return folders[1:], files

@@ -1,0 +1,148 @@
+"""A folder as the store of a repair. The files themselves are the only state, so an agent that is
+killed resumes by hashing them again."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeAlias
+
+from mergecast.agents.disk.backups import Backups, copy
+from mergecast.agents.disk.tree import Tree
+from mergecast.protocol import Manifest
+from mergecast.protocol.folders.layout import Extent
+from mergecast.protocol.folders.manifest import File
+
+_Stamp: TypeAlias = tuple[int, int, int] | None
+_MANY_FILES = 200
+
+
+class FolderStore:
+    def __init__(self, tree: Tree, manifest: Manifest, backups: Backups) -> None:
+        self._tree, self._manifest, self._backups = tree, manifest, backups
+        self._stamps: dict[int, _Stamp] = {}
+        """Each file as we last knew it, to notice changes that are not ours."""
+        self._disturbed: set[int] = set()
+        self._ours_from: dict[int, int] = {}
+        """The length at which each file was found. What lies beyond, we wrote."""
+
+    def read(self, extent: Extent) -> bytes:
+        path = self._manifest.files[extent.file].path
+        with self._tree.explaining("read", path):
+            try:
+                with self._tree.file(path) as (descriptor, status):
+                    self._observe(extent.file, status)
+                    return os.pread(descriptor, extent.length, extent.offset)
+            except FileNotFoundError:
+                self._observe(extent.file, None)
+                return b""
+
+    def write(self, extent: Extent, data: bytes | memoryview) -> None:
+        present = self.read(extent)
+        if present == bytes(data):  # a good file in a pack with a bad one
+            return
+        path = self._manifest.files[extent.file].path
+        with self._tree.explaining("write", path):
+            found = present[: max(0, self._ours_from[extent.file] - extent.offset)]
+            if found != bytes(data[: len(found)]) and not self._is_hole(path, extent):
+                self._backups.keep(path)
+            with self._changing(extent.file) as descriptor:
+                written = 0
+                while written < len(data):
+                    written += os.pwrite(descriptor, data[written:], extent.offset + written)
+
+    def disturbed(self) -> list[int]:
+        for number in list(self._stamps):
+            path = self._manifest.files[number].path
+            with self._tree.explaining("read", path):
+                self._observe(number, self._tree.status(path))
+        disturbed, self._disturbed = sorted(self._disturbed), set()
+        return disturbed
+
+    def finish(self, files: Sequence[int]) -> None:
+        for number in files:
+            with self._tree.explaining("write", self._manifest.files[number].path):
+                self._shape(number)
+        if len(files) > _MANY_FILES:
+            os.sync()  # one flush for all; the calls below are then quick, and report errors
+        for number in files:
+            path = self._manifest.files[number].path
+            with self._tree.explaining("sync", path), self._tree.file(path) as (descriptor, _):
+                _sync(descriptor)
+
+    def finish_folders(self) -> None:
+        folders = ["", *self._manifest.folders]
+        for path in folders:
+            with self._tree.explaining("create", path):
+                self._tree.folder(path, create=True)
+        for path in folders:
+            with self._tree.explaining("sync", path):
+                _sync(self._tree.folder(path))
+
+    def _shape(self, number: int) -> None:
+        file = self._manifest.files[number]
+        status = self._tree.status(file.path)
+        if status and has_shape(status, file):
+            return
+        if status and status.st_size > file.size:
+            self._backups.keep(file.path)
+        with self._changing(number) as descriptor:
+            os.ftruncate(descriptor, file.size)
+            mode = stat.S_IMODE(os.fstat(descriptor).st_mode) & 0o666
+            executable = mode | (mode & 0o444) >> 2  # by whoever may read it
+            if bool(os.fstat(descriptor).st_mode & stat.S_IXUSR) != file.executable:
+                os.fchmod(descriptor, executable if file.executable else mode)
+
+    @contextmanager
+    def _changing(self, number: int) -> Iterator[int]:
+        """The file, open for writing, and ours alone."""
+        tree, path = self._tree, self._manifest.files[number].path
+        status = tree.status(path)
+        self._observe(number, status)
+        if status and status.st_nlink > 1:  # its other names are not ours to change
+            copy(tree, path, path)
+        read_only = status is not None and not status.st_mode & stat.S_IWUSR
+        if read_only:
+            with tree.file(path) as (descriptor, status):
+                os.fchmod(descriptor, stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
+        with tree.file(path, os.O_WRONLY | os.O_CREAT) as (descriptor, status):
+            if read_only:
+                os.fchmod(descriptor, stat.S_IMODE(status.st_mode) & ~stat.S_IWUSR)
+            yield descriptor
+            self._stamps[number] = _stamp(os.fstat(descriptor))
+
+    def _observe(self, number: int, status: os.stat_result | None) -> None:
+        stamp = _stamp(status)
+        if number not in self._stamps or self._stamps[number] != stamp:
+            if number in self._stamps:
+                self._disturbed.add(number)
+            self._stamps[number] = stamp
+            self._ours_from[number] = status.st_size if status else 0
+
+    def _is_hole(self, path: str, extent: Extent) -> bool:
+        """Gaps that an interrupted repair left hold nothing worth keeping."""
+        with self._tree.file(path) as (descriptor, _):
+            try:
+                return (
+                    os.lseek(descriptor, extent.offset, os.SEEK_DATA)
+                    >= extent.offset + extent.length
+                )
+            except OSError as error:
+                return error.errno == errno.ENXIO
+
+
+def has_shape(status: os.stat_result, file: File) -> bool:
+    return status.st_size == file.size and bool(status.st_mode & stat.S_IXUSR) == file.executable
+
+
+def _stamp(status: os.stat_result | None) -> _Stamp:
+    return (status.st_ino, status.st_size, status.st_ctime_ns) if status else None
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EROFS, errno.EINVAL):  # a medium with nothing to flush
+            raise

@@ -1,0 +1,55 @@
+"""`manifest`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mergecast.agents import describe
+from mergecast.cli.narration import Narrator
+from mergecast.cli.options import Json, byte_count, option
+from mergecast.cli.readers.text import blaming
+from mergecast.cli.summary import amount, counted
+from mergecast.cli.terminal import Terminal
+from mergecast.protocol.folders.layout import Layout
+
+
+def manifest(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A whole, correct copy.")],
+    output: Annotated[Path, option("--output", "Where to write the manifest.", "FILE", "-o")],
+    piece_size: Annotated[str, option("--piece-size", "Up to 1MiB.", "SIZE")] = "64KiB",
+    as_json: Json = False,
+) -> None:
+    """Describe a folder: its files, and the hash of each piece."""
+    terminal = Terminal(as_json)
+    with Narrator(terminal) as narrator:
+        described = describe(
+            folder, piece_size=byte_count(piece_size), leave_out=[output], on_event=narrator
+        )
+    with blaming(str(output)):
+        write_whole(output, described.to_bytes())
+    files, pieces = len(described.files), Layout(described).piece_count
+    if as_json:
+        terminal.result(
+            {"digest": described.digest, "files": files, "bytes": described.size, "pieces": pieces}
+        )
+    else:
+        terminal.say(
+            f"{counted(files, 'file')}, {amount(described.size)}, {counted(pieces, 'piece')}"
+        )
+        terminal.say(f"digest  {described.digest}", "bold")
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """A failure leaves an earlier file as it was."""
+    if path.exists() and not path.is_file():  # such as /dev/stdout
+        path.write_bytes(content)
+        return
+    target = path.resolve()
+    draft = target.with_name(f".{target.name[:200]}.{os.getpid()}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

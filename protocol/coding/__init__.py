@@ -1,0 +1,1 @@
+"""Random linear coding over GF(2⁸). See docs/repair.md."""

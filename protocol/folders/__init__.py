@@ -1,0 +1,1 @@
+"""Describing a folder: its manifest, and how its files map to packets."""

@@ -1,0 +1,47 @@
+"""Data frames: a fixed binary header, then the payload."""
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.limits import MAX_PIECE_BYTES
+from mergecast.protocol.messages.models import VERSION
+
+_HEADER = struct.Struct("!BB16sHII")
+
+
+class Kind(IntEnum):
+    CODED = 1
+    """Row `position` of the sender's share of a generation."""
+    PLAIN = 2
+    """A top-up: the packet in column `position` of a generation, as it is."""
+    MANIFEST = 3
+    """The bytes from offset `position` of a manifest that is `generation` bytes long."""
+
+
+class Frame(NamedTuple):
+    kind: Kind
+    view: str
+    """For a part of a manifest, the first half of the manifest's digest."""
+    seat: int
+    generation: int
+    position: int
+    payload: bytes
+
+
+def encode(frame: Frame) -> bytes:
+    kind, view, seat, generation, position, payload = frame
+    return _HEADER.pack(VERSION, kind, bytes.fromhex(view), seat, generation, position) + payload
+
+
+def decode(data: bytes) -> Frame:
+    """Parse any bytes, or raise `MessageError`."""
+    if len(data) <= _HEADER.size:
+        raise MessageError("malformed", "a frame without a payload")
+    if len(data) > _HEADER.size + MAX_PIECE_BYTES:
+        raise MessageError("oversized")
+    version, kind, view, seat, generation, position = _HEADER.unpack_from(data)
+    if version != VERSION or kind not in tuple(Kind):
+        raise MessageError("unknown")
+    return Frame(Kind(kind), view.hex(), seat, generation, position, data[_HEADER.size :])

@@ -1,0 +1,163 @@
+"""From the first offer to a plan that every member accepts, over all generations of a view."""
+
+from collections.abc import Sequence
+
+from mergecast.protocol.coding.generations import Code, Generation
+from mergecast.protocol.errors import PeerError, SwarmError
+from mergecast.protocol.messages import digests
+from mergecast.protocol.messages.models import Accept, Move
+from mergecast.protocol.planning.partition import Partition
+from mergecast.protocol.planning.plan import Plan
+from mergecast.protocol.planning.verifier import certified_bound, shortfall
+from mergecast.protocol.session.actions import Outbox
+from mergecast.protocol.session.events import Merged
+from mergecast.protocol.session.negotiation import Allowance, Negotiation
+from mergecast.protocol.session.statement import Statement
+
+_GENERATIONS_AT_ONCE = 64  # then the agent gets to answer probes
+
+
+class Agreement:
+    """Data also needs seeds. Each member's only rise, to the first that suit it and nobody has
+    passed, so all end at the first that suit everybody."""
+
+    def __init__(
+        self,
+        statement: Statement,
+        outbox: Outbox,
+        ids: tuple[str, ...],
+        seat: int | None,
+        has_sets: Sequence[int],
+        generations: Sequence[Generation] | None,
+    ) -> None:
+        self.plan: str | None = None
+        """The plan's digest, once this agent has accepted it."""
+        self.codes: dict[int, Code] = {}
+        self.seeds = [0] * len(generations or ())
+        self._statement, self._outbox, self._ids, self._seat = statement, outbox, ids, seat
+        self._generations = generations
+        allowance = Allowance(len(ids))
+        problems = [has_sets] if generations is None else [each.has_sets for each in generations]
+        self._negotiations = [
+            Negotiation(statement.view, number, problem, seat, allowance)
+            for number, problem in enumerate(problems)
+        ]
+        self._unfinished = set(range(len(problems)))
+        self._stirred = dict.fromkeys(range(len(problems)))
+        self._accepts: dict[int, Accept] = {}
+        self._unchecked: set[int] = set()
+        self._in_step: set[int] = set()
+
+    @property
+    def is_reached(self) -> bool:
+        return len(self._in_step) == len(self._ids)
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._stirred)
+
+    @property
+    def committer(self) -> int:
+        return self._negotiations[0].delegates[0] if self._negotiations else 0
+
+    @property
+    def sum_rate(self) -> int:
+        return sum(negotiation.partition.alpha for negotiation in self._negotiations)
+
+    def plans(self) -> tuple[Plan, ...]:
+        return tuple(negotiation.partition.plan(self._ids) for negotiation in self._negotiations)
+
+    def awaited(self) -> set[int]:
+        if self._unfinished:
+            return {s for number in self._unfinished for s in self._negotiations[number].awaited}
+        return set(range(len(self._ids))) - self._in_step
+
+    def has_accepted(self, seat: int) -> bool:
+        return seat in self._accepts
+
+    def on_move(self, seat: int, move: Move) -> bool:
+        """Return whether it was new."""
+        number = move.generation
+        is_new = number in self._unfinished and self._negotiations[number].receive(seat, move)
+        if is_new:
+            self._stirred[number] = None
+        return is_new
+
+    def on_accept(self, seat: int, accept: Accept) -> bool:
+        """Return whether it was new. A member that enters a view again starts from lower seeds."""
+        known = self._accepts.get(seat)
+        if is_new := known is None or sum(accept.seeds) > sum(known.seeds):
+            self._accepts[seat] = accept
+            self._unchecked.add(seat)
+        return is_new
+
+    def advance(self) -> None:
+        """Raises `PeerError` at a member's wrong move."""
+        if self._stirred:
+            self._negotiate()
+        if self._unfinished:
+            return
+        if not self.plan:
+            histories = (negotiation.history for negotiation in self._negotiations)
+            self.plan = digests.plan(self._statement.view, histories)
+            self._accept()
+        while self._unchecked:
+            self._compare(self._unchecked.pop())
+
+    def _negotiate(self) -> None:
+        said: list[Move] = []
+        try:
+            for number in list(self._stirred)[:_GENERATIONS_AT_ONCE]:
+                del self._stirred[number]
+                negotiation = self._negotiations[number]
+                known = negotiation.step
+                try:
+                    negotiation.advance()
+                finally:
+                    said += negotiation.take_own_moves()
+                for step in negotiation.partition.steps[known:]:
+                    self._outbox.add(Merged(number, len(self._negotiations), step, self._ids))
+                if negotiation.partition.is_whole:
+                    self._close(number, negotiation.partition)
+        finally:  # peers need our moves to reach a wrong one and see it for themselves
+            self._statement.make_moves(said)
+
+    def _close(self, number: int, partition: Partition) -> None:
+        self._unfinished.discard(number)
+        if self._seat is None:
+            return
+        _check_for_myself(partition, self._seat)
+        if self._generations is not None:
+            code = Code(self._statement.view, number, self._generations[number], partition.rates)
+            self.codes[number] = code
+            self.seeds[number] = code.first_good_seed(self._seat, 0)
+
+    def _accept(self) -> None:
+        assert self.plan
+        if self._seat is not None:
+            accept = Accept(view=self._statement.view, plan=self.plan, seeds=tuple(self.seeds))
+            self._accepts[self._seat] = accept
+            self._statement.say(accept)
+        self._in_step.clear()
+        self._unchecked.update(self._accepts)
+
+    def _compare(self, seat: int) -> None:
+        accept = self._accepts[seat]
+        if accept.plan != self.plan or len(accept.seeds) != len(self.seeds):
+            raise PeerError(seat, "it accepted a plan that was not negotiated")
+        if passed := [n for n, seed in enumerate(accept.seeds) if seed > self.seeds[n]]:
+            assert self._seat is not None
+            for number in passed:
+                code = self.codes[number]
+                self.seeds[number] = code.first_good_seed(self._seat, accept.seeds[number])
+            self._accept()
+        elif list(accept.seeds) == self.seeds:
+            self._in_step.add(seat)
+
+
+def _check_for_myself(partition: Partition, seat: int) -> None:
+    """An independent look at the result, in case the merge code itself is wrong everywhere."""
+    if certified_bound(partition.has_sets, partition.certificate) != sum(partition.rates):
+        raise SwarmError("refusing the negotiated plan: its certificate does not prove it minimal")
+    if shortfall(partition.has_sets, partition.rates, seat):
+        raise SwarmError("refusing the negotiated plan: this agent could not decode with it")

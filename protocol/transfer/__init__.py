@@ -1,0 +1,1 @@
+"""Carrying out a plan: hashing a folder, exchanging coded packets, and finishing files."""

@@ -1,0 +1,67 @@
+"""Getting a manifest from the swarm by its digest, one part at a time."""
+
+import math
+from collections.abc import Sequence
+
+from mergecast.protocol.errors import InputError, MessageError
+from mergecast.protocol.folders.manifest import Manifest
+from mergecast.protocol.limits import MAX_MANIFEST_BYTES
+from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.models import Fetch
+from mergecast.protocol.messages.topics import Address
+
+PART_BYTES = 256 * 1024
+
+
+def part_of(digest: str, content: bytes, offset: int) -> Frame:
+    part = content[offset : offset + PART_BYTES]
+    return Frame(Kind.MANIFEST, digest[:32], 0, len(content), offset, part)
+
+
+class Fetcher:
+    """Holders may lay the JSON out differently, so all parts come from one of them."""
+
+    def __init__(self, digest: str) -> None:
+        self.ask_at = -math.inf
+        self._digest = digest
+        self._holder: Address | None = None
+        self._tries = 0
+        self._unanswered = 0
+        self._content = bytearray()
+
+    def request(self, holders: Sequence[Address], now: float, retry: float) -> Fetch | None:
+        if now < self.ask_at:
+            return None
+        self.ask_at = now + 2 * retry
+        if not holders:
+            return None
+        if self._holder not in holders or self._unanswered >= 3:
+            self._holder, self._unanswered = holders[self._tries % len(holders)], 0
+            self._tries += 1
+            self._content.clear()
+        assert self._holder
+        self._unanswered += 1
+        return Fetch(id=self._holder.id, offset=len(self._content))
+
+    def on_new_holder(self) -> None:
+        if not self._holder:
+            self.ask_at = -math.inf
+
+    def receive(self, frame: Frame) -> Manifest | None:
+        total = frame.generation
+        if frame.view != self._digest[:32] or frame.position != len(self._content):
+            raise MessageError("repeated")
+        if total > MAX_MANIFEST_BYTES or frame.position + len(frame.payload) > total:
+            raise MessageError("oversized")
+        self._content += frame.payload
+        if len(self._content) < total:
+            self.ask_at, self._unanswered = -math.inf, 0
+            return None
+        content, self._content, self._holder = bytes(self._content), bytearray(), None
+        try:
+            manifest = Manifest.from_bytes(content)
+        except InputError as error:
+            raise MessageError("malformed", str(error)) from None
+        if manifest.digest != self._digest:
+            raise MessageError("malformed", "not the manifest that was asked for")
+        return manifest

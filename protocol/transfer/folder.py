@@ -1,0 +1,135 @@
+"""One agent's copy of the folder, through its stages: fetching, hashing, exchanging, finishing."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.manifest import Manifest
+from mergecast.protocol.messages.frames import Frame
+from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.session.actions import Outbox
+from mergecast.protocol.session.events import Hashed, Recovered
+from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer.exchange import Exchange
+from mergecast.protocol.transfer.fetching import Fetcher, part_of
+from mergecast.protocol.transfer.jobs import Job, Result
+from mergecast.protocol.transfer.ledger import Ledger, Task
+
+# A job is kept short, so that progress shows and an interrupt need not wait long.
+_BYTES_PER_SCAN = 8 * 1024 * 1024
+_FILES_PER_FINISH = 2048
+
+
+class Folder:
+    """Runs one job at a time, and keeps the ledger in step with the store."""
+
+    def __init__(self, manifest: Manifest | str, outbox: Outbox) -> None:
+        self.digest = manifest if isinstance(manifest, str) else manifest.digest
+        self.fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
+        self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
+        self.lost_packets = False
+        """Something that was announced is gone, so the announcement has to change."""
+        self._outbox = outbox
+        self._scanned = 0
+        self._first_lack = 0
+        self._finished_as: int | None = None
+        """The holdings at which the files were last finished, or are being so."""
+        self._to_finish: list[int] | None = None
+        self._then: Callable[[Result], None] | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return self._then is not None
+
+    @property
+    def is_ready(self) -> bool:
+        return self.ledger is not None and self._scanned == self.ledger.layout.piece_count
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether all that is held has been made durable."""
+        return bool(
+            self.ledger and self._finished_as == self.ledger.has and self._to_finish is None
+        )
+
+    def hello(self) -> Hello:
+        if self.ledger and self.is_ready:
+            return Hello.holding(self.ledger.has, manifest=self.digest)
+        if self.ledger:
+            return Hello.holding(0, manifest=self.digest, stage="hashing", hashed=self._scanned)
+        return Hello.holding(0, manifest=self.digest, stage="fetching")
+
+    def serve_manifest(self, asker: Address, offset: int) -> None:
+        if self.ledger and offset < len(self._manifest_bytes):
+            self._outbox.send_to(asker, part_of(self.digest, self._manifest_bytes, offset))
+
+    def on_manifest_part(self, frame: Frame) -> None:
+        if self.fetcher and (manifest := self.fetcher.receive(frame)):
+            self.fetcher, self.ledger = None, Ledger(Layout(manifest))
+
+    def start_next_job(self, exchange: Exchange | None, seeds: Sequence[int]) -> None:
+        """Hashing needs nobody; the rest waits for an exchange that all have agreed on."""
+        if self.is_busy or not self.ledger:
+            return
+        task = self._scan_task()
+        if exchange and not task:
+            task = exchange.next_task(seeds)
+            if not task and exchange.is_received:
+                task = self._finish_task()
+        if task:
+            self._then = task.then
+            self._outbox.add(Job(self.ledger.layout, task.run))
+
+    def job_done(self, result: Result) -> None:
+        assert self.ledger
+        assert self._then
+        ledger, then, self._then = self.ledger, self._then, None
+        layout, before, was_ready = ledger.layout, ledger.has, self.is_ready
+        ledger.apply(result)
+        if was_ready and ledger.has != before:
+            self.lost_packets |= bool(before & result.lost)
+            counters = self._outbox.counters
+            counters.pieces_recovered += (ledger.has & ~before & layout.pieces).bit_count()
+            total = max(self._first_lack, counters.pieces_recovered)
+            self._outbox.add(Recovered(counters.pieces_recovered, total))
+        then(result)
+
+    def _scan_task(self) -> Task | None:
+        if not self.ledger or self.is_ready:
+            return None
+        layout = self.ledger.layout
+        count = _BYTES_PER_SCAN // layout.manifest.piece_size
+        pieces = range(self._scanned, min(self._scanned + count, layout.piece_count))
+        return Task(partial(jobs.scan, layout, pieces), partial(self._on_scanned, pieces.stop))
+
+    def _finish_task(self) -> Task | None:
+        """First look for files that changed behind our back, then finish the whole ones."""
+        if not self.ledger or self.is_finished:
+            return None
+        if self._finished_as != self.ledger.has or self._to_finish is None:
+            return Task(partial(jobs.recheck, self.ledger.layout), self._on_rechecked)
+        batch, rest = self._to_finish[:_FILES_PER_FINISH], self._to_finish[_FILES_PER_FINISH:]
+        return Task(partial(jobs.finish, batch, not rest), partial(self._on_finished, rest))
+
+    def _on_scanned(self, scanned: int, _: Result) -> None:
+        assert self.ledger
+        layout, self._scanned = self.ledger.layout, scanned
+        self._first_lack = (layout.pieces & ~self.ledger.has).bit_count()
+        self._outbox.add(Hashed(scanned, layout.piece_count))
+
+    def _on_rechecked(self, _: Result) -> None:
+        assert self.ledger
+        layout, self._finished_as = self.ledger.layout, self.ledger.has
+        incomplete = set(layout.incomplete_files(self.ledger.has))
+        self._to_finish = [n for n in range(len(layout.manifest.files)) if n not in incomplete]
+
+    def _on_finished(self, rest: list[int], _: Result) -> None:
+        assert self.ledger
+        self._to_finish = rest or None
+        self.ledger.work += 1
+
+    @cached_property
+    def _manifest_bytes(self) -> bytes:
+        assert self.ledger
+        return self.ledger.layout.manifest.to_bytes()

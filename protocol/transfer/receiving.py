@@ -1,0 +1,183 @@
+"""The receiving side of an exchange: collecting frames, decoding, and asking for top-ups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from mergecast.protocol import bitmaps
+from mergecast.protocol.coding.generations import Code
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.limits import MAX_WANTED
+from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.models import Want, Wish
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.session.actions import Outbox
+from mergecast.protocol.session.events import Notice
+from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer.jobs import Result
+from mergecast.protocol.transfer.ledger import Ledger, Task
+
+_STRIKES_ALLOWED = 3
+
+
+@dataclass
+class _Inbox:
+    """One generation that still lacks packets. Frames are keyed by seat and position."""
+
+    code: Code
+    frame_length: int
+    coded: dict[tuple[int, int], bytes] = field(default_factory=dict)
+    plain: dict[tuple[int, int], bytes] = field(default_factory=dict)
+    wanted: list[int] | None = None
+    """Columns needed as top-ups. None until decoding has been tried."""
+    asked: set[int] = field(default_factory=set)
+    attempts: int = 0
+    overdue: bool = False
+    """Frames are missing that will not come any more."""
+    corrupted: bool = False
+
+
+class Receiver:
+    def __init__(
+        self,
+        ledger: Ledger,
+        outbox: Outbox,
+        codes: Sequence[Code],
+        addresses: Sequence[Address],
+        seat: int,
+    ) -> None:
+        self._ledger, self._outbox = ledger, outbox
+        self._codes, self._addresses, self._seat = codes, addresses, seat
+        self._inboxes = {
+            code.number: _Inbox(code, jobs.frame_length(ledger.layout, code))
+            for code in codes
+            if not code.generation.held_by(seat).all()
+        }
+
+    @property
+    def done(self) -> int:
+        """The number of leading generations that need nothing more."""
+        return next(iter(self._inboxes), len(self._codes))
+
+    def receive(self, frame: Frame) -> None:
+        """Take a frame from within the window."""
+        if not (inbox := self._inboxes.get(frame.generation)):
+            return
+        key, code = (frame.seat, frame.position), inbox.code
+        if frame.kind is Kind.CODED:
+            if frame.position >= code.rates[frame.seat] or len(frame.payload) != inbox.frame_length:
+                raise MessageError("malformed", "not a frame of this plan")
+            if self._addresses[frame.seat] in self._ledger.distrusted:
+                raise MessageError("distrusted")
+            if key in inbox.coded:
+                raise MessageError("repeated")
+            inbox.coded[key] = frame.payload
+        elif frame.position in inbox.asked and len(frame.payload) <= inbox.frame_length:
+            inbox.asked.remove(frame.position)
+            inbox.plain[key] = frame.payload
+        else:
+            return  # a top-up for somebody else
+        self._ledger.work += 1
+        self._outbox.counters.pieces_received += 1
+        self._outbox.counters.bytes_received += len(frame.payload)
+
+    def missing_senders(self, inbox: _Inbox) -> list[int]:
+        return [
+            seat
+            for seat, rate in enumerate(inbox.code.rates)
+            if seat != self._seat
+            and self._addresses[seat] not in self._ledger.distrusted
+            and any((seat, position) not in inbox.coded for position in range(rate)[::-1])
+        ]
+
+    def awaited(self) -> list[int]:
+        inbox = self._inboxes.get(self.done)
+        return self.missing_senders(inbox) if inbox and inbox.wanted is None else []
+
+    def on_stall(self, sent: Mapping[int, int], window: range) -> None:
+        """Nothing is moving, so what the senders say they have sent is not on its way."""
+        for inbox in self._within(window):
+            if inbox.wanted is None:
+                senders = self.missing_senders(inbox)
+                inbox.overdue = all(sent[seat] > inbox.code.number for seat in senders)
+            elif inbox.asked:
+                inbox.attempts += 1
+                self._ask(inbox)
+
+    def next_task(self, seeds: Sequence[int], window: range) -> Task | None:
+        for inbox in self._within(window):
+            if inbox.wanted is None:
+                ready = inbox.overdue or not self.missing_senders(inbox)
+            else:
+                ready = not inbox.asked
+            if ready:
+                return self._task_for(inbox, seeds[inbox.code.number])
+        return None
+
+    def _within(self, window: range) -> list[_Inbox]:
+        return [self._inboxes[number] for number in window if number in self._inboxes]
+
+    def _task_for(self, inbox: _Inbox, seed: int) -> Task:
+        ledger, code = self._ledger, inbox.code
+        coded = {
+            key: payload
+            for key, payload in inbox.coded.items()
+            if self._addresses[key[0]] not in ledger.distrusted
+        }
+        if inbox.wanted == []:
+            run = partial(jobs.audit, ledger.layout, code, seed, coded)
+            return Task(run, partial(self._audited, inbox))
+        plain, inbox.plain = inbox.plain, {}
+        has = ledger.layout.expanded(ledger.has)
+        run = partial(jobs.decode, ledger.layout, code, seed, has, coded, plain)
+        return Task(run, partial(self._decoded, inbox))
+
+    def _decoded(self, inbox: _Inbox, result: Result) -> None:
+        ledger, packets = self._ledger, inbox.code.generation.packets
+        for seat in set(result.culprits):
+            ledger.strikes[self._addresses[seat]] += 1
+            self._distrust(seat)
+        inbox.corrupted |= result.corrupted and not result.lost
+        held = bitmaps.to_mask(ledger.layout.expanded(ledger.has), len(ledger.layout.packets))
+        missing = [column for column, packet in enumerate(packets) if not held[packet]]
+        obtainable = [column for column in missing if self._holders(inbox, column)]
+        # If some can never be had, the equations will stay open, so ask for all the rest.
+        inbox.wanted = result.wanted if obtainable == missing else obtainable
+        if inbox.wanted:
+            self._ask(inbox)
+        elif missing or not inbox.corrupted:
+            del self._inboxes[inbox.code.number]
+
+    def _audited(self, inbox: _Inbox, result: Result) -> None:
+        for seat in result.culprits:
+            self._distrust(seat)
+        del self._inboxes[inbox.code.number]
+
+    def _distrust(self, seat: int) -> None:
+        if (address := self._addresses[seat]) not in self._ledger.distrusted:
+            self._ledger.distrusted.add(address)
+            self._outbox.add(Notice(f"{address.id} sent corrupt data, and is no longer relied on"))
+
+    def _holders(self, inbox: _Inbox, column: int) -> list[int]:
+        """Whom to ask. A top-up is checked by itself, so a distrusted holder is a last resort."""
+        ledger, addresses = self._ledger, self._addresses
+        holders = [
+            seat
+            for seat, has in enumerate(inbox.code.generation.has_sets)
+            if has >> column & 1
+            and seat != self._seat
+            and ledger.strikes[addresses[seat]] < _STRIKES_ALLOWED
+        ]
+        return [seat for seat in holders if addresses[seat] not in ledger.distrusted] or holders
+
+    def _ask(self, inbox: _Inbox) -> None:
+        received = {column for _, column in inbox.plain}
+        wishes = [
+            Wish(column=column, seat=holders[(column + inbox.attempts) % len(holders)])
+            for column in (inbox.wanted or [])[:MAX_WANTED]
+            if column not in received and (holders := self._holders(inbox, column))
+        ]
+        inbox.asked = {wish.column for wish in wishes}
+        if wishes:
+            code = inbox.code
+            self._outbox.send(Want(view=code.view, generation=code.number, packets=tuple(wishes)))
