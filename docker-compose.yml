@@ -29,6 +29,7 @@ services:
       MERGECAST_BROKER: mqtt://broker:1883
       MERGECAST_SWARM: compose
       # These are passed on from the shell, if it sets them.
+      MEBIBYTES:
       MERGECAST_JSON:
       MERGECAST_PEER_TIMEOUT:
       MERGECAST_TIMEOUT:

@@ -1,26 +1,44 @@
 """One replica of docker-compose.yml's `agent` service.
 
-Replicas all start with the same settings. Each finds its own number, derives an id and a has-set
-from it, and becomes an ordinary `mergecast agent`.
+Replicas all start with the same settings. Each finds its own number, derives from it an id
+and an incomplete copy of some made-up data, and becomes an ordinary `mergecast agent`.
 """
 
 import os
 import random
 import re
+import shutil
 import socket
 import sys
+import tempfile
 import time
+from pathlib import Path
+
+from mergecast.agents import describe, samples
+from mergecast.protocol.folders.layout import Layout
 
 SERVICE = "agent"
-PACKETS = 60
-LOSS = 0.4
+FOLDER, MANIFEST = Path("data"), Path("manifest.json")
+SEED = 1
+LOSS = 0.3
 PATIENCE = 120.0
 
 
-def has_set(number: int, agents: int) -> list[int]:
-    """Random loss, except that each packet has one replica that never loses it."""
+def surviving_pieces(pieces: int, number: int, agents: int) -> list[int]:
+    """Random loss, except that each piece has one replica that never loses it."""
     rng = random.Random(number)
-    return [p for p in range(PACKETS) if rng.random() >= LOSS or p % agents == number - 1]
+    return [p for p in range(pieces) if rng.random() >= LOSS or p % agents == number - 1]
+
+
+def make_incomplete_copy(number: int, agents: int, size: int) -> None:
+    """Every replica makes up the same data, and then keeps only its own part of it."""
+    shutil.rmtree(FOLDER, ignore_errors=True)  # so that a second `up` has work to do
+    with tempfile.TemporaryDirectory() as original:
+        samples.make_up_folder(Path(original), size, SEED)
+        layout = Layout(describe(original))
+        pieces = surviving_pieces(layout.piece_count, number, agents)
+        samples.copy_pieces(layout, Path(original), FOLDER, pieces)
+    MANIFEST.write_bytes(layout.manifest.to_bytes())
 
 
 def container_number(address: str) -> int:
@@ -60,8 +78,9 @@ def await_number(agents: int) -> int:
 def main() -> None:
     agents = int(os.environ["AGENTS"])
     number = await_number(agents)
-    has = ",".join(map(str, has_set(number, agents)))
-    options = ["--id", str(number), "--has", has, "--expect", str(agents)]
+    make_incomplete_copy(number, agents, int(os.environ.get("MEBIBYTES") or 4) << 20)
+    options = ["--id", str(number), "--expect", str(agents)]
+    options += ["--manifest", str(MANIFEST), "--dir", str(FOLDER)]
     os.execvp("mergecast", ["mergecast", "agent", *options])
 
 

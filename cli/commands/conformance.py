@@ -28,6 +28,10 @@ def conformance(
     only: Annotated[
         list[str] | None, option("--case", "Run only cases such as 'view.*'. Repeatable.", "GLOB")
     ] = None,
+    skip: Annotated[
+        list[str] | None,
+        option("--skip", "Leave out cases such as 'repair.*'. Repeatable.", "GLOB"),
+    ] = None,
     junit: Annotated[Path | None, option("--junit", "Also write JUnit XML here.", "FILE")] = None,
     jobs: Annotated[int, option("--jobs", "Cases to run at once.", "N")] = 4,
     timeout: Annotated[float, option("--timeout", "Wait this long for each step.", "S")] = 15.0,
@@ -44,7 +48,7 @@ def conformance(
     from mergecast.cli.conformance.stage import Setup
 
     terminal = Terminal(as_json)
-    cases = [case for case in CASES if any(fnmatchcase(case.id, glob) for glob in only or "*")]
+    cases = [c for c in CASES if _matches(c.id, only or ["*"]) and not _matches(c.id, skip or [])]
     if not cases:
         raise InputError(f"no case matches {quoted(only)}")
     if not 1 <= jobs <= 64 or not timeout > 0:
@@ -75,6 +79,10 @@ def conformance(
     if as_json:
         terminal.result({"cases": [verdict.to_json() for verdict in verdicts]})
     raise typer.Exit(Exit.FAILED if failed else Exit.DONE)
+
+
+def _matches(id_: str, globs: list[str]) -> bool:
+    return any(fnmatchcase(id_, glob) for glob in globs)
 
 
 def _words(command: str | None) -> list[str]:

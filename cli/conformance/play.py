@@ -29,10 +29,11 @@ def say(stage: Stage, script: Script, line: Line) -> None:
     stage.peers[line.speaker].state(Moves(view=script.view, moves=(line.move,)))
 
 
-def accept(stage: Stage, script: Script, ids: Iterable[str]) -> None:
+def accept(stage: Stage, script: Script, ids: Iterable[str], first_seed: int = 0) -> None:
+    message = Accept(view=script.view, plan=script.plan_digest, seeds=script.seeds(first_seed))
     for id_ in ids:
         if id_ != stage.id:
-            stage.peers[id_].state(Accept(view=script.view, plan=script.plan_digest))
+            stage.peers[id_].state(message)
 
 
 def moves_made(stage: Stage, view: str | None = None) -> list[Move]:
@@ -68,7 +69,8 @@ async def commit(stage: Stage, script: Script) -> None:
 
 
 async def expect_plan(stage: Stage, script: Script, rule: str) -> None:
-    await stage.expect_result(rule, {"sum_rate": script.plan.sum_rate, "rates": script.plan.rates})
+    (plan,) = script.plans
+    await stage.expect_result(rule, {"sum_rate": plan.sum_rate, "rates": plan.rates})
 
 
 async def _expect_move(stage: Stage, script: Script, wanted: Move, rule: str | None) -> None:

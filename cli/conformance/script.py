@@ -1,10 +1,13 @@
 """What every member of a view ought to say, worked out beforehand."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple, Self
 
 from mergecast.protocol import Plan
+from mergecast.protocol.coding.generations import Code
+from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.messages import digests
 from mergecast.protocol.messages.models import Hello, Move
 from mergecast.protocol.messages.topics import Address
@@ -23,33 +26,54 @@ class Script:
     ids: tuple[str, ...]
     lines: tuple[Line, ...]
     """Each after all that it depends on."""
-    plan: Plan
+    plans: tuple[Plan, ...]
+    codes: tuple[Code, ...]
+    """One for each generation, if there is data to move."""
     plan_digest: str
     committer: str
 
     @classmethod
-    def of(cls, announcements: Mapping[Address, Hello]) -> Self:
+    def of(cls, announcements: Mapping[Address, Hello], layout: Layout | None = None) -> Self:
         members = dict(sorted(announcements.items(), key=lambda item: seat_order(item[0].id)))
         view, ids = digests.view(members), tuple(address.id for address in members)
         has_sets = [hello.bitmap for hello in members.values()]
-        seats = [
-            Negotiation(view, 0, has_sets, seat, Allowance(len(ids))) for seat in range(len(ids))
-        ]
-        lines = []
-        while not all(negotiation.partition.is_whole for negotiation in seats):
-            for seat, negotiation in enumerate(seats):
-                negotiation.advance()
-                for move in negotiation.take_own_moves():
-                    lines.append(Line(ids[seat], move))
-                    for listener in seats:
-                        listener.receive(seat, move)
-        result = seats[0]
-        plan_digest = digests.plan(view, [result.history])
+        generations = layout.generations(has_sets) if layout else []
+        problems = [generation.has_sets for generation in generations] if layout else [has_sets]
+        lines: list[Line] = []
+        results = [_rehearse(view, ids, *numbered, lines) for numbered in enumerate(problems)]
         return cls(
             view,
             ids,
             tuple(lines),
-            result.partition.plan(ids),
-            plan_digest,
-            ids[result.delegates[0]],
+            tuple(result.partition.plan(ids) for result in results),
+            tuple(
+                Code(view, n, each, results[n].partition.rates)
+                for n, each in enumerate(generations)
+            ),
+            digests.plan(view, [result.history for result in results]),
+            ids[results[0].delegates[0] if results else 0],
         )
+
+    def seeds(self, start: int = 0) -> tuple[int, ...]:
+        """For each generation, the first seed from `start` on that is good for every member."""
+        seats = range(len(self.ids))
+        return tuple(
+            next(s for s in count(start) if all(code.first_good_seed(j, s) == s for j in seats))
+            for code in self.codes
+        )
+
+
+def _rehearse(
+    view: str, ids: Sequence[str], generation: int, has_sets: Sequence[int], lines: list[Line]
+) -> Negotiation:
+    seats = [
+        Negotiation(view, generation, has_sets, n, Allowance(len(ids))) for n in range(len(ids))
+    ]
+    while not all(negotiation.partition.is_whole for negotiation in seats):
+        for seat, negotiation in enumerate(seats):
+            negotiation.advance()
+            for move in negotiation.take_own_moves():
+                lines.append(Line(ids[seat], move))
+                for listener in seats:
+                    listener.receive(seat, move)
+    return seats[0]

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from tempfile import TemporaryDirectory
 from typing import TypeVar
 from urllib.parse import quote
 
@@ -18,6 +19,7 @@ from mergecast.cli.conformance.subject import Subject
 from mergecast.cli.conformance.tap import Published, Tap
 from mergecast.cli.conformance.wire import Fields, Wire
 from mergecast.protocol import bitmaps
+from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.messages.models import Hello, Message, Probe
 from mergecast.protocol.messages.topics import Address, Topics
 
@@ -45,9 +47,12 @@ class Stage:
         self.tap = Tap(setup.broker, self._from_subject)
         self.peers: dict[str, Puppet] = {}
         self.subject: Subject | None = None
+        self.layout: Layout | None = None
+        """Set by cases that move data."""
         self._setup = setup
         self._outbox: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
         self._retained: set[str] = set()
+        self.scratch = TemporaryDirectory(prefix="mergecast-conformance-")
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
@@ -59,6 +64,7 @@ class Stage:
                 sender.cancel()
                 if self.subject:
                     self.subject.stop()
+                self.scratch.cleanup()
                 self.tap.close()
                 with suppress(BrokerError):
                     for topic in self._retained:
@@ -68,8 +74,12 @@ class Stage:
 
     # Setting the scene
 
-    def add_peer(self, id_: str, has: Iterable[int], incarnation: str = EARLIEST) -> Puppet:
-        address, hello = Address(id_, incarnation), Hello.holding(bitmaps.from_numbers(has))
+    def add_peer(
+        self, id_: str, has: Iterable[int], incarnation: str = EARLIEST, **fields: object
+    ) -> Puppet:
+        address = Address(id_, incarnation)
+        hello = Hello.holding(bitmaps.from_numbers(has), **fields)
+        self.wire.inboxes.add(self.topics.to(address))
         self.peers[id_] = Puppet(address, hello, self.topics.of(address), self._from_peer)
         return self.peers[id_]
 
@@ -116,7 +126,7 @@ class Stage:
         members = {
             peer.address: peer.hello for id_, peer in self.peers.items() if id_ not in without
         }
-        return Script.of({**members, self.address: self.heard(Hello)[-1]})
+        return Script.of({**members, self.address: self.heard(Hello)[-1]}, self.layout)
 
     # Expectations
 

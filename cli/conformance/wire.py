@@ -9,8 +9,9 @@ from typing import Any, TypeAlias, TypeVar
 
 from mergecast.cli.conformance.rules import BrokenRuleError
 from mergecast.cli.conformance.tap import Published
+from mergecast.cli.terminal import printable
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.messages import codec
+from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.models import Hello, Message
 from mergecast.protocol.messages.topics import Address, Topics
 
@@ -27,6 +28,9 @@ class Wire:
         self.subject: Address | None = None
         self.heard: list[Message] = []
         """The subject's messages, in order."""
+        self.frames: list[frames.Frame] = []
+        self.inboxes: set[str] = set()
+        """The topics on which peers get frames of their own."""
         self.withdrawn: list[Address] = []
         """Those whom the subject has withdrawn, itself included."""
         self._topics = topics
@@ -37,7 +41,7 @@ class Wire:
 
     def record(self, sender: str, topic: str, payload: bytes) -> None:
         if len(self.log) < _MOST_MESSAGES:
-            text = payload[:_LONGEST_ENTRY].decode(errors="backslashreplace")
+            text = printable(payload[:_LONGEST_ENTRY].decode(errors="backslashreplace"))
             seconds = round(time.monotonic() - self._started, 3)
             self.log.append({"time": seconds, "from": sender, "topic": topic, "payload": text})
 
@@ -70,6 +74,12 @@ class Wire:
         topic, payload, qos, retain = published
         if qos != 1:
             raise BrokenRuleError("T1", "QoS 1", f"QoS {qos}")
+        if topic == self._topics.data or topic in self.inboxes:
+            try:
+                self.frames.append(frames.decode(payload))
+            except MessageError as error:
+                raise BrokenRuleError("D4", "a well-formed frame", str(error)) from None
+            return
         try:
             sender = self._topics.sender(topic)
         except MessageError:

@@ -11,36 +11,34 @@ from support.containers import docker, wait_until
 from support.programs import ROOT
 
 REPLICA = runpy.run_path(str(ROOT / "examples" / "replica.py"))
-DEFAULT_SIZE = 5
+DEFAULT_SIZE, PIECES = 5, 64
 
 
 def holdings(size):
-    return {str(number): REPLICA["has_set"](number, size) for number in range(1, size + 1)}
+    return {
+        str(number): REPLICA["surviving_pieces"](PIECES, number, size)
+        for number in range(1, size + 1)
+    }
 
 
 @pytest.fixture
-def check_swarm(cli, tmp_path):
-    """Every agent exits 0 with the same plan, which is right for the replicas' has-sets."""
+def check_swarm(tmp_path):
+    """Every agent exits 0, and together they have sent the minimum. One copy is compared too."""
 
     def check(agents, size):
-        assert len(agents) == size
-        fields = ("view", "sum_rate", "rates", "certificate", "merges")
-        results = [agent.result() for agent in agents]
-        plans = [{name: result[name] for name in fields} for result in results]
-        assert plans == [plans[0]] * size
-        assert plans[0]["rates"].keys() == holdings(size).keys()
-        (tmp_path / "instance.json").write_text(json.dumps({"clients": holdings(size)}))
-        (tmp_path / "plan.json").write_text(json.dumps(plans[0]))
-        verdict = cli("verify", tmp_path / "instance.json", tmp_path / "plan.json")
-        assert verdict.code == 0, verdict.err
-        return plans[0]
+        results, plan = [agent.result() for agent in agents], solve(holdings(size))
+        assert [result["complete"] for result in results] == [True] * size
+        assert all(result["members"] == list(holdings(size)) for result in results)
+        assert sum(result["pieces_sent"] for result in results) == plan.sum_rate
+        assert agents[-1].holds_sample(4, tmp_path)
+        return [agent.state["StartedAt"] for agent in agents]
 
     return check
 
 
 @pytest.mark.parametrize("size", [1, 2, DEFAULT_SIZE, 12, 100])
 def test_every_packet_exists_somewhere(size):
-    assert set().union(*holdings(size).values()) == set(range(REPLICA["PACKETS"]))
+    assert set().union(*holdings(size).values()) == set(range(PIECES))
 
 
 def test_plain_up_shows_the_negotiation_and_its_result(compose):
@@ -48,7 +46,7 @@ def test_plain_up_shows_the_negotiation_and_its_result(compose):
     minimum = solve(holdings(DEFAULT_SIZE)).sum_rate
     up.wait_for_output("exited with code", times=DEFAULT_SIZE, timeout=600)
     assert compose.exit_codes() == [0] * DEFAULT_SIZE, up.stdout
-    for line in (f"agreed  on {minimum} broadcasts", "the proven minimum"):
+    for line in (f"agreed  on {minimum} broadcasts", "Every file is verified"):
         up.wait_for_output(line, times=DEFAULT_SIZE)
     for number, has in holdings(DEFAULT_SIZE).items():
         assert f"joined  {number} with {len(has)} packets" in up.stdout
@@ -61,8 +59,7 @@ def test_plain_up_shows_the_negotiation_and_its_result(compose):
 def test_up_works_again_and_at_any_size(compose, check_swarm):
     first = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
     second = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
-    assert second["view"] != first["view"], "the agents did not run again"
-    assert second["rates"] == first["rates"]
+    assert not set(first) & set(second), "the agents did not run again"
     for size in (12, 3):
         check_swarm(compose.up(AGENTS=size, MERGECAST_JSON=1), size)
 

@@ -344,8 +344,9 @@ class Agent:
         getattr(self, "on_" + message["type"])(peer, message)
 
     def on_hello(self, peer, message):
-        self.hellos[peer] = message["has"]
-        self.update_roster()
+        if message.get("manifest") is None and message.get("stage", "ready") == "ready":  # [V10]
+            self.hellos[peer] = message["has"]
+            self.update_roster()
 
     def on_moves(self, peer, message):
         for move in message["moves"]:

@@ -12,11 +12,7 @@ from support import generated
 from support.programs import ROOT
 
 SPECIFICATION = (ROOT / "docs" / "protocol.md").read_text()
-PLANNING_CASES = [
-    word
-    for group in sorted({c.id.split(".")[0] for c in CASES})
-    for word in ("--case", f"{group}.*")
-]
+PLANNING_CASES = ["--skip", "repair.*"]
 
 
 def script(name, *arguments):

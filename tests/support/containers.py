@@ -12,6 +12,7 @@ import tomllib
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from mergecast.agents import samples
 from support.programs import ROOT, Program
 
 SUITE = "bookworm"
@@ -170,6 +171,15 @@ class Container:
         streams = self._logs()
         assert "Traceback" not in streams.stderr, streams.stderr
         return json.loads(streams.stdout)
+
+    def holds_sample(self, mebibytes, scratch):
+        """Whether its folder is, byte for byte, the data that replicas make up."""
+        original, copy = (scratch / secrets.token_hex(4) for _ in range(2))
+        samples.make_up_folder(original, mebibytes << 20, seed=1)
+        docker("cp", f"{self.id}:/work/data", copy)
+        return all(
+            file.read_bytes() == (copy / file.name).read_bytes() for file in original.iterdir()
+        )
 
     def execute(self, *command):
         return docker("exec", self.id, *command)

@@ -13,8 +13,8 @@ INTRODUCTION = """\
 # A worked transcript
 
 Every publish of one negotiation under [the protocol](protocol.md), made by `make docs`. The swarm
-is `test`, and client n has the incarnation n, padded with zeros to 24 digits. The has-sets are those
-of the paper's Figure 1:
+is `test`, and client n has the incarnation n, padded with zeros to 24 digits. The has-sets are
+those of the paper's Figure 1:
 
 {has_sets}
 

@@ -32,6 +32,8 @@ def _hello(**changes: object) -> bytes:
         b'{"v":1,"type":"moves","seq":2}',
     ],
 )
+@case("view.other-manifest", "V10", rule="V10", payloads=[_hello(manifest="0" * 64)])
+@case("view.unready-agent", "V10", rule="V10", payloads=[_hello(stage="hashing")])
 @case("message.unknown-version", "M5", rule="M5", payloads=[_hello(v=2)])
 @case("message.unknown-type", "M5", rule="M5", payloads=[_hello(type="gossip")])
 async def stranger_sends(stage: Stage, rule: str, payloads: list[bytes]) -> None:
