@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := agents broker cli protocol
 
-.PHONY: demo test compose-test lint format docs bench clean
+.PHONY: demo test compose-test simulate lint format docs bench clean
 
 demo: .venv/runtime  ## Run a real swarm on the embedded broker
 	$(BIN)/mergecast demo
@@ -12,6 +12,9 @@ test: .venv/dev  ## Run the tests
 
 compose-test: .venv/dev  ## Build the images and run swarms on a Docker engine
 	$(BIN)/pytest tests/compose
+
+simulate: .venv/dev  ## Run 10,000 seeds of the fault simulator, or SEEDS=17 or SEEDS=0-99
+	PYTHONPATH=tests $(BIN)/python -m simulator $(SEEDS)
 
 lint: .venv/dev  ## Check style, formatting and types
 	$(BIN)/ruff check .
@@ -29,7 +32,7 @@ docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
 bench: .venv/dev  ## Measure the figures of docs/performance.md
-	for name in negotiation kernel repair; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in negotiation kernel repair recovery; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -32,6 +32,7 @@ services:
       MEBIBYTES:
       MERGECAST_JSON:
       MERGECAST_PEER_TIMEOUT:
+      MERGECAST_STAY:
       MERGECAST_TIMEOUT:
 
 networks:

@@ -4,9 +4,9 @@ import asyncio
 import os
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from mergecast.agents.disk.backups import Backups
 from mergecast.agents.disk.store import FolderStore
@@ -19,10 +19,12 @@ from mergecast.protocol.errors import quoted
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.limits import MAX_PACKETS
 from mergecast.protocol.planning.solver import merge_all
+from mergecast.protocol.session.actions import Concluded
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT, Settings
 
 Brokers: TypeAlias = str | BrokerAddress | Sequence[str | BrokerAddress]
+_Result = TypeVar("_Result")
 
 MANIFEST_DIGEST = re.compile("(?:sha256:)?([0-9a-f]{64})")
 
@@ -36,26 +38,35 @@ async def negotiate(
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    key: bytes | None = None,
+    stay: Callable[[Agreement], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Agreement:
     """Join `swarm` holding the packets numbered in `has`, and return the plan that all accept.
 
     Raises `InputError` for a bad argument or an id in use, and `SwarmError` after `timeout`
     seconds without headway. Cancelling it leaves the swarm cleanly.
+
+    With `stay`, the agent remains for later arrivals until it is cancelled, and calls `stay` with
+    each result instead of returning. With a `key`, only agents with the same key take part.
     """
     settings = Settings(
-        swarm=swarm, id=id, expect=expect, timeout=timeout, peer_timeout=peer_timeout
+        swarm=swarm,
+        id=id,
+        expect=expect,
+        timeout=timeout,
+        peer_timeout=peer_timeout,
+        key=key,
+        stay=bool(stay),
     )
     session = Session(settings, new_incarnation(), _bitmap(has), time.monotonic())
-    concluded = await Driver(session, broker_addresses(broker), on_event).run()
-    counters = session.counters
-    return Agreement(
-        concluded.plans[0],
-        concluded.instance,
-        concluded.view,
-        counters.control_messages,
-        dict(counters.dropped),
-    )
+
+    def result(concluded: Concluded) -> Agreement:
+        sent, dropped = session.counters.control_messages, dict(session.counters.dropped)
+        return Agreement(concluded.plans[0], concluded.instance, concluded.view, sent, dropped)
+
+    driver = Driver(session, broker_addresses(broker), on_event)
+    return result(await driver.run(_staying(stay, result)))
 
 
 async def repair(
@@ -69,6 +80,8 @@ async def repair(
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    key: bytes | None = None,
+    stay: Callable[[Repair], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Repair:
     """Join `swarm`, make `folder` match the manifest, and help the others do the same.
@@ -77,7 +90,13 @@ async def repair(
     `complete`. Errors are those of `negotiate`, and `SwarmError` if the disk fails.
     """
     settings = Settings(
-        swarm=swarm, id=id, expect=expect, timeout=timeout, peer_timeout=peer_timeout
+        swarm=swarm,
+        id=id,
+        expect=expect,
+        timeout=timeout,
+        peer_timeout=peer_timeout,
+        key=key,
+        stay=bool(stay),
     )
     subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
     brokers = broker_addresses(broker)
@@ -91,8 +110,20 @@ async def repair(
             return stores[layout]
 
         session = Session(settings, new_incarnation(), subject, time.monotonic())
-        await Driver(session, brokers, on_event, open_store).run()
+        driver = Driver(session, brokers, on_event, open_store)
+        await driver.run(_staying(stay, lambda _: _repair_result(session, backups.location)))
     return await asyncio.to_thread(_repair_result, session, backups.location)
+
+
+def _staying(
+    stay: Callable[[_Result], object] | None, result: Callable[[Concluded], _Result]
+) -> Callable[[Concluded], bool]:
+    def carry_on(concluded: Concluded) -> bool:
+        if stay:
+            stay(result(concluded))
+        return bool(stay)
+
+    return carry_on
 
 
 def _repair_result(session: Session, backup: Path | None) -> Repair:

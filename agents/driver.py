@@ -49,8 +49,8 @@ class Driver:
         self._open_store = open_store
         self._working: asyncio.Future[Result] | None = None
 
-    async def run(self, carry_on: Callable[[Concluded], bool] = lambda _: False) -> Concluded:
-        """Return at the first conclusion for which `carry_on` is false."""
+    async def run(self, carry_on: Callable[[Concluded], bool] | None = None) -> Concluded:
+        """Return at the first conclusion for which `carry_on` does not say true."""
         maintenance = asyncio.create_task(self._link.maintain())
         maintenance.add_done_callback(lambda _: self._stirred.set())
         self._stirred.set()  # hashing starts without the broker
@@ -65,7 +65,7 @@ class Driver:
                 if maintenance.done():
                     maintenance.result()
                 for action in await self._advance():
-                    if isinstance(action, Concluded) and not carry_on(action):
+                    if isinstance(action, Concluded) and not (carry_on and carry_on(action)):
                         return action
                     self._carry_out(action)
         finally:

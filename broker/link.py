@@ -4,6 +4,7 @@ import asyncio
 import random
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 from mergecast.broker.address import BrokerAddress
@@ -87,28 +88,35 @@ class Link:
         self._restart.set()
 
     async def maintain(self) -> None:
-        """Stay connected until cancelled, or until it is clear that a setting is wrong."""
-        backoff = FIRST_BACKOFF
+        """Stay connected until cancelled, or until it is clear that a setting is wrong.
+
+        Everyone prefers the brokers in the same order, and returns to an earlier one when it comes
+        back, so that a swarm does not stay split between two.
+        """
+        backoff, rank = FIRST_BACKOFF, 0
         while True:
-            address = self._addresses[0]
+            address, was_up = self._addresses[rank], False
             try:
                 async with connect(address, self._deliver, will_topic=self._will_topic) as opened:
                     await opened.subscribe(self._filters)
-                    backoff = FIRST_BACKOFF
-                    await self._serve(opened, address)
+                    backoff, was_up = FIRST_BACKOFF, True
+                    await self._serve(opened, rank)
             except BrokerSettingError as error:
                 self._report(Down(error))
                 return
             except BrokerError as error:
                 self._report(Down(BrokerError(f"{address}: {error}")))
-            await asyncio.sleep(backoff * random.uniform(0.5, 1))
-            backoff = min(2 * backoff, LONGEST_BACKOFF)
+            rank = 0 if was_up else (rank + 1) % len(self._addresses)
+            if not rank:
+                await asyncio.sleep(backoff * random.uniform(0.5, 1))
+                backoff = min(2 * backoff, LONGEST_BACKOFF)
 
-    async def _serve(self, connection: Connection, address: BrokerAddress) -> None:
+    async def _serve(self, connection: Connection, rank: int) -> None:
         self._online = True
         self._restart.clear()
-        self._report(Up(address))
-        jobs = (self._send(connection), connection.wait_until_lost(), self._wait_for_restart())
+        self._report(Up(self._addresses[rank]))
+        jobs = [self._send(connection), connection.wait_until_lost(), self._wait_for_restart()]
+        jobs += map(self._wait_for_return, self._addresses[:rank])
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
             await asyncio.gather(*tasks)
@@ -135,6 +143,14 @@ class Link:
     async def _wait_for_restart(self) -> None:
         await self._restart.wait()
         raise BrokerError("the broker has stopped relaying messages")
+
+    async def _wait_for_return(self, preferred: BrokerAddress) -> None:
+        while self._online:
+            await asyncio.sleep(LONGEST_BACKOFF)
+            with suppress(BrokerError):
+                async with connect(preferred, lambda *_: None):
+                    break
+        raise BrokerError(f"leaving it, as {preferred} is back")
 
     def _deliver(self, topic: str, payload: bytes, retained: bool) -> None:
         message = Delivery(topic, payload, retained)

@@ -11,7 +11,12 @@ from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError
 
 Brokers = Annotated[
-    list[str], option("--broker", "mqtt[s]://[user:password@]host:port, or auto for mDNS.", "URL")
+    list[str],
+    option(
+        "--broker",
+        "mqtt[s]://[user:password@]host:port, or auto for mDNS. Repeat it for fallbacks.",
+        "URL",
+    ),
 ]
 User = Annotated[str | None, option("--user", "The user name at the broker.", "NAME")]
 Password = Annotated[

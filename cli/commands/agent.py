@@ -1,13 +1,16 @@
 """`agent`."""
 
+from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
 from mergecast.agents import negotiate, repair
 from mergecast.agents.disk.survey import survey
 from mergecast.cli.exits import Exit, run_until_stopped
+from mergecast.cli.keys import KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, Timeout, option, packet_numbers
@@ -16,6 +19,8 @@ from mergecast.cli.summary import counted, show_agreement, show_repair
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+
+_Result = TypeVar("_Result")
 
 
 def agent(
@@ -39,6 +44,7 @@ def agent(
     expect: Annotated[
         int | None, option("--expect", "Start when N agents are there, not after a lull.", "N")
     ] = None,
+    stay: Annotated[bool, option("--stay", "When done, remain to serve later arrivals.")] = False,
     timeout: Timeout = DEFAULT_TIMEOUT,
     peer_timeout: Annotated[
         float, option("--peer-timeout", "Go on without a peer that is silent for this long.", "S")
@@ -46,6 +52,7 @@ def agent(
     user: User = None,
     password: Password = None,
     ca_file: CaFile = None,
+    key_file: KeyFile = None,
     as_json: Json = False,
 ) -> None:
     """Run one agent: give --broker, --swarm and --id, then --manifest and --dir, or --has."""
@@ -70,16 +77,35 @@ def agent(
             "expect": expect,
             "timeout": timeout,
             "peer_timeout": peer_timeout,
+            "key": read_key(key_file, terminal),
             "on_event": narrator,
         }
-        if not subject or not folder:
-            show_agreement(terminal, run_until_stopped(negotiate(has=packets, **shared)))
-            return
-        result = run_until_stopped(
-            repair(manifest=subject, folder=folder, backup=not no_backup, **shared)
+        if subject and folder:
+            run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
+            result = _run(run, partial(show_repair, terminal), stay=stay)
+            raise typer.Exit(Exit.DONE if result.complete else Exit.INCOMPLETE)
+        _run(
+            partial(negotiate, has=packets, **shared), partial(show_agreement, terminal), stay=stay
         )
-    show_repair(terminal, result)
-    raise typer.Exit(Exit.DONE if result.complete else Exit.INCOMPLETE)
+
+
+def _run(
+    run: Callable[..., Awaitable[_Result]], show: Callable[[_Result], None], *, stay: bool
+) -> _Result:
+    """Show the first result, since output is one summary or JSON object, and return the last."""
+    results: list[_Result] = []
+
+    def on_result(result: _Result) -> None:
+        if not results:
+            show(result)
+        results[:] = [result]
+
+    try:
+        on_result(run_until_stopped(run(stay=on_result if stay else None)))
+    except typer.Exit:  # being stopped is how staying ends
+        if not results:
+            raise
+    return results[0]
 
 
 def _show_survey(terminal: Terminal, manifest: Manifest, folder: Path) -> None:

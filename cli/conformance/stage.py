@@ -47,6 +47,7 @@ class Stage:
         self.tap = Tap(setup.broker, self._from_subject)
         self.peers: dict[str, Puppet] = {}
         self.subject: Subject | None = None
+        self.options: dict[str, object] = {}
         self.layout: Layout | None = None
         """Set by cases that move data."""
         self._setup = setup
@@ -100,6 +101,7 @@ class Stage:
                     peer.announce()
 
     async def launch(self, options: Mapping[str, object]) -> None:
+        await self._outbox.join()  # so that what a case has left for it to find is there
         broker, login = self._setup.broker, ""
         if broker.username:
             login = f"{quote(broker.username, '')}:{quote(broker.password or '', '')}@"
@@ -112,7 +114,7 @@ class Stage:
             "peer_timeout": 60,
         }
         words = [*self._setup.command]
-        for name, value in {**given, **options}.items():
+        for name, value in {**given, **self.options, **options}.items():
             words += [f"--{name.replace('_', '-')}", str(value)]
         self.subject = Subject([*words, "--json"], self.wire.stir)
 
@@ -197,7 +199,11 @@ class Stage:
 
     # Plumbing
 
-    def publish(self, sender: str, topic: str, payload: bytes, retain: bool = False) -> None:
+    def publish(
+        self, sender: str, topic: str, payload: bytes, retain: bool = False, *, sealed: bool = True
+    ) -> None:
+        if payload and sealed:
+            payload = self.wire.seal.close(topic, payload)
         self.wire.record(sender, topic, payload)
         self._outbox.put_nowait((topic, payload, retain))
         if retain:
@@ -215,4 +221,8 @@ class Stage:
 
     async def _send_queued(self, connection: Connection) -> None:
         while True:
-            await connection.publish(*await self._outbox.get())
+            message = await self._outbox.get()
+            try:
+                await connection.publish(*message)
+            finally:
+                self._outbox.task_done()

@@ -13,6 +13,7 @@ from mergecast.cli.terminal import printable
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.models import Hello, Message
+from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
 
 Fields: TypeAlias = dict[str, Any]
@@ -28,6 +29,7 @@ class Wire:
         self.subject: Address | None = None
         self.heard: list[Message] = []
         """The subject's messages, in order."""
+        self.seal = Seal(None)
         self.frames: list[frames.Frame] = []
         self.inboxes: set[str] = set()
         """The topics on which peers get frames of their own."""
@@ -74,12 +76,19 @@ class Wire:
         topic, payload, qos, retain = published
         if qos != 1:
             raise BrokenRuleError("T1", "QoS 1", f"QoS {qos}")
-        if topic == self._topics.data or topic in self.inboxes:
-            try:
-                self.frames.append(frames.decode(payload))
-            except MessageError as error:
-                raise BrokenRuleError("D4", "a well-formed frame", str(error)) from None
+        try:
+            payload = payload and self.seal.open(topic, payload)
+        except MessageError:
+            raise BrokenRuleError("K1", "a payload with its tag", "a wrong tag, or none") from None
+        if topic != self._topics.data and topic not in self.inboxes:
+            self._check_message(topic, payload, retain)
             return
+        try:
+            self.frames.append(frames.decode(payload))
+        except MessageError as error:
+            raise BrokenRuleError("D4", "a well-formed frame", str(error)) from None
+
+    def _check_message(self, topic: str, payload: bytes, retain: bool) -> None:
         try:
             sender = self._topics.sender(topic)
         except MessageError:

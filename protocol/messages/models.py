@@ -168,6 +168,12 @@ class Commit(_Message):
     plan: Digest
 
 
+class Bye(_Message):
+    """The sender is leaving. Needed only with a key, as a withdrawal cannot be authenticated."""
+
+    type: Literal["bye"] = "bye"
+
+
 class Probe(_Message):
     """The sender is stalled, and asks some agents to repeat themselves."""
 
@@ -187,4 +193,4 @@ class Reject(_Message):
 
 
 ViewMessage: TypeAlias = Moves | Accept | Progress | Want | Commit
-Message: TypeAlias = Hello | Probe | Reject | Fetch | ViewMessage
+Message: TypeAlias = Hello | Bye | Probe | Reject | Fetch | ViewMessage

@@ -8,6 +8,7 @@ from mergecast.protocol.errors import MergecastError
 from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import Hello, Message
+from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.plan import Plan
@@ -61,10 +62,11 @@ class Counters:
 class Outbox:
     """Collects actions, and numbers and counts the messages among them."""
 
-    def __init__(self, topics: Topics, me: Address) -> None:
+    def __init__(self, topics: Topics, me: Address, seal: Seal) -> None:
         self.counters = Counters()
         self.topic = topics.of(me)
         self._topics = topics
+        self._seal = seal
         self._seq = 0
         self._actions: list[Action] = []
 
@@ -74,16 +76,17 @@ class Outbox:
     def send(self, message: Message) -> None:
         self._seq += 1
         self.counters.control_messages += 1
-        payload = codec.encode(message, self._seq)
-        self.add(Publish(self.topic, payload, retain=isinstance(message, Hello)))
+        self._publish(
+            self.topic, codec.encode(message, self._seq), retain=isinstance(message, Hello)
+        )
 
     def send_data(self, frame: Frame) -> None:
         self.counters.pieces_sent += 1
         self.counters.bytes_sent += len(frame.payload)
-        self.add(Publish(self._topics.data, frames.encode(frame)))
+        self._publish(self._topics.data, frames.encode(frame))
 
     def send_to(self, address: Address, frame: Frame) -> None:
-        self.add(Publish(self._topics.to(address), frames.encode(frame)))
+        self._publish(self._topics.to(address), frames.encode(frame))
 
     def withdraw(self, address: Address) -> None:
         """Clear an agent's retained announcement, which tells everyone that it is gone."""
@@ -93,3 +96,6 @@ class Outbox:
     def drain(self) -> list[Action]:
         actions, self._actions = self._actions, []
         return actions
+
+    def _publish(self, topic: str, body: bytes, *, retain: bool = False) -> None:
+        self.add(Publish(topic, self._seal.close(topic, body), retain))

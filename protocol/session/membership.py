@@ -51,15 +51,15 @@ class Membership:
         The first start is over once a whole view has proved to be alive, and not leftovers.
         """
         if not self._started:
-            peers = (self._roster.peers.get(address) for address in view.addresses)
-            self._started = all(peer and peer.heard_at is not None for peer in peers)
+            others = (address for address in view.addresses if address != self._me)
+            self._started = view.agreed or all(self._is_alive(address, view) for address in others)
         return self.unsettled and len(self._roster) < self.needed and not self._started
 
     def review(self, now: float, view: View | None) -> dict[Address, Hello] | None:
         """The members of the view that may start now, if any."""
         self.review_at = math.inf
         start_at = self._start_time(view)
-        named = {peer.view for peer in self._roster.peers.values() if peer.early}
+        named = {peer.view for peer in self._roster.peers.values() if peer.view and peer.hello}
         if now < start_at and not named and not view:
             self.review_at = start_at
             return None
@@ -76,6 +76,12 @@ class Membership:
 
     def entered(self) -> None:
         self.unsettled = self.changing = False
+
+    def _is_alive(self, address: Address, view: View) -> bool:
+        """With a key, replays must not count either. They cannot name a view with us in it."""
+        if not (peer := self._roster.peers.get(address)):
+            return False
+        return peer.view == view.digest if self._settings.key else peer.heard_at is not None
 
     def _members_and_digest(self) -> tuple[dict[Address, Hello], str]:
         members = self._roster.members()
@@ -98,7 +104,7 @@ class Membership:
             return False
         for address, hello in members.items():
             known = view.members.get(address)
-            moved_on = self._roster.peers[address].early
+            moved_on = self._roster.peers[address].view not in (None, view.digest)
             if not known or known.stance != hello.stance or moved_on:
                 return False
         return all(view.has_finished(address) for address in view.members.keys() - members.keys())

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError
 from mergecast.protocol.messages import codec, digests
 from mergecast.protocol.messages.models import (
+    Bye,
     Commit,
     Fetch,
     Hello,
@@ -14,6 +15,7 @@ from mergecast.protocol.messages.models import (
     Reject,
     ViewMessage,
 )
+from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.session.actions import Action, Concluded, Failed, Outbox
@@ -36,11 +38,12 @@ class Observer:
     will_topic = None
     is_demanding = True
 
-    def __init__(self, swarm: str, give_up_at: float = math.inf) -> None:
+    def __init__(self, swarm: str, key: bytes | None, give_up_at: float = math.inf) -> None:
         self.deadline = give_up_at
         self._topics = Topics(swarm)
         self.subscriptions = [self._topics.all_agents]
-        self._outbox = Outbox(self._topics, _NOBODY)
+        self._seal = Seal(key)
+        self._outbox = Outbox(self._topics, _NOBODY, self._seal)
         self.counters = self._outbox.counters
         self._swarm = swarm
         self._roster = Roster(None)
@@ -64,13 +67,13 @@ class Observer:
             if not payload:
                 self._on_withdrawal(sender)
                 return
-            message = codec.decode(payload)
+            message = codec.decode(self._seal.open(topic, payload))
             peer = self._roster.admit(sender, message, retained, now)
             if isinstance(message, Hello):
                 self._on_hello(peer, message)
             elif isinstance(message, Reject):
                 self._on_reject(sender, message)
-            elif isinstance(message, Probe | Fetch):
+            elif isinstance(message, Probe | Fetch | Bye):
                 pass
             elif self._roster.manifest:
                 self._on_repair_message(sender, message)

@@ -57,7 +57,7 @@ class Relations:
         id_, incarnation = address
         self._outbox.send(Reject(id=id_, incarnation=incarnation, reason=reason, detail=detail))
 
-    def on_reject(self, sender: Address, reject: Reject, view: View | None, now: float) -> None:
+    def on_reject(self, sender: Address, reject: Reject, now: float) -> None:
         """A rejection is never taken on trust: each member sees a wrong move for itself."""
         if Address(reject.id, reject.incarnation) != self._me:
             return
@@ -69,10 +69,10 @@ class Relations:
             # Not at once, so that the others on both sides get to hear of it too.
             self.mismatch_at = min(self.mismatch_at, now + QUIET)
             self._mismatch = f"{sender.id} works on something else: {reject.detail}"
-        elif view and sender in view.seats and sender not in self._rejected_by:
-            self._rejected_by.add(sender)
+        elif sender in (members := self._roster.members()) and sender not in self._rejected_by:
+            self._rejected_by = self._rejected_by & members.keys() | {sender}
             self._outbox.add(Notice(f"{sender.id} rejects this agent: {reject.detail}"))
-            if 2 * len(self._rejected_by & view.seats.keys()) >= len(view.ids):
+            if 2 * len(self._rejected_by) >= len(members):
                 self._outbox.add(Failed(SwarmError(f"rejected by the swarm: {reject.detail}")))
 
     def settle_mismatch(self, needed: int) -> None:

@@ -14,7 +14,8 @@ import math
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError, listed, quoted
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.messages import codec, frames
-from mergecast.protocol.messages.models import Fetch, Hello, Probe, Reject, ViewMessage
+from mergecast.protocol.messages.models import Bye, Fetch, Hello, Probe, Reject, ViewMessage
+from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.session.actions import Action, Failed, Outbox, Reconnect
 from mergecast.protocol.session.events import Notice
@@ -43,7 +44,8 @@ class Session:
         self.settings = settings
         self.me = me = Address(settings.id, incarnation)
         self.topics = Topics(settings.swarm)
-        self._outbox = outbox = Outbox(self.topics, me)
+        self._seal = Seal(settings.key)
+        self._outbox = outbox = Outbox(self.topics, me, self._seal)
         self.counters = outbox.counters
         self.view: View | None = None
         self.first_agreed: View | None = None
@@ -109,6 +111,8 @@ class Session:
 
     def leave(self) -> list[Action]:
         """The last actions of this agent, whether it has finished or not."""
+        if self._seal:
+            self._outbox.send(Bye())
         self._outbox.withdraw(self.me)
         return self._outbox.drain()
 
@@ -117,9 +121,10 @@ class Session:
         self._liveness.heard_broker()
         try:
             if self.folder and topic in (self.topics.data, self._own_topic):
-                self._on_frame(self.folder, frames.decode(payload), now)
+                self._on_frame(self.folder, frames.decode(self._seal.open(topic, payload)), now)
             elif payload:
-                self._on_message(self.topics.sender(topic), payload, retained, now)
+                sender = self.topics.sender(topic)
+                self._on_message(sender, self._seal.open(topic, payload), retained, now)
             else:
                 self._on_withdrawal(self.topics.sender(topic), now)
         except MessageError as error:
@@ -172,16 +177,15 @@ class Session:
             if isinstance(message, Probe):
                 self._on_own_probe(message, now)
         elif isinstance(message, Probe):
-            peer.view = message.view
-            if self.me.id in message.ask:
-                self._announcer.ask(message.view)
+            self._on_probe(peer, message, now)
+        elif isinstance(message, Bye):
+            self._remove(sender, "left", now)
         elif isinstance(message, Reject):
-            self._relations.on_reject(sender, message, self.view, now)
-        elif isinstance(message, Fetch):
-            if self.folder and message.id == self.me.id:
-                self.folder.serve_manifest(sender, message.offset)
-        else:
+            self._relations.on_reject(sender, message, now)
+        elif not isinstance(message, Fetch):
             self._on_view_message(peer, message, len(payload), now)
+        elif self.folder and message.id == self.me.id:
+            self.folder.serve_manifest(sender, message.offset)
 
     def _on_hello(self, peer: Peer, hello: Hello, now: float) -> None:
         hashed_before = peer.hello.hashed if peer.hello else 0
@@ -198,15 +202,23 @@ class Session:
     def _on_withdrawal(self, address: Address, now: float) -> None:
         if address == self.me:  # a peer gave us up, or our last connection's will came late
             self._announcer.ask(None)
-        else:
-            self._roster_may_have_changed(self._relations.remove(address, "left", self.view), now)
+        elif not self._seal:  # with a key, anyone could have sent it
+            self._remove(address, "left", now)
+
+    def _remove(self, address: Address, reason: str, now: float) -> None:
+        self._roster_may_have_changed(self._relations.remove(address, reason, self.view), now)
+
+    def _on_probe(self, peer: Peer, probe: Probe, now: float) -> None:
+        peer.view = probe.view
+        self._membership.look_again(now)
+        if self.me.id in probe.ask:
+            self._announcer.ask(probe.view)
 
     def _on_own_probe(self, probe: Probe, now: float) -> None:
         liveness, view = self._liveness, self.view
         for peer in liveness.count_echo(probe, now):
             self._outbox.withdraw(peer.address)
-            removed = self._relations.remove(peer.address, "does not answer", view)
-            self._roster_may_have_changed(removed, now)
+            self._remove(peer.address, "does not answer", now)
         if not view or not liveness.fruitless_probes or self._membership.changing:
             return
         if view.agreed:
@@ -354,4 +366,7 @@ class Session:
             return f"waiting for an earlier agent with the id {quoted(self.me.id)} to answer or go"
         here = listed([address.id for address in members]) or "nobody"
         count = f"{len(members)} of {self.settings.expect}" if self.settings.expect else "only"
-        return f"waiting for peers in swarm {quoted(self.settings.swarm)} ({count} here: {here})"
+        unreadable = ("unauthenticated" if self._seal else "malformed") in self.counters.dropped
+        hint = "; some messages are unreadable, so keys may differ" if unreadable else ""
+        swarm = quoted(self.settings.swarm)
+        return f"waiting for peers in swarm {swarm} ({count} here: {here}){hint}"

@@ -1,7 +1,7 @@
 """What the user chooses for an agent, and the timers that follow from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import InputError
 from mergecast.protocol.limits import MAX_MEMBERS
@@ -25,10 +25,13 @@ class Settings:
     """Seconds for which a peer may leave probes unanswered."""
     stay: bool = False
     """Remain after concluding, for agents that come later."""
+    key: bytes | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         checked_name(self.swarm, "swarm name")
         checked_name(self.id)
+        if self.key is not None and not (isinstance(self.key, bytes) and self.key):
+            raise InputError("a key must be bytes, and not empty")
         if self.expect is not None and not 1 <= self.expect <= MAX_MEMBERS:
             raise InputError(f"a swarm has 1 to {MAX_MEMBERS} agents, not {self.expect:,}")
         for name, seconds in (("timeout", self.timeout), ("peer timeout", self.peer_timeout)):

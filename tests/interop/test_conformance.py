@@ -12,7 +12,7 @@ from support import generated
 from support.programs import ROOT
 
 SPECIFICATION = (ROOT / "docs" / "protocol.md").read_text()
-PLANNING_CASES = ["--skip", "repair.*"]
+PLANNING_CASES = ["--skip", "repair.*", "--skip", "key.*"]
 
 
 def script(name, *arguments):

@@ -92,7 +92,7 @@ class Mailroom:
                 self.publish(action)
 
     def _publish_tampered(self, name, action):
-        if not action.payload:
+        if not action.payload or self.sessions[name].settings.key:
             self.publish(action)
         elif message := self.tamper(name, json.loads(action.payload)):
             self.publish(

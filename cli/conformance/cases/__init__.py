@@ -2,6 +2,7 @@
 
 from mergecast.cli.conformance.cases import (
     agreement,
+    keys,
     liveness,
     messages,
     negotiation,
@@ -9,4 +10,4 @@ from mergecast.cli.conformance.cases import (
     views,
 )
 
-__all__ = ["agreement", "liveness", "messages", "negotiation", "repair", "views"]
+__all__ = ["agreement", "keys", "liveness", "messages", "negotiation", "repair", "views"]

@@ -1,6 +1,6 @@
 """Lost messages and silent peers."""
 
-from mergecast.cli.conformance.cases.catalog import case
+from mergecast.cli.conformance.cases.catalog import APPENDIX, case
 from mergecast.cli.conformance.cases.views import begin
 from mergecast.cli.conformance.play import expect_accept, finish, play, play_lines
 from mergecast.cli.conformance.rules import BrokenRuleError
@@ -72,3 +72,31 @@ async def withdrawn(stage: Stage) -> None:
     stage.publish("peer 2", stage.topics.of(stage.address), b"", retain=True)
     await stage.expect("L5", "a new hello", Hello, since=since)
     await play(stage, script, "L5")
+
+
+@case("liveness.reconnects", "L6 V1 M2")
+async def reconnects(stage: Stage) -> None:
+    """The connection is cut during the negotiation."""
+    script = await begin(stage)
+    await stage.catch_up("L1", script.view)
+    since = len(stage.wire.heard)
+    stage.tap.cut()
+    await stage.until("L6", "a new connection", lambda: len(stage.tap.wills) > 1)
+    await stage.expect("V1", "a new hello", Hello, since=since)
+    await play(stage, script, "L6")
+
+
+@case("liveness.leftover", "L7")
+async def leftover(stage: Stage) -> None:
+    """A retained announcement from an earlier run makes up the expected number."""
+    ghost = stage.add_peer("9", [1])
+    ghost.send(ghost.hello)
+    await stage.start(APPENDIX, absent=["4"], peer_timeout=_PEER_TIMEOUT)
+    await stage.until("L3", "a withdrawal of 9", lambda: ghost.address in stage.wire.withdrawn)
+    await stage.expect(
+        "L7", "a probe in no view", Probe, lambda p: not p.view, len(stage.wire.heard)
+    )
+    if any(sent.view == stage.script(without=["4", "9"]).view for sent in stage.heard(Moves)):
+        raise BrokenRuleError("L7", "it to go on waiting for its fourth member", "a move")
+    stage.peers["4"].announce()
+    await play(stage, stage.script(without=["9"]), "L7")

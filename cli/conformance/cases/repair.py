@@ -177,3 +177,20 @@ async def fetches_manifest(stage: Stage) -> None:
         part = part_of(scene.manifest.digest, manifest.to_bytes(), 0)
         scene.send([part], stage.topics.to(stage.address))
     await scene.expect_holding("D12", PAPER[stage.id])
+
+
+@case("repair.malformed-frames", "D13", "4")
+async def malformed_frames(stage: Stage) -> None:
+    """Frames that are cut short, of another view or outside the plan precede the right ones."""
+    scene, script = await _agreed(stage, PAPER)
+    rows = scene.rows(script, stage.peers)
+    stage.publish("a peer", stage.topics.data, b"\x01\x01 too short")
+    for row in rows:
+        wrong = row._replace(payload=row.payload[::-1])
+        scene.send([wrong._replace(view="0" * 32), wrong._replace(payload=b"short")])
+        scene.send(
+            [wrong._replace(seat=9), wrong._replace(position=99), wrong._replace(generation=7)]
+        )
+    scene.send(rows)
+    await scene.expect_finished(script, "D13")
+    await scene.conclude(script)

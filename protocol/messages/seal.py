@@ -1,0 +1,37 @@
+"""Authenticating payloads with the swarm's key."""
+
+import hmac
+
+from mergecast.protocol.errors import MessageError
+
+TAG_BYTES = 32
+
+
+class Seal:
+    """Appends and checks an HMAC-SHA256 tag. Without a key, it passes payloads through.
+
+    The tag covers the topic, which names the swarm and the sender, so it is good nowhere else.
+    """
+
+    def __init__(self, key: bytes | None) -> None:
+        self._key = key
+
+    def __bool__(self) -> bool:
+        return self._key is not None
+
+    def close(self, topic: str, body: bytes) -> bytes:
+        return body if self._key is None else body + _tag(self._key, topic, body)
+
+    def open(self, topic: str, payload: bytes) -> bytes:
+        if self._key is None:
+            return payload
+        body = payload[:-TAG_BYTES]
+        if not hmac.compare_digest(payload[-TAG_BYTES:], _tag(self._key, topic, body)):
+            raise MessageError("unauthenticated")
+        return body
+
+
+def _tag(key: bytes, topic: str, body: bytes) -> bytes:
+    mac = hmac.new(key, topic.encode(errors="replace") + b"\0", "sha256")
+    mac.update(body)
+    return mac.digest()

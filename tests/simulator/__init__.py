@@ -1,0 +1,1 @@
+"""The production state machine under seeded faults and a virtual clock. See `make simulate`."""

@@ -1,0 +1,151 @@
+"""One simulated machine: a disk that survives restarts, and a driver for the real `Session`."""
+
+import math
+
+from mergecast.protocol.session.actions import Concluded, Failed, Publish, Reconnect
+from mergecast.protocol.session.events import Agreed, ViewStarted
+from mergecast.protocol.session.session import Session
+from mergecast.protocol.transfer.jobs import Job
+
+
+class Disk:
+    def __init__(self, truth, held):
+        self._truth = truth
+        self.extents = {extent: truth[extent] for extent in held}
+        self.unsynced = {extent.file for extent in held}
+
+    def read(self, extent):
+        return self.extents.get(extent, b"")
+
+    def write(self, extent, data):
+        assert bytes(data) == self._truth[extent], "unsafe: a wrong byte was written"
+        self.extents[extent] = bytes(data)
+        self.unsynced.add(extent.file)
+
+    def disturbed(self):
+        return []
+
+    def finish(self, files):
+        self.unsynced -= set(files)
+
+    def finish_folders(self):
+        pass
+
+
+class Machine:
+    def __init__(self, world, settings, subject, disk):
+        self.world, self.clock, self.broker = world, world.clock, world.broker
+        self.settings, self.subject, self.disk = settings, subject, disk
+        self.session = self.connection = self.outcome = None
+        self.is_cut_off = self.corrupts = False
+        self._held_up = None  # what happens to it while it is frozen
+        self._alarm_at = math.inf
+
+    @property
+    def is_frozen(self):
+        return self._held_up is not None
+
+    def start(self):
+        if not self.session and not self.outcome:
+            incarnation = f"{next(self.world.incarnations):024x}"
+            self.session = Session(self.settings, incarnation, self.subject, self.clock.now)
+            self._alarm_at = math.inf
+            self._connect(self.session)
+
+    def crash(self, noticed):
+        """If it is not `noticed`, as in a power cut, the broker never sends the will."""
+        self.broker.drop(self.connection, will=noticed)
+        self.session = self.connection = self._held_up = None
+        self.outcome = None if self.settings.stay else self.outcome
+
+    def freeze(self):
+        if self.session and not self.is_frozen:
+            self._held_up = []
+
+    def thaw(self):
+        held_up, self._held_up = self._held_up or [], None
+        for event in held_up:
+            self._happen(*event)
+
+    def deliver(self, connection, topic, payload, retained):
+        def receive(session):
+            if connection is self.connection:
+                session.receive(topic, payload, retained, self.clock.now)
+
+        self._happen(self.session, receive)
+
+    def lose(self, connection):
+        def notice(session):
+            if connection is self.connection:
+                self.connection = None
+                session.disconnected()
+                self.clock.after(self.world.rng.random(), self._connect, session)
+
+        self._happen(self.session, notice)
+
+    def _connect(self, session):
+        def attempt(session):
+            self.connection = self.broker.connect(self, session.subscriptions, session.will_topic)
+            if self.connection:
+                session.connected(self.clock.now)
+            else:
+                self.clock.after(self.world.rng.random(), self._connect, session)
+
+        self._happen(session, attempt)
+
+    def _happen(self, session, event):
+        if not session or session is not self.session:
+            return
+        if self.is_frozen:
+            self._held_up.append((session, event))
+            return
+        event(session)
+        for action in session.advance(self.clock.now):
+            if session is self.session:
+                self._carry_out(session, action)
+        if session.deadline < self._alarm_at:
+            self._alarm_at = session.deadline
+            self.clock.at(session.deadline, self._happen, session, self._ring)
+
+    def _ring(self, session):
+        if self.clock.now >= self._alarm_at:
+            self._alarm_at = math.inf
+
+    def _carry_out(self, session, action):
+        if isinstance(action, Publish):
+            self._publish(session, action)
+        elif isinstance(action, Job):
+            result = action.run(self.disk)  # so a crash can come between a write and its report
+            delay = self.world.job_time * self.world.rng.random()
+            self.clock.after(
+                delay, self._happen, session, lambda s: s.job_done(result, self.clock.now)
+            )
+        elif isinstance(action, Reconnect):
+            self.clock.after(self.world.rng.random(), self.broker.drop, self.connection, True)
+            self.lose(self.connection)
+        elif isinstance(action, ViewStarted):
+            self.world.views.add(action.view)
+        elif isinstance(action, Agreed):
+            self.world.check_agreement(session.view)
+        elif isinstance(action, Concluded | Failed):
+            self._end(session, action)
+        self.world.trace(self, action)
+
+    def _publish(self, session, action):
+        payload = action.payload
+        if self.corrupts and action.topic == session.topics.data:
+            payload = self.world.corrupted(action.topic, payload)
+        self.world.on_publish()
+        if self.connection:
+            self.broker.publish(self.connection, action.topic, payload, action.retain)
+
+    def _end(self, session, outcome):
+        self.outcome = outcome
+        if isinstance(outcome, Concluded):
+            self.world.check_conclusion(self)
+        if isinstance(outcome, Failed) or not self.settings.stay:
+            for action in session.leave():
+                self._carry_out(session, action)
+            if self.connection:
+                self.broker.close(self.connection)
+            self.session = self.connection = None

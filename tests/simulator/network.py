@@ -1,0 +1,112 @@
+"""A clock, and a broker with unreliable links to its clients."""
+
+import heapq
+from collections import defaultdict
+from itertools import count
+
+
+class Clock:
+    def __init__(self):
+        self.now = 0.0
+        self._agenda, self._order = [], count()
+
+    def at(self, time, action, *arguments):
+        heapq.heappush(self._agenda, (max(time, self.now), next(self._order), action, arguments))
+
+    def after(self, delay, action, *arguments):
+        self.at(self.now + delay, action, *arguments)
+
+    def run(self, until, stop=lambda: False, most_steps=200_000):
+        for _ in range(most_steps):
+            if not self._agenda or self._agenda[0][0] > until:
+                self.now = until
+                return
+            self.now, _, action, arguments = heapq.heappop(self._agenda)
+            action(*arguments)
+            if stop():
+                return
+        raise AssertionError(f"stall: {most_steps} steps and the clock is only at {self.now:.2f}")
+
+
+class Weather:
+    """How badly links behave. The default is a healthy network."""
+
+    def __init__(self, delay=0.01, loss=0.0, duplication=0.0, reordering=0.0):
+        self.delay, self.loss, self.duplication, self.reordering = (
+            delay,
+            loss,
+            duplication,
+            reordering,
+        )
+
+
+class Connection:
+    def __init__(self, client, filters, will_topic):
+        self.client, self.will_topic = client, will_topic
+        self.prefixes = tuple(pattern.removesuffix("+/+") for pattern in filters)
+        self.arrivals = defaultdict(float)  # by direction and topic, to keep MQTT's order
+
+
+class Broker:
+    """Clients have `is_cut_off`, `deliver(connection, ...)` and `lose(connection)`."""
+
+    def __init__(self, clock, rng):
+        self.clock, self.rng = clock, rng
+        self.weather, self.is_up = Weather(), True
+        self.connections, self.retained = [], {}
+
+    def connect(self, client, filters, will_topic):
+        if not self.is_up or client.is_cut_off:
+            return None
+        self.connections.append(connection := Connection(client, filters, will_topic))
+        for topic, payload in self.retained.items():
+            self._send_down(connection, topic, payload, True)
+        return connection
+
+    def drop(self, connection, will):
+        if connection in self.connections:
+            self.connections.remove(connection)
+            if will:
+                self._route(connection.will_topic, b"", True)
+
+    def publish(self, connection, topic, payload, retain):
+        def arrive():
+            if connection in self.connections:
+                self._route(topic, payload, retain)
+
+        self._carry(connection, "up", arrive)
+
+    def close(self, connection):
+        """A clean disconnect, after all that was published."""
+        self.clock.at(connection.arrivals["up"], self.drop, connection, False)
+
+    def go_down(self, keep_retained):
+        self.is_up, connections, self.connections = False, self.connections, []
+        if not keep_retained:
+            self.retained.clear()
+        for connection in connections:
+            connection.client.lose(connection)
+
+    def _route(self, topic, payload, retain):
+        if retain and payload:
+            self.retained[topic] = payload
+        elif retain:
+            self.retained.pop(topic, None)
+        for connection in self.connections:
+            self._send_down(connection, topic, payload, False)
+
+    def _send_down(self, connection, topic, payload, retained):
+        if topic.startswith(connection.prefixes):
+            deliver = connection.client.deliver
+            self._carry(connection, topic, lambda: deliver(connection, topic, payload, retained))
+
+    def _carry(self, connection, lane, arrive):
+        weather, random = self.weather, self.rng.random
+        if connection.client.is_cut_off or random() < weather.loss:
+            return
+        time = self.clock.now + weather.delay * random()
+        if random() >= weather.reordering:
+            time = connection.arrivals[lane] = max(time, connection.arrivals[lane])
+        self.clock.at(time, arrive)
+        if random() < weather.duplication:
+            self.clock.at(time + weather.delay * random(), arrive)

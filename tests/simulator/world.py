@@ -1,0 +1,224 @@
+"""One seeded scenario: faults with safety checked throughout, then healing, then completion."""
+
+import hashlib
+import random
+from itertools import count
+from unittest.mock import patch
+
+from mergecast.protocol import Instance, Manifest, PlanError, bitmaps, verify
+from mergecast.protocol.folders import layout
+from mergecast.protocol.folders.manifest import File
+from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.session.actions import Concluded, Failed, Publish
+from mergecast.protocol.session.settings import Settings
+from mergecast.protocol.transfer import exchange
+from simulator.machine import Disk, Machine
+from simulator.network import Broker, Clock, Weather
+
+PIECE = 64
+PEER_TIMEOUT, TIMEOUT = 2.5, 60
+TIME_TO_HEAL = 45
+
+
+def simulate(seed, verbose=False):
+    """Raise AssertionError if this seed shows a fault. Return the world as it ended."""
+    # Tiny generations and windows, so that a few packets go through what gigabytes would.
+    with (
+        patch.object(layout, "MAX_GENERATION_PACKETS", 4),
+        patch.object(exchange, "MAX_WINDOW_GENERATIONS", 2),
+    ):
+        world = World(seed, verbose)
+        try:
+            world.run()
+        except Exception as error:
+            replay = f"make simulate SEEDS={seed}"
+            raise AssertionError(
+                f"seed {seed} at {world.clock.now:.2f} s: {error!r}; {replay}"
+            ) from error
+        return world
+
+
+class World:
+    def __init__(self, seed, verbose):
+        self.rng = rng = random.Random(seed)
+        self.verbose, self.clock, self.incarnations = verbose, Clock(), count(1)
+        self.broker = Broker(self.clock, rng)
+        self.job_time = rng.choice([0.01, 0.3])
+        self.views = set()
+        self.plans, self._faults, self._publishes = {}, [], count()
+        self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
+        self.layout, self.truth = self._make_up_folder() if rng.random() < 0.6 else (None, {})
+        size = rng.randint(2, 5)
+        self.machines = [self._make_machine(number, size) for number in range(size)]
+        self.machines[-1].corrupts = bool(self.layout) and rng.random() < 0.15
+
+    def run(self):
+        rng, clock = self.rng, self.clock
+        unrest = rng.choice([1, 3, 8])
+        self.broker.weather = Weather(
+            rng.choice([0.01, 0.1, 0.4]), *(rng.choice([0, 0, 0.05, 0.2]) for _ in range(3))
+        )
+        for machine in self.machines:
+            clock.at(rng.choice([0, 0, 0, rng.uniform(0, unrest)]), machine.start)
+        faults = [self._crash, self._freeze, self._cut_off, self._take_broker_down]
+        span = len(self.machines) * (12 if self.layout else 5)
+        moments = sorted((rng.randrange(span) for _ in range(rng.randint(1, 4))), reverse=True)
+        self._faults = [
+            (at, rng.choice(faults), rng.choice(self.machines), unrest) for at in moments
+        ]
+        clock.run(until=unrest)
+
+        self._faults.clear()
+        self.trace(None, "healed")
+        self.broker.weather, self.broker.is_up = Weather(), True
+        for machine in self.machines:
+            machine.is_cut_off = False
+            machine.thaw()
+        clock.run(unrest + TIME_TO_HEAL, self._is_complete)
+        if not self._is_complete() and not any(m.session and m.session.view for m in self.machines):
+            for machine in self.machines:  # the survivors rightly wait for the expected number
+                machine.start()
+            clock.run(clock.now + TIME_TO_HEAL + TIMEOUT, self._is_complete)
+        assert self._is_complete(), "stall: the swarm did not finish after healing"
+        self._check_outcomes()
+
+    def trace(self, machine, action):
+        if self.verbose:
+            text = action.payload[:240] if isinstance(action, Publish) else str(action)[:240]
+            print(f"{self.clock.now:7.3f} {machine.settings.id if machine else '*'} {text}")
+
+    def on_publish(self):
+        """Faults are timed by publishes, since by the clock most would come after all is over."""
+        number = next(self._publishes)
+        while self._faults and self._faults[-1][0] <= number:
+            self.clock.after(0, *self._faults.pop()[1:])
+
+    def corrupted(self, topic, payload):
+        """By a key holder, so that only the hashes can tell."""
+        seal = Seal(self.key)
+        body = bytearray(seal.open(topic, payload))
+        body[28] ^= 1 + self.rng.randrange(255)
+        return seal.close(topic, bytes(body))
+
+    # Safety
+
+    def check_agreement(self, view):
+        plans = view.agreement.plans()
+        agreed = (plans, tuple(view.agreement.seeds))
+        if view.digest not in self.plans:
+            codes = [code for _, code in sorted(view.agreement.codes.items())]
+            problems = (
+                [code.generation.has_sets for code in codes]
+                if self.layout
+                else [view.instance.has_sets]
+            )
+            for has_sets, plan in zip(problems, plans, strict=True):
+                try:
+                    verify(Instance(view.ids, has_sets), plan)
+                except PlanError as error:
+                    raise AssertionError(f"unsafe: a wrong plan was agreed: {error}") from None
+        assert self.plans.setdefault(view.digest, agreed) == agreed, (
+            "unsafe: plans differ in a view"
+        )
+
+    def check_conclusion(self, machine):
+        if not self.layout:
+            return
+        session, disk = machine.session, machine.disk
+        claimed = self._extents(session.folder.ledger.has)
+        assert claimed <= disk.extents.keys(), "unsafe: it claims data that is not on its disk"
+        incomplete = set(self.layout.incomplete_files(session.folder.ledger.has))
+        assert disk.unsynced <= incomplete, "unsafe: it concluded before syncing"
+        honest = {m.settings.id for m in self.machines if not m.corrupts}
+        instance = session.view.instance
+        for id_, has in zip(instance.clients, instance.has_sets, strict=True):
+            if id_ in honest:
+                assert self._extents(has) <= claimed, "unsafe: it gave up on data too soon"
+
+    # Completion
+
+    def _is_complete(self):
+        running = [machine for machine in self.machines if machine.session]
+        if not self.stay or not running:
+            return not running
+        views = [machine.session.view for machine in running]
+        addresses = {machine.session.me for machine in running}
+        return all(
+            view and view.concluded and addresses <= view.seats.keys() for view in views
+        ) and (len({view.digest for view in views}) == 1)
+
+    def _check_outcomes(self):
+        anyone_left = any(isinstance(m.outcome, Concluded) for m in self.machines) and not self.stay
+        for machine in self.machines:
+            if isinstance(machine.outcome, Failed):
+                # Coming back to find that the others have finished and gone is no fault.
+                cause = str(machine.outcome.error)
+                is_alone = "waiting for peers" in cause or "has the manifest" in cause
+                assert anyone_left and is_alone, f"stall: {cause}"  # noqa: PT018
+
+    # The scenario
+
+    def _make_up_folder(self):
+        sizes = [
+            self.rng.choice([0, 9, 20, PIECE, 150, 300]) for _ in range(self.rng.randint(1, 4))
+        ]
+        contents = [self.rng.randbytes(size) for size in sizes]
+        files = tuple(
+            File(
+                path=str(number),
+                size=len(data),
+                sha256=tuple(
+                    hashlib.sha256(data[at : at + PIECE]).hexdigest()
+                    for at in range(0, len(data), PIECE)
+                ),
+            )
+            for number, data in enumerate(contents)
+        )
+        made = layout.Layout(Manifest(version=1, piece_size=PIECE, folders=(), files=files))
+        extents = (extent for packet in made.packets for extent in packet)
+        return made, {e: contents[e.file][e.offset : e.offset + e.length] for e in extents}
+
+    def _make_machine(self, number, size):
+        rng = self.rng
+        settings = Settings(
+            swarm="s",
+            id=str(number),
+            expect=size,
+            timeout=TIMEOUT + (self.stay and 1000),
+            peer_timeout=PEER_TIMEOUT,
+            stay=self.stay,
+            key=self.key,
+        )
+        if not self.layout:
+            return Machine(self, settings, rng.getrandbits(10), None)
+        share, manifest = rng.choice([0, 0.5, 0.8, 1]), self.layout.manifest
+        disk = Disk(self.truth, [extent for extent in self.truth if rng.random() < share])
+        return Machine(
+            self, settings, manifest.digest if number and rng.random() < 0.2 else manifest, disk
+        )
+
+    def _extents(self, has):
+        return {
+            extent for packet in bitmaps.to_numbers(has) for extent in self.layout.packets[packet]
+        }
+
+    def _crash(self, machine, unrest):
+        self.trace(machine, "crashes")
+        machine.crash(noticed=self.rng.random() < 0.5)
+        if self.rng.random() < 0.6:
+            self.clock.at(self.rng.uniform(self.clock.now, unrest), machine.start)
+
+    def _freeze(self, machine, unrest):
+        self.trace(machine, "freezes")
+        machine.freeze()
+        self.clock.after(self.rng.uniform(0, unrest), machine.thaw)
+
+    def _cut_off(self, machine, unrest):
+        self.trace(machine, "is cut off")
+        machine.is_cut_off = True
+        self.clock.after(self.rng.uniform(0, unrest), setattr, machine, "is_cut_off", False)
+
+    def _take_broker_down(self, _, unrest):
+        self.trace(None, "the broker goes down")
+        self.broker.go_down(keep_retained=self.rng.random() < 0.5)
+        self.clock.after(self.rng.uniform(0, unrest), setattr, self.broker, "is_up", True)
