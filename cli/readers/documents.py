@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from mergecast.agents.api import MANIFEST_DIGEST
+from mergecast.cli.readers.hints import Hints
 from mergecast.cli.readers.text import blaming, parse_json, read_text
 from mergecast.protocol import InputError, Instance, Manifest, Plan
 from mergecast.protocol.errors import quoted
@@ -10,7 +11,12 @@ from mergecast.protocol.errors import quoted
 INSTANCE_FORMAT = 1
 
 
-def read_instance(path: str) -> Instance:
+def read_instance(path: str, hints: Hints = Hints()) -> Instance:  # noqa: B008 (it is frozen)
+    return read_problem(path, hints)[0]
+
+
+def read_problem(path: str, hints: Hints) -> tuple[Instance, object]:
+    """The instance, and its `costs` as they stand in the file, if it has any."""
     with blaming(path):
         document = parse_json(read_text(path))
         if not isinstance(document, dict) or "clients" not in document:
@@ -20,7 +26,7 @@ def read_instance(path: str) -> Instance:
                 f"the instance has format version {quoted(version)}, "
                 f"and this release reads version {INSTANCE_FORMAT}"
             )
-        return Instance.of(document["clients"])
+        return Instance.of(document["clients"]), document.get("costs")
 
 
 def read_plan(path: str) -> Plan:

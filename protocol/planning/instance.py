@@ -1,7 +1,7 @@
 """Who holds what."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self, TypeAlias
 
 from mergecast.protocol import bitmaps
@@ -19,12 +19,14 @@ class Instance:
 
     clients: tuple[str, ...]
     has_sets: tuple[int, ...]
+    # The name of each bit. Empty means the bit numbers themselves.
+    packets: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, holdings: Holdings) -> Self:
         """Check a mapping from client id to packets. The packets `7` and `"7"` are the same."""
         if isinstance(holdings, Instance):
-            return cls(holdings.clients, holdings.has_sets)
+            return cls(holdings.clients, holdings.has_sets, holdings.packets)
         if not isinstance(holdings, Mapping):
             raise InputError(f"expected clients and their packets, not {quoted(holdings)}")
         if not holdings:
@@ -39,7 +41,7 @@ class Instance:
                 raise InputError(f"client {quoted(client)} appears twice")
             has_sets[client] = numbering.bitmap(client, packets)
         clients = tuple(sorted(has_sets, key=seat_order))
-        return cls(clients, tuple(has_sets[client] for client in clients))
+        return cls(clients, tuple(has_sets[client] for client in clients), tuple(numbering.by_name))
 
     @property
     def packet_count(self) -> int:
@@ -63,10 +65,10 @@ class _PacketNumbering(dict[Packet, int]):
 
     def __init__(self) -> None:
         super().__init__()
-        self._by_name: dict[str, int] = {}
+        self.by_name: dict[str, int] = {}
 
     def __missing__(self, packet: Packet) -> int:
-        number = self[packet] = self._by_name.setdefault(str(packet), len(self._by_name))
+        number = self[packet] = self.by_name.setdefault(str(packet), len(self.by_name))
         if number >= MAX_PACKETS:
             raise InputError(f"there are more packets than the limit of {MAX_PACKETS:,}")
         return number
