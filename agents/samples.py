@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mergecast.agents.disk.backups import Backups
 from mergecast.agents.disk.store import FolderStore
-from mergecast.agents.disk.tree import Tree
+from mergecast.agents.disk.tree import Tree, native
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders.layout import Layout
 
@@ -49,6 +49,6 @@ def copy_pieces(layout: Layout, source: Path, target: Path, pieces: Iterable[int
 
 def differing_files(manifest: Manifest, source: Path, copy: Path) -> list[str]:
     """By comparing bytes, so that it does not rest on the hashes that the agents used."""
-    paths = [file.path for file in manifest.files]
+    paths = [native(file.path) for file in manifest.files]
     _, different, unreadable = filecmp.cmpfiles(source, copy, paths, shallow=False)
     return different + unreadable

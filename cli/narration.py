@@ -58,19 +58,30 @@ class Narrator:
 
     def _show_progress(self, label: str, event: Hashed | Recovered) -> None:
         done, total = event.done, max(1, event.total)
-        if self._terminal.console.is_terminal and done < total:
-            if not self._bar:
-                columns = TextColumn(f"{label:<7}"), BarColumn(), MofNCompleteColumn()
-                self._bar = Progress(
-                    *columns, TimeRemainingColumn(), console=self._terminal.console, transient=True
-                )
-                self._bar.add_task(label)
-                self._bar.start()
-            self._bar.update(self._bar.task_ids[0], completed=done, total=total)
-        elif (quarters := 4 * done // total) != self._quarters_shown.get(label, 0):
+        if self._terminal.console.is_interactive and done < total:
+            self._draw_bar(label, done, total)
+            return
+        self._close_bar()
+        if (quarters := 4 * done // total) != self._quarters_shown.get(label, 0):
             self._quarters_shown[label] = quarters
-            self._close_bar()
             self._terminal.say(f"{label:<8}{done:,} of {counted(event.total, 'piece')}")
+
+    def _draw_bar(self, label: str, done: int, total: int) -> None:
+        if self._bar and self._bar.tasks[0].description != label:
+            self._close_bar()
+        if not self._bar:
+            self._bar = Progress(
+                TextColumn(f"{label:<7}"),
+                BarColumn(),
+                MofNCompleteColumn(),
+                TimeRemainingColumn(),
+                console=self._terminal.console,
+                transient=True,
+                redirect_stdout=False,  # with --json, the bar is on stderr and the result is not
+            )
+            self._bar.add_task(label, completed=done, total=total)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=done, total=total)
 
     def _close_bar(self) -> None:
         if self._bar:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
+from mergecast.agents.disk.tree import native
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.folders.manifest import (
     DEFAULT_PIECE_BYTES,
@@ -34,14 +35,15 @@ def describe(
         raise InputError(f"a piece has {MIN_PIECE_BYTES} to {MAX_PIECE_BYTES:,} bytes")
     root, tell = Path(folder), on_event or (lambda _: None)
     try:
-        unwanted = {root.resolve() / OWN_FOLDER, *(Path(path).resolve() for path in leave_out)}
-        folders, statuses = _walk(root.resolve(), unwanted, tell)
+        real = _resolved(root)
+        unwanted = {real / OWN_FOLDER, *map(_resolved, leave_out)}
+        folders, statuses = _walk(real, unwanted, tell)
         sizes = [status.st_size for status in statuses.values()]
         check_piece_count(sizes, piece_size)
         files, done, total = [], 0, sum(-(-size // piece_size) for size in sizes)
         for path, status in sorted(statuses.items()):
             hashes = []
-            with (root / path).open("rb") as file:
+            with (root / native(path)).open("rb") as file:
                 for piece in iter(partial(file.read, piece_size), b""):
                     hashes.append(hashlib.sha256(piece).hexdigest())
                     if (done := done + 1) % _PIECES_PER_EVENT == 0 or done == total:
@@ -65,15 +67,20 @@ def describe(
     return Manifest.from_bytes(unchecked.to_bytes())  # by the checks that every reader will make
 
 
+def _resolved(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.realpath(path))  # `Path.resolve` raises RuntimeError for a loop of links
+
+
 def _walk(
     root: Path, unwanted: set[Path], tell: Callable[[Event], None]
 ) -> tuple[list[str], dict[str, os.stat_result]]:
     folders, files = [""], {}
     for parent in folders:
-        for child in (root / parent).iterdir():
+        for child in (root / native(parent)).iterdir():
             if child in unwanted:
                 continue
-            path, status = f"{parent}/{child.name}" if parent else child.name, child.lstat()
+            name = os.fsencode(child.name).decode(errors="surrogateescape")
+            path, status = f"{parent}/{name}" if parent else name, child.lstat()
             if stat.S_ISDIR(status.st_mode):
                 folders.append(path)
             elif stat.S_ISREG(status.st_mode):

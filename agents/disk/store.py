@@ -4,14 +4,14 @@ killed resumes by hashing them again."""
 import errno
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
 
 from mergecast.agents.disk.backups import Backups, copy
-from mergecast.agents.disk.tree import Tree
-from mergecast.protocol import Manifest
-from mergecast.protocol.folders.layout import Extent
+from mergecast.agents.disk.tree import Tree, sync
+from mergecast.protocol import Manifest, SwarmError
+from mergecast.protocol.folders.layout import Extent, extents_of
 from mergecast.protocol.folders.manifest import File
 
 _Stamp: TypeAlias = tuple[int, int, int] | None
@@ -24,6 +24,8 @@ class FolderStore:
         self._stamps: dict[int, _Stamp] = {}
         """Each file as we last knew it, to notice changes that are not ours."""
         self._disturbed: set[int] = set()
+        self._written: set[int] = set()
+        self._finished: set[int] = set()
         self._ours_from: dict[int, int] = {}
         """The length at which each file was found. What lies beyond, we wrote."""
 
@@ -39,28 +41,32 @@ class FolderStore:
                 return b""
 
     def write(self, extent: Extent, data: bytes | memoryview) -> None:
-        present = self.read(extent)
-        if present == bytes(data):  # a good file in a pack with a bad one
+        self._tree.forget_folders()
+        present, content = self.read(extent), bytes(data)
+        if present == content:  # a good file in a pack with a bad one
             return
-        path = self._manifest.files[extent.file].path
-        with self._tree.explaining("write", path):
+        file = self._manifest.files[extent.file]
+        self._written.add(extent.file)
+        with self._tree.explaining("write", file.path):
             found = present[: max(0, self._ours_from[extent.file] - extent.offset)]
-            if found != bytes(data[: len(found)]) and not self._is_hole(path, extent):
-                self._backups.keep(path)
+            if not content.startswith(found) and not self._is_hole(file.path, extent):
+                if extent.length == file.size and self._replace(extent.file, content):
+                    return
+                self._backups.keep(file.path)
             with self._changing(extent.file) as descriptor:
                 written = 0
                 while written < len(data):
                     written += os.pwrite(descriptor, data[written:], extent.offset + written)
 
     def disturbed(self) -> list[int]:
-        for number in list(self._stamps):
-            path = self._manifest.files[number].path
-            with self._tree.explaining("read", path):
-                self._observe(number, self._tree.status(path))
-        disturbed, self._disturbed = sorted(self._disturbed), set()
-        return disturbed
+        """Files that we wrote count too: our own change to a stamp can hide somebody else's."""
+        self._look_again(list(self._stamps))
+        suspects, self._disturbed, self._written = self._disturbed | self._written, set(), set()
+        self._finished -= suspects
+        return sorted(suspects)
 
     def finish(self, files: Sequence[int]) -> None:
+        self._tree.forget_folders()
         for number in files:
             with self._tree.explaining("write", self._manifest.files[number].path):
                 self._shape(number)
@@ -69,30 +75,68 @@ class FolderStore:
         for number in files:
             path = self._manifest.files[number].path
             with self._tree.explaining("sync", path), self._tree.file(path) as (descriptor, _):
-                _sync(descriptor)
+                sync(descriptor)
+        self._finished.update(files)
 
     def finish_folders(self) -> None:
+        self._backups.finish()
+        self._tree.check_in_place()
         folders = ["", *self._manifest.folders]
         for path in folders:
             with self._tree.explaining("create", path):
                 self._tree.folder(path, create=True)
         for path in folders:
             with self._tree.explaining("sync", path):
-                _sync(self._tree.folder(path))
+                sync(self._tree.folder(path))
+
+    def confirm(self) -> None:
+        """Raise unless what was finished still is. An agent may wait long for slower ones."""
+        self._tree.check_in_place()
+        self._look_again(self._finished)
+        changed = sorted(self._finished & self._disturbed)
+        if changed or not all(map(self._tree.has_folder, self._manifest.folders)):
+            self.finish(changed)
+            self.finish_folders()
+
+    def _look_again(self, files: Iterable[int]) -> None:
+        self._tree.forget_folders()
+        for number in sorted(files):
+            path = self._manifest.files[number].path
+            with self._tree.explaining("read", path):
+                self._observe(number, self._tree.status(path))
 
     def _shape(self, number: int) -> None:
         file = self._manifest.files[number]
         status = self._tree.status(file.path)
+        self._observe(number, status)
+        if number in self._disturbed:  # since the last check, and too late to ask the others
+            extents = extents_of(self._manifest, number)
+            if not all(extent.matches(self.read(extent)) for extent in extents):
+                raise SwarmError(
+                    f"something else changed {self._tree.location / file.path} "
+                    "as the repair ended; run it again"
+                )
         if status and has_shape(status, file):
             return
         if status and status.st_size > file.size:
+            if file.size <= self._manifest.piece_size:
+                content = b"".join(map(self.read, extents_of(self._manifest, number)))
+                self._replace(number, content)
             self._backups.keep(file.path)
         with self._changing(number) as descriptor:
-            os.ftruncate(descriptor, file.size)
-            mode = stat.S_IMODE(os.fstat(descriptor).st_mode) & 0o666
-            executable = mode | (mode & 0o444) >> 2  # by whoever may read it
-            if bool(os.fstat(descriptor).st_mode & stat.S_IXUSR) != file.executable:
+            status = os.fstat(descriptor)
+            if status.st_size != file.size:
+                os.ftruncate(descriptor, file.size)
+            if bool(status.st_mode & stat.S_IXUSR) != file.executable:
+                mode = stat.S_IMODE(status.st_mode) & 0o666
+                executable = mode | stat.S_IXUSR | (mode & 0o044) >> 2  # by whoever may read it
                 os.fchmod(descriptor, executable if file.executable else mode)
+
+    def _replace(self, number: int, content: bytes) -> bool:
+        path = self._manifest.files[number].path
+        if replaced := self._backups.keep_and_replace(path, content):
+            self._stamps[number] = _stamp(self._tree.status(path))
+        return replaced
 
     @contextmanager
     def _changing(self, number: int) -> Iterator[int]:
@@ -117,6 +161,7 @@ class FolderStore:
         if number not in self._stamps or self._stamps[number] != stamp:
             if number in self._stamps:
                 self._disturbed.add(number)
+                self._backups.outdate(self._manifest.files[number].path)
             self._stamps[number] = stamp
             self._ours_from[number] = status.st_size if status else 0
 
@@ -138,11 +183,3 @@ def has_shape(status: os.stat_result, file: File) -> bool:
 
 def _stamp(status: os.stat_result | None) -> _Stamp:
     return (status.st_ino, status.st_size, status.st_ctime_ns) if status else None
-
-
-def _sync(descriptor: int) -> None:
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EROFS, errno.EINVAL):  # a medium with nothing to flush
-            raise

@@ -24,15 +24,15 @@ class Survey(NamedTuple):
 
 def survey(manifest: Manifest, folder: Path) -> Survey:
     layout = Layout(manifest)
-    if not folder.exists():
-        changes = [Change("mkdir", path) for path in manifest.folders]
+    if _is_absent(folder):
+        changes = [Change("mkdir", path) for path in (".", *manifest.folders)]
         changes += [Change("create", file.path) for file in manifest.files]
         return Survey(changes, layout.piece_count, layout.piece_count)
     with Tree.claim(folder, to_write=False) as tree:
         store = FolderStore(tree, manifest, Backups(tree, enabled=False))
         has = jobs.scan(layout, range(layout.piece_count), store).gained
         damaged = set(layout.incomplete_files(has))
-        changes = [Change("mkdir", path) for path in manifest.folders if not _exists(tree, path)]
+        changes = [Change("mkdir", path) for path in manifest.folders if not tree.has_folder(path)]
         for number, file in enumerate(manifest.files):
             with tree.explaining("read", file.path):
                 status = tree.status(file.path)
@@ -47,10 +47,10 @@ def survey(manifest: Manifest, folder: Path) -> Survey:
     return Survey(changes, (layout.pieces & ~has).bit_count(), layout.piece_count)
 
 
-def _exists(tree: Tree, folder: str) -> bool:
-    with tree.explaining("read", folder):
-        try:
-            tree.folder(folder)
-        except FileNotFoundError:
-            return False
-    return True
+def _is_absent(folder: Path) -> bool:
+    """Anything else that is wrong with it is for `Tree.claim` to explain, as in a real run."""
+    try:
+        folder.lstat()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    return False

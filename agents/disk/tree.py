@@ -7,8 +7,9 @@ one that appears while we work, cannot lead anywhere else.
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -16,6 +17,10 @@ from mergecast.protocol import InputError, SwarmError
 
 _FOLDERS_KEPT_OPEN = 16
 _WRONG_KIND = (errno.ELOOP, errno.ENOTDIR, errno.EISDIR, errno.ENXIO, errno.EMLINK)
+
+
+class _InTheWayError(OSError):
+    """Its `filename` is the path of the very thing, and `strerror` says what belongs there."""
 
 
 class Tree:
@@ -36,9 +41,7 @@ class Tree:
 
         try:
             if to_write:
-                with suppress(FileExistsError):
-                    location.mkdir(parents=True)
-                    _sync(os.open(location.parent, os.O_RDONLY))
+                _make_durably(location)
             root = os.open(location, os.O_RDONLY | os.O_DIRECTORY)
         except OSError as error:
             raise InputError(f"cannot use the folder {location}: {error.strerror}") from None
@@ -53,21 +56,31 @@ class Tree:
                 pass  # some network file systems have no locks
             yield tree
         finally:
-            for descriptor in (root, *tree._folders.values()):
-                os.close(descriptor)
+            tree.forget_folders()
+            os.close(root)
 
     @contextmanager
     def explaining(self, verb: str, path: str) -> Iterator[None]:
         try:
             yield
+        except _InTheWayError as error:
+            raise InputError(
+                f"{self.location / error.filename} is a link or something else that is not "
+                f"{error.strerror}; move it away and try again"
+            ) from None
         except OSError as error:
-            place = self.location / path
-            if error.errno in _WRONG_KIND:
-                raise InputError(
-                    f"{place} is, or lies behind, a link or something else of the wrong kind; "
-                    "move that away and try again"
-                ) from None
-            raise SwarmError(f"cannot {verb} {place}: {error.strerror}") from None
+            raise SwarmError(f"cannot {verb} {self.location / path}: {error.strerror}") from None
+
+    def forget_folders(self) -> None:
+        """An open folder may since have been moved, even out of the tree."""
+        while self._folders:
+            os.close(self._folders.popitem()[1])
+
+    def check_in_place(self) -> None:
+        with suppress(OSError):
+            if os.path.samestat(self.location.stat(), os.fstat(self._root)):
+                return
+        raise SwarmError(f"{self.location} was moved or removed during the repair")
 
     def folder(self, path: str, *, create: bool = False) -> int:
         """A descriptor that is valid until the next call of any method."""
@@ -75,58 +88,113 @@ class Tree:
             return self._root
         if path not in self._folders:
             parent, name = self.parent_and_name(path, create=create)
-            if create:
+            flags = os.O_RDONLY | os.O_DIRECTORY
+            try:
+                opened = _open(parent, path, flags)
+            except FileNotFoundError:
+                if not create:
+                    raise
                 with suppress(FileExistsError):
                     os.mkdir(name, dir_fd=parent)
-            opened = os.open(name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+                opened = _open(parent, path, flags)
             if len(self._folders) >= _FOLDERS_KEPT_OPEN:
                 os.close(self._folders.pop(next(iter(self._folders))))
             self._folders[path] = opened
         return self._folders[path]
 
+    def has_folder(self, path: str) -> bool:
+        with self.explaining("read", path):
+            try:
+                self.folder(path)
+            except FileNotFoundError:
+                return False
+        return True
+
     def parent_and_name(self, path: str, *, create: bool = False) -> tuple[int, str]:
         parent, _, name = path.rpartition("/")
-        return self.folder(parent, create=create), name
+        return self.folder(parent, create=create), native(name)
 
     @contextmanager
     def file(self, path: str, flags: int = os.O_RDONLY) -> Iterator[tuple[int, os.stat_result]]:
         """A regular file's descriptor and status."""
-        parent, name = self.parent_and_name(path, create=bool(flags & os.O_CREAT))
+        parent, _ = self.parent_and_name(path, create=bool(flags & os.O_CREAT))
         # Without O_NONBLOCK, a named pipe in the file's place would hang us.
-        descriptor = os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=parent)
+        descriptor = _open(parent, path, flags | os.O_NONBLOCK)
         try:
-            status = os.fstat(descriptor)
-            if not stat.S_ISREG(status.st_mode):
-                raise OSError(errno.EISDIR, "not a regular file")
-            yield descriptor, status
+            yield descriptor, _regular(path, os.fstat(descriptor))
         finally:
             os.close(descriptor)
 
     def status(self, path: str) -> os.stat_result | None:
         """Of a regular file, or None if there is nothing at the path."""
         try:
-            with self.file(path) as (_, status):
-                return status
+            parent, name = self.parent_and_name(path)
+            return _regular(path, os.lstat(name, dir_fd=parent))
         except FileNotFoundError:
             return None
 
+    def remove(self, path: str) -> None:
+        parent, name = self.parent_and_name(path)
+        os.unlink(name, dir_fd=parent)
+
     def rename(self, source: str, target: str) -> None:
-        source_parent, source_name = self.parent_and_name(source)
-        source_parent = os.dup(source_parent)
-        try:
-            parent, name = self.parent_and_name(target, create=True)
-            os.rename(source_name, name, src_dir_fd=source_parent, dst_dir_fd=parent)
-        finally:
-            os.close(source_parent)
+        self._between(os.rename, source, target)
+
+    def link(self, source: str, target: str) -> None:
+        self._between(partial(os.link, follow_symlinks=False), source, target)
 
     def sync_way_to(self, path: str) -> None:
         while path:
             path = path.rpartition("/")[0]
-            os.fsync(self.folder(path))
+            sync(self.folder(path))
+
+    def _between(self, call: Callable[..., None], source: str, target: str) -> None:
+        source_parent, source_name = self.parent_and_name(source)
+        source_parent = os.dup(source_parent)
+        try:
+            parent, name = self.parent_and_name(target, create=True)
+            call(source_name, name, src_dir_fd=source_parent, dst_dir_fd=parent)
+        finally:
+            os.close(source_parent)
 
 
-def _sync(descriptor: int) -> None:
+def native(path: str) -> str:
+    """Names are UTF-8 on disk whatever the locale, or members would disagree about them."""
+    return os.fsdecode(path.encode())
+
+
+def sync(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EROFS, errno.EINVAL):  # a medium with nothing to flush
+            raise
+
+
+def _open(parent: int, path: str, flags: int) -> int:
+    try:
+        name = native(path.rpartition("/")[2])
+        return os.open(name, flags | os.O_NOFOLLOW, 0o666, dir_fd=parent)
+    except OSError as error:
+        if error.errno in _WRONG_KIND:
+            wanted = "a folder" if flags & os.O_DIRECTORY else "a regular file"
+            raise _InTheWayError(errno.EINVAL, wanted, path) from None
+        raise
+
+
+def _regular(path: str, status: os.stat_result) -> os.stat_result:
+    if not stat.S_ISREG(status.st_mode):
+        raise _InTheWayError(errno.EINVAL, "a regular file", path)
+    return status
+
+
+def _make_durably(location: Path) -> None:
+    for folder in reversed([each for each in (location, *location.parents) if not each.exists()]):
+        with suppress(FileExistsError):
+            folder.mkdir()
+        with suppress(PermissionError):  # one may be allowed to write a folder and not to read it
+            descriptor = os.open(folder.parent, os.O_RDONLY)
+            try:
+                sync(descriptor)
+            finally:
+                os.close(descriptor)

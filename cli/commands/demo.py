@@ -1,7 +1,9 @@
 """`demo`."""
 
 import shutil
-from collections.abc import Sequence
+import signal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any
@@ -20,6 +22,7 @@ from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.session.settings import DEFAULT_TIMEOUT
 
 _MOST_AGENTS = 64
+_STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 def demo(
@@ -41,20 +44,21 @@ def demo(
     if not 1 <= agents <= _MOST_AGENTS or not 0 <= loss <= 1:
         raise InputError(f"--agents runs from 1 to {_MOST_AGENTS}, and --loss from 0 to 1")
     ids = [str(number) for number in range(1, agents + 1)]
-    with TemporaryDirectory(prefix="mergecast-demo-") as name, Narrator(terminal, ids) as narrator:
-        scratch = Path(name)
+    with _scratch_folder() as scratch, Narrator(terminal, ids) as narrator:
+        preparation = narrator if source else None
         if not source:
             source = scratch / "original"
             _check_room(scratch, byte_count(size) * (agents + 1))
             samples.make_up_folder(source, byte_count(size), seed)
-        manifest = describe(source, leave_out=[scratch])
+        manifest = describe(source, leave_out=[scratch], on_event=preparation)
         _check_room(scratch, manifest.size * agents)
         layout = Layout(manifest)
+        kept = samples.surviving_pieces(layout.piece_count, agents, loss, seed)
+        lacking = 1 - sum(map(len, kept)) / (agents * layout.piece_count) if any(kept) else 0
         terminal.say(
-            f"{counted(agents, 'agent')} each lack about {loss:.0%} of {amount(manifest.size)} "
+            f"{counted(agents, 'agent')} lacking about {lacking:.0%} of {amount(manifest.size)} "
             f"({counted(layout.piece_count, 'piece')}). Agent 1 reports:"
         )
-        kept = samples.surviving_pieces(layout.piece_count, agents, loss, seed)
         for id_, pieces in zip(ids, kept, strict=True):
             samples.copy_pieces(layout, source, scratch / id_, pieces)
         swarm = run_swarm(
@@ -67,6 +71,7 @@ def demo(
             on_event=narrator,
         )
         repairs = run_until_stopped(swarm)
+        _leave_by_exception()  # the event loop has put the default handlers back
         identical = not any(samples.differing_files(manifest, source, scratch / id_) for id_ in ids)
     totals = _totals(repairs, identical)
     if as_json:
@@ -74,6 +79,35 @@ def demo(
     else:
         _show(terminal, totals, repairs[0])
     raise typer.Exit(Exit.DONE if totals["complete"] else Exit.FAILED)
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[Path]:
+    """Removed however the demo is stopped, and a second Ctrl-C does not cut that short."""
+    handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+    folder = TemporaryDirectory(prefix="mergecast-demo-")
+    try:
+        _leave_by_exception()
+        yield Path(folder.name)
+    finally:
+        for number in handlers:
+            signal.signal(number, signal.SIG_IGN)
+        folder.cleanup()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def _leave_by_exception() -> None:
+    """SIGTERM and a closed terminal would otherwise end the process on the spot."""
+    for number in _STOP_SIGNALS:
+        if signal.getsignal(number) is signal.SIG_DFL:
+            signal.signal(number, _stop)
+
+
+def _stop(number: int, _: object) -> None:
+    if signal.getsignal(signal.SIGTERM) in (_stop, signal.SIG_DFL, signal.SIG_IGN):
+        raise SystemExit(128 + number)
+    signal.raise_signal(signal.SIGTERM)  # the swarm is running, and ends in order on this one
 
 
 def _check_room(scratch: Path, needed: int) -> None:

@@ -1,6 +1,9 @@
 """`manifest`."""
 
+import errno
 import os
+import stat
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -12,23 +15,37 @@ from mergecast.cli.options import Json, byte_count, option
 from mergecast.cli.readers.text import blaming
 from mergecast.cli.summary import amount, counted
 from mergecast.cli.terminal import Terminal
+from mergecast.protocol import InputError
 from mergecast.protocol.folders.layout import Layout
 
 
 def manifest(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A whole, correct copy.")],
-    output: Annotated[Path, option("--output", "Where to write the manifest.", "FILE", "-o")],
+    output: Annotated[
+        Path, option("--output", "Where to write it, or - for stdout.", "FILE", "-o")
+    ],
     piece_size: Annotated[str, option("--piece-size", "Up to 1MiB.", "SIZE")] = "64KiB",
     as_json: Json = False,
 ) -> None:
     """Describe a folder: its files, and the hash of each piece."""
-    terminal = Terminal(as_json)
+    terminal, piped = Terminal(as_json), _is_stdout(output)
+    if piped and as_json:
+        raise InputError("--json and the manifest cannot both go to standard output")
+    if piped:
+        terminal.console.file = sys.stderr
+    else:
+        with blaming(str(output)):
+            _check_target(output)
     with Narrator(terminal) as narrator:
         described = describe(
             folder, piece_size=byte_count(piece_size), leave_out=[output], on_event=narrator
         )
-    with blaming(str(output)):
-        write_whole(output, described.to_bytes())
+    if piped:
+        sys.stdout.buffer.write(described.to_bytes())
+        sys.stdout.buffer.flush()
+    else:
+        with blaming(str(output)):
+            write_whole(output, described.to_bytes())
     files, pieces = len(described.files), Layout(described).piece_count
     if as_json:
         terminal.result(
@@ -41,9 +58,22 @@ def manifest(
         terminal.say(f"digest  {described.digest}", "bold")
 
 
+def _is_stdout(path: Path) -> bool:
+    return str(path) in ("-", "/dev/stdout")
+
+
+def _check_target(path: Path) -> None:
+    """Hashing can take hours, so a slip in the path should show before it."""
+    try:
+        if stat.S_ISDIR(path.stat().st_mode):
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+    except FileNotFoundError:
+        path.parent.stat()
+
+
 def write_whole(path: Path, content: bytes) -> None:
     """A failure leaves an earlier file as it was."""
-    if path.exists() and not path.is_file():  # such as /dev/stdout
+    if path.exists() and not path.is_file():  # such as /dev/null
         path.write_bytes(content)
         return
     target = path.resolve()

@@ -27,6 +27,14 @@ class Extent(NamedTuple):
         return hashlib.sha256(data).hexdigest() == self.sha256
 
 
+def extents_of(manifest: Manifest, number: int) -> list[Extent]:
+    file, size = manifest.files[number], manifest.piece_size
+    return [
+        Extent(number, at * size, min(size, file.size - at * size), sha256)
+        for at, sha256 in enumerate(file.sha256)
+    ]
+
+
 class Store(Protocol):
     """Where the files are. Only jobs use it, so that the state machine itself does no I/O."""
 
@@ -37,7 +45,7 @@ class Store(Protocol):
         """Put verified data in place."""
 
     def disturbed(self) -> list[int]:
-        """The files that something else has changed since they were read."""
+        """The files that something else may have changed since they were read."""
 
     def finish(self, files: Sequence[int]) -> None:
         """Give whole files their exact length and mode, and make them durable."""
@@ -55,10 +63,7 @@ class Layout:
         packs: list[list[Extent]] = []
         room = 0
         for number, file in enumerate(manifest.files):
-            extents = [
-                Extent(number, at * size, min(size, file.size - at * size), sha256)
-                for at, sha256 in enumerate(file.sha256)
-            ]
+            extents = extents_of(manifest, number)
             if file.size >= size:
                 self.packets += [(extent,) for extent in extents]
             elif file.size:

@@ -33,7 +33,12 @@ def _known_version(version: int) -> int:
     return version
 
 
+_Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+
+
 class _Model(BaseModel):
+    """Lists fail fast: an error for each item would take 500 times the memory of the JSON."""
+
     model_config = ConfigDict(frozen=True, strict=True, extra="ignore")
 
 
@@ -41,7 +46,7 @@ class File(_Model):
     path: str
     size: Annotated[int, Field(ge=0, le=MAX_PACKETS * MAX_PIECE_BYTES)]
     executable: bool = False
-    sha256: tuple[Annotated[str, Field(pattern="^[0-9a-f]{64}$")], ...]
+    sha256: Annotated[tuple[_Hash, ...], Field(fail_fast=True)]
     """Of each piece of the file; the last may be short."""
 
 
@@ -50,8 +55,8 @@ class Manifest(_Model):
 
     version: Annotated[int, AfterValidator(_known_version)]
     piece_size: Annotated[int, Field(ge=MIN_PIECE_BYTES, le=MAX_PIECE_BYTES)]
-    folders: Annotated[tuple[str, ...], Field(max_length=MAX_ENTRIES)]
-    files: Annotated[tuple[File, ...], Field(max_length=MAX_ENTRIES)]
+    folders: Annotated[tuple[str, ...], Field(max_length=MAX_ENTRIES, fail_fast=True)]
+    files: Annotated[tuple[File, ...], Field(max_length=MAX_ENTRIES, fail_fast=True)]
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
@@ -98,7 +103,8 @@ def check_piece_count(sizes: list[int], piece_size: int) -> None:
     small = sum(0 < size < piece_size for size in sizes)
     count = sum(-(-size // piece_size) for size in sizes) + small // 2
     if count > MAX_PACKETS:
-        raise InputError(f"{count:,} pieces are over the limit of {MAX_PACKETS:,}")
+        advice = "; use a larger piece size" if piece_size < MAX_PIECE_BYTES else ""
+        raise InputError(f"{count:,} pieces are over the limit of {MAX_PACKETS:,}{advice}")
 
 
 def check_path(path: str) -> None:
