@@ -1,0 +1,39 @@
+"""The plan's broadcasts against the two ways of doing without coding."""
+
+from mergecast.cli.report.labels import Rate, number
+from mergecast.cli.report.markup import Markup, tag
+from mergecast.cli.summary import saving
+from mergecast.protocol import Instance
+
+
+def savings_section(instance: Instance, sent: Rate, verdict: str) -> Markup:
+    baselines = {"Uncoded broadcast": instance.uncoded_broadcast, "Unicast": instance.unicast}
+    longest = max(sent, *baselines.values(), 1)
+    rows = [_row("This plan", sent, longest, "sent", "")]
+    for name, count in baselines.items():
+        # Scaled to whole numbers, so that a fractional sum is compared exactly.
+        remark = saving(sent.numerator, count * sent.denominator)
+        rows.append(_row(name, count, longest, "baseline", remark))
+    return tag(
+        "section.savings",
+        tag("h2", "Saving"),
+        tag(
+            "p.headline",
+            tag("strong", number(sent)),
+            f" broadcast{'' if sent == 1 else 's'}, {verdict}",
+        ),
+        tag("table", *rows),
+        tag("p.caption", "Over a broker this saves sending, not receiving."),
+    )
+
+
+def _row(name: str, count: Rate, longest: Rate, kind: str, remark: str) -> Markup:
+    percent = max(100 * float(count / longest), 1) if count else 0
+    bar = tag(f"rect.{kind}", width=f"{percent:.1f}%", height=16, rx=2)
+    return tag(
+        "tr",
+        tag("th", name, scope="row"),
+        tag("td.count", number(count)),
+        tag("td.bar", tag("svg", bar, width="100%", height=16, aria_hidden="true")),
+        tag("td.remark", remark),
+    )
