@@ -1,5 +1,7 @@
 """A row for each client: its place in the tree, its has-set and its load, side by side."""
 
+import math
+
 from mergecast.cli.report.labels import number, shortened, text_width
 from mergecast.cli.report.markup import Markup, drawing, px, tag
 from mergecast.cli.report.matrix import Matrix
@@ -7,17 +9,18 @@ from mergecast.cli.report.side_tree import SideTree
 from mergecast.protocol import Instance, Plan
 
 _ROWS_PER_BAND = 10  # a printer cannot break a page inside a drawing
+_ROW_HEIGHTS = ((8, 36), (40, 22), (math.inf, 19))  # by the number of clients
 _WIDEST_NAME = 150
 _GAP = 14
 
 
 class Board:
     def __init__(self, instance: Instance, plan: Plan, tree: SideTree | None, width: int) -> None:
-        self._rates, self._tree, self._width = plan.rates, tree, width
+        self._rates, self._tree = plan.rates, tree
         self._has_sets = dict(zip(instance.clients, instance.has_sets, strict=True))
         self._clients = tree.clients if tree else list(instance.clients)
         self._packet_count = instance.packet_count
-        self._row_height = 32 if len(self._clients) <= 8 else 22 if len(self._clients) <= 40 else 19
+        self._row_height = next(h for most, h in _ROW_HEIGHTS if len(self._clients) <= most)
         self._heaviest = max(plan.rates.values()) or 1
 
         name_width = min(max(map(text_width, self._clients)), _WIDEST_NAME)
@@ -49,12 +52,11 @@ class Board:
         )
 
     def _captions(self) -> list[Markup]:
-        senders = sum(map(bool, self._rates.values()))
-        load = (
-            f"Senders: {senders:,} of {len(self._clients):,}. "
+        loads = (
+            f"Senders: {sum(map(bool, self._rates.values())):,} of {len(self._clients):,}. "
             f"Heaviest load: {number(max(self._rates.values()))}."
         )
-        captions = [tag("p.caption", self._matrix.legend(), " ", tag("span.loads", load))]
+        captions = [tag("p.caption", loads), tag("p.caption", self._matrix.legend())]
         if self._tree:
             tree = (
                 "An ellipse is a coalition of the clients from its row down to the end of its "

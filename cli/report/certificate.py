@@ -43,12 +43,12 @@ class Certificate:
         if len(self._parts) == 1:
             return [tag("p", "A single part lacks nothing, so its bound is 0. ", self._outcome())]
         parts, lacked = len(self._parts), sum(self._lacks)
-        rounding = "" if self._bound == self._quotient else f", rounded up to {number(self._bound)}"
+        comes_to = "=" if self._bound == self._quotient else "rounds up to"
         return [
             tag("table", tag("tr", tag("th", "Part"), tag("th.count", "Lacks")), *self._rows()),
             tag(
                 "p.bound",
-                f"{lacked:,} ÷ {parts - 1:,} = {number(self._quotient)}{rounding}. ",
+                f"{lacked:,} ÷ {parts - 1:,} {comes_to} {number(self._bound)}. ",
                 self._outcome(),
             ),
             tag(

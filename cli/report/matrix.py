@@ -12,7 +12,7 @@ from mergecast.protocol import Instance, bitmaps
 
 _MOST_CELLS = 80_000  # bounds the size of the file
 _NARROWEST_CELL = 2
-_WIDEST_CELL = 32
+_WIDEST_CELL = 36
 _SHADES = ("none", "few", "some", "most", "all")
 _SHADE_MEANINGS = ("none", "up to a third", "up to two thirds", "more", "all")
 
@@ -22,7 +22,7 @@ class Matrix:
         everything = bitmaps.union(instance.has_sets)
         self._bit_length = everything.bit_length()
         bits = bitmaps.to_numbers(everything)
-        names = getattr(instance, "packets", ())
+        names = instance.packets
         if len(names) >= self._bit_length:
             bits.sort(key=lambda bit: _natural_order(names[bit]))
             self._names = [names[bit] for bit in bits]

@@ -5,13 +5,13 @@ STYLE = """
   color-scheme: light dark;
   --page: #f4f5f7; --card: #fff; --rule: #dde1e7; --ink: #1a2230; --muted: #5a6577;
   --edge: #8792a3; --baseline: #aab3c0; --sent: #e0700f; --rate: #b04e00; --tint: #fdeedf;
-  --none: #edf0f4; --few: #b9d5ec; --some: #7fb1d9; --most: #4a8dc4; --all: #1868a8;
+  --none: #edf0f4; --few: #a3c8e8; --some: #6ba5d5; --most: #3f86c0; --all: #1868a8;
 }
 @media screen and (prefers-color-scheme: dark) {
   :root {
     --page: #0f131a; --card: #181e28; --rule: #2c3544; --ink: #e6eaf0; --muted: #9aa6b8;
     --edge: #6b788c; --baseline: #566275; --sent: #f0923a; --rate: #ffb066; --tint: #3b2a1a;
-    --none: #232b38; --few: #2a4c6b; --some: #376f9e; --most: #4a93cd; --all: #72b9f0;
+    --none: #232b38; --few: #2f587d; --some: #3b76a8; --most: #4a93cd; --all: #72b9f0;
   }
 }
 * { box-sizing: border-box; }
@@ -48,6 +48,7 @@ th, td { padding: 0; font-weight: normal; text-align: left; }
 .remark { padding-left: 10px; color: var(--muted); }
 .sent { fill: var(--sent); }
 .baseline { fill: var(--baseline); }
+.cut { stroke: var(--card); stroke-width: 3; }
 
 .certificate tr { border-bottom: 1px solid var(--rule); }
 .certificate th { color: var(--muted); font-size: 12px; }
@@ -77,7 +78,6 @@ ellipse { fill: var(--card); stroke: var(--edge); stroke-width: 1.25; }
 .row:hover .id { font-weight: bold; }
 .key { margin-right: 6px; white-space: nowrap; }
 .key svg { vertical-align: -1px; }
-.loads { display: inline-block; }
 .cells { fill: none; }
 .none { stroke: var(--none); }
 .few { stroke: var(--few); }
