@@ -38,6 +38,8 @@ async def negotiate(
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    cost: float = 1,
+    fair: bool = False,
     key: bytes | None = None,
     stay: Callable[[Agreement], object] | None = None,
     on_event: EventHandler | None = None,
@@ -56,6 +58,8 @@ async def negotiate(
         expect=expect,
         timeout=timeout,
         peer_timeout=peer_timeout,
+        cost=cost,
+        fair=fair,
         key=key,
         stay=bool(stay),
     )
@@ -80,6 +84,8 @@ async def repair(
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    cost: float = 1,
+    fair: bool = False,
     key: bytes | None = None,
     stay: Callable[[Repair], object] | None = None,
     on_event: EventHandler | None = None,
@@ -95,6 +101,8 @@ async def repair(
         expect=expect,
         timeout=timeout,
         peer_timeout=peer_timeout,
+        cost=cost,
+        fair=fair,
         key=key,
         stay=bool(stay),
     )
@@ -110,9 +118,14 @@ async def repair(
             return stores[layout]
 
         session = Session(settings, new_incarnation(), subject, time.monotonic())
+
+        def result(_: Concluded) -> Repair:
+            for store in stores.values():
+                store.confirm()
+            return _repair_result(session, backups.location)
+
         driver = Driver(session, brokers, on_event, open_store)
-        await driver.run(_staying(stay, lambda _: _repair_result(session, backups.location)))
-    return await asyncio.to_thread(_repair_result, session, backups.location)
+        return await asyncio.to_thread(result, await driver.run(_staying(stay, result)))
 
 
 def _staying(

@@ -15,6 +15,7 @@ from mergecast.agents.worker import in_own_process
 from mergecast.broker import BrokerError, embedded_broker
 from mergecast.protocol import Instance, SwarmError, bitmaps
 from mergecast.protocol.planning.instance import Holdings
+from mergecast.protocol.planning.preferences import UNIT_PRICE, Preferences
 from mergecast.protocol.session.settings import DEFAULT_TIMEOUT, Settings
 
 _Result = TypeVar("_Result")
@@ -23,6 +24,8 @@ _Result = TypeVar("_Result")
 async def negotiate_locally(
     holdings: Holdings,
     *,
+    costs: Mapping[Any, float] | None = None,
+    fair: bool = False,
     broker: Brokers | None = None,
     swarm: str | None = None,
     processes: bool = False,
@@ -34,9 +37,10 @@ async def negotiate_locally(
     `on_event` hears the first agent. The counts in the result are of all agents together.
     """
     instance = Instance.of(holdings)
+    prices = Preferences.of(instance.clients, costs, fair).prices
     own_arguments = {
-        client: {"has": bitmaps.to_numbers(has)}
-        for client, has in zip(instance.clients, instance.has_sets, strict=True)
+        client: {"has": bitmaps.to_numbers(has), "cost": price / UNIT_PRICE, "fair": fair}
+        for client, has, price in zip(instance.clients, instance.has_sets, prices, strict=True)
     }
     agreements = await run_swarm(
         negotiate,

@@ -32,6 +32,7 @@ for command in (
     demo.demo,
     planning.solve,
     planning.verify,
+    planning.compare,
     swarm.swarm,
     agent.agent,
     manifest.manifest,

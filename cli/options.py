@@ -1,6 +1,8 @@
 """Options that several commands share, and the small syntaxes inside option values."""
 
 import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -24,6 +26,13 @@ OwnBroker = Annotated[
 ]
 SwarmName = Annotated[str, option("--swarm", "The name that the swarm's agents share.", "NAME")]
 OwnSwarmName = Annotated[str | None, option("--swarm", "Its name, random by default.", "NAME")]
+Costs = Annotated[
+    list[str] | None,
+    option("--cost", "Prices per broadcast, such as a=3,b=0.5; 1 by default.", "ID=PRICE,..."),
+]
+Fair = Annotated[bool, option("--fair", "Among the best plans, take the most even loads.")]
+Report = Annotated[Path | None, option("--report", "Also write an HTML page here.", "FILE")]
+Seed = Annotated[int, option("--seed", "For the method random.", "S")]
 Timeout = Annotated[float, option("--timeout", "Give up after this long without headway.", "S")]
 
 
@@ -54,3 +63,19 @@ def byte_count(text: str) -> int:
     number, prefix, suffix = match.groups()
     power = " kmgt".index(prefix or " ")
     return int(float(number) * (1000 if suffix == "b" else 1024) ** power)
+
+
+def merged_costs(clients: Sequence[str], from_file: object, given: list[str] | None) -> Any:
+    """The file's costs, overridden by `--cost`: `id=price` items, or one bare price per client."""
+    if not given:
+        return from_file
+    items = [item.strip().rpartition("=") for text in given for item in text.split(",")]
+    try:
+        named = [(id_.strip(), float(price)) for id_, _, price in items]
+    except ValueError:
+        raise InputError(f"--cost looks like a=3,b=0.5, not {quoted(','.join(given))}") from None
+    if not any(id_ for id_, _ in named):
+        if len(named) != len(clients):
+            raise InputError(f"--cost has {len(named)} prices for {len(clients)} clients")
+        return {client: price for client, (_, price) in zip(clients, named, strict=True)}
+    return (from_file if isinstance(from_file, dict) else {}) | dict(named)

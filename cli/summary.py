@@ -33,7 +33,8 @@ def merge_tree(plan: Plan) -> Node:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    number = f"{count:,}" if isinstance(count, int) else count  # the method dv gives fractions
+    return f"{number} {noun}{'' if count == 1 else 's'}"
 
 
 def amount(size: float) -> str:
@@ -57,7 +58,9 @@ def saving(sent: int, baseline: int) -> str:
     return f"coding saves {percent}%" if sent < baseline else f"{percent}% more"
 
 
-def show_plan(terminal: Terminal, instance: Instance, plan: Plan) -> None:
+def show_plan(
+    terminal: Terminal, instance: Instance, plan: Plan, claim: str = "the proven minimum"
+) -> None:
     say = terminal.say
     if plan.merges:
         say("Coalitions", "bold")
@@ -70,11 +73,12 @@ def show_plan(terminal: Terminal, instance: Instance, plan: Plan) -> None:
     say()
     say(
         f"{counted(plan.sum_rate, 'broadcast')} for {counted(len(instance.clients), 'client')} "
-        f"and {counted(instance.packet_count, 'packet')}: the proven minimum",
+        f"and {counted(instance.packet_count, 'packet')}: {claim}",
         "bold green",
     )
     show_baselines(terminal, plan.sum_rate, instance.uncoded_broadcast, instance.unicast)
-    say(f"  certificate: {listed([_set(part) for part in plan.certificate])}")
+    if plan.certificate:
+        say(f"  certificate: {listed([_set(part) for part in plan.certificate])}")
 
 
 def show_agreement(terminal: Terminal, agreement: Agreement) -> None:

@@ -6,6 +6,8 @@ The names below are the public interface. Sub-packages may change between releas
 from mergecast.protocol.errors import InputError, MergecastError, PlanError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.planning.instance import Instance
+from mergecast.protocol.planning.methods.catalog import solve_by
+from mergecast.protocol.planning.methods.solution import Solution
 from mergecast.protocol.planning.plan import Merge, Plan
 from mergecast.protocol.planning.solver import solve
 from mergecast.protocol.planning.verifier import verify
@@ -18,7 +20,9 @@ __all__ = [
     "MergecastError",
     "Plan",
     "PlanError",
+    "Solution",
     "SwarmError",
     "solve",
+    "solve_by",
     "verify",
 ]

@@ -13,7 +13,7 @@ from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.keys import KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Json, Timeout, option, packet_numbers
+from mergecast.cli.options import Fair, Json, Timeout, option, packet_numbers
 from mergecast.cli.readers.documents import read_manifest
 from mergecast.cli.summary import counted, show_agreement, show_repair
 from mergecast.cli.terminal import Terminal
@@ -45,6 +45,8 @@ def agent(
         int | None, option("--expect", "Start when N agents are there, not after a lull.", "N")
     ] = None,
     stay: Annotated[bool, option("--stay", "When done, remain to serve later arrivals.")] = False,
+    cost: Annotated[float, option("--cost", "What a broadcast costs this agent.", "PRICE")] = 1,
+    fair: Fair = False,
     timeout: Timeout = DEFAULT_TIMEOUT,
     peer_timeout: Annotated[
         float, option("--peer-timeout", "Go on without a peer that is silent for this long.", "S")
@@ -77,6 +79,8 @@ def agent(
             "expect": expect,
             "timeout": timeout,
             "peer_timeout": peer_timeout,
+            "cost": cost,
+            "fair": fair,
             "key": read_key(key_file, terminal),
             "on_event": narrator,
         }

@@ -14,10 +14,11 @@ from mergecast.agents import Repair, describe, repair, samples
 from mergecast.agents.local import run_swarm
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Json, OwnBroker, Processes, Timeout, byte_count, option
+from mergecast.cli.options import Json, OwnBroker, Processes, Report, Timeout, byte_count, option
+from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import amount, counted, show_baselines
 from mergecast.cli.terminal import Terminal
-from mergecast.protocol import InputError
+from mergecast.protocol import InputError, Instance, solve
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.session.settings import DEFAULT_TIMEOUT
 
@@ -34,6 +35,7 @@ def demo(
         Path | None,
         option("--source", "Use scratch copies of this folder. It is only read.", "DIR"),
     ] = None,
+    report: Report = None,
     broker: OwnBroker = None,
     processes: Processes = False,
     timeout: Timeout = DEFAULT_TIMEOUT,
@@ -43,6 +45,7 @@ def demo(
     terminal = Terminal(as_json)
     if not 1 <= agents <= _MOST_AGENTS or not 0 <= loss <= 1:
         raise InputError(f"--agents runs from 1 to {_MOST_AGENTS}, and --loss from 0 to 1")
+    check_report_path(report)
     ids = [str(number) for number in range(1, agents + 1)]
     with _scratch_folder() as scratch, Narrator(terminal, ids) as narrator:
         preparation = narrator if source else None
@@ -74,6 +77,12 @@ def demo(
         _leave_by_exception()  # the event loop has put the default handlers back
         identical = not any(samples.differing_files(manifest, source, scratch / id_) for id_ in ids)
     totals = _totals(repairs, identical)
+    if report:
+        instance = Instance.of(dict(zip(ids, kept, strict=True)))
+        note = (
+            f"The plan for the whole set. The swarm sent {counted(totals['pieces_sent'], 'piece')}."
+        )
+        write_report(report, instance, solve(instance), "Demo", [note])
     if as_json:
         terminal.result(totals)
     else:

@@ -1,11 +1,26 @@
 """`swarm`."""
 
+from pathlib import Path
+
 from mergecast.agents import negotiate_locally
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import InstanceFile, Json, OwnBroker, OwnSwarmName, Processes, Timeout
-from mergecast.cli.readers.documents import read_instance
+from mergecast.cli.options import (
+    Costs,
+    Fair,
+    InstanceFile,
+    Json,
+    OwnBroker,
+    OwnSwarmName,
+    Processes,
+    Report,
+    Timeout,
+    merged_costs,
+)
+from mergecast.cli.readers.documents import read_problem
+from mergecast.cli.readers.hints import Encoding, Format, Header, Hints, Labels, Transpose
+from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import show_agreement
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol.session.settings import DEFAULT_TIMEOUT
@@ -16,21 +31,38 @@ def swarm(
     broker: OwnBroker = None,
     name: OwnSwarmName = None,
     processes: Processes = False,
+    cost: Costs = None,
+    fair: Fair = False,
+    report: Report = None,
     timeout: Timeout = DEFAULT_TIMEOUT,
     user: User = None,
     password: Password = None,
     ca_file: CaFile = None,
+    format_: Format = None,
+    header: Header = None,
+    labels: Labels = None,
+    transpose: Transpose = False,
+    encoding: Encoding = None,
     as_json: Json = False,
 ) -> None:
     """Run one agent for each client of an instance, and let them negotiate the plan."""
     terminal = Terminal(as_json)
-    instance = read_instance(file)
-    negotiation = negotiate_locally(
-        instance,
-        broker=Login(user, password, ca_file).find([broker], terminal, timeout) if broker else None,
-        swarm=name,
-        processes=processes,
-        timeout=timeout,
-        on_event=Narrator(terminal, instance.clients),
+    check_report_path(report, file)
+    instance, file_costs = read_problem(file, Hints(format_, header, labels, transpose, encoding))
+    costs = merged_costs(instance.clients, file_costs, cost)
+    brokers = Login(user, password, ca_file).find([broker], terminal, timeout) if broker else None
+    agreement = run_until_stopped(
+        negotiate_locally(
+            instance,
+            costs=costs,
+            fair=fair,
+            broker=brokers,
+            swarm=name,
+            processes=processes,
+            timeout=timeout,
+            on_event=Narrator(terminal, instance.clients),
+        )
     )
-    show_agreement(terminal, run_until_stopped(negotiation))
+    notes = [f"Negotiated by a swarm in {agreement.control_messages:,} publishes."]
+    write_report(report, instance, agreement.plan, Path(file).name, notes)
+    show_agreement(terminal, agreement)

@@ -31,6 +31,8 @@ RULES = {
     "N7": "Raise α after each merge",
     "N8": "Search your share in turn",
     "N9": "Keep early moves for their turn",
+    "P1": "Announce your cost in millionths",
+    "P2": "The last merge takes the cheapest, then the fairest, rates",
     "A1": "Reject a wrong move by name, and drop its sender",
     "A2": "Take no rejection on trust",
     "A3": "Accept the plan by its digest",

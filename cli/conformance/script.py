@@ -1,6 +1,6 @@
 """What every member of a view ought to say, worked out beforehand."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple, Self
@@ -12,7 +12,7 @@ from mergecast.protocol.messages import digests
 from mergecast.protocol.messages.models import Hello, Move
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
-from mergecast.protocol.session.negotiation import Allowance, Negotiation
+from mergecast.protocol.session.negotiation import Allowance, Negotiation, preferences_of
 
 
 class Line(NamedTuple):
@@ -40,7 +40,14 @@ class Script:
         generations = layout.generations(has_sets) if layout else []
         problems = [generation.has_sets for generation in generations] if layout else [has_sets]
         lines: list[Line] = []
-        results = [_rehearse(view, ids, *numbered, lines) for numbered in enumerate(problems)]
+        preferences, results = preferences_of(members.values()), []
+        for number, problem in enumerate(problems):
+            seats = [
+                Negotiation(view, number, problem, seat, Allowance(len(ids)), preferences)
+                for seat in range(len(ids))
+            ]
+            lines += _rehearse(ids, seats)
+            results.append(seats[0])
         return cls(
             view,
             ids,
@@ -63,17 +70,11 @@ class Script:
         )
 
 
-def _rehearse(
-    view: str, ids: Sequence[str], generation: int, has_sets: Sequence[int], lines: list[Line]
-) -> Negotiation:
-    seats = [
-        Negotiation(view, generation, has_sets, n, Allowance(len(ids))) for n in range(len(ids))
-    ]
+def _rehearse(ids: Sequence[str], seats: Sequence[Negotiation]) -> Iterator[Line]:
     while not all(negotiation.partition.is_whole for negotiation in seats):
         for seat, negotiation in enumerate(seats):
             negotiation.advance()
             for move in negotiation.take_own_moves():
-                lines.append(Line(ids[seat], move))
+                yield Line(ids[seat], move)
                 for listener in seats:
                     listener.receive(seat, move)
-    return seats[0]

@@ -7,6 +7,7 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.messages.models import VERSION, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.partition import Step
+from mergecast.protocol.planning.preferences import UNIT_PRICE
 
 
 def view(members: Mapping[Address, Hello]) -> str:
@@ -14,7 +15,10 @@ def view(members: Mapping[Address, Hello]) -> str:
     manifest = next((hello.manifest for hello in members.values()), None)
     lines = [manifest] if manifest else []
     for address, hello in members.items():
-        lines += [address.id, address.incarnation, bitmaps.to_bytes(hello.bitmap).hex()]
+        holding = bitmaps.to_bytes(hello.bitmap).hex()
+        if hello.fair or hello.cost != UNIT_PRICE:
+            holding += f" {hello.cost} {int(hello.fair)}"
+        lines += [address.id, address.incarnation, holding]
     return _digest("view", lines)
 
 

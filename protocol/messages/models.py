@@ -16,6 +16,7 @@ from mergecast.protocol.limits import (
     MAX_WANTED,
 )
 from mergecast.protocol.names import checked_name
+from mergecast.protocol.planning.preferences import HIGHEST_PRICE, UNIT_PRICE
 
 VERSION = 1
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
@@ -66,6 +67,8 @@ class Hello(_Message):
     manifest: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None = None
     stage: Stage = "ready"
     hashed: Count = 0
+    cost: Annotated[int, Field(ge=0, le=HIGHEST_PRICE * UNIT_PRICE)] = UNIT_PRICE
+    fair: bool = False
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
@@ -75,7 +78,7 @@ class Hello(_Message):
     @property
     def stance(self) -> tuple[object, ...]:
         """All that matters to a view. Two announcements with the same stance are as one."""
-        return self.bitmap, self.manifest, self.stage
+        return self.bitmap, self.manifest, self.stage, self.cost, self.fair
 
     @cached_property
     def bitmap(self) -> int:

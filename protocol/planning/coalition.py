@@ -1,31 +1,30 @@
 """Coalitions, and the two formulas that all of planning rests on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from mergecast.protocol import bitmaps
 
 
-@dataclass(frozen=True, slots=True, eq=False)
 class Coalition:
-    """Clients that can recover all that they hold between them by sending at `rates`."""
+    """Clients that can recover all that they hold between them by sending at `rates`.
 
-    members: tuple[int, ...]
-    """Seats, ascending."""
-    rates: tuple[int, ...]
-    has: int
-    size: int
-    """|H_X|, the number of packets in `has`."""
+    It is never changed, and is compared by identity. Planning makes and reads these in its
+    innermost loop, so derived values are stored.
+    """
 
-    @property
-    def first(self) -> int:
+    __slots__ = ("first", "has", "members", "rates", "size", "slack")
+
+    def __init__(self, members: tuple[int, ...], rates: tuple[int, ...], has: int, size: int) -> None:
+        self.members = members
+        """Seats, ascending."""
+        self.rates = rates
+        self.has = has
+        self.size = size
+        """|H_X|, the number of packets in `has`."""
+        self.first = members[0]
         """The lowest seat, which names the coalition."""
-        return self.members[0]
-
-    @property
-    def slack(self) -> int:
+        self.slack = size - sum(rates)
         """L − level(X): the broadcasts that coding saves, against sending all of H_X once."""
-        return self.size - sum(self.rates)
 
 
 def partition_bound(total: int, parts: int, size_sum: int) -> int:

@@ -7,8 +7,12 @@ merges, the new coalition overlaps at least as much, and makes an offer of its o
 import heapq
 from typing import NamedTuple
 
+import numpy as np
+
 from mergecast.protocol.planning.coalition import Coalition
 from mergecast.protocol.planning.partition import Partition
+
+_WORDS_AT_ONCE = 65_536
 
 
 class Offer(NamedTuple):
@@ -17,18 +21,35 @@ class Offer(NamedTuple):
 
     @property
     def parts(self) -> list[Coalition]:
-        return sorted(self, key=lambda part: part.first)
+        return [*self] if self.maker.first < self.partner.first else [self.partner, self.maker]
 
 
 def best_offer(partition: Partition, maker: Coalition) -> Offer:
     """The partner with the largest overlap, ties to the lowest first member."""
-    has, most, partner = maker.has, -1, maker
-    for other in partition.coalitions.values():
-        if other.size > most and other is not maker:
-            overlap = (has & other.has).bit_count()
-            if overlap > most:
-                most, partner = overlap, other
+    has, best, partner = maker.has, (1, 0), maker
+    for negated_size, first in partition.by_size:
+        if (negated_size, first) > best:  # not even all of its packets would be enough
+            break
+        other = partition.coalitions[first]
+        if other is not maker and (rank := (-(has & other.has).bit_count(), first)) < best:
+            best, partner = rank, other
     return Offer(maker, partner)
+
+
+def opening_offers(partition: Partition) -> list[Offer]:
+    """`best_offer` for every client before the first merge, as one computation."""
+    count, singles = len(partition.has_sets), partition.coalitions
+    words = max(map(int.bit_length, partition.has_sets)) // 64 + 1
+    packed = b"".join(has.to_bytes(8 * words, "little") for has in partition.has_sets)
+    rows = np.frombuffer(packed, np.uint64).reshape(count, words)
+    overlaps = np.zeros((count, count), np.int32)
+    batch = max(1, _WORDS_AT_ONCE // (count * words))
+    for start in range(0, count, batch):  # the matrix is symmetric, so half of it will do
+        shared = rows[start : start + batch, None] & rows[start:]
+        overlaps[start : start + batch, start:] = np.bitwise_count(shared).sum(2, np.int32)
+    overlaps = np.maximum(overlaps, overlaps.T)
+    np.fill_diagonal(overlaps, -1)
+    return [Offer(singles[seat], singles[at]) for seat, at in enumerate(overlaps.argmax(1).tolist())]
 
 
 class StandingOffers:

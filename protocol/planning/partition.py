@@ -1,14 +1,16 @@
 """The state of iterative merging. The solver and each agent keep one, and change it alike."""
 
+from bisect import bisect_left, insort
 from collections.abc import Sequence
 from itertools import accumulate
-from operator import or_
+from operator import itemgetter, or_
 from typing import NamedTuple
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition, partition_bound
 from mergecast.protocol.planning.plan import Merge, Plan
+from mergecast.protocol.planning.preferences import Preferences
 
 
 class Step(NamedTuple):
@@ -17,7 +19,7 @@ class Step(NamedTuple):
     proposer: int | None
 
     def named(self, clients: Sequence[str]) -> Merge:
-        members = tuple(map(clients.__getitem__, self.coalition.members))
+        members = itemgetter(*self.coalition.members)(clients)
         return Merge(
             members,
             self.alpha,
@@ -29,14 +31,17 @@ class Step(NamedTuple):
 class Partition:
     """The current coalitions, the estimate α, and the certificate that α is a lower bound."""
 
-    def __init__(self, has_sets: Sequence[int]) -> None:
+    def __init__(self, has_sets: Sequence[int], preferences: Preferences | None = None) -> None:
         self.has_sets = has_sets
+        self._preferences = preferences or None
         self.packet_count = bitmaps.union(has_sets).bit_count()
         self.coalitions = {
             seat: Coalition((seat,), (0,), has, has.bit_count())
             for seat, has in enumerate(has_sets)
         }
         """By first member, ascending."""
+        self.by_size = sorted((-part.size, seat) for seat, part in self.coalitions.items())
+        """Each coalition's negated size and first member, largest first."""
         self.steps: list[Step] = []
         self._size_sum = sum(part.size for part in self.coalitions.values())
         self.alpha = -1
@@ -63,16 +68,26 @@ class Partition:
 
     def preview(self, parts: Sequence[Coalition]) -> Coalition | None:
         """What merging `parts` would give, or None if a smaller set has to merge first."""
-        return rates.merged(parts, self.has_sets)
+        coalition = rates.merged(parts, self.has_sets)
+        if coalition and self._preferences and len(parts) == len(self.coalitions):
+            preferred = self._preferences.rates(
+                self.has_sets, coalition.slack, sum(coalition.rates)
+            )
+            return Coalition(coalition.members, preferred, coalition.has, coalition.size)
+        return coalition
 
     def merge(
         self, parts: Sequence[Coalition], coalition: Coalition, proposer: int | None = None
     ) -> None:
         """Replace `parts` by the `coalition` that `preview` made of them, and raise α."""
+        for part in parts:
+            del self.by_size[bisect_left(self.by_size, (-part.size, part.first))]
+            self._size_sum -= part.size
         for part in parts[1:]:
             del self.coalitions[part.first]
         self.coalitions[coalition.first] = coalition
-        self._size_sum += coalition.size - sum(part.size for part in parts)
+        insort(self.by_size, (-coalition.size, coalition.first))
+        self._size_sum += coalition.size
         self.steps.append(Step(coalition, self.alpha, proposer))
         self._raise_to_own_bound()
 

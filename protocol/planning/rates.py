@@ -5,7 +5,10 @@ than |H_S| − slack, where slack = L − λ. Everything here keeps the second c
 the sum to the first.
 """
 
+import copy
+from bisect import bisect
 from collections.abc import Sequence
+from typing import Self
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.planning.coalition import Coalition, partition_bound
@@ -17,39 +20,47 @@ def merged(parts: Sequence[Coalition], has_sets: Sequence[int]) -> Coalition | N
 
     None if no rates exist at the merge's level, which shows that a smaller set should merge first.
     """
+    if len(parts) == 2:
+        smaller, larger = parts if len(parts[0].members) < len(parts[1].members) else parts[::-1]
+        if len(smaller.members) == 1:
+            return _joined(larger, smaller)
     has = bitmaps.union(part.has for part in parts)
     size = has.bit_count()
     bound = partition_bound(size, len(parts), sum(part.size for part in parts))
     slack = min(size - bound, *(part.slack for part in parts))
     largest = max(parts, key=lambda part: len(part.members))
     others = [part for part in parts if part is not largest]
-    if len(others) == 1 and len(others[0].members) == 1:
-        rates = dict(
-            zip(largest.members, _spread(largest.rates, largest.slack - slack), strict=True)
-        )
-        rates[others[0].first] = size - largest.size
-    else:
-        rates = _refilled(largest, others, has_sets, slack, size - slack)
+    rates = _refilled(largest, others, has_sets, slack, size - slack)
     if sum(rates.values()) != size - slack:
         return None
     members = tuple(sorted(rates))
     return Coalition(members, tuple(map(rates.__getitem__, members)), has, size)
 
 
-def _spread(rates: Sequence[int], units: int) -> Sequence[int]:
+def _joined(group: Coalition, single: Coalition) -> Coalition:
+    """The usual case, by the paper's rule. For a pair, the slack is at most their overlap."""
+    has = group.has | single.has
+    size = has.bit_count()
+    novel = size - group.size
+    shortfall = group.slack - (single.size - novel)
+    rates = _spread(group.rates, shortfall) if shortfall > 0 else group.rates
+    at = bisect(group.members, single.first)
+    members = group.members[:at] + single.members + group.members[at:]
+    return Coalition(members, rates[:at] + (novel,) + rates[at:], has, size)  # noqa: RUF005
+
+
+def _spread(rates: Sequence[int], units: int) -> tuple[int, ...]:
     """Add each unit to the lowest rate, ties to the earliest, without counting them out singly."""
-    if not units:
-        return rates
     ascending = sorted(rates)
     pool, sharers = units, 0
     while sharers < len(rates) and ascending[sharers] * sharers <= pool:
         pool += ascending[sharers]
         sharers += 1
     floor, extra = divmod(pool, sharers)
-    raised = [max(rate, floor) for rate in rates]
+    raised = [rate if rate > floor else floor for rate in rates]
     for position in [at for at, rate in enumerate(raised) if rate == floor][:extra]:
         raised[position] += 1
-    return raised
+    return tuple(raised)
 
 
 def _refilled(
@@ -88,12 +99,18 @@ class RateFilling:
         self.rates[seat] = rate
         self.room -= rate
 
-    def raise_towards(self, seat: int, target: int) -> None:
-        """Raise the client's rate to `target` or to its ceiling, whichever is lower."""
+    def raise_towards(self, seat: int, target: int) -> bool:
+        """Raise the client's rate to `target`, or else to its ceiling. Return whether the first."""
         rate = self.rates[seat]
-        target = min(target, rate + self.room, self._has_sets[seat].bit_count() - self._slack)
-        if target > rate:
-            raised = self._assignment.gather(seat, target + self._slack) - self._slack
+        most = min(target, rate + self.room, self._has_sets[seat].bit_count() - self._slack)
+        if most > rate:
+            raised = self._assignment.gather(seat, most + self._slack) - self._slack
             self._assignment.trim(seat, raised)
             self.rates[seat] = raised
             self.room -= raised - rate
+        return self.rates[seat] >= target
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.rates, twin._assignment = dict(self.rates), self._assignment.copy()
+        return twin

@@ -26,6 +26,8 @@ def verify(holdings: Holdings, plan: Plan) -> None:
                 f"not feasible: client {quoted(client)} cannot decode, "
                 f"it hears {short} useful packet{'s' * (short > 1)} too few"
             )
+    if not plan.certificate:
+        raise PlanError("feasible, but not proven minimal: the plan has no certificate")
     named = [client for part in plan.certificate for client in part]
     _check_names_each_once(instance, named, "the certificate")
     if not all(plan.certificate):

@@ -8,6 +8,7 @@ from mergecast.protocol.messages import digests
 from mergecast.protocol.messages.models import Accept, Move
 from mergecast.protocol.planning.partition import Partition
 from mergecast.protocol.planning.plan import Plan
+from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.verifier import certified_bound, shortfall
 from mergecast.protocol.session.actions import Outbox
 from mergecast.protocol.session.events import Merged
@@ -29,6 +30,7 @@ class Agreement:
         seat: int | None,
         has_sets: Sequence[int],
         generations: Sequence[Generation] | None,
+        preferences: Preferences,
     ) -> None:
         self.plan: str | None = None
         """The plan's digest, once this agent has accepted it."""
@@ -39,7 +41,7 @@ class Agreement:
         allowance = Allowance(len(ids))
         problems = [has_sets] if generations is None else [each.has_sets for each in generations]
         self._negotiations = [
-            Negotiation(statement.view, number, problem, seat, allowance)
+            Negotiation(statement.view, number, problem, seat, allowance, preferences)
             for number, problem in enumerate(problems)
         ]
         self._unfinished = set(range(len(problems)))

@@ -11,7 +11,7 @@ from collections.abc import Collection
 from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Probe
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.session.roster import Peer, Roster
+from mergecast.protocol.session.roster import GATHERING, Peer, Roster
 from mergecast.protocol.session.settings import Settings
 
 _IDLE_FACTOR = 5
@@ -60,7 +60,7 @@ class Liveness:
             peer
             for peer in self._roster.present()
             if peer.address != self._me
-            and (not peer.hello or peer.view not in (None, view))
+            and (not peer.hello or peer.view not in (None, view or GATHERING))
             and not self._roster.is_foreign(peer)
         ]
 

@@ -6,16 +6,18 @@ cannot matter.
 """
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from mergecast.protocol.errors import PeerError
 from mergecast.protocol.limits import MAX_BUFFERED_BYTES
 from mergecast.protocol.messages import digests
-from mergecast.protocol.messages.models import Move, MoveKind, Proposal
+from mergecast.protocol.messages.models import Hello, Move, MoveKind, Proposal
 from mergecast.protocol.planning.coalition import Coalition, xi
 from mergecast.protocol.planning.pairs import Offer, StandingOffers, best_offer
 from mergecast.protocol.planning.partition import Partition
+from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.search import CandidateSearch, line_up, search_share
 
 # A search round costs a publish for each share, and saves one for each part past the second.
@@ -38,6 +40,12 @@ def weight(move: Move) -> int:
     return 200 + 7 * (len(proposal.rates) + 2 * len(proposal.parts) if proposal else 0)
 
 
+def preferences_of(announcements: Collection[Hello]) -> Preferences:
+    """Each member names its own price. One that asks for fairness gets it, as it costs nothing."""
+    prices = tuple(hello.cost for hello in announcements)
+    return Preferences(prices, any(hello.fair for hello in announcements))
+
+
 class Allowance:
     """How much room each member's early moves may take, over all generations of a view."""
 
@@ -55,8 +63,9 @@ class Negotiation:
         has_sets: Sequence[int],
         seat: int | None,
         allowance: Allowance,
+        preferences: Preferences,
     ) -> None:
-        self.partition = Partition(has_sets)
+        self.partition = Partition(has_sets, replace(preferences, first_seat=generation))
         self.history = digests.first_history(view, generation)
         self.delegates = {first: first for first in self.partition.coalitions}
         self._generation = generation

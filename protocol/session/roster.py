@@ -8,6 +8,8 @@ from mergecast.protocol.messages.models import Hello, Message, ViewMessage
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
 
+GATHERING = ""
+
 _MOST_REMEMBERED = 4 * MAX_MEMBERS
 
 
@@ -25,7 +27,7 @@ class Peer:
     """When it last spoke. A retained message proves nothing: it may be an earlier run's."""
     unanswered: int = 0
     view: str | None = None
-    """The view that it named last."""
+    """The view that it named last. GATHERING if it said that it has none."""
     early: list[ViewMessage] = field(default_factory=list)
     early_bytes: int = 0
 

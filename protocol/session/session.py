@@ -17,13 +17,14 @@ from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.models import Bye, Fetch, Hello, Probe, Reject, ViewMessage
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.planning.preferences import price_of
 from mergecast.protocol.session.actions import Action, Failed, Outbox, Reconnect
 from mergecast.protocol.session.events import Notice
 from mergecast.protocol.session.headway import Headway
 from mergecast.protocol.session.liveness import Liveness
 from mergecast.protocol.session.membership import Membership
 from mergecast.protocol.session.relations import Relations
-from mergecast.protocol.session.roster import Peer, Roster
+from mergecast.protocol.session.roster import GATHERING, Peer, Roster
 from mergecast.protocol.session.settings import Settings
 from mergecast.protocol.session.statement import Announcer
 from mergecast.protocol.session.view import View
@@ -50,10 +51,11 @@ class Session:
         self.view: View | None = None
         self.first_agreed: View | None = None
         self.folder: Folder | None = None
+        terms = {"cost": price_of(settings.cost), "fair": bool(settings.fair)}
         if isinstance(subject, int):
-            hello = Hello.holding(subject)
+            hello = Hello.holding(subject, **terms)
         else:
-            self.folder = Folder(subject, outbox)
+            self.folder = Folder(subject, outbox, terms)
             hello = self.folder.hello()
         self._announcer = Announcer(hello, outbox)
         self._roster = roster = Roster(hello.manifest)
@@ -209,7 +211,7 @@ class Session:
         self._roster_may_have_changed(self._relations.remove(address, reason, self.view), now)
 
     def _on_probe(self, peer: Peer, probe: Probe, now: float) -> None:
-        peer.view = probe.view
+        peer.view = probe.view or GATHERING
         self._membership.look_again(now)
         if self.me.id in probe.ask:
             self._announcer.ask(probe.view)
@@ -272,6 +274,8 @@ class Session:
         if members and members[self.me].stance == self._announcer.hello.stance:
             membership.entered()
             self.view = View(members, self.me, self._outbox, folder.ledger if folder else None)
+            if folder:
+                folder.distrust_finish()
             self._steps_seen = 0
             self._announcer.remember(self.view.statement)
             self._liveness.moved(now)
@@ -294,7 +298,10 @@ class Session:
         if view.agreed and not self.first_agreed:
             self.first_agreed = view
         if self.folder:
-            view.report(now, self._liveness.retry, folder_is_finished=self.folder.is_finished)
+            # Pieces that turned out spoiled can be had again, but only in a new view.
+            is_current = view.members[self.me].stance == self._announcer.hello.stance
+            is_finished = is_current and self.folder.is_finished
+            view.report(now, self._liveness.retry, folder_is_finished=is_finished)
             if self._roster.preparing or membership.changing or now >= membership.review_at:
                 return  # somebody may still need our data
         patient = self._liveness.fruitless_probes < _PROBES_FOR_COMMIT

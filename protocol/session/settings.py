@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from mergecast.protocol.errors import InputError
 from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.names import checked_name
+from mergecast.protocol.planning.preferences import price_of
 
 DEFAULT_TIMEOUT = 120.0
 DEFAULT_PEER_TIMEOUT = 10.0
@@ -26,10 +27,13 @@ class Settings:
     stay: bool = False
     """Remain after concluding, for agents that come later."""
     key: bytes | None = field(default=None, repr=False)
+    cost: float = 1
+    fair: bool = False
 
     def __post_init__(self) -> None:
         checked_name(self.swarm, "swarm name")
         checked_name(self.id)
+        price_of(self.cost)
         if self.key is not None and not (isinstance(self.key, bytes) and self.key):
             raise InputError("a key must be bytes, and not empty")
         if self.expect is not None and not 1 <= self.expect <= MAX_MEMBERS:

@@ -10,6 +10,7 @@ from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.session.actions import Concluded, Outbox
 from mergecast.protocol.session.agreement import Agreement
 from mergecast.protocol.session.events import Agreed, ViewStarted
+from mergecast.protocol.session.negotiation import preferences_of
 from mergecast.protocol.session.roster import Roster
 from mergecast.protocol.session.statement import Statement
 from mergecast.protocol.transfer.exchange import Exchange
@@ -54,7 +55,13 @@ class View:
             has_sets = [has & travelling for has in has_sets]
         self.instance = Instance(self.ids, tuple(has_sets))
         self.agreement = Agreement(
-            self.statement, outbox, self.ids, self._seat, has_sets, generations
+            self.statement,
+            outbox,
+            self.ids,
+            self._seat,
+            has_sets,
+            generations,
+            preferences_of(members.values()),
         )
         outbox.add(ViewStarted(self.digest, self.ids))
 

@@ -1,6 +1,6 @@
 """One agent's copy of the folder, through its stages: fetching, hashing, exchanging, finishing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 
 from mergecast.protocol.folders.layout import Layout
@@ -24,17 +24,21 @@ _FILES_PER_FINISH = 2048
 class Folder:
     """Runs one job at a time, and keeps the ledger in step with the store."""
 
-    def __init__(self, manifest: Manifest | str, outbox: Outbox) -> None:
+    def __init__(
+        self, manifest: Manifest | str, outbox: Outbox, terms: Mapping[str, object]
+    ) -> None:
         self.digest = manifest if isinstance(manifest, str) else manifest.digest
         self.fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
         self.lost_packets = False
         """Something that was announced is gone, so the announcement has to change."""
         self._outbox = outbox
+        self._terms = {**terms, "manifest": self.digest}
         self._scanned = 0
         self._first_lack = 0
         self._finished_as: int | None = None
         """The holdings at which the files were last finished, or are being so."""
+        self._suspects: list[int] = []
         self._to_finish: list[int] | None = None
         self._then: Callable[[Result], None] | None = None
 
@@ -55,10 +59,10 @@ class Folder:
 
     def hello(self) -> Hello:
         if self.ledger and self.is_ready:
-            return Hello.holding(self.ledger.has, manifest=self.digest)
+            return Hello.holding(self.ledger.has, **self._terms)
         if self.ledger:
-            return Hello.holding(0, manifest=self.digest, stage="hashing", hashed=self._scanned)
-        return Hello.holding(0, manifest=self.digest, stage="fetching")
+            return Hello.holding(0, **self._terms, stage="hashing", hashed=self._scanned)
+        return Hello.holding(0, **self._terms, stage="fetching")
 
     def serve_manifest(self, asker: Address, offset: int) -> None:
         if self.ledger and offset < len(self._manifest_bytes):
@@ -67,6 +71,10 @@ class Folder:
     def on_manifest_part(self, frame: Frame) -> None:
         if self.fetcher and (manifest := self.fetcher.receive(frame)):
             self.fetcher, self.ledger = None, Ledger(Layout(manifest))
+
+    def distrust_finish(self) -> None:
+        """An agent that stays may have finished long ago, so it looks again in each view."""
+        self._finished_as = None
 
     def start_next_job(self, exchange: Exchange | None, seeds: Sequence[int]) -> None:
         """Hashing needs nobody; the rest waits for an exchange that all have agreed on."""
@@ -89,10 +97,11 @@ class Folder:
         ledger.apply(result)
         if was_ready and ledger.has != before:
             self.lost_packets |= bool(before & result.lost)
-            counters = self._outbox.counters
-            counters.pieces_recovered += (ledger.has & ~before & layout.pieces).bit_count()
-            total = max(self._first_lack, counters.pieces_recovered)
-            self._outbox.add(Recovered(counters.pieces_recovered, total))
+            recovered = result.gained & ~layout.expanded(before)
+            self._outbox.counters.pieces_recovered += recovered.bit_count()
+            lack = (layout.pieces & ~ledger.has).bit_count()
+            self._first_lack = max(self._first_lack, lack)
+            self._outbox.add(Recovered(self._first_lack - lack, self._first_lack))
         then(result)
 
     def _scan_task(self) -> Task | None:
@@ -104,11 +113,16 @@ class Folder:
         return Task(partial(jobs.scan, layout, pieces), partial(self._on_scanned, pieces.stop))
 
     def _finish_task(self) -> Task | None:
-        """First look for files that changed behind our back, then finish the whole ones."""
+        """Find the files that have changed, hash them again, then finish the whole ones."""
         if not self.ledger or self.is_finished:
             return None
+        layout = self.ledger.layout
+        if self._suspects:
+            count = _BYTES_PER_SCAN // layout.manifest.piece_size
+            pieces, self._suspects = self._suspects[:count], self._suspects[count:]
+            return Task(partial(jobs.scan, layout, pieces), self._count_work)
         if self._finished_as != self.ledger.has or self._to_finish is None:
-            return Task(partial(jobs.recheck, self.ledger.layout), self._on_rechecked)
+            return Task(partial(jobs.find_suspects, layout), self._on_suspects)
         batch, rest = self._to_finish[:_FILES_PER_FINISH], self._to_finish[_FILES_PER_FINISH:]
         return Task(partial(jobs.finish, batch, not rest), partial(self._on_finished, rest))
 
@@ -118,15 +132,19 @@ class Folder:
         self._first_lack = (layout.pieces & ~self.ledger.has).bit_count()
         self._outbox.add(Hashed(scanned, layout.piece_count))
 
-    def _on_rechecked(self, _: Result) -> None:
+    def _on_suspects(self, result: Result) -> None:
         assert self.ledger
+        self._suspects = result.suspects
         layout, self._finished_as = self.ledger.layout, self.ledger.has
         incomplete = set(layout.incomplete_files(self.ledger.has))
         self._to_finish = [n for n in range(len(layout.manifest.files)) if n not in incomplete]
 
-    def _on_finished(self, rest: list[int], _: Result) -> None:
-        assert self.ledger
+    def _on_finished(self, rest: list[int], result: Result) -> None:
         self._to_finish = rest or None
+        self._count_work(result)
+
+    def _count_work(self, _: Result) -> None:
+        assert self.ledger
         self.ledger.work += 1
 
     @cached_property

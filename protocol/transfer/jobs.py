@@ -26,6 +26,8 @@ class Result:
     """Some decoded packets had the wrong hash."""
     culprits: list[int] = field(default_factory=list)
     """Seats whose data was wrong."""
+    suspects: list[int] = field(default_factory=list)
+    """Pieces to hash again, as their files have changed since."""
 
 
 @dataclass(frozen=True)
@@ -112,9 +114,8 @@ def audit(
     return Result(culprits=sorted({seat for ((seat, _), sent), row in pairs if sent != row.data}))
 
 
-def recheck(layout: Layout, store: Store) -> Result:
-    """Hash again whatever was changed behind our back."""
-    return scan(layout, layout.pieces_of(store.disturbed()), store)
+def find_suspects(layout: Layout, store: Store) -> Result:
+    return Result(suspects=layout.pieces_of(store.disturbed()))
 
 
 def finish(files: Sequence[int], is_last: bool, store: Store) -> Result:

@@ -12,7 +12,7 @@ from support import generated
 from support.programs import ROOT
 
 SPECIFICATION = (ROOT / "docs" / "protocol.md").read_text()
-PLANNING_CASES = ["--skip", "repair.*", "--skip", "key.*"]
+PLANNING_CASES = ["--skip", "repair.*", "--skip", "key.*", "--skip", "preference.*"]
 
 
 def script(name, *arguments):

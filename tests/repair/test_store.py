@@ -63,7 +63,7 @@ def test_a_change_in_the_midst_of_our_write_is_found(opened, monkeypatch):
     disk, pwrite = opened({"in/large": LARGE[:64], "in/small": SMALL}), os.pwrite
     monkeypatch.setattr(os, "pwrite", lambda *a: spoil(disk.folder / "in/large") or pwrite(*a))
     disk.write(0, 1)
-    assert jobs.recheck(disk.layout, disk.store).lost & 1
+    assert 0 in jobs.find_suspects(disk.layout, disk.store).suspects
 
 
 @pytest.mark.parametrize("harm", [change, os.unlink, lambda path: os.truncate(path, 5)])

@@ -170,7 +170,8 @@ async def test_a_file_changed_after_hashing_is_repaired(mosquitto, tmp_path, vic
     own = {victim: {"on_event": interfere}}
     assert all_complete(await repair_all(mosquitto, manifest, folders, own))
     assert [(folder / "file").read_bytes() for folder in folders] == [data] * 3
-    assert backed_up(folders[victim]) == {"file": [b"overwritten"]}
+    (kept,) = backed_up(folders[victim])["file"]
+    assert kept.startswith(b"overwritten")  # pieces may have been appended before the backup
 
 
 async def test_a_file_changed_while_waiting_for_others_is_no_success(

@@ -6,6 +6,8 @@ from mergecast.cli.conformance.cases.catalog import APPENDIX, FIGURE_1, case
 from mergecast.cli.conformance.play import expect_accept, finish, moves_made, play, play_lines, say
 from mergecast.cli.conformance.rules import BrokenRuleError
 from mergecast.cli.conformance.stage import Stage
+from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.planning.preferences import UNIT_PRICE
 
 RING = {str(n): [n, n % 14 + 1] for n in range(1, 15)}
 EQUALS = {str(n): [1, 2, 3] for n in range(1, 5)} | {"5": [4]}
@@ -91,3 +93,21 @@ async def reversed_order(stage: Stage) -> None:
     await play_lines(stage, script, own, "N9")
     await expect_accept(stage, script, "N9")
     await finish(stage, script)
+
+
+@case("preference.cheapest", "P1 P2", "3", prices={"1": 5_000_000, "2": 500_000}, own=2.5)
+@case("preference.fairest", "P2", "3", fair="4")
+@case("preference.both", "P2", "3", prices={"1": 2_000_000}, fair="2")
+async def preferences(
+    stage: Stage, prices: Mapping[str, int] | None = None, own: float = 1, fair: str = ""
+) -> None:
+    """Members announce prices, or ask for fairness, and the last merge's rates follow."""
+    holdings = {"1": [1, 2, 3, 4], "2": [1, 2, 3, 5], "3": [1, 2, 4, 5], "4": [1]}
+    await stage.start(holdings, absent=holdings, cost=own)
+    if (announced := stage.heard(Hello)[0].cost) != own * UNIT_PRICE:
+        raise BrokenRuleError("P1", f"cost {own * UNIT_PRICE:.0f}", f"cost {announced}")
+    for id_, peer in stage.peers.items():
+        terms = {"cost": (prices or {}).get(id_, UNIT_PRICE), "fair": id_ == fair}
+        peer.hello = peer.hello.model_copy(update=terms)
+        peer.announce()
+    await play(stage, stage.script(), "P2")
