@@ -32,7 +32,7 @@ docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
 bench: .venv/dev  ## Measure the figures of docs/performance.md
-	for name in negotiation kernel repair recovery; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in planner negotiation kernel repair recovery; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -9,6 +9,7 @@ import aiomqtt
 
 from mergecast.agents import negotiate_locally
 from mergecast.broker import embedded_broker
+from mergecast.cli.summary import merge_tree
 from support import instances
 from support.brokers import MOSQUITTO, running_mosquitto
 from support.mailroom import Mailroom
@@ -61,6 +62,28 @@ def publishes_on_uniform_has_sets():
         print(f"| {agents} | {runs} | {max(counts)} | {over} |", flush=True)
 
 
+async def with_search_rounds(address):
+    print("\n| Has-sets | Agents | Packets | Merges of 3+ | Publishes | Per agent | Time |")
+    print("| --- " * 7 + "|")
+    for family in (instances.sparse, instances.few_holder, instances.bundled, instances.ring):
+        for agents in (30, AGENTS):
+            holdings = instances.holdings(family, 0, agents, 10 * agents)
+            start = time.perf_counter()
+            agreement = await negotiate_locally(holdings, broker=address)
+            seconds, publishes = time.perf_counter() - start, agreement.control_messages
+            wide = sum(len(node.children) > 2 for node in _nodes(merge_tree(agreement.plan)))
+            row = [family.__name__.replace("_", "-"), agents, agreement.instance.packet_count, wide]
+            row += [publishes, f"{publishes / agents:.1f}", f"{seconds:.1f} s"]
+            print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def _nodes(root):
+    nodes = [root]
+    for node in nodes:
+        nodes += node.children
+    return nodes
+
+
 async def main():
     publishes_on_uniform_has_sets()
     print(
@@ -71,6 +94,7 @@ async def main():
     if MOSQUITTO:
         with running_mosquitto() as address:
             await against_bare_clients("Mosquitto", address)
+            await with_search_rounds(address)
 
 
 if __name__ == "__main__":

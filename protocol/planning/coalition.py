@@ -14,7 +14,9 @@ class Coalition:
 
     __slots__ = ("first", "has", "members", "rates", "size", "slack")
 
-    def __init__(self, members: tuple[int, ...], rates: tuple[int, ...], has: int, size: int) -> None:
+    def __init__(
+        self, members: tuple[int, ...], rates: tuple[int, ...], has: int, size: int
+    ) -> None:
         self.members = members
         """Seats, ascending."""
         self.rates = rates

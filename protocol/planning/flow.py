@@ -55,6 +55,7 @@ class Assignment:
         if owned.bit_count() > quota:
             self._owned[holder] = kept = bitmaps.highest(owned, quota)
             self._free |= owned ^ kept
+            self._note_owner(holder, kept, quota)
 
     def _path_to_free_packets(self, start: int) -> list[int]:
         """Holders, each able to take from the one before it, the first from the free packets."""
@@ -101,8 +102,11 @@ class Assignment:
             else:
                 self._free ^= moved
             owned[taker] |= moved
-            while moved and amount <= _MOST_HINTS_PER_MOVE:
-                top = moved.bit_length()
-                self._owner_hints[top] = taker
-                moved ^= 1 << (top - 1)
+            self._note_owner(taker, moved, amount)
         return amount
+
+    def _note_owner(self, holder: int, packets: int, count: int) -> None:
+        while packets and count <= _MOST_HINTS_PER_MOVE:
+            top = packets.bit_length()
+            self._owner_hints[top] = holder
+            packets ^= 1 << (top - 1)

@@ -49,7 +49,9 @@ def opening_offers(partition: Partition) -> list[Offer]:
         overlaps[start : start + batch, start:] = np.bitwise_count(shared).sum(2, np.int32)
     overlaps = np.maximum(overlaps, overlaps.T)
     np.fill_diagonal(overlaps, -1)
-    return [Offer(singles[seat], singles[at]) for seat, at in enumerate(overlaps.argmax(1).tolist())]
+    return [
+        Offer(singles[seat], singles[at]) for seat, at in enumerate(overlaps.argmax(1).tolist())
+    ]
 
 
 class StandingOffers:

@@ -51,6 +51,14 @@ def test_uniform_has_sets_take_at_most_five_publishes_each(clients):
         assert len(room.published) <= 5 * clients
 
 
+@pytest.mark.parametrize("family", [*instances.FAMILIES, instances.ring])
+def test_no_family_takes_ten_publishes_each(family):
+    room = Mailroom.of(instances.holdings(family, 1, 30, 300))
+    room.drain()
+    assert len(room.outcomes) == 30
+    assert len(room.published) < 10 * 30
+
+
 def test_the_proposers_role_moves_around():
     room = Mailroom.of(instances.holdings(instances.uniform, 1, 20, 50))
     proposers = [merge.proposer for merge in room.run()["1"].plans[0].merges]
