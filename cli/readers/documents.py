@@ -1,14 +1,17 @@
 """Instances and plans from files."""
 
+import re
 from pathlib import Path
 
 from mergecast.agents.api import MANIFEST_DIGEST
 from mergecast.cli.readers.hints import Hints
-from mergecast.cli.readers.text import blaming, parse_json, read_text
+from mergecast.cli.readers.json_instances import problem_from_json
+from mergecast.cli.readers.tables import instance_from_table
+from mergecast.cli.readers.text import blaming, parse_json, read_legacy_text, read_text
 from mergecast.protocol import InputError, Instance, Manifest, Plan
-from mergecast.protocol.errors import quoted
 
-INSTANCE_FORMAT = 1
+# A table's title may open with a bracket too, as in "[draft]".
+_JSON_START = re.compile(r"\s*(\{|\[\s*(?![^\W\d]))")
 
 
 def read_instance(path: str, hints: Hints = Hints()) -> Instance:  # noqa: B008 (it is frozen)
@@ -18,15 +21,19 @@ def read_instance(path: str, hints: Hints = Hints()) -> Instance:  # noqa: B008 
 def read_problem(path: str, hints: Hints) -> tuple[Instance, object]:
     """The instance, and its `costs` as they stand in the file, if it has any."""
     with blaming(path):
-        document = parse_json(read_text(path))
-        if not isinstance(document, dict) or "clients" not in document:
-            raise InputError('an instance looks like {"clients": {"a": [1, 2], "b": [2, 3]}}')
-        if (version := document.get("version", INSTANCE_FORMAT)) != INSTANCE_FORMAT:
-            raise InputError(
-                f"the instance has format version {quoted(version)}, "
-                f"and this release reads version {INSTANCE_FORMAT}"
-            )
-        return Instance.of(document["clients"]), document.get("costs")
+        text = read_legacy_text(path, hints.encoding)
+        says_table = hints.format in ("matrix", "pairs")
+        says_json = hints.format in ("json", "lists") or path.lower().endswith(".json")
+        if says_json or _JSON_START.match(text):
+            try:
+                document = parse_json(text)
+            except InputError:
+                if not says_table:
+                    raise
+            else:
+                if isinstance(document, dict | list) or not says_table:
+                    return problem_from_json(document, hints)
+        return instance_from_table(text, hints), None
 
 
 def read_plan(path: str) -> Plan:

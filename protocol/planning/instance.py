@@ -1,16 +1,24 @@
 """Who holds what."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mergecast.protocol import bitmaps
 from mergecast.protocol.errors import InputError, quoted
-from mergecast.protocol.limits import MAX_CLIENTS, MAX_PACKETS
+from mergecast.protocol.limits import MAX_PACKETS
 from mergecast.protocol.names import checked_name, seat_order
+from mergecast.protocol.planning import shapes
 
 Packet: TypeAlias = int | str
-Holdings: TypeAlias = "Instance | Mapping[Any, Iterable[Packet]]"
+Holdings: TypeAlias = (
+    "Instance | Mapping[Any, Iterable[Packet]] | Sequence[Iterable[Packet]] | NDArray[Any]"
+)
+
+_ADVICE = "pass booleans for a matrix, as with .astype(bool), or a set of packets for each client"
 
 
 @dataclass(frozen=True)
@@ -24,24 +32,52 @@ class Instance:
 
     @classmethod
     def of(cls, holdings: Holdings) -> Self:
-        """Check a mapping from client id to packets. The packets `7` and `"7"` are the same."""
+        """Check a mapping from client id to packets, a sequence of has-sets, or a 0/1 matrix.
+
+        Clients and packets without names are numbered from 1. The packets `7` and `"7"` are one.
+        """
         if isinstance(holdings, Instance):
             return cls(holdings.clients, holdings.has_sets, holdings.packets)
-        if not isinstance(holdings, Mapping):
-            raise InputError(f"expected clients and their packets, not {quoted(holdings)}")
-        if not holdings:
-            raise InputError("there are no clients")
-        if len(holdings) > MAX_CLIENTS:
-            raise InputError(f"{len(holdings):,} clients are over the limit of {MAX_CLIENTS:,}")
+        clients, rows = shapes.names_and_rows(holdings)
+        shapes.check_client_count(len(clients))
+        if shapes.is_matrix(rows, isinstance(holdings, Mapping), _ADVICE):
+            return cls.from_matrix(shapes.mask_of(rows), clients)
+        if isinstance(holdings, np.ndarray) and holdings.ndim == 2 and holdings.size:
+            raise InputError(f"the array holds more than 0 and 1; {_ADVICE}")
+        return cls.from_lists(clients, rows)
+
+    @classmethod
+    def from_lists(cls, clients: Sequence[str], lists: Iterable[Iterable[Packet]]) -> Self:
+        """Each client's packets, taken as packets even if they look like a matrix."""
+        shapes.check_client_count(len(clients))
         numbering = _PacketNumbering()
-        has_sets: dict[str, int] = {}
-        for key, packets in holdings.items():
-            client = checked_name(str(key))
-            if client in has_sets:
+        has_sets = [numbering.bitmap(*each) for each in zip(clients, lists, strict=True)]
+        return cls._seated(clients, has_sets, numbering.by_name)
+
+    @classmethod
+    def from_matrix(
+        cls, mask: NDArray[np.bool_], clients: Sequence[str] = (), packets: Sequence[str] = ()
+    ) -> Self:
+        """A row for each client. Columns that nobody holds are left out."""
+        shapes.check_client_count(len(mask))
+        held = mask.any(axis=0)
+        if (count := int(held.sum())) > MAX_PACKETS:
+            raise InputError(f"{count:,} packets are over the limit of {MAX_PACKETS:,}")
+        return cls._seated(
+            clients or shapes.numbered(len(mask)),
+            [bitmaps.from_mask(row[held]) for row in mask],
+            (packets[at] if packets else str(at + 1) for at in np.flatnonzero(held).tolist()),
+        )
+
+    @classmethod
+    def _seated(cls, clients: Sequence[str], has_sets: list[int], packets: Iterable[str]) -> Self:
+        by_client: dict[str, int] = {}
+        for client, has in zip(clients, has_sets, strict=True):
+            if checked_name(client) in by_client:
                 raise InputError(f"client {quoted(client)} appears twice")
-            has_sets[client] = numbering.bitmap(client, packets)
-        clients = tuple(sorted(has_sets, key=seat_order))
-        return cls(clients, tuple(has_sets[client] for client in clients), tuple(numbering.by_name))
+            by_client[client] = has
+        seats = tuple(sorted(by_client, key=seat_order))
+        return cls(seats, tuple(by_client[client] for client in seats), tuple(packets))
 
     @property
     def packet_count(self) -> int:
