@@ -2,6 +2,7 @@
 #
 #   docker compose up
 #   AGENTS=12 docker compose up
+#   MERGECAST_MULTICAST=239.255.77.1:7701 docker compose up
 
 services:
   broker:
@@ -31,7 +32,9 @@ services:
       # These are passed on from the shell, if it sets them.
       MEBIBYTES:
       MERGECAST_JSON:
+      MERGECAST_MULTICAST:
       MERGECAST_PEER_TIMEOUT:
+      MERGECAST_RATE:
       MERGECAST_STAY:
       MERGECAST_TIMEOUT:
 

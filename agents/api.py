@@ -5,6 +5,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TypeAlias, TypeVar
 
@@ -13,11 +14,13 @@ from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.disk.tree import Tree
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
 from mergecast.agents.results import Agreement, Repair
+from mergecast.agents.udp import joined, likely_interface
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.protocol import InputError, Manifest, bitmaps
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.limits import MAX_PACKETS
+from mergecast.protocol.multicast.channel import DEFAULT_RATE, Channel
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.actions import Concluded
 from mergecast.protocol.session.session import Session
@@ -81,6 +84,9 @@ async def repair(
     manifest: Manifest | str,
     folder: str | os.PathLike[str],
     backup: bool = True,
+    multicast: str | None = None,
+    interface: str | None = None,
+    rate: float = DEFAULT_RATE,
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
@@ -94,8 +100,13 @@ async def repair(
 
     `manifest` may be just its digest, if another member has the manifest itself. Check the result's
     `complete`. Errors are those of `negotiate`, and `SwarmError` if the disk fails.
+
+    With `multicast`, such as "239.255.77.1:7701", data goes by UDP from the address `interface`,
+    at `rate` bits per second for all senders together.
     """
+    channel = None if multicast is None else Channel.parse(multicast, rate)
     settings = Settings(
+        channel=channel,
         swarm=swarm,
         id=id,
         expect=expect,
@@ -108,7 +119,12 @@ async def repair(
     )
     subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
     brokers = broker_addresses(broker)
-    with Tree.claim(Path(folder)) as tree:
+    with ExitStack() as stack:
+        udp = None
+        if channel:
+            interface = interface or await asyncio.to_thread(likely_interface, brokers[0], channel)
+            udp = stack.enter_context(joined(channel, interface))
+        tree = stack.enter_context(Tree.claim(Path(folder)))
         backups = Backups(tree, enabled=backup)
         stores: dict[Layout, FolderStore] = {}
 
@@ -124,7 +140,7 @@ async def repair(
                 store.confirm()
             return _repair_result(session, backups.location)
 
-        driver = Driver(session, brokers, on_event, open_store)
+        driver = Driver(session, brokers, on_event, open_store, udp)
         return await asyncio.to_thread(result, await driver.run(_staying(stay, result)))
 
 

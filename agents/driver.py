@@ -8,12 +8,20 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TypeAlias
 
+from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.link import Delivery, Link, News, Up
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout, Store
 from mergecast.protocol.messages.topics import incarnation
-from mergecast.protocol.session.actions import Action, Concluded, Failed, Publish, Reconnect
+from mergecast.protocol.session.actions import (
+    Action,
+    Concluded,
+    Failed,
+    Multicast,
+    Publish,
+    Reconnect,
+)
 from mergecast.protocol.session.events import Event, Notice
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
@@ -37,6 +45,7 @@ class Driver:
         brokers: Sequence[BrokerAddress],
         on_event: EventHandler | None,
         open_store: Callable[[Layout], Store] | None = None,
+        udp: MulticastSocket | None = None,
     ) -> None:
         self._session = session
         self._on_event = on_event or (lambda _: None)
@@ -46,19 +55,24 @@ class Driver:
         self._alarm_at = math.inf
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
-        self._open_store = open_store
+        self._open_store, self._udp = open_store, udp
         self._working: asyncio.Future[Result] | None = None
 
     async def run(self, carry_on: Callable[[Concluded], bool] | None = None) -> Concluded:
         """Return at the first conclusion for which `carry_on` does not say true."""
         maintenance = asyncio.create_task(self._link.maintain())
         maintenance.add_done_callback(lambda _: self._stirred.set())
+        if self._udp:
+            self._udp.watch(self._stirred.set)
         self._stirred.set()  # hashing starts without the broker
         try:
             while True:
                 self._set_alarm()
                 await self._stirred.wait()
                 self._stirred.clear()
+                # Datagrams first, or a sender could seem to be heard only over MQTT.
+                if self._udp and isinstance(self._session, Session):
+                    self._session.receive_datagrams(self._udp.take(), time.monotonic())
                 for news in self._link.take_news():
                     self._report(news)
                 self._collect_job()
@@ -99,6 +113,9 @@ class Driver:
     def _carry_out(self, action: Action) -> None:
         if isinstance(action, Publish):
             self._link.publish(action.topic, action.payload, action.retain)
+        elif isinstance(action, Multicast):
+            assert self._udp
+            self._udp.send(action.payloads)
         elif isinstance(action, Job):
             self._working = asyncio.ensure_future(asyncio.to_thread(self._run_job, action))
             self._working.add_done_callback(lambda _: self._stirred.set())

@@ -46,6 +46,10 @@ class Repair:
     pieces_received: int
     bytes_received: int
     pieces_recovered: int
+    datagrams_sent: int
+    repair_datagrams_sent: int
+    served_over_mqtt: bool
+    """Whether some sender's multicast did not arrive here."""
     control_messages: int
     dropped: Mapping[str, int]
     rates: Mapping[str, int]

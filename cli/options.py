@@ -79,3 +79,11 @@ def merged_costs(clients: Sequence[str], from_file: object, given: list[str] | N
             raise InputError(f"--cost has {len(named)} prices for {len(clients)} clients")
         return {client: price for client, (_, price) in zip(clients, named, strict=True)}
     return (from_file if isinstance(from_file, dict) else {}) | dict(named)
+
+
+def bit_rate(text: str) -> float:
+    """Read a rate such as `200Mbit` or `1.5Gbps`, as bits per second."""
+    pattern = r"([0-9]{1,15}(?:\.[0-9]{1,6})?) ?([kKmMgG]?)(?:[bB]it(?:/s)?|bps)"
+    if not (match := re.fullmatch(pattern, text.strip())):
+        raise InputError(f"a rate looks like 200Mbit, not {quoted(text)}")
+    return float(float(match[1]) * 1000 ** " kmg".index(match[2].lower() or " "))

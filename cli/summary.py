@@ -112,6 +112,9 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
     say(f"  {'pieces recovered':<18}{repair.pieces_recovered:>8,}")
     say(f"  {'pieces sent':<18}{repair.pieces_sent:>8,}  ({amount(repair.bytes_sent)})")
     say(f"  {'pieces received':<18}{repair.pieces_received:>8,}  ({amount(repair.bytes_received)})")
+    if repair.datagrams_sent:
+        repairs = f"{repair.repair_datagrams_sent:,} to repair loss"
+        say(f"  {'datagrams sent':<18}{repair.datagrams_sent:>8,}  ({repairs})")
     say(f"  {'planned for all':<18}{repair.sum_rate:>8,}")
     show_baselines(
         terminal, repair.sum_rate, repair.uncoded_broadcast, repair.unicast, repair.minimum

@@ -35,3 +35,6 @@ MAX_WANTED = 32
 
 LAST_SEED = 15
 """If no earlier seed gives everyone full rank, this one is used, with top-ups."""
+
+MAX_SENDERS_REPORTED, MAX_BLOCKS_REPORTED = 64, 128
+"""In one report of lost datagrams: senders, and blocks for each."""

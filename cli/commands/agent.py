@@ -13,7 +13,7 @@ from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.keys import KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Fair, Json, Timeout, option, packet_numbers
+from mergecast.cli.options import Fair, Json, Timeout, bit_rate, option, packet_numbers
 from mergecast.cli.readers.documents import read_manifest
 from mergecast.cli.summary import counted, show_agreement, show_repair
 from mergecast.cli.terminal import Terminal
@@ -41,6 +41,16 @@ def agent(
     folder: Annotated[Path | None, option("--dir", "The folder. It may be absent.", "DIR")] = None,
     dry_run: Annotated[bool, option("--dry-run", "Only show what would change.")] = False,
     no_backup: Annotated[bool, option("--no-backup", "Do not keep data that is replaced.")] = False,
+    multicast: Annotated[
+        str | None,
+        option("--multicast", "Send data by UDP, such as 239.255.77.1:7701.", "GROUP:PORT"),
+    ] = None,
+    interface: Annotated[
+        str | None, option("--interface", "Multicast from this address of ours.", "ADDRESS")
+    ] = None,
+    rate: Annotated[
+        str, option("--rate", "For all multicast senders together.", "RATE")
+    ] = "200Mbit",
     expect: Annotated[
         int | None, option("--expect", "Start when N agents are there, not after a lull.", "N")
     ] = None,
@@ -61,6 +71,8 @@ def agent(
     terminal = Terminal(as_json)
     if (has is None) == (manifest is None) or (manifest is None) != (folder is None):
         raise InputError("give either --manifest and --dir, or --has")
+    if multicast and has is not None:
+        raise InputError("--multicast carries data, so it needs --manifest and --dir")
     subject = None if manifest is None else read_manifest(manifest)
     if dry_run:
         if not isinstance(subject, Manifest) or not folder:
@@ -85,6 +97,7 @@ def agent(
             "on_event": narrator,
         }
         if subject and folder:
+            shared |= {"multicast": multicast, "interface": interface, "rate": bit_rate(rate)}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
             result = _run(run, partial(show_repair, terminal), stay=stay)
             raise typer.Exit(Exit.DONE if result.complete else Exit.INCOMPLETE)

@@ -9,10 +9,12 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import (
     LAST_SEED,
+    MAX_BLOCKS_REPORTED,
     MAX_GENERATION_PACKETS,
     MAX_MEMBERS,
     MAX_NAME_LENGTH,
     MAX_PACKETS,
+    MAX_SENDERS_REPORTED,
     MAX_WANTED,
 )
 from mergecast.protocol.names import checked_name
@@ -69,6 +71,7 @@ class Hello(_Message):
     hashed: Count = 0
     cost: Annotated[int, Field(ge=0, le=HIGHEST_PRICE * UNIT_PRICE)] = UNIT_PRICE
     fair: bool = False
+    multicast: Annotated[str, Field(max_length=21)] | None = None
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
@@ -137,6 +140,27 @@ class Progress(_Message):
     sent: Count
     work: Tally
     finished: bool
+    unheard: Annotated[tuple[Seat, ...], Field(max_length=MAX_MEMBERS)] = ()
+
+
+class Reception(_Model):
+    """Of one sender's first `seq` datagrams, `received` came. `blocks` lack so many each."""
+
+    seat: Seat
+    seq: Tally
+    received: Tally
+    blocks: Annotated[
+        tuple[tuple[Tally, Annotated[int, Field(ge=1, le=128)]], ...],
+        Field(max_length=MAX_BLOCKS_REPORTED),
+    ]
+
+
+class Nack(_Message):
+    """The sender has lost datagrams."""
+
+    type: Literal["nack"] = "nack"
+    view: Digest
+    senders: Annotated[tuple[Reception, ...], Field(max_length=MAX_SENDERS_REPORTED)]
 
 
 class Wish(_Model):
@@ -195,5 +219,5 @@ class Reject(_Message):
     detail: Annotated[str, Field(max_length=300)]
 
 
-ViewMessage: TypeAlias = Moves | Accept | Progress | Want | Commit
+ViewMessage: TypeAlias = Moves | Accept | Progress | Want | Nack | Commit
 Message: TypeAlias = Hello | Bye | Probe | Reject | Fetch | ViewMessage

@@ -4,8 +4,6 @@ import hmac
 
 from mergecast.protocol.errors import MessageError
 
-TAG_BYTES = 32
-
 
 class Seal:
     """Appends and checks an HMAC-SHA256 tag. Without a key, it passes payloads through.
@@ -13,20 +11,23 @@ class Seal:
     The tag covers the topic, which names the swarm and the sender, so it is good nowhere else.
     """
 
-    def __init__(self, key: bytes | None) -> None:
+    def __init__(self, key: bytes | None, tag_bytes: int = 32) -> None:
         self._key = key
+        self._length = tag_bytes
 
     def __bool__(self) -> bool:
         return self._key is not None
 
     def close(self, topic: str, body: bytes) -> bytes:
-        return body if self._key is None else body + _tag(self._key, topic, body)
+        return body if self._key is None else body + _tag(self._key, topic, body)[: self._length]
 
     def open(self, topic: str, payload: bytes) -> bytes:
         if self._key is None:
             return payload
-        body = payload[:-TAG_BYTES]
-        if not hmac.compare_digest(payload[-TAG_BYTES:], _tag(self._key, topic, body)):
+        body = payload[: -self._length]
+        if not hmac.compare_digest(
+            payload[-self._length :], _tag(self._key, topic, body)[: self._length]
+        ):
             raise MessageError("unauthenticated")
         return body
 

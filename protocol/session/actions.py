@@ -26,6 +26,13 @@ class Publish:
 
 
 @dataclass(frozen=True, slots=True)
+class Multicast:
+    """Send each as one UDP datagram to the group."""
+
+    payloads: list[bytes]
+
+
+@dataclass(frozen=True, slots=True)
 class Reconnect:
     """The connection looks open but carries nothing: replace it."""
 
@@ -44,7 +51,7 @@ class Failed:
     error: MergecastError
 
 
-Action: TypeAlias = Publish | Reconnect | Job | Concluded | Failed | Event
+Action: TypeAlias = Publish | Multicast | Reconnect | Job | Concluded | Failed | Event
 
 
 @dataclass
@@ -55,6 +62,9 @@ class Counters:
     pieces_received: int = 0
     bytes_received: int = 0
     pieces_recovered: int = 0
+    datagrams_sent: int = 0
+    repair_datagrams_sent: int = 0
+    served_over_mqtt: bool = False
     dropped: Counter[str] = field(default_factory=Counter)
     """Messages received but not used, by `MessageError.kind`."""
 
@@ -81,8 +91,18 @@ class Outbox:
         )
 
     def send_data(self, frame: Frame) -> None:
+        self.count_sent(frame)
+        self.send_to_all(frame)
+
+    def count_sent(self, frame: Frame) -> None:
         self.counters.pieces_sent += 1
         self.counters.bytes_sent += len(frame.payload)
+
+    def send_datagrams(self, payloads: list[bytes]) -> None:
+        self.counters.datagrams_sent += len(payloads)
+        self.add(Multicast(payloads))
+
+    def send_to_all(self, frame: Frame) -> None:
         self._publish(self._topics.data, frames.encode(frame))
 
     def send_to(self, address: Address, frame: Frame) -> None:

@@ -10,14 +10,15 @@ The driver reports what happens (`connected`, `receive`, `job_done`, `disconnect
 """
 
 import math
+from collections.abc import Iterable
 
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError, listed, quoted
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.messages import codec, frames
+from mergecast.protocol.messages.datagrams import DatagramCodec
 from mergecast.protocol.messages.models import Bye, Fetch, Hello, Probe, Reject, ViewMessage
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.planning.preferences import price_of
 from mergecast.protocol.session.actions import Action, Failed, Outbox, Reconnect
 from mergecast.protocol.session.events import Notice
 from mergecast.protocol.session.headway import Headway
@@ -28,6 +29,7 @@ from mergecast.protocol.session.roster import GATHERING, Peer, Roster
 from mergecast.protocol.session.settings import Settings
 from mergecast.protocol.session.statement import Announcer
 from mergecast.protocol.session.view import View
+from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.jobs import Result
 
@@ -46,16 +48,16 @@ class Session:
         self.me = me = Address(settings.id, incarnation)
         self.topics = Topics(settings.swarm)
         self._seal = Seal(settings.key)
+        self._datagrams = DatagramCodec(settings.swarm, settings.key)
         self._outbox = outbox = Outbox(self.topics, me, self._seal)
         self.counters = outbox.counters
         self.view: View | None = None
         self.first_agreed: View | None = None
         self.folder: Folder | None = None
-        terms = {"cost": price_of(settings.cost), "fair": bool(settings.fair)}
         if isinstance(subject, int):
-            hello = Hello.holding(subject, **terms)
+            hello = Hello.holding(subject, **settings.terms)
         else:
-            self.folder = Folder(subject, outbox, terms)
+            self.folder = Folder(subject, settings, outbox)
             hello = self.folder.hello()
         self._announcer = Announcer(hello, outbox)
         self._roster = roster = Roster(hello.manifest)
@@ -89,7 +91,15 @@ class Session:
                 times.append(self.folder.fetcher.ask_at)
             if self.view and not self.view.abandoned:
                 times.append(-math.inf if self.view.agreement.has_work else self.view.report_at)
+            if (exchange := self._running_exchange) and exchange.carrier:
+                times.append(exchange.carrier.deadline)
         return min(times)
+
+    @property
+    def _running_exchange(self) -> Exchange | None:
+        view = self.view
+        is_running = self._online and view and view.agreed and not self._membership.changing
+        return view.exchange if view and is_running else None
 
     @property
     def is_demanding(self) -> bool:
@@ -131,6 +141,17 @@ class Session:
                 self._on_withdrawal(self.topics.sender(topic), now)
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
+
+    def receive_datagrams(self, payloads: Iterable[bytes], now: float) -> None:
+        carrier = self.view.exchange.carrier if self.view and self.view.exchange else None
+        for payload in payloads:
+            try:
+                datagram = self._datagrams.decode(payload)
+                if not carrier:
+                    raise MessageError("other-view")
+                carrier.on_datagram(datagram, now)
+            except MessageError as error:
+                self.counters.dropped[error.kind] += 1
 
     def job_done(self, result: Result, now: float) -> None:
         assert self.folder
@@ -225,7 +246,7 @@ class Session:
             return
         if view.agreed:
             if view.exchange:
-                view.exchange.on_stall()
+                view.exchange.on_stall(liveness.fruitless_probes)
         elif liveness.fruitless_probes > _STALLING_FACTOR * liveness.patience:
             for address in view.awaited:
                 detail = "it answers, but does not make its move"
@@ -273,7 +294,7 @@ class Session:
             self._announcer.update(folder.hello())
         if members and members[self.me].stance == self._announcer.hello.stance:
             membership.entered()
-            self.view = View(members, self.me, self._outbox, folder.ledger if folder else None)
+            self.view = View(members, self.me, self._outbox, folder)
             if folder:
                 folder.distrust_finish()
             self._steps_seen = 0
@@ -293,6 +314,8 @@ class Session:
             self._relations.reject(culprit, "wrong-move", str(error))
             self._roster_may_have_changed(True, now)
             return
+        if exchange := self._running_exchange:
+            exchange.advance(now)
         self._note_movement(view, now)
         membership = self._membership
         if view.agreed and not self.first_agreed:
@@ -329,11 +352,9 @@ class Session:
             ]
             if request := folder.fetcher.request(holders, now, self._liveness.retry):
                 self._outbox.send(request)
-        view = self.view
-        if self._online and view and view.agreed and not self._membership.changing:
-            folder.start_next_job(view.exchange, view.agreement.seeds)
-        else:
-            folder.start_next_job(None, ())
+        folder.start_next_job(
+            self._running_exchange, self.view.agreement.seeds if self.view else ()
+        )
 
     def _probe(self, now: float) -> None:
         liveness, view = self._liveness, self.view

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import InputError
 from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.multicast.channel import Channel
 from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import price_of
 
@@ -29,6 +30,7 @@ class Settings:
     key: bytes | None = field(default=None, repr=False)
     cost: float = 1
     fair: bool = False
+    channel: Channel | None = None
 
     def __post_init__(self) -> None:
         checked_name(self.swarm, "swarm name")
@@ -41,6 +43,12 @@ class Settings:
         for name, seconds in (("timeout", self.timeout), ("peer timeout", self.peer_timeout)):
             if not 0 < seconds < math.inf:
                 raise InputError(f"the {name} must be a positive number of seconds, not {seconds}")
+
+    @property
+    def terms(self) -> dict[str, object]:
+        """The fields of an announcement that never change."""
+        multicast = self.channel and str(self.channel)
+        return {"cost": price_of(self.cost), "fair": bool(self.fair), "multicast": multicast}
 
     def retry(self, members: int) -> float:
         """Seconds between probes. A round of them costs members² deliveries, so it grows too."""

@@ -4,7 +4,15 @@ import math
 from collections.abc import Mapping
 
 from mergecast.protocol.messages import digests
-from mergecast.protocol.messages.models import Accept, Commit, Hello, Moves, Progress, ViewMessage
+from mergecast.protocol.messages.models import (
+    Accept,
+    Commit,
+    Hello,
+    Moves,
+    Progress,
+    ViewMessage,
+    Want,
+)
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.session.actions import Concluded, Outbox
@@ -14,7 +22,7 @@ from mergecast.protocol.session.negotiation import preferences_of
 from mergecast.protocol.session.roster import Roster
 from mergecast.protocol.session.statement import Statement
 from mergecast.protocol.transfer.exchange import Exchange
-from mergecast.protocol.transfer.ledger import Ledger
+from mergecast.protocol.transfer.folder import Folder
 
 
 class View:
@@ -25,7 +33,7 @@ class View:
         members: Mapping[Address, Hello],
         me: Address,
         outbox: Outbox,
-        ledger: Ledger | None = None,
+        folder: Folder | None = None,
     ) -> None:
         self.members = members
         self.digest = digests.view(members)
@@ -42,7 +50,8 @@ class View:
         """A member made a wrong move, so the view can get no further."""
         self.report_at = math.inf
         self._seat = self.seats.get(me)
-        self._outbox, self._ledger = outbox, ledger
+        self._outbox, self._folder = outbox, folder
+        self._ledger = ledger = folder.ledger if folder else None
         self._commits: set[str] = set()
         self._reported: Progress | None = None
         self._reported_at = -math.inf
@@ -104,18 +113,26 @@ class View:
             pass  # nobody can be exchanging before we have accepted
         elif isinstance(message, Progress):
             self.exchange.on_progress(seat, message)
-        else:
+        elif isinstance(message, Want):
             self.exchange.on_want(message)
+        elif self.exchange.carrier:
+            self.exchange.carrier.on_nack(seat, message)
 
     def negotiate(self) -> None:
         """Raises `PeerError` at a member's wrong move."""
         agreement = self.agreement
         agreement.advance()
-        if agreement.plan and self._ledger and not self.exchange:
+        if agreement.plan and self._folder and self._ledger and not self.exchange:
             assert self._seat is not None
             codes = [code for _, code in sorted(agreement.codes.items())]
             self.exchange = Exchange(
-                self._ledger, self._outbox, self.digest, codes, self.addresses, self._seat
+                self._folder.settings,
+                self._ledger,
+                self._outbox,
+                self.digest,
+                codes,
+                self.members,
+                self._seat,
             )
         if not self.agreed and (agreement.is_reached or agreement.plan in self._commits):
             self.agreed = True
@@ -127,7 +144,7 @@ class View:
             return
         progress = self.exchange.progress(finished=folder_is_finished and self.exchange.is_received)
         last, due_at = self._reported, self._reported_at + pause
-        urgent = not last or (progress.done, progress.finished) != (last.done, last.finished)
+        urgent = not last or _awaited_part(progress) != _awaited_part(last)
         aloud = urgent or (progress != last and now >= due_at)
         self.statement.say(progress, aloud=aloud)
         if aloud:
@@ -148,3 +165,7 @@ class View:
             aloud = is_committer and len(self.ids) > 1
             self.statement.say(Commit(view=self.digest, plan=plan), aloud=aloud)
             self._outbox.add(Concluded(self.digest, self.instance, self.agreement.plans()))
+
+
+def _awaited_part(progress: Progress) -> tuple[object, ...]:
+    return progress.done, progress.finished, progress.unheard

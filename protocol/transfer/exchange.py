@@ -1,19 +1,24 @@
 """The exchange of data in one view: sending, flow control, and everyone's progress."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.limits import MAX_WINDOW_BYTES, MAX_WINDOW_FRAMES, MAX_WINDOW_GENERATIONS
+from mergecast.protocol.messages.datagrams import DatagramCodec
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import Progress, Want
+from mergecast.protocol.messages.models import Hello, Progress, Want
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.multicast.carrier import Carrier
 from mergecast.protocol.session.actions import Outbox
+from mergecast.protocol.session.settings import Settings
 from mergecast.protocol.transfer import jobs
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.receiving import Receiver
+
+_PROBES_BEFORE_TOP_UPS = 3
 
 
 class Exchange:
@@ -21,14 +26,21 @@ class Exchange:
 
     def __init__(
         self,
+        settings: Settings,
         ledger: Ledger,
         outbox: Outbox,
         view: str,
         codes: Sequence[Code],
-        addresses: Sequence[Address],
+        members: Mapping[Address, Hello],
         seat: int,
     ) -> None:
-        self.receiver = Receiver(ledger, outbox, codes, addresses, seat)
+        self.receiver = Receiver(ledger, outbox, codes, tuple(members), seat, self._window)
+        self.carrier = None
+        if settings.channel and codes:
+            codec = DatagramCodec(settings.swarm, settings.key)
+            self.carrier = Carrier(
+                settings.channel, codec, ledger, outbox, self.receiver, codes, members, seat
+            )
         self._ledger, self._outbox = ledger, outbox
         self._view, self._codes, self._seat = view, codes, seat
         self._totals = [sum(code.rates) for code in codes]
@@ -37,7 +49,7 @@ class Exchange:
         self._work_seen = ledger.work
         self._requests: dict[int, set[int]] = {}
         start = Progress(view=view, generations=len(codes), done=0, sent=0, work=0, finished=False)
-        self._progress = {other: start for other in range(len(addresses)) if other != seat}
+        self._progress = {other: start for other in range(len(members)) if other != seat}
 
     @property
     def is_received(self) -> bool:
@@ -63,6 +75,7 @@ class Exchange:
             sent=self._sent,
             work=self._ledger.work,
             finished=finished,
+            unheard=self.carrier.unheard if self.carrier else (),
         )
 
     def has_moved(self) -> bool:
@@ -72,6 +85,8 @@ class Exchange:
 
     def on_progress(self, seat: int, progress: Progress) -> None:
         known, self._progress[seat] = self._progress[seat], progress
+        if self.carrier:
+            self.carrier.on_progress(seat, progress)
         # The first report's count includes work from earlier views, which proves nothing.
         is_first = not known.work and not known.done
         self._peers_work += progress.done > known.done or (
@@ -94,9 +109,15 @@ class Exchange:
             raise MessageError("overflow")
         self.receiver.receive(frame)
 
-    def on_stall(self) -> None:
+    def advance(self, now: float) -> None:
+        if self.carrier:
+            self.carrier.advance(now, self._floor)
+
+    def on_stall(self, probes: int) -> None:
+        if self.carrier and probes < _PROBES_BEFORE_TOP_UPS:  # repair datagrams are cheaper
+            return
         sent = {seat: progress.sent for seat, progress in self._progress.items()}
-        self.receiver.on_stall(sent, self._window(self.receiver.done))
+        self.receiver.on_stall(sent)
 
     def next_task(self, seeds: Sequence[int]) -> Task | None:
         """Others wait for what we send, so that comes before our own decoding."""
@@ -112,7 +133,7 @@ class Exchange:
                 run = partial(jobs.encode, layout, code, seeds[code.number], self._seat)
                 return Task(run, partial(self._send, Kind.CODED, code))
             self._sent += 1
-        return self.receiver.next_task(seeds, self._window(self.receiver.done))
+        return self.receiver.next_task(seeds)
 
     @property
     def _floor(self) -> int:
@@ -129,10 +150,13 @@ class Exchange:
         return range(start, stop)
 
     def _send(self, kind: Kind, code: Code, result: Result) -> None:
-        for position, payload in result.payloads.items():
-            self._outbox.send_data(
-                Frame(kind, code.view, self._seat, code.number, position, payload)
-            )
+        payloads = result.payloads.items()
+        frames = [Frame(kind, code.view, self._seat, code.number, *each) for each in payloads]
+        if self.carrier and kind is Kind.CODED:
+            self.carrier.send_rows(frames)
+        else:
+            for frame in frames:
+                self._outbox.send_data(frame)
         if kind is Kind.CODED:
             self._sent = code.number + 1
             self._ledger.work += 1

@@ -1,6 +1,6 @@
 """One agent's copy of the folder, through its stages: fetching, hashing, exchanging, finishing."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 from mergecast.protocol.folders.layout import Layout
@@ -10,6 +10,7 @@ from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.actions import Outbox
 from mergecast.protocol.session.events import Hashed, Recovered
+from mergecast.protocol.session.settings import Settings
 from mergecast.protocol.transfer import jobs
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.fetching import Fetcher, part_of
@@ -24,16 +25,15 @@ _FILES_PER_FINISH = 2048
 class Folder:
     """Runs one job at a time, and keeps the ledger in step with the store."""
 
-    def __init__(
-        self, manifest: Manifest | str, outbox: Outbox, terms: Mapping[str, object]
-    ) -> None:
+    def __init__(self, manifest: Manifest | str, settings: Settings, outbox: Outbox) -> None:
+        self.settings = settings
         self.digest = manifest if isinstance(manifest, str) else manifest.digest
         self.fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
         self.lost_packets = False
         """Something that was announced is gone, so the announcement has to change."""
         self._outbox = outbox
-        self._terms = {**terms, "manifest": self.digest}
+        self._terms = {**settings.terms, "manifest": self.digest}
         self._scanned = 0
         self._first_lack = 0
         self._finished_as: int | None = None

@@ -1,6 +1,6 @@
 """The receiving side of an exchange: collecting frames, decoding, and asking for top-ups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -45,7 +45,9 @@ class Receiver:
         codes: Sequence[Code],
         addresses: Sequence[Address],
         seat: int,
+        window: Callable[[int], range],
     ) -> None:
+        self._window = window
         self._ledger, self._outbox = ledger, outbox
         self._codes, self._addresses, self._seat = codes, addresses, seat
         self._inboxes = {
@@ -81,6 +83,20 @@ class Receiver:
         self._outbox.counters.pieces_received += 1
         self._outbox.counters.bytes_received += len(frame.payload)
 
+    def needs_rows(self, seat: int, generation: int) -> bool:
+        """Whether this sender's rows are still awaited, and near enough to be kept."""
+        inbox = self._inboxes.get(generation)
+        is_open = (
+            inbox is not None and inbox.wanted is None and generation in self._window(self.done)
+        )
+        return is_open and self._addresses[seat] not in self._ledger.distrusted
+
+    def receive_rows(self, frames: Sequence[Frame]) -> None:
+        """Rows that came by multicast. Some may have come over MQTT as well."""
+        for frame in frames:
+            if (frame.seat, frame.position) not in self._inboxes[frame.generation].coded:
+                self.receive(frame)
+
     def missing_senders(self, inbox: _Inbox) -> list[int]:
         return [
             seat
@@ -94,9 +110,9 @@ class Receiver:
         inbox = self._inboxes.get(self.done)
         return self.missing_senders(inbox) if inbox and inbox.wanted is None else []
 
-    def on_stall(self, sent: Mapping[int, int], window: range) -> None:
+    def on_stall(self, sent: Mapping[int, int]) -> None:
         """Nothing is moving, so what the senders say they have sent is not on its way."""
-        for inbox in self._within(window):
+        for inbox in self._within_window():
             if inbox.wanted is None:
                 senders = self.missing_senders(inbox)
                 inbox.overdue = all(sent[seat] > inbox.code.number for seat in senders)
@@ -104,8 +120,8 @@ class Receiver:
                 inbox.attempts += 1
                 self._ask(inbox)
 
-    def next_task(self, seeds: Sequence[int], window: range) -> Task | None:
-        for inbox in self._within(window):
+    def next_task(self, seeds: Sequence[int]) -> Task | None:
+        for inbox in self._within_window():
             if inbox.wanted is None:
                 ready = inbox.overdue or not self.missing_senders(inbox)
             else:
@@ -114,8 +130,10 @@ class Receiver:
                 return self._task_for(inbox, seeds[inbox.code.number])
         return None
 
-    def _within(self, window: range) -> list[_Inbox]:
-        return [self._inboxes[number] for number in window if number in self._inboxes]
+    def _within_window(self) -> list[_Inbox]:
+        return [
+            self._inboxes[number] for number in self._window(self.done) if number in self._inboxes
+        ]
 
     def _task_for(self, inbox: _Inbox, seed: int) -> Task:
         ledger, code = self._ledger, inbox.code

@@ -60,8 +60,12 @@ def test_up_works_again_and_at_any_size(compose, check_swarm):
     first = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
     second = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
     assert not set(first) & set(second), "the agents did not run again"
-    for size in (12, 3):
-        check_swarm(compose.up(AGENTS=size, MERGECAST_JSON=1), size)
+    check_swarm(compose.up(AGENTS=12, MERGECAST_JSON=1), 12)
+    agents = compose.up(AGENTS=3, MERGECAST_JSON=1, MERGECAST_MULTICAST="239.255.77.1:7701")
+    check_swarm(agents, 3)
+    results = [agent.result() for agent in agents]
+    assert sum(result["datagrams_sent"] for result in results) > 46 * results[0]["minimum"]
+    assert not any(result["served_over_mqtt"] for result in results)
 
 
 def test_replicas_fill_gaps_in_the_containers_numbers(compose, check_swarm):

@@ -2,7 +2,7 @@
 
 import math
 
-from mergecast.protocol.session.actions import Concluded, Failed, Publish, Reconnect
+from mergecast.protocol.session.actions import Concluded, Failed, Multicast, Publish, Reconnect
 from mergecast.protocol.session.events import Agreed, ViewStarted
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.transfer.jobs import Job
@@ -37,7 +37,7 @@ class Machine:
         self.world, self.clock, self.broker = world, world.clock, world.broker
         self.settings, self.subject, self.disk = settings, subject, disk
         self.session = self.connection = self.outcome = None
-        self.is_cut_off = self.corrupts = False
+        self.is_cut_off = self.corrupts = self.is_deaf = False
         self._held_up = None  # what happens to it while it is frozen
         self._alarm_at = math.inf
 
@@ -73,6 +73,10 @@ class Machine:
                 session.receive(topic, payload, retained, self.clock.now)
 
         self._happen(self.session, receive)
+
+    def hear(self, payloads):
+        if self.settings.channel and not self.is_frozen:
+            self._happen(self.session, lambda s: s.receive_datagrams(payloads, self.clock.now))
 
     def lose(self, connection):
         def notice(session):
@@ -114,6 +118,9 @@ class Machine:
     def _carry_out(self, session, action):
         if isinstance(action, Publish):
             self._publish(session, action)
+        elif isinstance(action, Multicast):
+            self.world.on_publish()
+            self.broker.multicast(self, action.payloads, self.world.machines)
         elif isinstance(action, Job):
             result = action.run(self.disk)  # so a crash can come between a write and its report
             delay = self.world.job_time * self.world.rng.random()
@@ -133,7 +140,7 @@ class Machine:
 
     def _publish(self, session, action):
         payload = action.payload
-        if self.corrupts and action.topic == session.topics.data:
+        if self.corrupts and payload[:2] in (b"\1\1", b"\1\2"):
             payload = self.world.corrupted(action.topic, payload)
         self.world.on_publish()
         if self.connection:

@@ -54,6 +54,7 @@ class Broker:
         self.clock, self.rng = clock, rng
         self.weather, self.is_up = Weather(), True
         self.connections, self.retained = [], {}
+        self.datagram_loss = rng.choice([0, 0.1, 0.3])
 
     def connect(self, client, filters, will_topic):
         if not self.is_up or client.is_cut_off:
@@ -75,6 +76,15 @@ class Broker:
                 self._route(topic, payload, retain)
 
         self._carry(connection, "up", arrive)
+
+    def multicast(self, sender, payloads, listeners):
+        """Datagrams pass the broker by. They meet the same weather, and some loss of their own."""
+        weather, random = self.weather, self.rng.random
+        for listener in listeners:
+            if not (sender.is_cut_off or listener.is_cut_off or listener.is_deaf):
+                heard = [each for each in payloads if random() >= weather.loss + self.datagram_loss]
+                copies = 1 + (random() < weather.duplication)
+                self.clock.after(weather.delay * random(), listener.hear, heard * copies)
 
     def close(self, connection):
         """A clean disconnect, after all that was published."""

@@ -9,6 +9,8 @@ from mergecast.protocol import Instance, Manifest, PlanError, bitmaps, verify
 from mergecast.protocol.folders import layout
 from mergecast.protocol.folders.manifest import File
 from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.multicast import blocks
+from mergecast.protocol.multicast.channel import Channel
 from mergecast.protocol.session.actions import Concluded, Failed, Publish
 from mergecast.protocol.session.settings import Settings
 from mergecast.protocol.transfer import exchange
@@ -18,6 +20,7 @@ from simulator.network import Broker, Clock, Weather
 PIECE = 64
 PEER_TIMEOUT, TIMEOUT = 2.5, 60
 TIME_TO_HEAL = 45
+CHANNEL = Channel.parse("239.255.77.1:7701", rate=1e6)
 
 
 def simulate(seed, verbose=False):
@@ -26,6 +29,7 @@ def simulate(seed, verbose=False):
     with (
         patch.object(layout, "MAX_GENERATION_PACKETS", 4),
         patch.object(exchange, "MAX_WINDOW_GENERATIONS", 2),
+        patch.object(blocks, "SYMBOL_BYTES", 16),
     ):
         world = World(seed, verbose)
         try:
@@ -48,9 +52,11 @@ class World:
         self.plans, self._faults, self._publishes = {}, [], count()
         self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
         self.layout, self.truth = self._make_up_folder() if rng.random() < 0.6 else (None, {})
+        self.has_multicast = bool(self.layout) and rng.random() < 0.5
         size = rng.randint(2, 5)
         self.machines = [self._make_machine(number, size) for number in range(size)]
         self.machines[-1].corrupts = bool(self.layout) and rng.random() < 0.15
+        self.machines[0].is_deaf = rng.random() < 0.3
 
     def run(self):
         rng, clock = self.rng, self.clock
@@ -188,6 +194,7 @@ class World:
             peer_timeout=PEER_TIMEOUT,
             stay=self.stay,
             key=self.key,
+            channel=CHANNEL if self.has_multicast and rng.random() < 0.85 else None,
         )
         if not self.layout:
             return Machine(self, settings, rng.getrandbits(10), None)

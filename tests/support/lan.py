@@ -28,13 +28,27 @@ class Host:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
+    def drop(self, match):
+        """Have nftables drop the incoming packets that match."""
+        chain = f"chain in {{ type filter hook prerouting priority 0; {match} drop; }}"
+        self.run("nft", "-f", "-", input=f"table ip faults {{ {chain}; }}\n")
+
+    def lose_multicast(self, share):
+        self.drop(
+            f"ip daddr 224.0.0.0/4 meta l4proto udp numgen random mod 1000 <= {round(1000 * share) - 1}"
+        )
+
+    def bytes_sent(self):
+        return int(self.run("cat", "/sys/class/net/eth0/statistics/tx_bytes"))
+
 
 def _ip(*words):
     subprocess.run(["ip", *words], check=True)
 
 
 @contextmanager
-def bridged_hosts(count):
+def bridged_hosts(count, link_rate=None):
+    """`link_rate`, such as "100mbit", limits each host's link in both directions."""
     prefix = f"mergecast-{secrets.token_hex(3)}"
     switch = f"{prefix}-switch"
     hosts = [Host(f"{prefix}-{n}", f"10.77.0.{n}") for n in range(1, count + 1)]
@@ -47,6 +61,15 @@ def bridged_hosts(count):
             _ip("-n", switch, "link", "add", f"port{number}", "type", "veth", *far_end)
             _ip("-n", switch, "link", "set", f"port{number}", "master", "br0", "up")
             _ip("-n", host.namespace, "address", "add", f"{host.address}/24", "dev", "eth0")
+            # Without this, TCP hands over 64 KiB at once, and the counters miss most headers.
+            _ip("-n", host.namespace, "link", "set", "eth0", "gso_max_segs", "1")
+            for end, device in (
+                ((switch, f"port{number}"), (host.namespace, "eth0")) if link_rate else ()
+            ):
+                bucket = ["tbf", "rate", link_rate, "burst", "64kb", "latency", "100ms"]
+                subprocess.run(
+                    ["tc", "-n", end, "qdisc", "add", "dev", device, "root", *bucket], check=True
+                )
             for device in ("lo", "eth0"):
                 _ip("-n", host.namespace, "link", "set", device, "up")
         yield hosts

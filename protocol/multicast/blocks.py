@@ -1,0 +1,64 @@
+"""Cutting a sender's rows into blocks of symbols, and the erasure code within a block.
+
+A block's repair symbols come from a Cauchy matrix, so any k different symbols give back its k
+source symbols. So one repair symbol serves every receiver that lacks one, whichever that is.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mergecast.protocol.coding import kernel, linear
+from mergecast.protocol.coding.field import INVERSE, Matrix
+from mergecast.protocol.messages.datagrams import SYMBOL_BYTES
+
+FIRST_REPAIR = 128
+"""Positions below this are source symbols, and the other 128 are repair symbols."""
+
+
+class Block(NamedTuple):
+    generation: int
+    offset: int
+    """Into the sender's rows of that generation, laid end to end."""
+    symbols: int
+    symbol_bytes: int
+
+
+def blocks_of(stream_lengths: Sequence[int]) -> list[Block]:
+    """A sender's blocks, from the number of bytes that it sends in each generation."""
+    blocks = []
+    for generation, length in enumerate(stream_lengths):
+        for offset in range(0, length, FIRST_REPAIR * SYMBOL_BYTES):
+            size = min(SYMBOL_BYTES, length - offset)
+            symbols = min(FIRST_REPAIR, -(-(length - offset) // size))
+            blocks.append(Block(generation, offset, symbols, size))
+    return blocks
+
+
+def sources_of(block: Block, stream: bytes) -> Matrix:
+    size = block.symbols * block.symbol_bytes
+    data = stream[block.offset : block.offset + size].ljust(size, b"\0")
+    return np.frombuffer(data, np.uint8).reshape(block.symbols, -1)
+
+
+def repair_symbols(sources: Matrix, positions: Sequence[int]) -> Matrix:
+    return kernel.multiply(_cauchy(positions, len(sources)), sources)
+
+
+def restored(block: Block, symbols: Mapping[int, bytes]) -> bytes:
+    """The block's source symbols end to end, from as many symbols of any kind."""
+    blank = bytes(block.symbol_bytes)
+    rows = [symbols.get(position, blank) for position in range(block.symbols)]
+    if repairs := [position for position in symbols if position >= FIRST_REPAIR]:
+        unknown = np.array([position not in symbols for position in range(block.symbols)])
+        recipe = linear.recipe(_cauchy(repairs, block.symbols), unknown)
+        known = np.frombuffer(b"".join([*rows, *(symbols[at] for at in repairs)]), np.uint8)
+        solved = kernel.multiply(recipe.matrix, known.reshape(-1, block.symbol_bytes))
+        for position, row in zip(recipe.solved, solved, strict=True):
+            rows[position] = row.tobytes()
+    return b"".join(rows)
+
+
+def _cauchy(positions: Sequence[int], count: int) -> Matrix:
+    return INVERSE.take(np.array(positions)[:, None] ^ np.arange(count))

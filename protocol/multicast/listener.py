@@ -1,0 +1,99 @@
+"""Putting one sender's rows back together from its datagrams."""
+
+from collections.abc import Callable, Sequence
+
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.limits import MAX_BLOCKS_REPORTED
+from mergecast.protocol.messages.datagrams import Datagram
+from mergecast.protocol.messages.models import Reception
+from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, restored
+
+SILENCE = 1.5
+"""A sender that speaks over MQTT, but from which no datagram has come for this long, is unheard."""
+
+_FEWEST_TO_JUDGE = 500
+
+
+class Listener:
+    def __init__(self, seat: int, blocks: Sequence[Block], needs: Callable[[int], bool]) -> None:
+        """`needs` says whether the sender's rows of a generation are of use now."""
+        self.is_unheard = False
+        self._seat, self._blocks, self._needs = seat, blocks, needs
+        self._numbers: dict[int, list[int]] = {}
+        """The blocks of each generation that is not whole yet."""
+        for number, block in enumerate(blocks):
+            self._numbers.setdefault(block.generation, []).append(number)
+        self._symbols: dict[int, dict[int, bytes]] = {}
+        self._whole: dict[int, bytes] = {}
+        self._seq = self._received = self._front = self._reported_seq = 0
+        self._heard_at: float | None = None
+
+    def receive(self, datagram: Datagram, now: float) -> bool:
+        """Return whether it brought a symbol that was needed."""
+        _, _, seq, front, number, position, symbol = datagram
+        self._heard_at = now
+        self._received += 1
+        if seq > self._seq:
+            self._seq, self._front = seq, front
+        if not symbol:
+            return False
+        block = self._blocks[number] if number < len(self._blocks) else None
+        if (
+            not block
+            or len(symbol) != block.symbol_bytes
+            or block.symbols <= position < FIRST_REPAIR
+        ):
+            raise MessageError("malformed", "not a symbol of this plan")
+        if (symbols := self._symbols.get(number)) is None:
+            is_open = block.generation in self._numbers and number not in self._whole
+            if not (is_open and self._needs(block.generation)):
+                return False
+            symbols = self._symbols[number] = {}
+        if position in symbols:
+            return False
+        symbols[position] = symbol
+        if len(symbols) == block.symbols:
+            self._whole[number] = restored(block, self._symbols.pop(number))
+        return True
+
+    def take_streams(self) -> list[tuple[int, bytes]]:
+        """The generations that have become whole, each with its rows end to end."""
+        streams = []
+        for generation in {self._blocks[number].generation for number in self._whole}:
+            if all(number in self._whole for number in self._numbers[generation]):
+                numbers = self._numbers.pop(generation)
+                streams.append((generation, b"".join(map(self._whole.pop, numbers))))
+        return streams
+
+    def forget_below(self, done: int) -> None:
+        """These generations have been finished some other way."""
+        while (generation := next(iter(self._numbers), done)) < done:
+            for number in self._numbers.pop(generation):
+                self._symbols.pop(number, None)
+                self._whole.pop(number, None)
+
+    def on_word_over_mqtt(self, now: float) -> None:
+        """So the sender is running. If it were frozen, its silence would prove nothing."""
+        self._heard_at = now if self._heard_at is None else self._heard_at
+        is_hopeless = self._seq > _FEWEST_TO_JUDGE and 2 * self._received < self._seq
+        if (now - self._heard_at > SILENCE or is_hopeless) and any(map(self._needs, self._numbers)):
+            self.is_unheard = True
+
+    def reception(self) -> Reception | None:
+        """What is lacking of the blocks that have gone by, if anything has come since last time."""
+        if self.is_unheard or self._seq == self._reported_seq:
+            return None
+        lacking = []
+        for generation, numbers in self._numbers.items():
+            if numbers[0] >= self._front:
+                break
+            lacking += [
+                (number, self._blocks[number].symbols - len(self._symbols.get(number, ())))
+                for number in (numbers if self._needs(generation) else ())
+                if number < self._front and number not in self._whole
+            ]
+        if not lacking:
+            return None
+        self._reported_seq = self._seq
+        blocks = tuple(lacking[:MAX_BLOCKS_REPORTED])
+        return Reception(seat=self._seat, seq=self._seq, received=self._received, blocks=blocks)
