@@ -2,12 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := agents broker cli protocol
 
-.PHONY: demo test compose-test simulate lint format docs bench clean
+.PHONY: demo test compose-test simulate lint format docs bench compiled clean
 
 demo: .venv/runtime  ## Run a real swarm on the embedded broker
 	$(BIN)/mergecast demo
 
-test: .venv/dev  ## Run the tests
+test: compiled  ## Run the tests
 	$(BIN)/pytest -n 2 --ignore tests/compose
 
 compose-test: .venv/dev  ## Build the images and run swarms on a Docker engine
@@ -31,8 +31,12 @@ format: .venv/dev  ## Fix what the linter can fix
 docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
-bench: .venv/dev  ## Measure the figures of docs/performance.md
-	for name in planner negotiation kernel repair recovery; do $(BIN)/python -m benchmarks.$$name || exit; done
+bench: compiled  ## Measure the figures of docs/performance.md
+	for name in planner negotiation kernel repair recovery multicast; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+# Tests and benchmarks start hundreds of agents, which should not each compile the source again.
+compiled: .venv/dev
+	@$(BIN)/python -m compileall -q $(PACKAGES)
 
 clean:
 	rm -rf .venv build dist *.egg-info

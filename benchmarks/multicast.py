@@ -16,7 +16,7 @@ from support.brokers import wait_for
 from support.lan_repair import GROUP, LanRepair
 
 HOSTS, LINK_MBIT, SENDING_MBIT, PIECE = 8, 100, 95, 65536
-PATIENCE = 900
+PATIENCE = 600
 
 
 class Meter:

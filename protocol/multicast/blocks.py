@@ -61,4 +61,5 @@ def restored(block: Block, symbols: Mapping[int, bytes]) -> bytes:
 
 
 def _cauchy(positions: Sequence[int], count: int) -> Matrix:
-    return INVERSE.take(np.array(positions)[:, None] ^ np.arange(count))
+    matrix: Matrix = INVERSE[np.array(positions)[:, None] ^ np.arange(count)]
+    return matrix

@@ -34,9 +34,8 @@ class Host:
         self.run("nft", "-f", "-", input=f"table ip faults {{ {chain}; }}\n")
 
     def lose_multicast(self, share):
-        self.drop(
-            f"ip daddr 224.0.0.0/4 meta l4proto udp numgen random mod 1000 <= {round(1000 * share) - 1}"
-        )
+        by_chance = f"numgen random mod 1000 <= {round(1000 * share) - 1}"
+        self.drop(f"ip daddr 224.0.0.0/4 meta l4proto udp {by_chance}")
 
     def bytes_sent(self):
         return int(self.run("cat", "/sys/class/net/eth0/statistics/tx_bytes"))
@@ -60,7 +59,17 @@ def bridged_hosts(count, link_rate=None):
             far_end = ("peer", "name", "eth0", "netns", host.namespace)
             _ip("-n", switch, "link", "add", f"port{number}", "type", "veth", *far_end)
             _ip("-n", switch, "link", "set", f"port{number}", "master", "br0", "up")
-            _ip("-n", host.namespace, "address", "add", f"{host.address}/24", "dev", "eth0")
+            _ip(
+                "-n",
+                host.namespace,
+                "address",
+                "add",
+                f"{host.address}/24",
+                "brd",
+                "+",
+                "dev",
+                "eth0",
+            )
             # Without this, TCP hands over 64 KiB at once, and the counters miss most headers.
             _ip("-n", host.namespace, "link", "set", "eth0", "gso_max_segs", "1")
             for end, device in (
