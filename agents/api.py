@@ -12,7 +12,7 @@ from typing import TypeAlias, TypeVar
 from mergecast.agents.disk.backups import Backups
 from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.disk.tree import Tree
-from mergecast.agents.driver import Driver, EventHandler, new_incarnation
+from mergecast.agents.driver import Driver, EventHandler, new_incarnation, outlast
 from mergecast.agents.results import Agreement, Repair
 from mergecast.agents.udp import joined, likely_interface
 from mergecast.broker import BrokerAddress, BrokerSettingError
@@ -141,7 +141,12 @@ async def repair(
             return _repair_result(session, backups.location)
 
         driver = Driver(session, brokers, on_event, open_store, udp)
-        return await asyncio.to_thread(result, await driver.run(_staying(stay, result)))
+        concluded = await driver.run(_staying(stay, result))
+        summing_up = asyncio.ensure_future(asyncio.to_thread(result, concluded))
+        try:
+            return await asyncio.shield(summing_up)
+        finally:
+            await outlast(summing_up)
 
 
 def _staying(

@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
@@ -22,7 +22,7 @@ from mergecast.protocol.session.actions import (
     Publish,
     Reconnect,
 )
-from mergecast.protocol.session.events import Event, Notice
+from mergecast.protocol.session.events import Event, Notice, ViewStarted
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.transfer.jobs import Job, Result
@@ -34,6 +34,18 @@ GOODBYE_TIMEOUT = 5.0
 
 def new_incarnation() -> str:
     return incarnation(time.time_ns() // 1_000_000, secrets.token_bytes(6))
+
+
+async def outlast(work: asyncio.Future[Any] | None) -> None:
+    """Wait for a thread's work even if cancelled again: it must not outlive the files it uses.
+
+    Only for clean-up, where the caller is already on its way out.
+    """
+    while work and not work.done():
+        with suppress(asyncio.CancelledError):
+            await asyncio.wait([work])
+    if work and not work.cancelled():
+        work.exception()  # nobody is left to report it to
 
 
 class Driver:
@@ -112,7 +124,7 @@ class Driver:
 
     def _carry_out(self, action: Action) -> None:
         if isinstance(action, Publish):
-            self._link.publish(action.topic, action.payload, action.retain)
+            self._link.publish(action.topic, action.payload, action.retain, bulk=action.bulk)
         elif isinstance(action, Multicast):
             assert self._udp
             self._udp.send(action.payloads)
@@ -126,6 +138,8 @@ class Driver:
                 raise SwarmError(f"{action.error} at {self._outage}")
             raise action.error
         elif not isinstance(action, Concluded):
+            if isinstance(action, ViewStarted):
+                self._link.discard_bulk()
             self._on_event(action)
 
     def _run_job(self, job: Job) -> Result:
@@ -152,23 +166,22 @@ class Driver:
         self._stirred.set()
 
     async def _say_goodbye(self, maintenance: asyncio.Task[None]) -> None:
-        """A clean disconnect sends no will, so the announcement has to be withdrawn by hand."""
+        """Withdraw the announcement. If that does not get through, the will does it."""
         try:
             if self._alarm:
                 self._alarm.cancel()
-            if self._thinking:
-                await asyncio.wait([self._thinking])
+            await outlast(self._thinking)
+            self._link.discard_bulk()
             for action in self._session.leave():
                 if isinstance(action, Publish):
                     self._carry_out(action)
             with suppress(TimeoutError):
                 async with asyncio.timeout(GOODBYE_TIMEOUT):
                     await self._link.flush()
-            if self._working:  # a thread cannot be stopped, and must not outlive its store
-                await asyncio.gather(self._working, return_exceptions=True)
         finally:
+            maintenance.cancel()
+            await outlast(self._working)
             if self._link.overflowed:
                 self._session.counters.dropped["overflow"] += self._link.overflowed
-            while not maintenance.done():  # aiomqtt's waits can swallow a cancellation
-                maintenance.cancel()
-                await asyncio.wait([maintenance], timeout=GOODBYE_TIMEOUT)
+            while not (await asyncio.wait([maintenance], timeout=GOODBYE_TIMEOUT))[0]:
+                maintenance.cancel()  # aiomqtt's waits can swallow a cancellation

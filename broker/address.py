@@ -22,6 +22,9 @@ class BrokerAddress:
     ca_file: str | None = None
     """Certificates to trust for `mqtts`, in place of the system's."""
 
+    def __post_init__(self) -> None:
+        check_login(self.username, self.password)
+
     @classmethod
     def parse(cls, url: str) -> Self:
         """Read `mqtt://[user:password@]host[:port]`, or the same with `mqtts`."""
@@ -61,6 +64,15 @@ class BrokerAddress:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+def check_login(username: str | None, password: str | None) -> None:
+    try:
+        is_valid = all(len((text or "").encode()) < 65536 for text in (username, password))
+    except UnicodeEncodeError:
+        is_valid = False
+    if not is_valid:
+        raise BrokerSettingError("the user and password must be UTF-8 text of under 64 KiB")
 
 
 def parse_listen(text: str) -> tuple[str, int]:

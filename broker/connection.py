@@ -29,13 +29,19 @@ _LOGGER.addHandler(logging.NullHandler())
 
 
 class Connection:
-    def __init__(self, client: aiomqtt.Client) -> None:
+    def __init__(self, client: aiomqtt.Client, will_topic: str | None) -> None:
+        self.needs_will = False
+        """Something of ours is retained at the will's topic."""
         self._client = client
+        self._will_topic = will_topic
 
     async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Publish at QoS 1, and wait for the broker's acknowledgement."""
+        is_on_will = retain and topic == self._will_topic
+        self.needs_will |= is_on_will and bool(payload)
         try:
             await self._client.publish(topic, payload, 1, retain, timeout=ACKNOWLEDGE_TIMEOUT)
+            self.needs_will &= not is_on_will or bool(payload)
         except aiomqtt.MqttError as error:
             raise BrokerError(f"could not publish: {error}") from error
 
@@ -61,7 +67,7 @@ class Connection:
 async def connect(
     address: BrokerAddress, receiver: Receiver, *, will_topic: str | None = None
 ) -> AsyncIterator[Connection]:
-    """Connect once. If the process dies, the broker clears the retained message at `will_topic`."""
+    """Connect once. However that ends, the broker keeps nothing retained at `will_topic`."""
 
     class Forwarder(asyncio.Queue[aiomqtt.Message]):
         # aiomqtt's own queue is unbounded, and reading it costs two tasks for each message.
@@ -83,11 +89,12 @@ async def connect(
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     _read_in_bursts(client)
+    connection = Connection(client, will_topic)
     try:
         await _open(client, address)
-        yield Connection(client)
+        yield connection
     finally:
-        await _close(client)
+        await _close(client, cleanly=not connection.needs_will)
 
 
 def _read_in_bursts(client: aiomqtt.Client) -> None:
@@ -132,10 +139,10 @@ async def _open(client: aiomqtt.Client, address: BrokerAddress) -> None:
         raise BrokerError(str(error)) from error
 
 
-async def _close(client: aiomqtt.Client) -> None:
+async def _close(client: aiomqtt.Client, *, cleanly: bool) -> None:
     # aiomqtt leaves the socket open after a failed handshake or on a dead link, and logs
     # a disconnection that nobody collected. Neither can be reached through its public interface.
-    if client._lock.locked() and client._connected.done():
+    if cleanly and client._lock.locked() and client._connected.done():
         with suppress(aiomqtt.MqttError, OSError, TimeoutError):
             async with asyncio.timeout(CLOSE_TIMEOUT):
                 await client.__aexit__(None, None, None)

@@ -7,9 +7,9 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from mergecast.broker.address import BrokerAddress
+from mergecast.broker.address import BrokerAddress, check_login
 from mergecast.broker.errors import BrokerError, BrokerSettingError
-from mergecast.broker.processes import child_process
+from mergecast.broker.processes import Child, child_process
 
 START_TIMEOUT = 60.0
 
@@ -26,6 +26,7 @@ async def embedded_broker(
     tls_key: str | None = None,
 ) -> AsyncIterator[BrokerAddress]:
     """Run a broker for the length of the block, by default on a free loopback port."""
+    check_login(username, password)
     if bool(username) != bool(password):
         raise BrokerSettingError("a login needs both a user and a password")
     if password and allow_anonymous:
@@ -57,7 +58,28 @@ async def embedded_broker(
         if "port" not in report:
             cause = report.get("error", "it stopped at once")
             raise BrokerError(f"cannot start a broker on {host}:{port}: {cause}")
-        yield BrokerAddress(host, report["port"], bool(tls_cert), username, password)
+        async with _while_running(child):
+            yield BrokerAddress(host, report["port"], bool(tls_cert), username, password)
+
+
+@asynccontextmanager
+async def _while_running(child: Child) -> AsyncIterator[None]:
+    """Interrupt the block with a `BrokerError` if the child ends first."""
+
+    async def watch() -> None:
+        await child.read_line()
+        scope.reschedule(0)
+
+    scope, watcher = asyncio.timeout(None), asyncio.create_task(watch())
+    try:
+        async with scope:
+            yield
+    except TimeoutError:
+        if scope.expired():
+            raise BrokerError("the embedded broker's process has ended") from None
+        raise
+    finally:
+        watcher.cancel()
 
 
 def is_loopback(host: str) -> bool:

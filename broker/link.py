@@ -1,6 +1,7 @@
 """A connection that comes back, with bounded queues in both directions."""
 
 import asyncio
+import math
 import random
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ MAX_QUEUE_BYTES = 64 * 1024 * 1024
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
 
 _BYTES_PER_ENTRY = 256  # so that tiny messages count too
-_PUBLISHES_IN_FLIGHT = 8
+_IN_FLIGHT = 8
 
 
 class Delivery(NamedTuple):
@@ -39,6 +40,24 @@ class Down(NamedTuple):
 News: TypeAlias = Delivery | Up | Down
 
 
+class _Queue:
+    def __init__(self) -> None:
+        self._messages: deque[Delivery] = deque()
+        self._bytes = 0
+
+    def put(self, message: Delivery) -> bool:
+        """Return whether there was room."""
+        if fits := self._bytes + message.size <= MAX_QUEUE_BYTES:
+            self._messages.append(message)
+            self._bytes += message.size
+        return fits
+
+    def take(self, most: float = math.inf) -> list[Delivery]:
+        taken = [self._messages.popleft() for _ in range(int(min(most, len(self._messages))))]
+        self._bytes -= sum(message.size for message in taken)
+        return taken
+
+
 class Link:
     """Run `maintain` as a task. `wake` is called whenever `take_news` has something."""
 
@@ -57,8 +76,7 @@ class Link:
         self._will_topic = will_topic
         self._news: list[News] = []
         self._news_bytes = 0
-        self._outbox: deque[Delivery] = deque()
-        self._outbox_bytes = 0
+        self._urgent, self._bulk = _Queue(), _Queue()
         self._online = False
         self._has_work = asyncio.Event()
         self._idle = asyncio.Event()
@@ -69,16 +87,22 @@ class Link:
         news, self._news, self._news_bytes = self._news, [], 0
         return news
 
-    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        """Queue a message. While the link is down, it is dropped."""
-        message = Delivery(topic, payload, retain)
-        if self._outbox_bytes + message.size > MAX_QUEUE_BYTES:
+    def publish(
+        self, topic: str, payload: bytes, retain: bool = False, *, bulk: bool = False
+    ) -> None:
+        """Queue a message. While the link is down, it is dropped.
+
+        `bulk` messages give way to the others, so that a slow uplink does not look like silence.
+        """
+        if not self._online:
+            return
+        if not (self._bulk if bulk else self._urgent).put(Delivery(topic, payload, retain)):
             self.overflowed += 1
-        elif self._online:
-            self._outbox.append(message)
-            self._outbox_bytes += message.size
-            self._idle.clear()
-            self._has_work.set()
+        self._idle.clear()
+        self._has_work.set()
+
+    def discard_bulk(self) -> None:
+        self._bulk.take()
 
     async def flush(self) -> None:
         """Wait until the broker has everything that was queued, or the link is down."""
@@ -94,17 +118,21 @@ class Link:
         back, so that a swarm does not stay split between two.
         """
         backoff, rank = FIRST_BACKOFF, 0
+        trusted: set[BrokerAddress] = set()
         while True:
             address, was_up = self._addresses[rank], False
             try:
                 async with connect(address, self._deliver, will_topic=self._will_topic) as opened:
                     await opened.subscribe(self._filters)
                     backoff, was_up = FIRST_BACKOFF, True
+                    trusted.add(address)
                     await self._serve(opened, rank)
-            except BrokerSettingError as error:
-                self._report(Down(error))
-                return
             except BrokerError as error:
+                if isinstance(error, BrokerSettingError):
+                    trusted.discard(address)
+                    if not trusted:  # otherwise, one that has worked may come back
+                        self._report(Down(error))
+                        return
                 self._report(Down(BrokerError(f"{address}: {error}")))
             rank = 0 if was_up else (rank + 1) % len(self._addresses)
             if not rank:
@@ -122,8 +150,7 @@ class Link:
             await asyncio.gather(*tasks)
         finally:
             self._online = False
-            self._outbox.clear()
-            self._outbox_bytes = 0
+            self._urgent, self._bulk = _Queue(), _Queue()
             self._idle.set()
             for task in tasks:
                 task.cancel()
@@ -133,10 +160,7 @@ class Link:
         while self._online:
             await self._has_work.wait()
             self._has_work.clear()
-            while self._outbox:
-                count = min(len(self._outbox), _PUBLISHES_IN_FLIGHT)
-                batch = [self._outbox.popleft() for _ in range(count)]
-                self._outbox_bytes -= sum(message.size for message in batch)
+            while batch := self._urgent.take(_IN_FLIGHT) or self._bulk.take(_IN_FLIGHT):
                 await asyncio.gather(*(connection.publish(*message) for message in batch))
             self._idle.set()
 

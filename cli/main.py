@@ -1,5 +1,6 @@
 """The command line's entry point, where every error becomes one line and an exit code."""
 
+import re
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -71,6 +72,7 @@ def run(arguments: Sequence[str]) -> int:
         message, code = str(error), Exit.BAD_INPUT
     except (MergecastError, BrokerError, OSError) as error:
         message, code = str(error), Exit.FAILED
+    message = re.sub(r"://\S*@", "://***@", message)  # a stray URL may be quoted, with its login
     (Terminal.latest or Terminal(as_json="--json" in arguments)).error(message)
     return code
 

@@ -17,6 +17,7 @@ from mergecast.cli.readers.text import blaming
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import quoted
+from mergecast.protocol.multicast.channel import Channel
 
 
 def conformance(
@@ -35,6 +36,10 @@ def conformance(
     junit: Annotated[Path | None, option("--junit", "Also write JUnit XML here.", "FILE")] = None,
     jobs: Annotated[int, option("--jobs", "Cases to run at once.", "N")] = 4,
     timeout: Annotated[float, option("--timeout", "Wait this long for each step.", "S")] = 15.0,
+    multicast: Annotated[
+        str | None,
+        option("--multicast", "Also run the multicast cases, on loopback.", "GROUP:PORT"),
+    ] = None,
     user: User = None,
     password: Password = None,
     ca_file: CaFile = None,
@@ -48,7 +53,9 @@ def conformance(
     from mergecast.cli.conformance.stage import Setup
 
     terminal = Terminal(as_json)
-    cases = [c for c in CASES if _matches(c.id, only or ["*"]) and not _matches(c.id, skip or [])]
+    channel = Channel.parse(multicast) if multicast else None
+    skipped = [*(skip or []), *([] if channel else ["multicast.*"])]
+    cases = [c for c in CASES if _matches(c.id, only or ["*"]) and not _matches(c.id, skipped)]
     if not cases:
         raise InputError(f"no case matches {quoted(only)}")
     if not 1 <= jobs <= 64 or not timeout > 0:
@@ -69,7 +76,7 @@ def conformance(
         async with AsyncExitStack() as stack:
             address = given[0] if given else await stack.enter_async_context(embedded_broker())
             ordered = sorted(cases, key=lambda case: case.id)
-            return await run_cases(ordered, Setup(command, address, timeout), jobs, show)
+            return await run_cases(ordered, Setup(command, address, timeout, channel), jobs, show)
 
     verdicts = run_until_stopped(run())
     failed = sum(bool(verdict.broken) for verdict in verdicts)

@@ -10,7 +10,7 @@ import numpy as np
 from mergecast.cli.conformance import play
 from mergecast.cli.conformance.rules import BrokenRuleError
 from mergecast.cli.conformance.script import Script
-from mergecast.cli.conformance.stage import Stage
+from mergecast.cli.conformance.stage import EARLIEST, Stage
 from mergecast.protocol import Manifest, bitmaps
 from mergecast.protocol.coding import kernel
 from mergecast.protocol.folders.layout import Layout
@@ -46,7 +46,11 @@ class Scene:
         await stage.expect("D1", "a hello", Hello)
         for id_, packets in holdings.items():
             if id_ != stage.id:
-                stage.add_peer(id_, packets, manifest=self.manifest.digest).announce()
+                terms = {
+                    "manifest": self.manifest.digest,
+                    "multicast": stage.options.get("multicast"),
+                }
+                stage.add_peer(id_, packets, EARLIEST, **terms).announce()
         if not by_digest:
             await self.expect_holding("D1", holdings[stage.id])
 
@@ -115,7 +119,9 @@ class Scene:
                     rule, f"{name}: {frame.payload.hex()}", sent.payload.hex()[:200]
                 )
 
-    def report(self, script: Script, done: int | None = None) -> None:
+    def report(
+        self, script: Script, done: int | None = None, unheard: tuple[int, ...] = ()
+    ) -> None:
         """The peers say that they have sent everything, and by default that they have finished."""
         count = len(script.codes)
         progress = Progress(
@@ -125,6 +131,7 @@ class Scene:
             sent=count,
             work=0,
             finished=done is None,
+            unheard=unheard,
         )
         for id_ in set(script.ids) - {self.stage.id}:
             self.stage.peers[id_].state(progress)

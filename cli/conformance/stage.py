@@ -22,6 +22,7 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.messages.models import Hello, Message, Probe
 from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.multicast.channel import Channel
 
 _Found = TypeVar("_Found")
 _Kind = TypeVar("_Kind", bound=Message)
@@ -36,6 +37,8 @@ class Setup:
     broker: BrokerAddress
     timeout: float
     """Seconds to wait for each thing that the subject has to do."""
+    channel: Channel | None = None
+    interface: str = "127.0.0.1"
 
 
 class Stage:
@@ -50,14 +53,14 @@ class Stage:
         self.options: dict[str, object] = {}
         self.layout: Layout | None = None
         """Set by cases that move data."""
-        self._setup = setup
+        self.setup = setup
         self._outbox: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
         self._retained: set[str] = set()
         self.scratch = TemporaryDirectory(prefix="mergecast-conformance-")
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
-        async with connect(self._setup.broker, lambda *_: None) as connection:
+        async with connect(self.setup.broker, lambda *_: None) as connection:
             sender = asyncio.create_task(self._send_queued(connection))
             try:
                 yield
@@ -102,7 +105,7 @@ class Stage:
 
     async def launch(self, options: Mapping[str, object]) -> None:
         await self._outbox.join()  # so that what a case has left for it to find is there
-        broker, login = self._setup.broker, ""
+        broker, login = self.setup.broker, ""
         if broker.username:
             login = f"{quote(broker.username, '')}:{quote(broker.password or '', '')}@"
         url = f"mqtt://{login}127.0.0.1:{await self.tap.open()}"
@@ -113,7 +116,7 @@ class Stage:
             "timeout": 120,
             "peer_timeout": 60,
         }
-        words = [*self._setup.command]
+        words = [*self.setup.command]
         for name, value in {**given, **self.options, **options}.items():
             words += [f"--{name.replace('_', '-')}", str(value)]
         self.subject = Subject([*words, "--json"], self.wire.stir)
@@ -141,7 +144,7 @@ class Stage:
         subject = self.subject
         assert subject
         await self.wire.wait(
-            lambda: condition() or subject.exit_code is not None, self._setup.timeout
+            lambda: condition() or subject.exit_code is not None, self.setup.timeout
         )
         if subject.exit_code is not None:
             await self.tap.drain()
@@ -149,7 +152,7 @@ class Stage:
             return found
         if subject.exit_code is None:
             raise BrokenRuleError(
-                rule, expected, f"nothing of the kind in {self._setup.timeout:g} s"
+                rule, expected, f"nothing of the kind in {self.setup.timeout:g} s"
             )
         raise BrokenRuleError(rule, expected, f"the program exited with {subject.exit_code}")
 

@@ -50,6 +50,7 @@ class Carrier:
 
         seats = range(len(members))
         tuned = {n for n, hello in enumerate(members.values()) if hello.multicast == str(channel)}
+        tuned.add(seat)
         lacking = {n for n in seats if any(not c.generation.held_by(n).all() for c in codes)}
         self._audience = lacking - {seat}
         self._relayed = self._audience - tuned

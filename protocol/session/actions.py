@@ -18,11 +18,12 @@ from mergecast.protocol.transfer.jobs import Job
 
 @dataclass(frozen=True, slots=True)
 class Publish:
-    """Publish at QoS 1, after everything asked for earlier."""
+    """Publish at QoS 1 and in order, but `bulk` may be overtaken, and dropped at a new view."""
 
     topic: str
     payload: bytes
     retain: bool = False
+    bulk: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,4 +119,4 @@ class Outbox:
         return actions
 
     def _publish(self, topic: str, body: bytes, *, retain: bool = False) -> None:
-        self.add(Publish(topic, self._seal.close(topic, body), retain))
+        self.add(Publish(topic, self._seal.close(topic, body), retain, bulk=topic != self.topic))

@@ -113,7 +113,7 @@ class Observer:
     def _on_view_message(self, peer: Peer, message: ViewMessage, size: int) -> None:
         if not (self._view and self._view.digest == message.view):
             members = self._roster.members()
-            if digests.view(members) != message.view:
+            if not members or digests.view(members) != message.view:
                 self._roster.hold_early(peer, message, size)
                 return
             self._follow()
@@ -130,7 +130,7 @@ class Observer:
         """Without the manifest the generations are unknown, so only progress can be followed."""
         if not self._exchange or self._exchange.view != message.view:
             members = self._roster.members()
-            if digests.view(members) != message.view:
+            if not members or digests.view(members) != message.view:
                 return
             ids = tuple(address.id for address in members)
             instance = Instance(ids, tuple(hello.bitmap for hello in members.values()))

@@ -26,6 +26,8 @@ class Peer:
     heard_at: float | None = None
     """When it last spoke. A retained message proves nothing: it may be an earlier run's."""
     unanswered: int = 0
+    work: int = 0
+    """The most that it has reported in views other than ours."""
     view: str | None = None
     """The view that it named last. GATHERING if it said that it has none."""
     early: list[ViewMessage] = field(default_factory=list)

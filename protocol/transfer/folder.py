@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
+from mergecast.protocol.errors import MessageError
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.messages.frames import Frame
@@ -21,6 +22,8 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 _BYTES_PER_SCAN = 8 * 1024 * 1024
 _FILES_PER_FINISH = 2048
 
+_ASKERS_AT_ONCE = 32
+
 
 class Folder:
     """Runs one job at a time, and keeps the ledger in step with the store."""
@@ -30,12 +33,13 @@ class Folder:
         self.digest = manifest if isinstance(manifest, str) else manifest.digest
         self.fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
-        self.lost_packets = False
-        """Something that was announced is gone, so the announcement has to change."""
+        self.must_announce = False
+        """Packets have gone, or have turned up from outside the exchange."""
+        self._askers: dict[Address, int] = {}
         self._outbox = outbox
         self._terms = {**settings.terms, "manifest": self.digest}
         self._scanned = 0
-        self._first_lack = 0
+        self._first_lack = self._has_before_job = 0
         self._finished_as: int | None = None
         """The holdings at which the files were last finished, or are being so."""
         self._suspects: list[int] = []
@@ -51,6 +55,10 @@ class Folder:
         return self.ledger is not None and self._scanned == self.ledger.layout.piece_count
 
     @property
+    def is_complete(self) -> bool:
+        return self.ledger is not None and self.ledger.has == self.ledger.layout.pieces
+
+    @property
     def is_finished(self) -> bool:
         """Whether all that is held has been made durable."""
         return bool(
@@ -64,8 +72,15 @@ class Folder:
             return Hello.holding(0, **self._terms, stage="hashing", hashed=self._scanned)
         return Hello.holding(0, **self._terms, stage="fetching")
 
-    def serve_manifest(self, asker: Address, offset: int) -> None:
+    def on_fetch(self, asker: Address, offset: int) -> None:
+        if len(self._askers) >= _ASKERS_AT_ONCE:  # they ask again
+            raise MessageError("overflow")
         if self.ledger and offset < len(self._manifest_bytes):
+            self._askers[asker] = offset
+
+    def serve_manifest(self) -> None:
+        while self._askers:
+            asker, offset = self._askers.popitem()
             self._outbox.send_to(asker, part_of(self.digest, self._manifest_bytes, offset))
 
     def on_manifest_part(self, frame: Frame) -> None:
@@ -94,9 +109,10 @@ class Folder:
         assert self._then
         ledger, then, self._then = self.ledger, self._then, None
         layout, before, was_ready = ledger.layout, ledger.has, self.is_ready
+        self._has_before_job = before
         ledger.apply(result)
         if was_ready and ledger.has != before:
-            self.lost_packets |= bool(before & result.lost)
+            self.must_announce |= bool(before & result.lost)
             recovered = result.gained & ~layout.expanded(before)
             self._outbox.counters.pieces_recovered += recovered.bit_count()
             lack = (layout.pieces & ~ledger.has).bit_count()
@@ -120,7 +136,7 @@ class Folder:
         if self._suspects:
             count = _BYTES_PER_SCAN // layout.manifest.piece_size
             pieces, self._suspects = self._suspects[:count], self._suspects[count:]
-            return Task(partial(jobs.scan, layout, pieces), self._count_work)
+            return Task(partial(jobs.scan, layout, pieces), self._on_rescanned)
         if self._finished_as != self.ledger.has or self._to_finish is None:
             return Task(partial(jobs.find_suspects, layout), self._on_suspects)
         batch, rest = self._to_finish[:_FILES_PER_FINISH], self._to_finish[_FILES_PER_FINISH:]
@@ -141,6 +157,11 @@ class Folder:
 
     def _on_finished(self, rest: list[int], result: Result) -> None:
         self._to_finish = rest or None
+        self._count_work(result)
+
+    def _on_rescanned(self, result: Result) -> None:
+        assert self.ledger
+        self.must_announce |= self.ledger.has != self._has_before_job
         self._count_work(result)
 
     def _count_work(self, _: Result) -> None:

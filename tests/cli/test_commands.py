@@ -36,7 +36,7 @@ def test_swarm_gives_the_plan_of_solve_and_verify_takes_it(cli, tmp_path):
     (tmp_path / "plan.json").write_text(swarm.out)
     assert cli("verify", PAPER, tmp_path / "plan.json", "--json").json["valid"]
     assert [merge.pop("proposer") for merge in swarm.json["merges"]] == ["3", "1"]
-    assert cli("solve", PAPER, "--json").json.items() <= swarm.json.items()
+    assert cli("solve", PAPER, "--json").json.items() <= {**swarm.json, "method": "im"}.items()
 
 
 def test_verify_fails_a_wrong_plan(cli, tmp_path):

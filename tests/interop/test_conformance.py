@@ -9,9 +9,10 @@ import pytest
 from mergecast.cli.conformance.cases.catalog import CASES
 from mergecast.cli.conformance.rules import RULES
 from support import generated
-from support.programs import ROOT
+from support.programs import MERGECAST, ROOT
 
 SPECIFICATION = (ROOT / "docs" / "protocol.md").read_text()
+BY_DEFAULT = sum(not case.id.startswith("multicast.") for case in CASES)
 PLANNING_CASES = ["--skip", "repair.*", "--skip", "key.*", "--skip", "preference.*"]
 
 
@@ -42,7 +43,16 @@ def test_schemas_and_transcript_are_fresh():
 @pytest.mark.timeout(400)
 def test_our_agent_conforms(cli):
     result = cli("conformance", "--json", "--timeout", 60)
-    assert (failures(result), len(result.json["cases"]), result.code) == ([], len(CASES), 0)
+    assert (failures(result), len(result.json["cases"]), result.code) == ([], BY_DEFAULT, 0)
+
+
+def test_our_agent_conforms_on_multicast(bridged_hosts, launch):
+    with bridged_hosts(1) as (host,):
+        options = ["--multicast", "239.255.77.1:7701", "--case", "multicast.*", "--timeout", 60]
+        result = launch(
+            "conformance", *options, "--json", command=host.command(*MERGECAST)
+        ).result()
+    assert len(result["cases"]) == len(CASES) - BY_DEFAULT > 0
 
 
 def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
@@ -84,7 +94,7 @@ def test_a_program_that_does_nothing_fails_every_case(cli, mosquitto, tmp_path):
     report = tmp_path / "report.xml"
     result = cli("conformance", "--agent-cmd", "true", "--broker", mosquitto, "--junit", report)
     assert result.code == 1
-    assert len(ElementTree.parse(report).findall("testcase/failure")) == len(CASES)
+    assert len(ElementTree.parse(report).findall("testcase/failure")) == BY_DEFAULT
 
 
 @pytest.mark.parametrize("options", [["--agent-cmd", "no-such-program"], ["--case", "nothing"]])

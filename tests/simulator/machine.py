@@ -123,7 +123,7 @@ class Machine:
             self.broker.multicast(self, action.payloads, self.world.machines)
         elif isinstance(action, Job):
             result = action.run(self.disk)  # so a crash can come between a write and its report
-            delay = self.world.job_time * self.world.rng.random()
+            delay = self.world.job_time()
             self.clock.after(
                 delay, self._happen, session, lambda s: s.job_done(result, self.clock.now)
             )

@@ -47,7 +47,7 @@ class World:
         self.rng = rng = random.Random(seed)
         self.verbose, self.clock, self.incarnations = verbose, Clock(), count(1)
         self.broker = Broker(self.clock, rng)
-        self.job_time = rng.choice([0.01, 0.3])
+        self._usual_job_time, self._slow_jobs = rng.choice([0.01, 0.3]), rng.random() < 0.1
         self.views = set()
         self.plans, self._faults, self._publishes = {}, [], count()
         self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
@@ -92,6 +92,13 @@ class World:
         if self.verbose:
             text = action.payload[:240] if isinstance(action, Publish) else str(action)[:240]
             print(f"{self.clock.now:7.3f} {machine.settings.id if machine else '*'} {text}")
+
+    def job_time(self):
+        """In some worlds, one job takes longer than peers will wait for a move."""
+        if self._slow_jobs and self.rng.random() < 0.1:
+            self._slow_jobs = False
+            return 4 * PEER_TIMEOUT
+        return self._usual_job_time * self.rng.random()
 
     def on_publish(self):
         """Faults are timed by publishes, since by the clock most would come after all is over."""

@@ -22,6 +22,7 @@ class Mailroom:
         self.published = []
         self.tamper = lambda sender, message: message
         self._started = 0
+        self._keyed = set()
 
     @classmethod
     def of(cls, holdings, **settings):
@@ -34,6 +35,8 @@ class Mailroom:
         self._started += 1
         name = name or client
         settings = Settings(swarm="test", id=client, **settings)
+        if settings.key:
+            self._keyed.add(name)
         session = self.sessions[name] = Session(settings, f"{self._started:024x}", has, self.now)
         for topic, payload in self.retained.items():
             self.queues[name, topic].append((payload, True))
@@ -92,7 +95,7 @@ class Mailroom:
                 self.publish(action)
 
     def _publish_tampered(self, name, action):
-        if not action.payload or self.sessions[name].settings.key:
+        if not action.payload or name in self._keyed:
             self.publish(action)
         elif message := self.tamper(name, json.loads(action.payload)):
             self.publish(

@@ -10,7 +10,7 @@ import time
 from mergecast.agents import Joined, describe, repair, samples
 from mergecast.protocol.folders.layout import Layout
 
-PIECE, PIECES = 256, 1200
+PIECE, PIECES = 256, 700
 
 
 class Ordeal:

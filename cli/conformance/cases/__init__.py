@@ -5,9 +5,19 @@ from mergecast.cli.conformance.cases import (
     keys,
     liveness,
     messages,
+    multicast,
     negotiation,
     repair,
     views,
 )
 
-__all__ = ["agreement", "keys", "liveness", "messages", "negotiation", "repair", "views"]
+__all__ = [
+    "agreement",
+    "keys",
+    "liveness",
+    "messages",
+    "multicast",
+    "negotiation",
+    "repair",
+    "views",
+]
