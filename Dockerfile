@@ -32,7 +32,7 @@ COPY . /opt/source/
 RUN pip install --no-deps /opt/source \
     && chmod -R a+rX /opt/source \
     && sed -i 's/^hosts:.*/hosts: dns files/' /etc/nsswitch.conf \
-    && useradd --uid 1000 --create-home --home-dir /work --skel /dev/null agent
+    && useradd --uid 1000 --create-home --home-dir /home/agent --skel /dev/null agent
 USER agent
-WORKDIR /work
+WORKDIR /home/agent
 CMD ["python3", "/opt/source/examples/replica.py"]

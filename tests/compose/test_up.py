@@ -87,7 +87,7 @@ def test_containers_are_unprivileged_and_closed_to_the_network(compose):
         assert docker("port", container.id) == ""
         assert list(container.inspect()["NetworkSettings"]["Networks"]) == [compose.network]
     assert json.loads(docker("network", "inspect", compose.network))[0]["Internal"]
-    assert agent.execute("sh", "-c", "echo kept >note && cat /work/note") == "kept\n"
+    assert agent.execute("sh", "-c", "echo kept >note && cat /home/agent/note") == "kept\n"
 
     wait_until(lambda: broker.state["Health"]["Status"] == "healthy", lambda: broker.state, 30)
     shipped = (ROOT / "broker" / "mosquitto.conf").read_text()

@@ -176,7 +176,7 @@ class Container:
         """Whether its folder is, byte for byte, the data that replicas make up."""
         original, copy = (scratch / secrets.token_hex(4) for _ in range(2))
         samples.make_up_folder(original, mebibytes << 20, seed=1)
-        docker("cp", f"{self.id}:/work/data", copy)
+        docker("cp", f"{self.id}:/home/agent/data", copy)
         return all(
             file.read_bytes() == (copy / file.name).read_bytes() for file in original.iterdir()
         )
