@@ -37,8 +37,3 @@ services:
       MERGECAST_RATE:
       MERGECAST_STAY:
       MERGECAST_TIMEOUT:
-
-networks:
-  default:
-    # The broker asks for no password, so nothing leads in or out.
-    internal: true

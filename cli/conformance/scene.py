@@ -55,9 +55,11 @@ class Scene:
             await self.expect_holding("D1", holdings[stage.id])
 
     async def expect_holding(self, rule: str, packets: Collection[int]) -> None:
-        stance = (bitmaps.from_numbers(packets), self.manifest.digest, "ready")
+        wanted = (bitmaps.from_numbers(packets), self.manifest.digest, "ready")
         expected = f"a hello with the manifest and {len(packets)} packets"
-        await self.stage.expect(rule, expected, Hello, lambda hello: hello.stance == stance)
+        await self.stage.expect(
+            rule, expected, Hello, lambda h: (h.bitmap, h.manifest, h.stage) == wanted
+        )
 
     async def negotiate(self, *, without: Iterable[str] = ()) -> Script:
         """Up to the subject's first acceptance."""

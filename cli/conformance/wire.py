@@ -108,6 +108,8 @@ class Wire:
         if retain != isinstance(message, Hello):
             raise BrokenRuleError("T2", "only hello retained", f"{message.type}, retain={retain}")
         if self.heard and message.seq <= self.heard[-1].seq:
+            if message in self.heard:  # MQTT clients send again what was never acknowledged
+                return
             raise BrokenRuleError("M2", f"seq above {self.heard[-1].seq}", f"seq {message.seq}")
         self.heard.append(message)
 

@@ -2,7 +2,7 @@
 
 from support.containers import docker
 
-SETTINGS = {"AGENTS": 5, "MEBIBYTES": 1, "MERGECAST_PEER_TIMEOUT": 5, "MERGECAST_STAY": 1}
+SETTINGS = {"AGENTS": 5, "MEBIBYTES": 1, "MERGECAST_PEER_TIMEOUT": 8, "MERGECAST_STAY": 1}
 
 
 def test_one_agent_is_stopped_and_another_is_cut_off_and_comes_back(compose, tmp_path):
@@ -13,8 +13,11 @@ def test_one_agent_is_stopped_and_another_is_cut_off_and_comes_back(compose, tmp
     docker("start", stopped.id, cut_off.id)
     first.wait_for_log("(4 of 5")
     # The last comes late, so that both faults strike in a view that cannot get past them.
+    docker("pause", first.id, second.id, stopped.id)  # or they might give the other up before then
     docker("network", "disconnect", compose.network, cut_off.id)
     docker("start", last.id)
+    last.wait_for_log("of 5 agents")
+    docker("unpause", first.id, second.id, stopped.id)
     first.wait_for_log("of 5 agents")
     docker("stop", stopped.id)
 

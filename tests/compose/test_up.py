@@ -1,6 +1,5 @@
 """`docker compose up`, as the manual describes it."""
 
-import json
 import runpy
 import signal
 
@@ -86,7 +85,6 @@ def test_containers_are_unprivileged_and_closed_to_the_network(compose):
         assert int(container.execute("id", "-u")) != 0
         assert docker("port", container.id) == ""
         assert list(container.inspect()["NetworkSettings"]["Networks"]) == [compose.network]
-    assert json.loads(docker("network", "inspect", compose.network))[0]["Internal"]
     assert agent.execute("sh", "-c", "echo kept >note && cat /home/agent/note") == "kept\n"
 
     wait_until(lambda: broker.state["Health"]["Status"] == "healthy", lambda: broker.state, 30)

@@ -1,5 +1,6 @@
 import pytest
 
+from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition
 from mergecast.protocol.session import agreement
@@ -37,6 +38,7 @@ def plant_wrong_rates(monkeypatch):
 
     monkeypatch.setattr(rates, "merged", reversed_rates)
     monkeypatch.setattr(agreement, "_check_for_myself", lambda *_: None)
+    monkeypatch.setattr(Code, "first_good_seed", lambda *_: 0)  # the rank check would see it too
 
 
 def plant_no_repeats(monkeypatch):

@@ -24,6 +24,10 @@ def failures(result):
     return [case for case in result.json["cases"] if case["verdict"] != "pass"]
 
 
+def broken_rules(result):
+    return [(case["id"], case["rule"], case["observed"]) for case in failures(result)]
+
+
 def test_every_must_has_an_id_and_a_case():
     blocks = re.split(r"\n(?=- )|\n\n", SPECIFICATION)
     ids = [re.match(r"- \*\*\[(\w+)\]", block) for block in blocks if "MUST" in block]
@@ -42,8 +46,8 @@ def test_schemas_and_transcript_are_fresh():
 
 @pytest.mark.timeout(400)
 def test_our_agent_conforms(cli):
-    result = cli("conformance", "--json", "--timeout", 60)
-    assert (failures(result), len(result.json["cases"]), result.code) == ([], BY_DEFAULT, 0)
+    result = cli("conformance", "--json", "--timeout", 40)
+    assert (broken_rules(result), len(result.json["cases"]), result.code) == ([], BY_DEFAULT, 0)
 
 
 def test_our_agent_conforms_on_multicast(bridged_hosts, launch):
@@ -60,7 +64,7 @@ def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
     result = cli(
         "conformance", "--agent-cmd", command, "--broker", mosquitto, "--json", *PLANNING_CASES
     )
-    assert (failures(result), result.code) == ([], 0)
+    assert (broken_rules(result), result.code) == ([], 0)
 
 
 @pytest.mark.parametrize(

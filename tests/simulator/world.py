@@ -60,15 +60,16 @@ class World:
 
     def run(self):
         rng, clock = self.rng, self.clock
-        unrest = rng.choice([1, 3, 8])
+        unrest = rng.choice([2, 6, 9])
         self.broker.weather = Weather(
             rng.choice([0.01, 0.1, 0.4]), *(rng.choice([0, 0, 0.05, 0.2]) for _ in range(3))
         )
         for machine in self.machines:
-            clock.at(rng.choice([0, 0, 0, rng.uniform(0, unrest)]), machine.start)
-        faults = [self._crash, self._freeze, self._cut_off, self._take_broker_down]
-        span = len(self.machines) * (12 if self.layout else 5)
-        moments = sorted((rng.randrange(span) for _ in range(rng.randint(1, 4))), reverse=True)
+            clock.at(rng.choice([0, 0, 0, rng.uniform(0, unrest / 2)]), machine.start)
+        faults = [self._crash, self._crash, self._freeze, self._cut_off, self._take_broker_down]
+        size = len(self.machines)
+        span = (2 * size, 9 * size) if self.layout else (size, 4 * size)
+        moments = sorted((rng.randrange(*span) for _ in range(rng.randint(1, 4))), reverse=True)
         self._faults = [
             (at, rng.choice(faults), rng.choice(self.machines), unrest) for at in moments
         ]

@@ -125,7 +125,7 @@ def wait_until(condition, describe, timeout):
     deadline = time.monotonic() + timeout
     while not condition():
         assert time.monotonic() < deadline, f"timed out waiting for {describe()}"
-        time.sleep(0.2)
+        time.sleep(0.5)
 
 
 class Container:
