@@ -54,9 +54,11 @@ class _Air:
     async def expect(self, rule: str, position: int | None) -> Datagram:
         def fits(datagram: Datagram) -> bool:
             is_ours = (datagram.view, datagram.seat, datagram.block) == (self._view, 0, 0)
-            return is_ours and (datagram.position if datagram.symbol else None) == position
+            if position is None:
+                return is_ours and not datagram.symbol and datagram.front == 1
+            return is_ours and bool(datagram.symbol) and datagram.position == position
 
-        name = "a beacon" if position is None else f"symbol {position} of block 0"
+        name = "a beacon after block 0" if position is None else f"symbol {position} of block 0"
         found = await self.stage.until(rule, name, lambda: next(filter(fits, self._heard), None))
         if position is not None and found.symbol != self.symbols[position]:
             raise BrokenRuleError(rule, f"{name} as specified", "other bytes")
@@ -87,7 +89,7 @@ async def sends(stage: Stage) -> None:
         for position in range(5):
             await air.expect("U2", position)
         seq = (await air.expect("U2", None)).seq
-        lost = Reception(seat=0, seq=seq, received=seq - 2, blocks=((0, 2),))
+        lost = Reception(seat=0, seq=seq, received=max(0, seq - 2), blocks=((0, 2),))
         stage.peers["2"].send(Nack(view=script.view, senders=(lost,)))
         for position in (FIRST_REPAIR, FIRST_REPAIR + 1):
             await air.expect("U3", position)
