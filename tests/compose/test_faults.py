@@ -12,13 +12,13 @@ def test_one_agent_is_stopped_and_another_is_cut_off_and_comes_back(compose, tmp
     first.wait_for_log("(2 of 5")
     docker("start", stopped.id, cut_off.id)
     first.wait_for_log("(4 of 5")
-    # The last comes late, so that both faults strike in a view that cannot get past them.
-    docker("pause", first.id, second.id, stopped.id)  # or they might give the other up before then
-    docker("network", "disconnect", compose.network, cut_off.id)
+    # The last one starts a view while the rest are held, so that both faults strike within it.
+    held = [agent.id for agent in (first, second, stopped, cut_off)]
+    docker("pause", *held)
     docker("start", last.id)
     last.wait_for_log("of 5 agents")
-    docker("unpause", first.id, second.id, stopped.id)
-    first.wait_for_log("of 5 agents")
+    docker("network", "disconnect", compose.network, cut_off.id)
+    docker("unpause", *held)
     docker("stop", stopped.id)
 
     for survivor in (first, second, last):
