@@ -33,17 +33,22 @@ async def test_agents_in_separate_processes(broker):
 
 
 async def test_control_messages_is_what_the_broker_relays(mosquitto):
-    seen, complete = [], asyncio.Event()
+    messages, withdrawn, complete = [], set(), asyncio.Event()
 
-    def count(topic, *_):
-        complete.set() if topic == "end" else seen.append(topic)
+    def count(topic, payload, _):
+        if topic == "end":
+            complete.set()
+        elif payload:
+            messages.append(topic)
+        else:  # a broker that is still writing to a closed socket repeats this with the will
+            withdrawn.add(topic)
 
     async with connect(mosquitto, count) as onlooker:
         await onlooker.subscribe(["#"])
         agreement = await negotiate_locally(CASE["petersen"]["clients"], broker=mosquitto)
         await onlooker.publish("end", b".")
         await complete.wait()
-    assert agreement.control_messages == len(seen)
+    assert agreement.control_messages == len(messages) + len(withdrawn)
 
 
 async def test_agents_may_start_before_the_broker():
