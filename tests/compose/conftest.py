@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from support.containers import Compose, UnavailableError
+from support.containers import Compose
+from support.engine import UnavailableError
 
 
 def pytest_collection_modifyitems(items):

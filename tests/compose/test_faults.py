@@ -1,6 +1,6 @@
 """Containers that stop, and lose their network."""
 
-from support.containers import docker
+from support.engine import docker
 
 SETTINGS = {"AGENTS": 5, "MEBIBYTES": 1, "MERGECAST_PEER_TIMEOUT": 8, "MERGECAST_STAY": 1}
 

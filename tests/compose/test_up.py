@@ -6,7 +6,8 @@ import signal
 import pytest
 
 from mergecast.protocol import solve
-from support.containers import docker, wait_until
+from support.containers import wait_until
+from support.engine import docker
 from support.programs import ROOT
 
 REPLICA = runpy.run_path(str(ROOT / "examples" / "replica.py"))
