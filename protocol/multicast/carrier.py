@@ -80,12 +80,12 @@ class Carrier:
             self._outbox.count_sent(frame)
         self._relay(frames, self._relayed)
 
-    def on_datagram(self, datagram: Datagram, now: float) -> None:
+    def on_datagram(self, datagram: Datagram) -> None:
         if datagram.view != self._view:
             raise MessageError("other-view")
         if listener := self._listeners.get(datagram.seat):
             self._has_news = True
-            self._ledger.work += listener.receive(datagram, now)
+            self._ledger.work += listener.receive(datagram)
         elif datagram.seat != self._seat:
             raise MessageError("not-a-member")
 

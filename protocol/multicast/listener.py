@@ -9,7 +9,8 @@ from mergecast.protocol.messages.models import Reception
 from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, restored
 
 SILENCE = 1.5
-"""A sender that speaks over MQTT, but from which no datagram has come for this long, is unheard."""
+"""A sender that speaks over MQTT for this long with no datagram is unheard. Twice as long once one
+has come, since under random loss a short run of beacons is bound to go missing."""
 
 _FEWEST_TO_JUDGE = 500
 
@@ -26,12 +27,14 @@ class Listener:
         self._symbols: dict[int, dict[int, bytes]] = {}
         self._whole: dict[int, bytes] = {}
         self._seq = self._received = self._front = self._reported_seq = 0
-        self._heard_at: float | None = None
+        self._first_seq: int | None = None
+        self._silent_since: float | None = None
 
-    def receive(self, datagram: Datagram, now: float) -> bool:
+    def receive(self, datagram: Datagram) -> bool:
         """Return whether it brought a symbol that was needed."""
         _, _, seq, front, number, position, symbol = datagram
-        self._heard_at = now
+        self._silent_since = None
+        self._first_seq = self._first_seq or seq
         self._received += 1
         if seq > self._seq:
             self._seq, self._front = seq, front
@@ -73,10 +76,13 @@ class Listener:
                 self._whole.pop(number, None)
 
     def on_word_over_mqtt(self, now: float) -> None:
-        """So the sender is running. If it were frozen, its silence would prove nothing."""
-        self._heard_at = now if self._heard_at is None else self._heard_at
-        is_hopeless = self._seq > _FEWEST_TO_JUDGE and 2 * self._received < self._seq
-        if (now - self._heard_at > SILENCE or is_hopeless) and any(map(self._needs, self._numbers)):
+        """Silence counts from such a word: before it, either of us may have been held up."""
+        if self._silent_since is None:
+            self._silent_since = now
+        is_silent = now - self._silent_since > SILENCE * (2 if self._received else 1)
+        sent = self._seq - (self._first_seq or 0)  # we may have entered the view late
+        is_hopeless = sent > _FEWEST_TO_JUDGE and 2 * self._received < sent
+        if (is_silent or is_hopeless) and any(map(self._needs, self._numbers)):
             self.is_unheard = True
 
     def reception(self) -> Reception | None:

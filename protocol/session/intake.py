@@ -44,7 +44,7 @@ class Intake:
         except MessageError as error:
             self._dropped[error.kind] += 1
 
-    def receive_datagrams(self, payloads: Iterable[bytes], now: float) -> None:
+    def receive_datagrams(self, payloads: Iterable[bytes]) -> None:
         state = self._state
         carrier = state.view.exchange.carrier if state.view and state.view.exchange else None
         for payload in payloads:
@@ -52,7 +52,7 @@ class Intake:
                 datagram = self._datagrams.decode(payload)
                 if not carrier:
                     raise MessageError("other-view")
-                carrier.on_datagram(datagram, now)
+                carrier.on_datagram(datagram)
             except MessageError as error:
                 self._dropped[error.kind] += 1
 

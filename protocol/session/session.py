@@ -115,8 +115,8 @@ class Session:
         """Take any bytes from the broker. What is of no use is dropped and counted."""
         self._intake.receive(topic, payload, retained, now)
 
-    def receive_datagrams(self, payloads: Iterable[bytes], now: float) -> None:
-        self._intake.receive_datagrams(payloads, now)
+    def receive_datagrams(self, payloads: Iterable[bytes]) -> None:
+        self._intake.receive_datagrams(payloads)
 
     def job_done(self, result: Result, now: float) -> None:
         state = self._state

@@ -51,7 +51,7 @@ class Air:
                 datagram = CODEC.decode(payload)
                 for number, listener in enumerate(self.listeners):
                     if not is_lost(number, datagram):
-                        listener.receive(datagram, now)
+                        listener.receive(datagram)
         self.now = end
 
     def feed_back(self):
@@ -101,6 +101,30 @@ def test_a_sender_backs_off_to_what_a_link_carries_and_recovers():
     assert 0.25 < air.pacer.throttle < 0.45
     air.run(8)
     assert air.pacer.throttle == 1
+
+
+@pytest.mark.parametrize(
+    ("events", "is_unheard"),
+    [
+        pytest.param([0.0, 1.4], False, id="nothing yet, briefly"),
+        pytest.param([0.0, 1.6], True, id="nothing ever"),
+        pytest.param([0.0, [1], 60.0], False, id="a pause, then one lost beacon"),
+        pytest.param([[1], 0.0, 2.9], False, id="a run of lost beacons"),
+        pytest.param([[1], 0.0, 3.1], True, id="cut off midway"),
+        pytest.param([range(2000, 2100), 0.0], False, id="entered the view late"),
+        pytest.param([range(1, 900, 3), 0.0], True, id="two in three lost"),
+    ],
+)
+def test_when_a_sender_counts_as_unheard(events, is_unheard):
+    """An event is the time of a word over MQTT, or the seqs of beacons that arrive."""
+    listener = Listener(0, blocks_of([SYMBOL_BYTES]), lambda _: True)
+    for event in events:
+        if isinstance(event, float):
+            listener.on_word_over_mqtt(event)
+        else:
+            for seq in event:
+                listener.receive(Datagram(bytes(8), 0, seq, 0, 0, 0, b""))
+    assert listener.is_unheard == is_unheard
 
 
 @given(st.integers(1, 40 * SYMBOL_BYTES), st.integers(0, 999))

@@ -76,7 +76,7 @@ class Machine:
 
     def hear(self, payloads):
         if self.settings.channel and not self.is_frozen:
-            self._happen(self.session, lambda s: s.receive_datagrams(payloads, self.clock.now))
+            self._happen(self.session, lambda s: s.receive_datagrams(payloads))
 
     def lose(self, connection):
         def notice(session):
