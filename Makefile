@@ -33,6 +33,7 @@ docs: .venv/dev  ## Regenerate the schemas and the transcript
 
 bench: compiled  ## Measure the figures of docs/performance.md
 	for name in planner negotiation kernel repair recovery multicast; do $(BIN)/python -m benchmarks.$$name || exit; done
+	$(BIN)/python -m benchmarks.multicast --mib 64 --mbit 10 --only multicast uftp udpcast
 
 # Tests and benchmarks start hundreds of agents, which should not each compile the source again.
 compiled: .venv/dev

@@ -1,13 +1,12 @@
-"""Eight hosts on a bridge of 100 Mbit links: Mergecast, UFTP and UDPcast. Needs root.
+"""Eight hosts on a bridge of shaped links: Mergecast, UFTP and UDPcast. Needs root."""
 
-`python -m benchmarks.multicast [MEBIBYTES [SCENARIO ...]]`
-"""
-
+import argparse
 import resource
 import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,7 +14,8 @@ from support import lan
 from support.brokers import wait_for
 from support.lan_repair import GROUP, LanRepair
 
-HOSTS, LINK_MBIT, SENDING_MBIT, PIECE = 8, 100, 95, 65536
+HOSTS, PIECE = 8, 65536
+SHARE_OF_LINK = 0.95
 PATIENCE = 600
 
 
@@ -35,7 +35,9 @@ class Meter:
         return [now - then for now, then in zip(self._readings(), self._start, strict=True)]
 
 
-def mergecast(repair, *, multicast=True, loss=0, blocked=False, killed=False, one_source=False):
+def mergecast(
+    repair, kbit, *, multicast=True, loss=0, blocked=False, killed=False, one_source=False
+):
     everything = range(repair.layout.piece_count)
     repair.lay_out([everything, *[()] * (HOSTS - 1)] if one_source else repair.random_loss(0.2))
     for host in repair.hosts if loss else ():
@@ -44,7 +46,7 @@ def mergecast(repair, *, multicast=True, loss=0, blocked=False, killed=False, on
         repair.hosts[-1].lose_multicast(1)
     repair.start_broker()
     meter = Meter(repair)
-    options = ["--multicast", GROUP, "--rate", f"{SENDING_MBIT}Mbit"] * multicast
+    options = ["--multicast", GROUP, "--rate", f"{kbit / 1000:g}Mbit"] * multicast
     agents = repair.start_agents(lambda _: options)
     if killed:
         agents[-1].wait_for_output("\nrepair ", times=2, timeout=PATIENCE)  # it is half done
@@ -56,14 +58,14 @@ def mergecast(repair, *, multicast=True, loss=0, blocked=False, killed=False, on
     return *readings, results[0]["minimum"]
 
 
-def uftp(repair):
+def uftp(repair, kbit):
     source, *receivers = repair.hosts
     for host, folder in zip(receivers, repair.folders[1:], strict=True):
         folder.mkdir()
         daemon = repair.run_on(host, "uftpd", "-d", "-D", folder, "-I", "eth0", "-B", 4 << 20)
         wait_for(lambda h=host: ":1044" in h.run("ss", "-uln"), f"uftpd: {daemon.stderr}")
     meter = Meter(repair)
-    settings = ["-I", "eth0", "-R", 1000 * SENDING_MBIT, "-Y", "none", "-b", 1420, "-r", "0.05"]
+    settings = ["-I", "eth0", "-R", kbit, "-Y", "none", "-b", 1420, "-r", "0.05"]
     files = sorted(repair.original.iterdir())
     repair.run_on(source, "uftp", *settings, *files).finish(timeout=PATIENCE)
     readings = meter.read()
@@ -71,7 +73,7 @@ def uftp(repair):
     return *readings, None
 
 
-def udpcast(repair):
+def udpcast(repair, kbit):
     source, *receivers = repair.hosts
     archive = repair.scratch / "all.tar"  # it sends a single file
     subprocess.run(["tar", "cf", archive, "-C", repair.original, "."], check=True)
@@ -82,7 +84,7 @@ def udpcast(repair):
         repair.run_on(host, "udp-receiver", *shared, "--pipe", f"tar xf - -C {folder}")
         for host, folder in zip(receivers, repair.folders[1:], strict=True)
     ]
-    limits = ["--min-receivers", HOSTS - 1, "--max-bitrate", f"{SENDING_MBIT}m", "--full-duplex"]
+    limits = ["--min-receivers", HOSTS - 1, "--max-bitrate", f"{kbit}k", "--full-duplex"]
     programs.append(repair.run_on(source, "udp-sender", *shared, *limits, "--file", archive))
     for program in programs:
         program.finish(timeout=PATIENCE)
@@ -93,18 +95,24 @@ def udpcast(repair):
 
 SCENARIOS = {
     "multicast": mergecast,
-    "loss-5": lambda repair: mergecast(repair, loss=0.05),
-    "loss-20": lambda repair: mergecast(repair, loss=0.2),
-    "blocked": lambda repair: mergecast(repair, blocked=True),
-    "killed": lambda repair: mergecast(repair, killed=True),
-    "mqtt": lambda repair: mergecast(repair, multicast=False),
+    "loss-5": partial(mergecast, loss=0.05),
+    "loss-20": partial(mergecast, loss=0.2),
+    "blocked": partial(mergecast, blocked=True),
+    "killed": partial(mergecast, killed=True),
+    "mqtt": partial(mergecast, multicast=False),
     "uftp": uftp,
     "udpcast": udpcast,
-    "one-source": lambda repair: mergecast(repair, one_source=True),
+    "one-source": partial(mergecast, one_source=True),
 }
 
 
-def main(mebibytes="256", *chosen):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mib", type=int, default=256, help="the size of the data")
+    parser.add_argument("--mbit", type=int, default=100, help="the rate of each link")
+    parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS)
+    options = parser.parse_args()
+    kbit = round(1000 * SHARE_OF_LINK * options.mbit)
     tools = ("uftp", "udp-sender", "mosquitto", "tc")
     if reason := lan.why_unavailable() or next(
         (f"no {t}" for t in tools if not shutil.which(t)), ""
@@ -114,14 +122,14 @@ def main(mebibytes="256", *chosen):
         "| Scenario | Wire bytes | Over α* pieces | Time | Processor time |\n" + "| --- " * 5 + "|"
     )
     with TemporaryDirectory() as scratch:
-        for name in chosen or SCENARIOS:
+        for name in options.only:
             with (
-                lan.bridged_hosts(HOSTS, f"{LINK_MBIT}mbit") as hosts,
-                LanRepair(hosts, Path(scratch), int(mebibytes) << 20) as repair,
+                lan.bridged_hosts(HOSTS, f"{options.mbit}mbit") as hosts,
+                LanRepair(hosts, Path(scratch), options.mib << 20) as repair,
             ):
                 for host in hosts:
                     host.run("ip", "route", "add", "224.0.0.0/4", "dev", "eth0")
-                sent, seconds, busy, minimum = SCENARIOS[name](repair)
+                sent, seconds, busy, minimum = SCENARIOS[name](repair, kbit)
             for folder in repair.folders:
                 shutil.rmtree(folder, ignore_errors=True)
             ratio = f"{sent / (minimum * PIECE):.3f}" if minimum else ""
@@ -132,4 +140,4 @@ def main(mebibytes="256", *chosen):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
