@@ -1,3 +1,23 @@
-from mergecast.cli.main import main
+"""Starts the command. Loading is most of a short run, and a swarm pays for it once per agent."""
 
-main()
+import gc
+import os
+import sys
+
+INTERRUPTED = 130
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # unused, but its threads spin as it loads
+    gc.disable()  # nothing that is loaded is garbage
+    try:
+        from mergecast.cli.main import run
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    gc.freeze()
+    gc.enable()
+    sys.exit(run(sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    main()

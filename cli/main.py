@@ -1,7 +1,6 @@
-"""The command line's entry point, where every error becomes one line and an exit code."""
+"""The command line, where every error becomes one line and an exit code."""
 
 import re
-import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Annotated
@@ -75,7 +74,3 @@ def run(arguments: Sequence[str]) -> int:
     message = re.sub(r"://\S*@", "://***@", message)  # a stray URL may be quoted, with its login
     (Terminal.latest or Terminal(as_json="--json" in arguments)).error(message)
     return code
-
-
-def main() -> None:
-    sys.exit(run(sys.argv[1:]))

@@ -131,6 +131,11 @@ def test_an_interrupted_swarm_leaves_no_process(launch, number, code):
     assert wait_for(lambda: not any(map(is_running, children)), "the children to end")
 
 
+def test_ctrl_c_while_loading_gives_no_traceback(launch, tmp_path):
+    (tmp_path / "typer.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    assert launch("--version", env={"PYTHONPATH": str(tmp_path)}).finish(130).stderr == ""
+
+
 def test_ctrl_c_leaves_no_retained_message(launch, mosquitto):
     agent = launch(*AGENT[:2], mosquitto, *AGENT[3:])
     agent.wait_for_output("joined")

@@ -31,7 +31,7 @@ ENTRIES = {"data": noise(64 * PIECE), "bin/run": (b"run", 0o755), "\x1b[2Jname":
 
 KILLED_WHILE_WRITING = """
 import itertools, os, signal
-from mergecast.cli.main import main
+from mergecast.cli.__main__ import main
 count, pwrite = itertools.count(), os.pwrite
 def write_until_killed(descriptor, data, offset):
     if next(count) == 20:
