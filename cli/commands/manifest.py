@@ -12,6 +12,7 @@ import typer
 from mergecast.agents import describe
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, byte_count, option
+from mergecast.cli.readers.documents import read_manifest
 from mergecast.cli.readers.text import blaming
 from mergecast.cli.summary import amount, counted
 from mergecast.cli.terminal import Terminal
@@ -65,10 +66,17 @@ def _is_stdout(path: Path) -> bool:
 def _check_target(path: Path) -> None:
     """Hashing can take hours, so a slip in the path should show before it."""
     try:
-        if stat.S_ISDIR(path.stat().st_mode):
-            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+        status = path.stat()
     except FileNotFoundError:
         path.parent.stat()
+        return
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+    if stat.S_ISREG(status.st_mode) and status.st_size:
+        try:
+            read_manifest(str(path))
+        except InputError:
+            raise InputError("it exists and is no manifest, so it is not overwritten") from None
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -110,6 +110,7 @@ def test_a_manifest_on_standard_output_stands_alone(cli, tmp_path, output):
         ("good", "loop", "symbolic links"),
         ("good", "absent/m", "No such file"),
         ("good", "good", "Is a directory"),
+        ("good", "good/file", "is not overwritten"),
     ],
 )
 def test_a_wrong_path_is_named_before_any_hashing(cli, tmp_path, folder, output, cause):
@@ -118,3 +119,4 @@ def test_a_wrong_path_is_named_before_any_hashing(cli, tmp_path, folder, output,
     run = cli("manifest", tmp_path / folder, "-o", tmp_path / output)
     assert (run.code, run.out) == (2, "")
     assert cause in run.err
+    assert (tmp_path / "good/file").stat().st_size == 10
