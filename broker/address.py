@@ -29,7 +29,9 @@ class BrokerAddress:
     def parse(cls, url: str) -> Self:
         """Read `mqtt://[user:password@]host[:port]`, or the same with `mqtts`."""
         # Errors never quote the URL: a mistyped one may hold a password anywhere.
-        form = "a broker URL looks like mqtt://[user:password@]host[:port] or mqtts://..."
+        form = "a broker URL looks like mqtt://host[:port] or mqtts://host[:port]"
+        if "@" in url:
+            form += "; in user:password@ before the host, percent-encode / ? #"
         try:
             parts = urlsplit(url.strip())
             port = parts.port
@@ -39,9 +41,7 @@ class BrokerAddress:
         if parts.scheme not in _DEFAULT_PORTS or not parts.hostname or port == 0:
             raise BrokerSettingError(f"the scheme, host or port is missing: {form}")
         if parts.path.strip("/") or parts.query or parts.fragment:
-            raise BrokerSettingError(
-                f"{form}, with nothing after the port; percent-encode / ? # in a password"
-            )
+            raise BrokerSettingError(f"nothing may follow the port: {form}")
         return cls(
             parts.hostname,
             port or _DEFAULT_PORTS[parts.scheme],

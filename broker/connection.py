@@ -136,7 +136,14 @@ async def _open(client: aiomqtt.Client, address: BrokerAddress) -> None:
         if "CERTIFICATE_VERIFY_FAILED" in str(error):  # aiomqtt keeps only the error's text
             cause = str(error).partition("verify failed: ")[2].partition(" (_ssl")[0]
             raise BrokerSettingError(f"{address} has an untrusted certificate: {cause}") from None
-        raise BrokerError(str(error)) from error
+        raise BrokerError(f"{error}{_scheme_advice(str(error), address.tls)}") from error
+
+
+def _scheme_advice(error: str, tls: bool) -> str:
+    if tls:
+        return "; if that port has no TLS, use mqtt://" if "_ssl.c" in error else ""
+    is_open_but_mute = error == "Operation timed out"
+    return "; if that port has TLS, use mqtts://" if is_open_but_mute else ""
 
 
 async def _close(client: aiomqtt.Client, *, cleanly: bool) -> None:

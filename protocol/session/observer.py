@@ -43,6 +43,7 @@ class Observer:
         self._topics = Topics(swarm)
         self.subscriptions = [self._topics.all_agents]
         self._seal = Seal(key)
+        self._sign_of_another_key = "unauthenticated" if key else "malformed"
         self._outbox = Outbox(self._topics, _NOBODY, self._seal)
         self.counters = self._outbox.counters
         self._swarm = swarm
@@ -81,6 +82,8 @@ class Observer:
                 self._on_view_message(peer, message, len(payload))
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
+            if error.kind == self._sign_of_another_key and self.counters.dropped[error.kind] == 1:
+                self._outbox.add(Notice("some messages are unreadable, so keys may differ"))
 
     def advance(self, now: float) -> list[Action]:
         self._follow()

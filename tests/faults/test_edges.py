@@ -12,6 +12,7 @@ from mergecast.broker.connection import connect
 from mergecast.broker.link import Delivery, Link, Up
 from mergecast.protocol.messages import codec, digests
 from mergecast.protocol.messages.models import Fetch, Hello, Moves
+from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.session.actions import Publish
 from mergecast.protocol.session.events import Agreed
 from mergecast.protocol.session.observer import Observer
@@ -100,6 +101,17 @@ def test_watching_survives_a_view_of_nobody():
     assert observer.advance(0) == []
 
 
+@pytest.mark.parametrize(("ours", "theirs"), [(None, b"k" * 32), (b"k" * 32, None)])
+def test_watching_with_another_key_says_so_once(ours, theirs):
+    observer, topic = Observer("s", ours), STRANGER.format(1)
+    for seq in (1, 2):
+        observer.receive(
+            topic, Seal(theirs).close(topic, codec.encode(Hello.holding(1), seq)), False, 0
+        )
+    (notice,) = observer.advance(0)
+    assert "keys may differ" in notice.text
+
+
 async def test_control_messages_overtake_queued_data(mosquitto):
     stirred, news = asyncio.Event(), []
     link = Link([mosquitto], ["t/+"], stirred.set)
@@ -142,6 +154,13 @@ def test_the_broker_command_fails_when_its_process_dies(launch):
 def test_a_stray_url_does_not_leak_its_password(cli):
     result = cli("agent", "mqtt://u:s3c/ret@127.0.0.1", "--json")
     assert (result.code, "s3c" in result.out + result.err) == (2, False)
+
+
+def test_advice_on_a_url_is_not_mistaken_for_a_password(cli):
+    result = cli("watch", "--swarm", "s", "--broker", "mqtt://u:s3c/ret@127.0.0.1")
+    assert "mqtt://host[:port]" in result.err
+    assert "percent-encode" in result.err
+    assert "s3c" not in result.err
 
 
 def test_a_password_that_is_not_text():

@@ -8,7 +8,13 @@ from dataclasses import replace
 import pytest
 
 from mergecast.agents import negotiate, negotiate_locally
-from mergecast.broker import BrokerAddress, BrokerSettingError, embedded_broker
+from mergecast.broker import (
+    BrokerAddress,
+    BrokerError,
+    BrokerSettingError,
+    connection,
+    embedded_broker,
+)
 from mergecast.protocol import InputError, solve
 from support.instances import CASE
 from support.programs import ROOT
@@ -65,6 +71,23 @@ async def test_tls_on_the_embedded_broker(certificate):
         ):
             with pytest.raises(InputError, match=cause):
                 await negotiate(bad, **ALONE)
+
+
+@pytest.mark.parametrize(("tls", "advice"), [(True, "use mqtt://"), (False, "use mqtts://")])
+async def test_a_wrong_scheme_is_suggested_as_the_cause(monkeypatch, tls, advice):
+    def answer_in_another_protocol(reader, writer):
+        writers.append(writer)
+        writer.write(b"not a TLS record" * tls)
+
+    writers = []
+    monkeypatch.setattr(connection, "CONNECT_TIMEOUT", 0.5)
+    async with await asyncio.start_server(answer_in_another_protocol, "127.0.0.1", 0) as server:
+        address = BrokerAddress(*server.sockets[0].getsockname(), tls=tls)
+        with pytest.raises(BrokerError, match=advice):
+            async with connection.connect(address, print):
+                pass
+        for writer in writers:
+            writer.close()
 
 
 def test_tls_on_mosquitto(certificate, start_mosquitto, cli):
