@@ -61,6 +61,8 @@ def solve(
         raise InputError("--cost and --fair work only with the method im")
     else:
         solution = protocol.solve_by(method, instance, seed=seed)
+        if file_costs:
+            terminal.say("note    the instance's costs are used only by the method im", "yellow")
     if solution.evaluations is not None:
         extras["evaluations"] = solution.evaluations
     notes = [f"{name}: {value:,}" for name, value in extras.items()]

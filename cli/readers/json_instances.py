@@ -22,6 +22,9 @@ def problem_from_json(document: object, hints: Hints) -> tuple[Instance, object]
             f"the instance has format version {quoted(version)}, "
             f"and this release reads version {INSTANCE_FORMAT}"
         )
+    for key in document:  # other unknown keys may be notes, but this one would be lost prices
+        if key != "costs" and key.casefold() in ("cost", "costs"):
+            raise InputError(f'if {quoted(key)} holds prices, rename it to "costs"; else remove it')
     return _instance(document["clients"], hints), document.get("costs")
 
 

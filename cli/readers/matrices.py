@@ -13,6 +13,7 @@ from mergecast.protocol import InputError, Instance
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.names import checked_name
 
+_IF_NO_TOTAL = "delete it if so, or else give --format matrix"
 _BLANK, _NO, _YES, _MISSING = range(4)
 _MAX_CELLS = 1 << 28  # short rows are filled up, so a small file can stand for a huge matrix
 
@@ -87,9 +88,9 @@ def _refuse_misleading_words(layout: Layout, last: tuple[int, Row], hints: Hints
             "give --transpose if they are packets, or --format matrix if they are clients"
         )
     if layout.labelled and is_total(row[0]):
-        raise InputError(f"line {line} may be a total; delete it, or give --format matrix")
+        raise InputError(f"line {line} may be a total; {_IF_NO_TOTAL}")
     if is_total(header[extent(header) - 1]):
-        raise InputError("the last column may be a total; delete it, or give --format matrix")
+        raise InputError(f"the last column may be a total; {_IF_NO_TOTAL}")
 
 
 def _refuse_gaps(

@@ -45,6 +45,13 @@ def test_costs_in_the_file_and_the_total(cli, tmp_path):
     )
     assert cli("solve", tmp_path / "x.json", "--json").json["cost"] == 2
     assert cli("solve", tmp_path / "x.json", "--cost", "a=0.25", "--json").json["cost"] == 0.25
+    assert "costs are used only by" in cli("solve", tmp_path / "x.json", "--method", "sfm").out
+
+
+def test_misspelt_costs_are_not_ignored(cli, tmp_path):
+    (tmp_path / "x.json").write_text('{"clients": {"a": [1]}, "Cost": {"a": 3}}')
+    result = cli("solve", tmp_path / "x.json")
+    assert (result.code, 'rename it to "costs"' in result.err) == (2, True)
 
 
 @pytest.mark.parametrize(
