@@ -2,12 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := agents broker cli protocol
 
-.PHONY: demo test compose-test simulate lint format docs bench compiled clean
+# Python compiles what is imported, once. pip would spend as long again on what never is.
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test compose-test simulate lint format docs bench clean
 
 demo: .venv/runtime  ## Run a real swarm on the embedded broker
 	$(BIN)/mergecast demo
 
-test: compiled  ## Run the tests
+test: .venv/dev  ## Run the tests
 	$(BIN)/pytest -n 2 --ignore tests/compose
 
 compose-test: .venv/dev  ## Build the images and run swarms on a Docker engine
@@ -31,13 +35,9 @@ format: .venv/dev  ## Fix what the linter can fix
 docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
-bench: compiled  ## Measure the figures of docs/performance.md
+bench: .venv/dev  ## Measure the figures of docs/performance.md
 	for name in planner negotiation kernel repair recovery multicast; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.multicast --mib 64 --mbit 10 --only multicast uftp udpcast
-
-# Tests and benchmarks start hundreds of agents, which should not each compile the source again.
-compiled: .venv/dev
-	@$(BIN)/python -m compileall -q $(PACKAGES)
 
 clean:
 	rm -rf .venv build dist *.egg-info
@@ -47,9 +47,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/runtime: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	$(INSTALL) .
 	@touch $@
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) '.[dev]'
 	@touch $@ .venv/runtime
