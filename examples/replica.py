@@ -7,6 +7,7 @@ and an incomplete copy of some made-up data, and becomes an ordinary `mergecast 
 import os
 import random
 import re
+import runpy
 import shutil
 import socket
 import sys
@@ -81,7 +82,8 @@ def main() -> None:
     make_incomplete_copy(number, agents, int(os.environ.get("MEBIBYTES") or 4) << 20)
     options = ["--id", str(number), "--expect", str(agents)]
     options += ["--manifest", str(MANIFEST), "--dir", str(FOLDER)]
-    os.execvp("mergecast", ["mergecast", "agent", *options])
+    sys.argv[1:] = ["agent", *options]
+    runpy.run_module("mergecast.cli", run_name="__main__")  # a new process would load it all again
 
 
 if __name__ == "__main__":
