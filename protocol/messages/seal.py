@@ -4,6 +4,8 @@ import hmac
 
 from mergecast.protocol.errors import MessageError
 
+KEYS_MAY_DIFFER = "some messages are unreadable, so keys may differ"
+
 
 class Seal:
     """Appends and checks an HMAC-SHA256 tag. Without a key, it passes payloads through.
@@ -17,6 +19,11 @@ class Seal:
 
     def __bool__(self) -> bool:
         return self._key is not None
+
+    @property
+    def sign_of_another_key(self) -> str:
+        """The kind of error that it causes. Without a key, a tag just spoils the message."""
+        return "unauthenticated" if self else "malformed"
 
     def close(self, topic: str, body: bytes) -> bytes:
         return body if self._key is None else body + _tag(self._key, topic, body)[: self._length]

@@ -15,7 +15,7 @@ from mergecast.protocol.messages.models import (
     Reject,
     ViewMessage,
 )
-from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER, Seal
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.session.actions import Action, Concluded, Failed, Outbox
@@ -43,7 +43,6 @@ class Observer:
         self._topics = Topics(swarm)
         self.subscriptions = [self._topics.all_agents]
         self._seal = Seal(key)
-        self._sign_of_another_key = "unauthenticated" if key else "malformed"
         self._outbox = Outbox(self._topics, _NOBODY, self._seal)
         self.counters = self._outbox.counters
         self._swarm = swarm
@@ -82,8 +81,9 @@ class Observer:
                 self._on_view_message(peer, message, len(payload))
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
-            if error.kind == self._sign_of_another_key and self.counters.dropped[error.kind] == 1:
-                self._outbox.add(Notice("some messages are unreadable, so keys may differ"))
+            is_first = self.counters.dropped[error.kind] == 1
+            if is_first and error.kind == self._seal.sign_of_another_key:
+                self._outbox.add(Notice(KEYS_MAY_DIFFER))
 
     def advance(self, now: float) -> list[Action]:
         self._follow()

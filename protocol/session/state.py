@@ -5,7 +5,7 @@ import math
 from mergecast.protocol.errors import listed, quoted
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.messages.models import Hello
-from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER, Seal
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.session.actions import Outbox
 from mergecast.protocol.session.headway import Headway
@@ -69,9 +69,7 @@ class State:
             return f"waiting for an earlier agent with the id {quoted(self.me.id)} to answer or go"
         here = listed([address.id for address in members]) or "nobody"
         count = f"{len(members)} of {self.settings.expect}" if self.settings.expect else "only"
-        unreadable = (
-            "unauthenticated" if self.seal else "malformed"
-        ) in self.outbox.counters.dropped
-        hint = "; some messages are unreadable, so keys may differ" if unreadable else ""
+        unreadable = self.seal.sign_of_another_key in self.outbox.counters.dropped
+        hint = f"; {KEYS_MAY_DIFFER}" if unreadable else ""
         swarm = quoted(self.settings.swarm)
         return f"waiting for peers in swarm {swarm} ({count} here: {here}){hint}"
