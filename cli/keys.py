@@ -29,5 +29,5 @@ def read_key(path: Path | None, terminal: Terminal) -> bytes | None:
     if len(key) > _LONGEST_KEY or not (key := key.strip()):
         raise InputError(f"{path or 'MERGECAST_KEY'}: a key has 1 to {_LONGEST_KEY:,} bytes")
     if len(key) < _SHORTEST_SAFE_KEY:
-        terminal.say("note    the key is short enough to guess; try openssl rand -hex 32", "yellow")
+        terminal.note("the key is short enough to guess; try openssl rand -hex 32")
     return key

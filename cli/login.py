@@ -58,7 +58,7 @@ class Login:
 def _discover(terminal: Terminal, timeout: float) -> BrokerAddress:
     from mergecast.broker.discovery import discover  # slow to import, and seldom needed
 
-    terminal.say("note    looking for a broker by mDNS", "yellow")
+    terminal.note("looking for a broker by mDNS")
     address = run_until_stopped(discover(min(timeout, _LONGEST_SEARCH)))
-    terminal.say(f"note    found {address}", "yellow")
+    terminal.note(f"found {address}")
     return address

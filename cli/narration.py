@@ -54,7 +54,7 @@ class Narrator:
             case Agreed():
                 say(f"agreed  on {counted(event.sum_rate, 'broadcast')}", "bold green")
             case Notice():
-                say(f"note    {event.text}", "yellow")
+                self._terminal.note(event.text)
 
     def _show_progress(self, label: str, event: Hashed | Recovered) -> None:
         done, total = event.done, max(1, event.total)

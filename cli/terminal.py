@@ -33,6 +33,9 @@ class Terminal:
     def say(self, text: str = "", style: str = "") -> None:
         _print(self.console, text, style)
 
+    def note(self, text: str) -> None:
+        self.say(f"note    {text}", "yellow")
+
     def result(self, fields: dict[str, Any]) -> None:
         print(json.dumps(fields), flush=True)
 

@@ -62,7 +62,7 @@ def solve(
     else:
         solution = protocol.solve_by(method, instance, seed=seed)
         if file_costs:
-            terminal.say("note    the instance's costs are used only by the method im", "yellow")
+            terminal.note("the instance's costs are used only by the method im")
     if solution.evaluations is not None:
         extras["evaluations"] = solution.evaluations
     notes = [f"{name}: {value:,}" for name, value in extras.items()]
