@@ -38,6 +38,18 @@ class Login(BaseAuthPlugin):
         return _same(session.username, wanted.username) & _same(session.password, wanted.password)
 
 
+class MendedBroker(Broker):
+    """amqtt sends a new client the retained messages of everyone's subscriptions, and drops it
+    if anyone subscribes or leaves meanwhile. With nothing to send, there is no meanwhile."""
+
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Session
+    ) -> None:
+        subscribers = self.subscriptions.get(subscription[0], [])
+        if any(each.client_id == session.client_id for each, _ in subscribers):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+
 def _same(given: str | None, wanted: str | None) -> bool:
     return hmac.compare_digest((given or "").encode(), (wanted or "").encode())
 
@@ -51,7 +63,7 @@ def _tls_context(settings: dict[str, Any]) -> ssl.SSLContext | None:
 
 
 async def serve(settings: dict[str, Any]) -> None:
-    broker = Broker(
+    broker = MendedBroker(
         {
             "listeners": {"default": {"type": "external"}},
             "plugins": {"mergecast.broker.server.Login": settings["login"]},

@@ -42,6 +42,17 @@ async def test_two_swarms_share_a_broker_and_their_ids(broker):
     assert [each.plan.rates for each in agreements] == [solve(has).rates for has in swarms.values()]
 
 
+async def test_a_new_client_gets_nothing_for_the_subscriptions_of_others(broker):
+    topics = asyncio.Queue()
+    async with connection.connect(broker, lambda *_: None, will_topic="theirs") as earlier:
+        await earlier.subscribe(["theirs"])
+        await earlier.publish("theirs", b"x", retain=True)
+        async with connection.connect(broker, lambda topic, *_: topics.put_nowait(topic)) as new:
+            await new.subscribe(["ours"])
+            await new.publish("ours", b"x")
+            assert await topics.get() == "ours"
+
+
 async def test_the_embedded_broker_checks_passwords():
     async with embedded_broker(username="lab", password="p@ss/wörd") as address:
         url = f"mqtt://lab:p%40ss%2Fw%C3%B6rd@127.0.0.1:{address.port}"
