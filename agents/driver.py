@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
-from mergecast.broker.link import Delivery, Link, News, Up
+from mergecast.broker.link import Link, News, Up
+from mergecast.broker.sender import Delivery
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout, Store
 from mergecast.protocol.messages.topics import incarnation
@@ -120,7 +121,8 @@ class Driver:
         self._thinking = asyncio.ensure_future(
             asyncio.to_thread(self._session.advance, time.monotonic())
         )
-        return await asyncio.shield(self._thinking)
+        await asyncio.wait([self._thinking])  # from Python 3.14, `shield` would log its failure
+        return self._thinking.result()
 
     def _carry_out(self, action: Action) -> None:
         if isinstance(action, Publish):

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import socket
+import sys
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeAlias
@@ -35,12 +36,19 @@ class Connection:
         self._client = client
         self._will_topic = will_topic
 
-    async def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
+    async def publish(
+        self,
+        topic: str,
+        payload: bytes,
+        retain: bool = False,
+        *,
+        timeout: float = ACKNOWLEDGE_TIMEOUT,
+    ) -> None:
         """Publish at QoS 1, and wait for the broker's acknowledgement."""
         is_on_will = retain and topic == self._will_topic
         self.needs_will |= is_on_will and bool(payload)
         try:
-            await self._client.publish(topic, payload, 1, retain, timeout=ACKNOWLEDGE_TIMEOUT)
+            await self._client.publish(topic, payload, 1, retain, timeout=timeout)
             self.needs_will &= not is_on_will or bool(payload)
         except aiomqtt.MqttError as error:
             raise BrokerError(f"could not publish: {error}") from error
@@ -85,9 +93,11 @@ async def connect(
         will=aiomqtt.Will(will_topic, b"", qos=1, retain=True) if will_topic else None,
         timeout=CONNECT_TIMEOUT,
         keepalive=KEEP_ALIVE,
+        max_inflight_messages=0,  # no limit here, as `Sender` has its own
         tls_context=address.tls_context(),
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+    client.pending_calls_threshold = sys.maxsize
     _read_in_bursts(client)
     connection = Connection(client, will_topic)
     try:
@@ -102,6 +112,7 @@ def _read_in_bursts(client: aiomqtt.Client) -> None:
     read_one = client._client.loop_read
 
     def read_burst(max_packets: int = 1) -> Any:
+        client._client._ping_t = 0  # any data shows life, and a ping's answer may be far behind it
         for _ in range(_BURST):
             result, open_socket = read_one(max_packets), client._client.socket()
             if result or not isinstance(open_socket, socket.socket) or not _has_data(open_socket):
@@ -121,7 +132,8 @@ def _has_data(open_socket: socket.socket) -> bool:
 async def _open(client: aiomqtt.Client, address: BrokerAddress) -> None:
     opening = asyncio.ensure_future(client.__aenter__())
     try:
-        await asyncio.shield(opening)
+        await asyncio.wait([opening])  # from Python 3.14, `shield` would log its failure
+        opening.result()
     except asyncio.CancelledError:
         # A thread is opening the socket and cannot be stopped, so fail the handshake and wait.
         if not client._connected.done():

@@ -3,30 +3,17 @@
 import asyncio
 import math
 import random
-from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from mergecast.broker.address import BrokerAddress
 from mergecast.broker.connection import Connection, connect
 from mergecast.broker.errors import BrokerError, BrokerSettingError
+from mergecast.broker.sender import MAX_QUEUE_BYTES, Delivery, Sender
 
-MAX_QUEUE_BYTES = 64 * 1024 * 1024
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
-
-_BYTES_PER_ENTRY = 256  # so that tiny messages count too
-_IN_FLIGHT = 8
-
-
-class Delivery(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool
-
-    @property
-    def size(self) -> int:
-        return _BYTES_PER_ENTRY + len(self.topic) + len(self.payload)
 
 
 class Up(NamedTuple):
@@ -38,24 +25,6 @@ class Down(NamedTuple):
 
 
 News: TypeAlias = Delivery | Up | Down
-
-
-class _Queue:
-    def __init__(self) -> None:
-        self._messages: deque[Delivery] = deque()
-        self._bytes = 0
-
-    def put(self, message: Delivery) -> bool:
-        """Return whether there was room."""
-        if fits := self._bytes + message.size <= MAX_QUEUE_BYTES:
-            self._messages.append(message)
-            self._bytes += message.size
-        return fits
-
-    def take(self, most: float = math.inf) -> list[Delivery]:
-        taken = [self._messages.popleft() for _ in range(int(min(most, len(self._messages))))]
-        self._bytes -= sum(message.size for message in taken)
-        return taken
 
 
 class Link:
@@ -76,11 +45,7 @@ class Link:
         self._will_topic = will_topic
         self._news: list[News] = []
         self._news_bytes = 0
-        self._urgent, self._bulk = _Queue(), _Queue()
-        self._online = False
-        self._has_work = asyncio.Event()
-        self._idle = asyncio.Event()
-        self._idle.set()
+        self._sender: Sender | None = None
         self._restart = asyncio.Event()
 
     def take_news(self) -> list[News]:
@@ -94,19 +59,17 @@ class Link:
 
         `bulk` messages give way to the others, so that a slow uplink does not look like silence.
         """
-        if not self._online:
-            return
-        if not (self._bulk if bulk else self._urgent).put(Delivery(topic, payload, retain)):
+        if self._sender and not self._sender.put(Delivery(topic, payload, retain), bulk=bulk):
             self.overflowed += 1
-        self._idle.clear()
-        self._has_work.set()
 
     def discard_bulk(self) -> None:
-        self._bulk.take()
+        if self._sender:
+            self._sender.discard_bulk()
 
     async def flush(self) -> None:
         """Wait until the broker has everything that was queued, or the link is down."""
-        await self._idle.wait()
+        if self._sender:
+            await self._sender.idle.wait()
 
     def restart(self) -> None:
         self._restart.set()
@@ -140,36 +103,27 @@ class Link:
                 backoff = min(2 * backoff, LONGEST_BACKOFF)
 
     async def _serve(self, connection: Connection, rank: int) -> None:
-        self._online = True
+        self._sender = sender = Sender(partial(connection.publish, timeout=math.inf))
         self._restart.clear()
         self._report(Up(self._addresses[rank]))
-        jobs = [self._send(connection), connection.wait_until_lost(), self._wait_for_restart()]
+        jobs = [sender.run(), connection.wait_until_lost(), self._wait_for_restart()]
         jobs += map(self._wait_for_return, self._addresses[:rank])
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
             await asyncio.gather(*tasks)
         finally:
-            self._online = False
-            self._urgent, self._bulk = _Queue(), _Queue()
-            self._idle.set()
+            self._sender = None
+            sender.idle.set()
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-
-    async def _send(self, connection: Connection) -> None:
-        while self._online:
-            await self._has_work.wait()
-            self._has_work.clear()
-            while batch := self._urgent.take(_IN_FLIGHT) or self._bulk.take(_IN_FLIGHT):
-                await asyncio.gather(*(connection.publish(*message) for message in batch))
-            self._idle.set()
 
     async def _wait_for_restart(self) -> None:
         await self._restart.wait()
         raise BrokerError("the broker has stopped relaying messages")
 
     async def _wait_for_return(self, preferred: BrokerAddress) -> None:
-        while self._online:
+        while self._sender:
             await asyncio.sleep(LONGEST_BACKOFF)
             with suppress(BrokerError):
                 async with connect(preferred, lambda *_: None):
