@@ -15,6 +15,9 @@ MAX_NAME_LENGTH = 64
 MAX_MESSAGE_BYTES = 256 * 1024
 """One control message."""
 
+MAX_PART_BYTES = 120 * 1024
+"""A chunk of a frame, or a part of a manifest. Many brokers take no packet over 128 KiB."""
+
 MAX_BUFFERED_BYTES = 32 * 1024 * 1024
 """Messages that an agent holds because they came early, shared equally between their senders."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from mergecast.protocol.errors import MergecastError
+from mergecast.protocol.limits import MAX_PART_BYTES
 from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import Hello, Message
@@ -14,6 +15,8 @@ from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.plan import Plan
 from mergecast.protocol.session.events import Event
 from mergecast.protocol.transfer.jobs import Job
+
+_HEADERS_AND_TAG = 128
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,10 +79,16 @@ class Outbox:
     def __init__(self, topics: Topics, me: Address, seal: Seal) -> None:
         self.counters = Counters()
         self.topic = topics.of(me)
+        self.largest_part = MAX_PART_BYTES
+        """The most data that one chunk or part of a manifest may carry."""
         self._topics = topics
         self._seal = seal
         self._seq = 0
         self._actions: list[Action] = []
+
+    def limit_payloads(self, largest: int | None) -> None:
+        room = MAX_PART_BYTES if largest is None else largest - _HEADERS_AND_TAG
+        self.largest_part = max(1, min(MAX_PART_BYTES, room))
 
     def add(self, action: Action) -> None:
         self._actions.append(action)

@@ -82,6 +82,8 @@ class Intake:
 
     def _on_hello(self, peer: Peer, hello: Hello, now: float) -> None:
         state = self._state
+        if not (state.broker_retains or peer.hello or peer.address == state.me):
+            state.announcer.ask(None)  # The broker has not told the newcomer about us.
         state.roster_may_have_changed(state.relations.on_hello(peer, hello), now)
         if state.roster.is_foreign(peer):
             return

@@ -50,8 +50,12 @@ class Observer:
         self._view: View | None = None
         self._exchange: _Exchange | None = None
 
-    def connected(self, now: float) -> None:
+    def connected(
+        self, now: float, *, retains: bool = True, largest_payload: int | None = None
+    ) -> None:
         self._outbox.add(Notice(f"watching swarm {self._swarm}"))
+        if not retains:
+            self._outbox.add(Notice("the broker retains nothing, so agents show once they speak"))
 
     def disconnected(self) -> None:
         for peer in self._roster.present():  # those that are still there will show up again

@@ -90,10 +90,13 @@ class Session:
         holdings = len(state.roster) * state.largest_has_set
         return holdings > _MOST_HOLDINGS_WITHOUT_THREAD or state.folder is not None
 
-    def connected(self, now: float) -> None:
-        """The connection is up, and subscribed."""
+    def connected(
+        self, now: float, *, retains: bool = True, largest_payload: int | None = None
+    ) -> None:
+        """The connection is up and subscribed, or more is known of what its broker allows."""
         state = self._state
-        state.online = True
+        state.online, state.broker_retains = True, retains
+        state.outbox.limit_payloads(largest_payload)
         if state.view:
             state.membership.reconnected(now)
         state.liveness.reconnected()

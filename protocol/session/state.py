@@ -43,6 +43,7 @@ class State:
         self.hope_until = -math.inf
         """A member that vanished may be back by then, with pieces that nobody else has."""
         self.online = False
+        self.broker_retains = True
         self.largest_has_set = 0
 
     def roster_may_have_changed(self, changed: bool, now: float) -> None:
