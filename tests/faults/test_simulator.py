@@ -7,7 +7,7 @@ from mergecast.protocol.session import agreement
 from mergecast.protocol.session.liveness import Liveness
 from mergecast.protocol.session.statement import Statement
 from mergecast.protocol.transfer import jobs
-from simulator.world import simulate
+from simulator.seeds import simulate
 
 BATCH = 50
 

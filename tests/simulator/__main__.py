@@ -3,7 +3,7 @@
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-from simulator.world import simulate
+from simulator.seeds import simulate
 
 
 def failure_of(seed):

@@ -6,6 +6,7 @@ from mergecast.protocol.session.actions import Concluded, Failed, Multicast, Pub
 from mergecast.protocol.session.events import Agreed, ViewStarted
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.transfer.jobs import Job
+from simulator.lines import Line
 
 
 class Disk:
@@ -38,6 +39,7 @@ class Machine:
         self.settings, self.subject, self.disk = settings, subject, disk
         self.session = self.connection = self.outcome = None
         self.is_cut_off = self.corrupts = self.is_deaf = False
+        self.uplink, self.downlink = Line(self.clock), Line(self.clock)
         self._held_up = None  # what happens to it while it is frozen
         self._alarm_at = math.inf
 
@@ -132,19 +134,21 @@ class Machine:
             self.lose(self.connection)
         elif isinstance(action, ViewStarted):
             self.world.views.add(action.view)
+            if self.connection:
+                self.connection.publisher.discard_bulk()
         elif isinstance(action, Agreed):
             self.world.check_agreement(session.view)
         elif isinstance(action, Concluded | Failed):
             self._end(session, action)
-        self.world.trace(self, action)
+        self.world.witness(self, action)
 
     def _publish(self, session, action):
         payload = action.payload
-        if self.corrupts and payload[:2] in (b"\1\1", b"\1\2"):
+        if self.corrupts and payload[:2] in (b"\1\1", b"\1\2", b"\1\4"):
             payload = self.world.corrupted(action.topic, payload)
         self.world.on_publish()
         if self.connection:
-            self.broker.publish(self.connection, action.topic, payload, action.retain)
+            self.broker.publish(self.connection, action.topic, payload, action.retain, action.bulk)
 
     def _end(self, session, outcome):
         self.outcome = outcome

@@ -2,7 +2,10 @@
 
 import heapq
 from collections import defaultdict
+from functools import partial
 from itertools import count
+
+from simulator.lines import Line, Publisher, Stream
 
 
 class Clock:
@@ -44,11 +47,13 @@ class Connection:
     def __init__(self, client, filters, will_topic):
         self.client, self.will_topic = client, will_topic
         self.prefixes = tuple(pattern.removesuffix("+/+") for pattern in filters)
+        self.up, self.down = Stream(client.uplink), Stream(client.downlink)
+        self.publisher = Publisher(client.clock, self.up, self.down)
         self.arrivals = defaultdict(float)  # by direction and topic, to keep MQTT's order
 
 
 class Broker:
-    """Clients have `is_cut_off`, `deliver(connection, ...)` and `lose(connection)`."""
+    """Its clients are `Machine`s."""
 
     def __init__(self, clock, rng):
         self.clock, self.rng = clock, rng
@@ -67,28 +72,40 @@ class Broker:
     def drop(self, connection, will):
         if connection in self.connections:
             self.connections.remove(connection)
+            connection.publisher.discard_bulk()
+            connection.up.reset()
+            connection.down.reset()
             if will:
                 self._route(connection.will_topic, b"", True)
 
-    def publish(self, connection, topic, payload, retain):
+    def publish(self, connection, topic, payload, retain, bulk):
         def arrive():
             if connection in self.connections:
                 self._route(topic, payload, retain)
 
-        self._carry(connection, "up", arrive)
+        carry = partial(self._carry, connection, "up", arrive)
+        connection.publisher.publish(len(topic) + len(payload), carry, bulk)
 
     def multicast(self, sender, payloads, listeners):
         """Datagrams pass the broker by. They meet the same weather, and some loss of their own."""
+        sender.uplink.send_datagrams(payloads, partial(self._spread, sender, listeners))
+
+    def _spread(self, sender, listeners, payloads):
         weather, random = self.weather, self.rng.random
         for listener in listeners:
             if not (sender.is_cut_off or listener.is_cut_off or listener.is_deaf):
                 heard = [each for each in payloads if random() >= weather.loss + self.datagram_loss]
                 copies = 1 + (random() < weather.duplication)
-                self.clock.after(weather.delay * random(), listener.hear, heard * copies)
+                line = Line(self.clock) if listener is sender else listener.downlink
+                delay = weather.delay * random()
+                self.clock.after(delay, line.send_datagrams, heard * copies, listener.hear)
 
     def close(self, connection):
         """A clean disconnect, after all that was published."""
-        self.clock.at(connection.arrivals["up"], self.drop, connection, False)
+        connection.publisher.discard_bulk()
+        connection.up.send(
+            2, lambda: self.clock.at(connection.arrivals["up"], self.drop, connection, False)
+        )
 
     def go_down(self, keep_retained):
         self.is_up, connections, self.connections = False, self.connections, []
@@ -107,8 +124,9 @@ class Broker:
 
     def _send_down(self, connection, topic, payload, retained):
         if topic.startswith(connection.prefixes):
-            deliver = connection.client.deliver
-            self._carry(connection, topic, lambda: deliver(connection, topic, payload, retained))
+            deliver = partial(connection.client.deliver, connection, topic, payload, retained)
+            carry = partial(self._carry, connection, topic, deliver)
+            connection.down.send(len(topic) + len(payload), carry)
 
     def _carry(self, connection, lane, arrive):
         weather, random = self.weather, self.rng.random

@@ -3,17 +3,14 @@
 import hashlib
 import random
 from itertools import count
-from unittest.mock import patch
 
 from mergecast.protocol import Instance, Manifest, PlanError, bitmaps, verify
 from mergecast.protocol.folders import layout
 from mergecast.protocol.folders.manifest import File
 from mergecast.protocol.messages.seal import Seal
-from mergecast.protocol.multicast import blocks
 from mergecast.protocol.multicast.channel import Channel
 from mergecast.protocol.session.actions import Concluded, Failed, Publish
 from mergecast.protocol.session.settings import Settings
-from mergecast.protocol.transfer import exchange
 from simulator.machine import Disk, Machine
 from simulator.network import Broker, Clock, Weather
 
@@ -23,23 +20,22 @@ TIME_TO_HEAL = 45
 CHANNEL = Channel.parse("239.255.77.1:7701", rate=1e6)
 
 
-def simulate(seed, verbose=False):
-    """Raise AssertionError if this seed shows a fault. Return the world as it ended."""
-    # Tiny generations and windows, so that a few packets go through what gigabytes would.
-    with (
-        patch.object(layout, "MAX_GENERATION_PACKETS", 4),
-        patch.object(exchange, "MAX_WINDOW_GENERATIONS", 2),
-        patch.object(blocks, "SYMBOL_BYTES", 16),
-    ):
-        world = World(seed, verbose)
-        try:
-            world.run()
-        except Exception as error:
-            replay = f"make simulate SEEDS={seed}"
-            raise AssertionError(
-                f"seed {seed} at {world.clock.now:.2f} s: {error!r}; {replay}"
-            ) from error
-        return world
+def make_up_folder(contents, piece):
+    """Return the layout of files with these contents, and the bytes of each extent."""
+    files = tuple(
+        File(
+            path=str(number),
+            size=len(data),
+            sha256=tuple(
+                hashlib.sha256(data[at : at + piece]).hexdigest()
+                for at in range(0, len(data), piece)
+            ),
+        )
+        for number, data in enumerate(contents)
+    )
+    made = layout.Layout(Manifest(version=1, piece_size=piece, folders=(), files=files))
+    extents = (extent for packet in made.packets for extent in packet)
+    return made, {e: contents[e.file][e.offset : e.offset + e.length] for e in extents}
 
 
 class World:
@@ -51,6 +47,10 @@ class World:
         self.views = set()
         self.plans, self._faults, self._publishes = {}, [], count()
         self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
+        self.populate()
+
+    def populate(self):
+        rng = self.rng
         self.layout, self.truth = self._make_up_folder() if rng.random() < 0.6 else (None, {})
         self.has_multicast = bool(self.layout) and rng.random() < 0.5
         size = rng.randint(2, 5)
@@ -89,6 +89,9 @@ class World:
         assert self._is_complete(), "stall: the swarm did not finish after healing"
         self._check_outcomes()
 
+    def witness(self, machine, action):
+        self.trace(machine, action)
+
     def trace(self, machine, action):
         if self.verbose:
             text = action.payload[:240] if isinstance(action, Publish) else str(action)[:240]
@@ -111,7 +114,7 @@ class World:
         """By a key holder, so that only the hashes can tell."""
         seal = Seal(self.key)
         body = bytearray(seal.open(topic, payload))
-        body[28] ^= 1 + self.rng.randrange(255)
+        body[-1] ^= 1 + self.rng.randrange(255)
         return seal.close(topic, bytes(body))
 
     # Safety
@@ -176,21 +179,7 @@ class World:
         sizes = [
             self.rng.choice([0, 9, 20, PIECE, 150, 300]) for _ in range(self.rng.randint(1, 4))
         ]
-        contents = [self.rng.randbytes(size) for size in sizes]
-        files = tuple(
-            File(
-                path=str(number),
-                size=len(data),
-                sha256=tuple(
-                    hashlib.sha256(data[at : at + PIECE]).hexdigest()
-                    for at in range(0, len(data), PIECE)
-                ),
-            )
-            for number, data in enumerate(contents)
-        )
-        made = layout.Layout(Manifest(version=1, piece_size=PIECE, folders=(), files=files))
-        extents = (extent for packet in made.packets for extent in packet)
-        return made, {e: contents[e.file][e.offset : e.offset + e.length] for e in extents}
+        return make_up_folder([self.rng.randbytes(size) for size in sizes], PIECE)
 
     def _make_machine(self, number, size):
         rng = self.rng
