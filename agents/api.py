@@ -20,7 +20,7 @@ from mergecast.protocol import InputError, Manifest, bitmaps
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.limits import MAX_PACKETS
-from mergecast.protocol.multicast.channel import DEFAULT_RATE, Channel
+from mergecast.protocol.multicast.channel import Channel
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.actions import Concluded
 from mergecast.protocol.session.session import Session
@@ -70,7 +70,9 @@ async def negotiate(
 
     def result(concluded: Concluded) -> Agreement:
         sent, dropped = session.counters.control_messages, dict(session.counters.dropped)
-        return Agreement(concluded.plans[0], concluded.instance, concluded.view, sent, dropped)
+        plan, instance = concluded.plans[0], concluded.instance
+        lost = _lost_members(session, instance.clients)
+        return Agreement(plan, instance, concluded.view, sent, dropped, lost)
 
     driver = Driver(session, broker_addresses(broker), on_event)
     return result(await driver.run(_staying(stay, result)))
@@ -86,7 +88,7 @@ async def repair(
     backup: bool = True,
     multicast: str | None = None,
     interface: str | None = None,
-    rate: float = DEFAULT_RATE,
+    rate: float | None = None,
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
@@ -102,7 +104,7 @@ async def repair(
     `complete`. Errors are those of `negotiate`, and `SwarmError` if the disk fails.
 
     With `multicast`, such as "239.255.77.1:7701", data goes by UDP from the address `interface`,
-    at `rate` bits per second for all senders together.
+    as fast as the members take it, and at most at `rate` bits per second for all senders together.
     """
     channel = None if multicast is None else Channel.parse(multicast, rate)
     settings = Settings(
@@ -144,7 +146,8 @@ async def repair(
         concluded = await driver.run(_staying(stay, result))
         summing_up = asyncio.ensure_future(asyncio.to_thread(result, concluded))
         try:
-            return await asyncio.shield(summing_up)
+            await asyncio.wait([summing_up])  # Unlike a plain await, this never cancels it.
+            return summing_up.result()
         finally:
             await outlast(summing_up)
 
@@ -167,6 +170,10 @@ def _repair_result(session: Session, backup: Path | None) -> Repair:
     assert view
     assert first
     files, plans = ledger.layout.manifest.files, first.agreement.plans()
+    holdings = {id_: gone.has for id_, gone in session.departures.items()}
+    holdings |= {address.id: hello.bitmap for address, hello in view.members.items()}
+    del holdings[session.me.id]
+    missing = ledger.layout.missing(ledger.has)
     return Repair(
         manifest=session.folder.digest,
         members=view.ids,
@@ -178,7 +185,14 @@ def _repair_result(session: Session, backup: Path | None) -> Repair:
         minimum=plans[0].sum_rate if len(plans) == 1 else merge_all(first.instance.has_sets).alpha,
         uncoded_broadcast=first.instance.uncoded_broadcast,
         unicast=first.instance.unicast,
+        lost_members=_lost_members(session, view.ids),
+        holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & missing),
     )
+
+
+def _lost_members(session: Session, members: Sequence[str]) -> tuple[str, ...]:
+    gone = session.departures
+    return tuple(id_ for id_ in gone if gone[id_].is_loss and id_ not in members)
 
 
 def _checked_digest(text: str) -> str:

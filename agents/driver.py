@@ -85,7 +85,7 @@ class Driver:
                 self._stirred.clear()
                 # Datagrams first, or a sender could seem to be heard only over MQTT.
                 if self._udp and isinstance(self._session, Session):
-                    self._session.receive_datagrams(self._udp.take())
+                    self._session.receive_datagrams(self._udp.take(), time.monotonic())
                 for news in self._link.take_news():
                     self._report(news)
                 self._collect_job()

@@ -20,6 +20,8 @@ class Agreement:
     """Publishes by this agent, or by all agents of a local swarm."""
     dropped: Mapping[str, int]
     """Messages that were received and not used, by cause."""
+    lost_members: tuple[str, ...] = ()
+    """The agents that went, or stopped answering, before the plan was agreed."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -27,12 +29,13 @@ class Agreement:
             "view": self.view,
             "control_messages": self.control_messages,
             "dropped": dict(self.dropped),
+            "lost_members": list(self.lost_members),
         }
 
 
 @dataclass(frozen=True)
 class Repair:
-    """What one agent did to its folder. The last five figures are about the whole swarm's first
+    """What one agent did to its folder. `rates` to `unicast` are about the whole swarm's first
     agreed plan, and count transmissions of one piece."""
 
     manifest: str
@@ -58,6 +61,10 @@ class Repair:
     """α* of the whole set. `sum_rate` is the sum over generations, and can be a little more."""
     uncoded_broadcast: int
     unicast: int
+    lost_members: tuple[str, ...] = ()
+    """The agents that this one went on without, and that may not be whole."""
+    holders_of_missing: tuple[str, ...] = ()
+    """Agents that announced pieces which this one still lacks, and went or sent them wrong."""
 
     @property
     def complete(self) -> bool:

@@ -31,7 +31,7 @@ class MulticastSocket:
         self._is_readable = False
         # Datagrams are read in batches, by resting for as long as the buffer safely lasts.
         buffer_bits = 8 * udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        self._rest = min(0.02, buffer_bits / channel.rate / 8)
+        self._rest = min(0.02, buffer_bits / (channel.rate or 1e9) / 8)
 
     def watch(self, wake: Callable[[], None]) -> None:
         self._wake = wake

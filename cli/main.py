@@ -57,7 +57,7 @@ def _mergecast(
 ) -> None:
     """Get all of the data to all of the devices in the provably fewest broadcasts.
 
-    Exit codes: 0 done, 1 failed or timed out, 2 bad input, 3 done but some pieces exist nowhere.
+    Exit codes: 0 done, 1 failed or timed out, 2 bad input, 3 done but some pieces could not be had.
     """
 
 

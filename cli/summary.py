@@ -88,6 +88,12 @@ def show_agreement(terminal: Terminal, agreement: Agreement) -> None:
         terminal.say()
         show_plan(terminal, agreement.instance, agreement.plan)
         terminal.say(f"  control messages published: {agreement.control_messages:,}")
+    _show_lost_members(terminal, agreement.lost_members)
+
+
+def _show_lost_members(terminal: Terminal, ids: Sequence[str]) -> None:
+    if ids:
+        terminal.say(f"Went on without {listed(list(ids))}, which had not finished.", "bold yellow")
 
 
 def show_baselines(
@@ -103,11 +109,18 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
     say, lost = terminal.say, repair.incomplete_files
     say()
     if lost:
-        say(f"Nobody could supply all of {counted(len(lost), 'file')}:", "bold red")
+        files = counted(len(lost), "file")
+        if holders := listed(list(repair.holders_of_missing)):
+            say(f"Pieces of {files} did not arrive, though {holders} had some of them:", "bold red")
+        else:
+            say(f"Nobody could supply all of {files}:", "bold red")
         for path in lost[:_MOST_FILES_NAMED]:
             say(f"  {path}")
         if len(lost) > _MOST_FILES_NAMED:
             say(f"  and {len(lost) - _MOST_FILES_NAMED:,} more, which --json lists")
+        if holders:
+            say(f"Run this again with {holders} in the swarm. What has arrived is kept.", "bold")
+    _show_lost_members(terminal, repair.lost_members)
     say(f"Every {'other ' * bool(lost)}file is verified and synced.", "bold green")
     say(f"  {'pieces recovered':<18}{repair.pieces_recovered:>8,}")
     say(f"  {'pieces sent':<18}{repair.pieces_sent:>8,}  ({amount(repair.bytes_sent)})")

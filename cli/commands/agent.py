@@ -49,8 +49,8 @@ def agent(
         str | None, option("--interface", "Multicast from this address of ours.", "ADDRESS")
     ] = None,
     rate: Annotated[
-        str, option("--rate", "For all multicast senders together.", "RATE")
-    ] = "200Mbit",
+        str | None, option("--rate", "A limit for all multicast senders, such as 90Mbit.", "RATE")
+    ] = None,
     expect: Annotated[
         int | None, option("--expect", "Start when N agents are there, not after a lull.", "N")
     ] = None,
@@ -97,7 +97,8 @@ def agent(
             "on_event": narrator,
         }
         if subject and folder:
-            shared |= {"multicast": multicast, "interface": interface, "rate": bit_rate(rate)}
+            shared |= {"multicast": multicast, "interface": interface}
+            shared["rate"] = None if rate is None else bit_rate(rate)
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
             result = _run(run, partial(show_repair, terminal), stay=stay)
             raise typer.Exit(Exit.DONE if result.complete else Exit.INCOMPLETE)

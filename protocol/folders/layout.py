@@ -98,6 +98,10 @@ class Layout:
         """The same holdings, with the files of each held pack as well."""
         return has | self._singles_of(has)
 
+    def missing(self, has: int) -> int:
+        """The packets that would add something to these holdings."""
+        return (1 << len(self.packets)) - 1 & ~self.expanded(has)
+
     def travelling(self, has_sets: Sequence[int]) -> int:
         """The packets that an exchange is about: pieces, and the files of packs that nobody has."""
         available = bitmaps.union(has_sets) & (1 << len(self.packets)) - 1

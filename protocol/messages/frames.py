@@ -10,6 +10,8 @@ from mergecast.protocol.messages.models import VERSION
 
 _HEADER = struct.Struct("!BB16sHII")
 
+LONGEST = _HEADER.size + MAX_PIECE_BYTES
+
 
 class Kind(IntEnum):
     CODED = 1
@@ -18,6 +20,8 @@ class Kind(IntEnum):
     """A top-up: the packet in column `position` of a generation, as it is."""
     MANIFEST = 3
     """The bytes from offset `position` of a manifest that is `generation` bytes long."""
+    CHUNK = 4
+    """The sender's chunk number `generation`, with a frame's bytes from offset `position`."""
 
 
 class Frame(NamedTuple):
@@ -39,7 +43,7 @@ def decode(data: bytes) -> Frame:
     """Parse any bytes, or raise `MessageError`."""
     if len(data) <= _HEADER.size:
         raise MessageError("malformed", "a frame without a payload")
-    if len(data) > _HEADER.size + MAX_PIECE_BYTES:
+    if len(data) > LONGEST:
         raise MessageError("oversized")
     version, kind, view, seat, generation, position = _HEADER.unpack_from(data)
     if version != VERSION or kind not in tuple(Kind):

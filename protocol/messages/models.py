@@ -21,6 +21,10 @@ from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import HIGHEST_PRICE, UNIT_PRICE
 
 VERSION = 1
+RECEIPTS = "receipts"
+FEATURES = (RECEIPTS,)
+"""What this release announces beyond the plain protocol."""
+
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
 
 Count = Annotated[int, Field(ge=0, le=MAX_PACKETS)]
@@ -72,6 +76,7 @@ class Hello(_Message):
     cost: Annotated[int, Field(ge=0, le=HIGHEST_PRICE * UNIT_PRICE)] = UNIT_PRICE
     fair: bool = False
     multicast: Annotated[str, Field(max_length=21)] | None = None
+    features: Annotated[tuple[Annotated[str, Field(max_length=32)], ...], Field(max_length=32)] = ()
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
@@ -130,6 +135,19 @@ class Accept(_Message):
     seeds: tuple[Annotated[int, Field(ge=0, le=LAST_SEED)], ...] = ()
 
 
+class Receipt(_Model):
+    """The highest `chunk` and `datagram` from one sender, and how many datagrams came in all.
+
+    `held` is the milliseconds from that datagram's arrival to this receipt.
+    """
+
+    seat: Seat
+    chunk: Tally = 0
+    datagram: Tally = 0
+    received: Tally = 0
+    held: Tally = 0
+
+
 class Progress(_Message):
     """How far the sender has got with the exchange of data, in generations."""
 
@@ -141,6 +159,7 @@ class Progress(_Message):
     work: Tally
     finished: bool
     unheard: Annotated[tuple[Seat, ...], Field(max_length=MAX_MEMBERS)] = ()
+    receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)] = ()
 
 
 class Reception(_Model):
@@ -185,6 +204,7 @@ class Fetch(_Message):
     type: Literal["fetch"] = "fetch"
     id: Name
     offset: Tally
+    length: Annotated[int, Field(ge=1, le=_LARGEST_EXACT_NUMBER)] | None = None
 
 
 class Commit(_Message):

@@ -1,7 +1,7 @@
 """Multicast for one exchange: who is reached by datagrams, and who has to be served over MQTT."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from mergecast.protocol.coding.generations import Code
@@ -9,20 +9,25 @@ from mergecast.protocol.errors import MessageError, listed
 from mergecast.protocol.limits import MAX_SENDERS_REPORTED
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import Hello, Nack, Progress
+from mergecast.protocol.messages.models import RECEIPTS, Hello, Nack, Progress, Receipt
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast.blocks import blocks_of
-from mergecast.protocol.multicast.channel import Channel
+from mergecast.protocol.multicast.channel import DEFAULT_RATE, FASTEST_RATE, Channel
 from mergecast.protocol.multicast.listener import Listener
 from mergecast.protocol.multicast.pacing import Pacer
+from mergecast.protocol.multicast.path import FIRST_RATE, Path
 from mergecast.protocol.multicast.sender import Sender
 from mergecast.protocol.session.actions import Outbox
 from mergecast.protocol.session.events import Notice
 from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer.flight import Flight
 from mergecast.protocol.transfer.ledger import Ledger
 from mergecast.protocol.transfer.receiving import Receiver
+from mergecast.protocol.transfer.relay import Relay
 
 FEEDBACK_INTERVAL = 0.4
+
+_PATIENCE = 3.0
 
 
 class Carrier:
@@ -33,10 +38,17 @@ class Carrier:
         ledger: Ledger,
         outbox: Outbox,
         receiver: Receiver,
+        relay: Relay,
         codes: Sequence[Code],
         members: Mapping[Address, Hello],
         seat: int,
+        new_flight: Callable[[], Flight],
     ) -> None:
+        self._mqtt = relay
+        self._heard_at: dict[int, float] = {}
+        self._satisfied: set[int] = set()
+        self._given_up: set[int] = set()
+        self._full_since: dict[int, float] = {}
         self._ledger, self._outbox, self._receiver = ledger, outbox, receiver
         self._codes, self._addresses, self._seat = codes, tuple(members), seat
         self._view = bytes.fromhex(codes[0].view)[:8]
@@ -62,29 +74,57 @@ class Carrier:
             if any(sizes[n])
         }
         self._sender = None
-        if any(
-            sizes[seat]
-        ):  # shares in proportion to the data add up to the rate, and end together
-            pacer = Pacer(channel.rate * sum(sizes[seat]) / sum(sum(sizes[n]) for n in tuned))
-            self._sender = Sender(outbox, codec, self._view, seat, blocks_of(sizes[seat]), pacer)
+        # Shares in proportion to the data add up to the rate, and end together.
+        share = sum(sizes[seat]) / max(1, sum(sum(sizes[n]) for n in tuned))
+        self._paths = {
+            n: Path(new_flight(), share * (channel.rate / 8 if channel.rate else FIRST_RATE))
+            for n, hello in enumerate(members.values())
+            if n in tuned - {seat} and RECEIPTS in hello.features
+        }
+        is_measured = self._paths.keys() == tuned - {seat}
+        self._pacer = Pacer(
+            share * (channel.rate or (FASTEST_RATE if is_measured else DEFAULT_RATE))
+        )
+        if share:
+            blocks = blocks_of(sizes[seat])
+            self._sender = Sender(outbox, codec, self._view, seat, blocks, self._pacer)
+
+    @property
+    def arrivals(self) -> int:
+        return sum(listener.arrivals for listener in self._listeners.values())
 
     @property
     def deadline(self) -> float:
-        sending = self._sender.deadline if self._sender and self._is_listened_to else math.inf
+        sending = math.inf
+        if self._sender and self._is_listened_to:
+            sending = self._sender.deadline(self._room)
         return min(sending, self._feedback_at if self._has_news else math.inf)
 
     def send_rows(self, frames: Sequence[Frame]) -> None:
         assert self._sender
         self._sender.streams[frames[0].generation] = b"".join(frame.payload for frame in frames)
-        for frame in frames:
-            self._outbox.count_sent(frame)
         self._relay(frames, self._relayed)
 
-    def on_datagram(self, datagram: Datagram) -> None:
+    def receipts(self, now: float) -> dict[int, dict[str, int]]:
+        """The multicast fields of a `Receipt` for each sender that has been heard."""
+        fields = {}
+        for seat, heard_at in self._heard_at.items():
+            seq, received = self._listeners[seat].tally
+            held = round(1000 * max(0, now - heard_at))
+            fields[seat] = {"datagram": seq, "received": received, "held": held}
+        return fields
+
+    def on_receipt(self, seat: int, receipt: Receipt, now: float) -> None:
+        if path := self._paths.get(seat):
+            path.on_receipt(receipt.datagram, receipt.received, now - receipt.held / 1000)
+            if path.flight.room > 0:
+                self._given_up.discard(seat)
+
+    def on_datagram(self, datagram: Datagram, now: float) -> None:
         if datagram.view != self._view:
             raise MessageError("other-view")
         if listener := self._listeners.get(datagram.seat):
-            self._has_news = True
+            self._has_news, self._heard_at[datagram.seat] = True, now
             self._ledger.work += listener.receive(datagram)
         elif datagram.seat != self._seat:
             raise MessageError("not-a-member")
@@ -92,10 +132,14 @@ class Carrier:
     def on_nack(self, seat: int, nack: Nack) -> None:
         for reception in nack.senders:
             if self._sender and reception.seat == self._seat and seat not in self._relayed:
-                self._sender.on_reception(seat, reception)
+                self._sender.on_reception(reception)
+                if seat not in self._paths:
+                    self._pacer.on_report(seat, reception.seq, reception.received)
 
     def on_progress(self, seat: int, progress: Progress) -> None:
         self._spoke.add(seat)
+        if progress.done >= len(self._codes):
+            self._satisfied.add(seat)
         if self._sender and self._seat in progress.unheard and seat not in self._relayed:
             self._relayed.add(seat)
             # Once several are served, the rows so far go to everybody, which later ones hear too.
@@ -119,7 +163,32 @@ class Carrier:
         if self._sender:
             self._sender.release(floor)
             if self._is_listened_to:
-                self._sender.send(now)
+                self._send(self._sender, now)
+
+    def _send(self, sender: Sender, now: float) -> None:
+        heeded = self._heeded_paths()
+        self._pacer.ceiling = min((path.rate for path in heeded.values()), default=math.inf)
+        for seat, path in heeded.items():
+            if path.flight.room <= 0 and now >= self._full_since.setdefault(seat, now) + _PATIENCE:
+                self._given_up.add(seat)
+            elif path.flight.room > 0:
+                self._full_since.pop(seat, None)
+        if size := sender.send(now, self._room):
+            for path in self._paths.values():
+                path.flight.on_sent(sender.seq, size, now)
+
+    def _heeded_paths(self) -> dict[int, Path]:
+        """One that needs no datagrams is not flooded either, for as long as it gives receipts."""
+        waiting = self._audience - self._relayed - self._satisfied
+        return {
+            seat: path
+            for seat, path in self._paths.items()
+            if seat in waiting or (path.is_confirmed and seat not in self._given_up)
+        }
+
+    @property
+    def _room(self) -> float:
+        return min((path.flight.room for path in self._heeded_paths().values()), default=math.inf)
 
     @property
     def _is_listened_to(self) -> bool:
@@ -142,11 +211,8 @@ class Carrier:
         needy = [seat for seat in sorted(seats) if not generation.held_by(seat).all()]
         if len(needy) > 1:
             self._published.add(frames[0].generation)
-        for frame in frames:
-            if len(needy) > 1:
-                self._outbox.send_to_all(frame)
-            elif needy:
-                self._outbox.send_to(self._addresses[needy[0]], frame)
+        if needy:
+            self._mqtt.send(frames, needy, spare=True)
 
     def _rows(self, seat: int, number: int, stream: bytes) -> list[Frame]:
         code, length = self._codes[number], self._lengths[number]

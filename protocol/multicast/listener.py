@@ -19,6 +19,8 @@ class Listener:
     def __init__(self, seat: int, blocks: Sequence[Block], needs: Callable[[int], bool]) -> None:
         """`needs` says whether the sender's rows of a generation are of use now."""
         self.is_unheard = False
+        self.arrivals = 0
+        """Symbols, and gaps that beacons have shown: what the sender awaits a receipt for."""
         self._seat, self._blocks, self._needs = seat, blocks, needs
         self._numbers: dict[int, list[int]] = {}
         """The blocks of each generation that is not whole yet."""
@@ -30,6 +32,11 @@ class Listener:
         self._first_seq: int | None = None
         self._silent_since: float | None = None
 
+    @property
+    def tally(self) -> tuple[int, int]:
+        """The highest `seq` seen, and the number of datagrams."""
+        return self._seq, self._received
+
     def receive(self, datagram: Datagram) -> bool:
         """Return whether it brought a symbol that was needed."""
         _, _, seq, front, number, position, symbol = datagram
@@ -37,6 +44,7 @@ class Listener:
         self._first_seq = self._first_seq or seq
         self._received += 1
         if seq > self._seq:
+            self.arrivals += bool(symbol) or seq > self._seq + 1
             self._seq, self._front = seq, front
         if not symbol:
             return False

@@ -1,5 +1,7 @@
 """Keeping to a rate, and backing off under loss."""
 
+import math
+
 _EPOCH = 0.5
 _RECOVERY = 0.06
 _SLOWEST = 0.02
@@ -17,6 +19,8 @@ class Pacer:
 
     def __init__(self, bits_per_second: float) -> None:
         self.throttle = 1.0
+        self.ceiling = math.inf
+        """Bytes per second that the listeners who give receipts can take."""
         self._full_rate = bits_per_second / 8
         self._bytes = 0.0
         self._filled_at: float | None = None
@@ -56,4 +60,4 @@ class Pacer:
 
     @property
     def _rate(self) -> float:
-        return self._full_rate * self.throttle
+        return min(self.ceiling, self._full_rate * self.throttle)

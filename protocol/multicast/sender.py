@@ -44,12 +44,14 @@ class Sender:
         self._beacon_at = -math.inf
 
     @property
-    def deadline(self) -> float:
+    def seq(self) -> int:
+        return self._seq
+
+    def deadline(self, room: float) -> float:
         if self._released > self._blocks[-1].generation:
             return math.inf
-        return (
-            self._pacer.ready_at if self._has_work else max(self._beacon_at, self._pacer.ready_at)
-        )
+        ready_at = self._pacer.ready_at
+        return ready_at if room > 0 and self._has_work else max(self._beacon_at, ready_at)
 
     def release(self, floor: int) -> None:
         """Nobody needs the generations below `floor` any more."""
@@ -62,8 +64,7 @@ class Sender:
             while self._front < len(blocks) and blocks[self._front].generation < floor:
                 self._front += 1
 
-    def on_reception(self, seat: int, reception: Reception) -> None:
-        self._pacer.on_report(seat, reception.seq, reception.received)
+    def on_reception(self, reception: Reception) -> None:
         for number, lacking in reception.blocks:
             if number < self._front and self._blocks[number].generation in self.streams:
                 repairs = self._repairs.setdefault(number, _Repairs())
@@ -72,16 +73,18 @@ class Sender:
                 under_way += sum(block == number for block, _, _ in self._ready)
                 repairs.owed = max(repairs.owed, lacking - under_way)
 
-    def send(self, now: float) -> None:
-        if now < self.deadline:
-            return
+    def send(self, now: float, room: float) -> int:
+        """Send what the pace and `room` allow, and return the number of bytes."""
+        if now < self.deadline(room):
+            return 0
         self._pacer.refill(now)
         payloads = []
-        while self._pacer.may_send and (self._ready or self._prepare()):
+        while room > 0 and self._pacer.may_send and (self._ready or self._prepare()):
             number, position, symbol = self._ready.popleft()
             if position == self._blocks[number].symbols - 1:
                 self._front = max(self._front, number + 1)
             payloads.append(self._datagram(number, position, symbol))
+            room -= len(payloads[-1])
             if position >= FIRST_REPAIR and number in self._repairs:
                 self._repairs[number].recent_seqs.append(self._seq)
                 self._outbox.counters.repair_datagrams_sent += 1
@@ -91,6 +94,7 @@ class Sender:
         if payloads:
             self._beacon_at = now + BEACON_INTERVAL
             self._outbox.send_datagrams(payloads)
+        return sum(map(len, payloads))
 
     @property
     def _has_work(self) -> bool:

@@ -100,10 +100,6 @@ class Outbox:
             self.topic, codec.encode(message, self._seq), retain=isinstance(message, Hello)
         )
 
-    def send_data(self, frame: Frame) -> None:
-        self.count_sent(frame)
-        self.send_to_all(frame)
-
     def count_sent(self, frame: Frame) -> None:
         self.counters.pieces_sent += 1
         self.counters.bytes_sent += len(frame.payload)

@@ -35,7 +35,8 @@ class Intake:
         state.liveness.heard_broker()
         try:
             if state.folder and topic in self.frame_topics:
-                self._on_frame(state.folder, frames.decode(state.seal.open(topic, payload)), now)
+                frame = frames.decode(state.seal.open(topic, payload))
+                self._on_frame(state.folder, frame, now, is_private=topic != state.topics.data)
             elif payload:
                 sender = state.topics.sender(topic)
                 self._on_message(sender, state.seal.open(topic, payload), retained, now)
@@ -44,17 +45,28 @@ class Intake:
         except MessageError as error:
             self._dropped[error.kind] += 1
 
-    def receive_datagrams(self, payloads: Iterable[bytes]) -> None:
+    def receive_datagrams(self, payloads: Iterable[bytes], now: float) -> None:
         state = self._state
         carrier = state.view.exchange.carrier if state.view and state.view.exchange else None
+        senders = set()
         for payload in payloads:
             try:
                 datagram = self._datagrams.decode(payload)
                 if not carrier:
                     raise MessageError("other-view")
-                carrier.on_datagram(datagram)
+                carrier.on_datagram(datagram, now)
+                if datagram.symbol:
+                    senders.add(datagram.seat)
             except MessageError as error:
                 self._dropped[error.kind] += 1
+        for seat in senders:
+            self._note_life(seat, now)
+
+    def _note_life(self, seat: int, now: float) -> None:
+        """A sender's answers may be waiting behind the very data that shows it alive."""
+        view = self._state.view
+        if view and seat < len(view.addresses):
+            self._state.roster.note_life(view.addresses[seat], now)
 
     def _on_message(self, sender: Address, payload: bytes, retained: bool, now: float) -> None:
         state = self._state
@@ -77,8 +89,10 @@ class Intake:
             state.relations.on_reject(sender, message, now)
         elif not isinstance(message, Fetch):
             self._on_view_message(peer, message, len(payload), now)
-        elif state.folder and message.id == state.me.id:
-            state.folder.on_fetch(sender, message.offset)
+        elif state.folder and not state.roster.is_foreign(peer):
+            state.headway.note(f"fetched by {sender.id}", message.offset, now)
+            if message.id == state.me.id:
+                state.folder.on_fetch(sender, message)
 
     def _on_hello(self, peer: Peer, hello: Hello, now: float) -> None:
         state = self._state
@@ -133,7 +147,7 @@ class Intake:
                 raise MessageError("not-a-member")
             if peer.early:
                 state.roster.take_early(peer)
-            state.view.receive(state.view.seats[peer.address], message)
+            state.view.receive(state.view.seats[peer.address], message, now)
         else:
             if isinstance(message, Progress) and message.work > peer.work:
                 # On a slow link, news of this view reaches it behind the last one's frames.
@@ -141,13 +155,17 @@ class Intake:
             state.roster.hold_early(peer, message, size)
             state.membership.look_again(now)
 
-    def _on_frame(self, folder: Folder, frame: frames.Frame, now: float) -> None:
+    def _on_frame(
+        self, folder: Folder, frame: frames.Frame, now: float, *, is_private: bool
+    ) -> None:
         state = self._state
         if frame.kind is frames.Kind.MANIFEST:
             if folder.fetcher:
                 folder.on_manifest_part(frame)
+                state.headway.note("fetched", frame.position, now)
                 state.announcer.update(folder.hello())
         elif state.view and state.view.exchange and frame.view == state.view.digest:
-            state.view.exchange.on_frame(frame)
+            state.view.exchange.on_frame(frame, now, is_private=is_private)
+            self._note_life(frame.seat, now)
         else:
             raise MessageError("other-view")

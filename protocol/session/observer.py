@@ -82,7 +82,7 @@ class Observer:
             elif self._roster.manifest:
                 self._on_repair_message(sender, message)
             else:
-                self._on_view_message(peer, message, len(payload))
+                self._on_view_message(peer, message, len(payload), now)
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
             is_first = self.counters.dropped[error.kind] == 1
@@ -117,7 +117,7 @@ class Observer:
     def _on_reject(self, sender: Address, reject: Reject) -> None:
         self._outbox.add(Notice(f"{sender.id} rejects {reject.id}: {reject.detail}"))
 
-    def _on_view_message(self, peer: Peer, message: ViewMessage, size: int) -> None:
+    def _on_view_message(self, peer: Peer, message: ViewMessage, size: int, now: float) -> None:
         if not (self._view and self._view.digest == message.view):
             members = self._roster.members()
             if not members or digests.view(members) != message.view:
@@ -125,9 +125,9 @@ class Observer:
                 return
             self._follow()
             self._view = View(members, _NOBODY, self._outbox)
-            self._view.catch_up(self._roster)
+            self._view.catch_up(self._roster, now)
         if peer.address in self._view.seats:
-            self._view.receive(self._view.seats[peer.address], message)
+            self._view.receive(self._view.seats[peer.address], message, now)
             if isinstance(message, Commit):
                 self._follow()
                 if not self._view.concluded:

@@ -1,8 +1,10 @@
 """Peers coming and going, and rejections in both directions."""
 
 import math
+from typing import NamedTuple
 
 from mergecast.protocol.errors import InputError, SwarmError, quoted
+from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello, Reject, RejectReason
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.actions import Failed, Outbox
@@ -12,6 +14,12 @@ from mergecast.protocol.session.settings import QUIET, Settings
 from mergecast.protocol.session.view import View
 
 
+class Departure(NamedTuple):
+    has: int
+    is_loss: bool
+    """It was heard alive, and went before it had finished."""
+
+
 class Relations:
     """Each method that may change the roster returns whether it did."""
 
@@ -19,6 +27,7 @@ class Relations:
         self.mismatch_at = math.inf
         """When to stop hoping that enough agents with our manifest will come."""
         self._settings, self._me, self._roster, self._outbox = settings, me, roster, outbox
+        self.departures: dict[str, Departure] = {}
         self._mismatch = ""
         self._rejected_by: set[Address] = set()
 
@@ -39,9 +48,10 @@ class Relations:
         return changed
 
     def remove(self, address: Address, reason: str, view: View | None) -> bool:
-        if not (peer := self._roster.peers.get(address)) or not self._roster.remove(peer):
+        has_finished = bool(view and address in view.seats and view.has_finished(address))
+        if not (peer := self._roster.peers.get(address)) or not self._drop(peer, has_finished):
             return False
-        if not (view and address in view.seats and view.has_finished(address)):
+        if not has_finished:
             self._outbox.add(Left(address.id, reason))
         return True
 
@@ -51,6 +61,14 @@ class Relations:
         if not (peer := self._roster.peers.get(address)):
             return False
         peer.rejected = True
+        return self._drop(peer, has_finished=False)
+
+    def _drop(self, peer: Peer, has_finished: bool) -> bool:
+        if peer.hello and not self._roster.is_foreign(peer):
+            is_loss = peer.heard_at is not None and not has_finished
+            self.departures[peer.address.id] = Departure(peer.hello.bitmap, is_loss)
+            if len(self.departures) > MAX_MEMBERS:
+                del self.departures[next(iter(self.departures))]
         return self._roster.remove(peer)
 
     def tell(self, address: Address, reason: RejectReason, detail: str) -> None:

@@ -72,6 +72,10 @@ class Roster:
                 peer.heard_at, peer.unanswered = now, 0
         return peer
 
+    def note_life(self, address: Address, now: float) -> None:
+        if (peer := self.peers.get(address)) and not peer.gone:
+            peer.heard_at, peer.unanswered = now, 0
+
     def announce(self, peer: Peer, hello: Hello) -> bool:
         """Record an announcement. Return whether it changes anything."""
         if peer.address.id not in self._announced and len(self) >= MAX_MEMBERS:

@@ -10,7 +10,7 @@ The driver reports what happens (`connected`, `receive`, `job_done`, `disconnect
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
@@ -19,6 +19,7 @@ from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.actions import Action, Failed, Reconnect
 from mergecast.protocol.session.events import Notice
 from mergecast.protocol.session.intake import Intake
+from mergecast.protocol.session.relations import Departure
 from mergecast.protocol.session.settings import Settings
 from mergecast.protocol.session.state import State
 from mergecast.protocol.session.view import View
@@ -47,6 +48,11 @@ class Session:
         return self._state.view
 
     @property
+    def departures(self) -> Mapping[str, Departure]:
+        """The agents that were there and have not come back, by id."""
+        return self._state.relations.departures
+
+    @property
     def subscriptions(self) -> list[str]:
         state = self._state
         return [
@@ -70,8 +76,8 @@ class Session:
                 times.append(state.folder.fetcher.ask_at)
             if state.view and not state.view.abandoned:
                 times.append(-math.inf if state.view.agreement.has_work else state.view.report_at)
-            if (exchange := self._running_exchange) and exchange.carrier:
-                times.append(exchange.carrier.deadline)
+            if exchange := self._running_exchange:
+                times.append(exchange.deadline)
         return min(times)
 
     @property
@@ -118,8 +124,8 @@ class Session:
         """Take any bytes from the broker. What is of no use is dropped and counted."""
         self._intake.receive(topic, payload, retained, now)
 
-    def receive_datagrams(self, payloads: Iterable[bytes]) -> None:
-        self._intake.receive_datagrams(payloads)
+    def receive_datagrams(self, payloads: Iterable[bytes], now: float) -> None:
+        self._intake.receive_datagrams(payloads, now)
 
     def job_done(self, result: Result, now: float) -> None:
         state = self._state
@@ -171,7 +177,7 @@ class Session:
             self._steps_seen = 0
             state.announcer.remember(state.view.statement)
             state.liveness.moved(now)
-            state.view.catch_up(state.roster)
+            state.view.catch_up(state.roster, now)
 
     def _advance_view(self, now: float) -> None:
         state = self._state

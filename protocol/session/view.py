@@ -55,6 +55,7 @@ class View:
         self._commits: set[str] = set()
         self._reported: Progress | None = None
         self._reported_at = -math.inf
+        self._receipted = self._reports = 0
 
         has_sets = [hello.bitmap for hello in members.values()]
         generations = None
@@ -94,14 +95,14 @@ class View:
             return bool(self._reported and self._reported.finished)
         return bool(self.exchange and self.exchange.has_finished(seat))
 
-    def catch_up(self, roster: Roster) -> None:
+    def catch_up(self, roster: Roster, now: float) -> None:
         """Take in what the members said before this agent got here."""
         for address, seat in self.seats.items():
             for message in roster.take_early(roster.peers[address]):
                 if message.view == self.digest:
-                    self.receive(seat, message)
+                    self.receive(seat, message, now)
 
-    def receive(self, seat: int, message: ViewMessage) -> None:
+    def receive(self, seat: int, message: ViewMessage, now: float) -> None:
         if isinstance(message, Moves):
             self.steps_taken += sum(self.agreement.on_move(seat, move) for move in message.moves)
         elif isinstance(message, Accept):
@@ -112,9 +113,9 @@ class View:
         elif not self.exchange:
             pass  # nobody can be exchanging before we have accepted
         elif isinstance(message, Progress):
-            self.exchange.on_progress(seat, message)
+            self.exchange.on_progress(seat, message, now)
         elif isinstance(message, Want):
-            self.exchange.on_want(message)
+            self.exchange.on_want(seat, message)
         elif self.exchange.carrier:
             self.exchange.carrier.on_nack(seat, message)
 
@@ -144,12 +145,18 @@ class View:
             return
         progress = self.exchange.progress(finished=folder_is_finished and self.exchange.is_received)
         last, due_at = self._reported, self._reported_at + pause
+        arrivals = self.exchange.arrivals
+        if arrivals != self._receipted:
+            due_at = self._reported_at + _receipt_pause(self._reports, len(self.ids))
+        has_news = progress != last or arrivals != self._receipted
         urgent = not last or _awaited_part(progress) != _awaited_part(last)
-        aloud = urgent or (progress != last and now >= due_at)
-        self.statement.say(progress, aloud=aloud)
-        if aloud:
-            self._reported, self._reported_at = progress, now
-        self.report_at = math.inf if progress == self._reported else due_at
+        if urgent or (has_news and now >= due_at):
+            receipts = self.exchange.receipts(now)
+            self.statement.say(progress.model_copy(update={"receipts": receipts}))
+            self._reported, self._reported_at, self._receipted = progress, now, arrivals
+            self._reports += 1
+            has_news = False
+        self.report_at = due_at if has_news else math.inf
 
     def try_to_conclude(self, *, linger: bool) -> None:
         """With `linger`, wait for the commit, in case its sender needs something repeated."""
@@ -165,6 +172,11 @@ class View:
             aloud = is_committer and len(self.ids) > 1
             self.statement.say(Commit(view=self.digest, plan=plan), aloud=aloud)
             self._outbox.add(Concluded(self.digest, self.instance, self.agreement.plans()))
+
+
+def _receipt_pause(reports: int, members: int) -> float:
+    """Short while senders feel their way up. Everybody hears each, so it grows with the swarm."""
+    return min(0.2, 0.01 * (1 + reports)) + members**2 / 5000
 
 
 def _awaited_part(progress: Progress) -> tuple[object, ...]:

@@ -6,8 +6,9 @@ from functools import cached_property, partial
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import Manifest
+from mergecast.protocol.limits import MAX_PART_BYTES
 from mergecast.protocol.messages.frames import Frame
-from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.models import FEATURES, Fetch, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.actions import Outbox
 from mergecast.protocol.session.events import Hashed, Recovered
@@ -35,9 +36,9 @@ class Folder:
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
         self.must_announce = False
         """Packets have gone, or have turned up from outside the exchange."""
-        self._askers: dict[Address, int] = {}
+        self._askers: dict[Address, Fetch] = {}
         self._outbox = outbox
-        self._terms = {**settings.terms, "manifest": self.digest}
+        self._terms = {**settings.terms, "manifest": self.digest, "features": FEATURES}
         self._scanned = 0
         self._first_lack = self._has_before_job = 0
         self._finished_as: int | None = None
@@ -72,16 +73,18 @@ class Folder:
             return Hello.holding(0, **self._terms, stage="hashing", hashed=self._scanned)
         return Hello.holding(0, **self._terms, stage="fetching")
 
-    def on_fetch(self, asker: Address, offset: int) -> None:
+    def on_fetch(self, asker: Address, fetch: Fetch) -> None:
         if len(self._askers) >= _ASKERS_AT_ONCE:  # they ask again
             raise MessageError("overflow")
-        if self.ledger and offset < len(self._manifest_bytes):
-            self._askers[asker] = offset
+        if self.ledger and fetch.offset < len(self._manifest_bytes):
+            self._askers[asker] = fetch
 
     def serve_manifest(self) -> None:
         while self._askers:
-            asker, offset = self._askers.popitem()
-            self._outbox.send_to(asker, part_of(self.digest, self._manifest_bytes, offset))
+            asker, fetch = self._askers.popitem()
+            length = min(fetch.length or MAX_PART_BYTES, self._outbox.largest_part)
+            part = part_of(self.digest, self._manifest_bytes, fetch.offset, length)
+            self._outbox.send_to(asker, part)
 
     def on_manifest_part(self, frame: Frame) -> None:
         if self.fetcher and (manifest := self.fetcher.receive(frame)):

@@ -1,3 +1,4 @@
+import math
 import random
 from contextlib import suppress
 
@@ -43,9 +44,9 @@ class Air:
 
     def run(self, seconds, is_lost=lambda listener, datagram: False):
         end = self.now + seconds
-        while (now := max(self.now, self.sender.deadline)) < end:
+        while (now := max(self.now, self.sender.deadline(math.inf))) < end:
             self.now = now
-            self.sender.send(now)
+            self.sender.send(now, math.inf)
             for payload in (each for action in self.outbox.drain() for each in action.payloads):
                 self.bytes += len(payload) + OVERHEAD_BYTES
                 datagram = CODEC.decode(payload)
@@ -57,7 +58,8 @@ class Air:
     def feed_back(self):
         for number, listener in enumerate(self.listeners):
             if reception := listener.reception():
-                self.sender.on_reception(number, reception)
+                self.pacer.on_report(number, reception.seq, reception.received)
+                self.sender.on_reception(reception)
 
     def all_have_it(self):
         streams = [listener.take_streams() for listener in self.listeners]
@@ -77,9 +79,9 @@ def test_a_late_report_gets_no_second_repair_and_a_lost_repair_does():
     air = Air(10 * SYMBOL_BYTES, listeners=2)
     air.run(1, lambda listener, datagram: datagram.symbol and datagram.position == 9)
     early, late = (listener.reception() for listener in air.listeners)
-    air.sender.on_reception(0, early)
+    air.sender.on_reception(early)
     air.run(1, lambda listener, datagram: listener == 0 and datagram.symbol)
-    air.sender.on_reception(1, late)
+    air.sender.on_reception(late)
     air.run(1)
     assert air.outbox.counters.repair_datagrams_sent == 1
     air.feed_back()

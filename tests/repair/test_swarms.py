@@ -9,7 +9,7 @@ import pytest
 from mergecast.agents import Agreed, Joined, Notice, describe, repair
 from mergecast.agents.disk.store import FolderStore
 from mergecast.protocol import MergecastError
-from mergecast.protocol.transfer.fetching import PART_BYTES
+from mergecast.protocol.limits import MAX_PART_BYTES
 from support.folders import (
     all_complete,
     backed_up,
@@ -92,7 +92,7 @@ async def test_a_manifest_of_several_parts_is_fetched(mosquitto, tmp_path):
     source = make_folder(tmp_path / "source", {"file": noise(64 * 9000)})
     copy = make_folder(tmp_path / "copy", {"file": noise(64 * 9000)[:-640]})
     manifest = describe(source, piece_size=64)
-    assert len(manifest.to_bytes()) > 2 * PART_BYTES
+    assert len(manifest.to_bytes()) > 2 * MAX_PART_BYTES
     own = {1: {"manifest": manifest.digest}}
     assert all_complete(await repair_all(mosquitto, manifest, [source, copy], own))
     assert contents(copy) == contents(source)

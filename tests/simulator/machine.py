@@ -78,7 +78,7 @@ class Machine:
 
     def hear(self, payloads):
         if self.settings.channel and not self.is_frozen:
-            self._happen(self.session, lambda s: s.receive_datagrams(payloads))
+            self._happen(self.session, lambda s: s.receive_datagrams(payloads, self.clock.now))
 
     def lose(self, connection):
         def notice(session):
