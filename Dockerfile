@@ -10,8 +10,6 @@ RUN apt-get update \
 COPY --chown=mosquitto broker/compose.conf /etc/mosquitto/mosquitto.conf
 COPY --chown=mosquitto broker/mosquitto.conf /etc/mosquitto/conf.d/mergecast.conf
 USER mosquitto
-HEALTHCHECK --interval=2s --timeout=5s --retries=10 \
-    CMD ["mosquitto_sub", "-h", "127.0.0.1", "-t", "health", "-E"]
 CMD ["/usr/sbin/mosquitto", "-c", "/etc/mosquitto/mosquitto.conf"]
 
 

@@ -9,14 +9,22 @@ services:
     build:
       context: .
       target: broker
-      args: [BASE_IMAGE]
+      # Compose 1 would pass an unset variable on as empty, in place of the Dockerfile's default.
+      args: &base
+        BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim-bookworm}
     cap_drop: [ALL]
+    # This is not in the Dockerfile, because Podman's default image format would drop it.
+    healthcheck:
+      test: [CMD, mosquitto_sub, -h, 127.0.0.1, -t, health, -E]
+      interval: 2s
+      timeout: 5s
+      retries: 10
 
   agent:
     build:
       context: .
       target: agent
-      args: [BASE_IMAGE]
+      args: *base
     cap_drop: [ALL]
     # As process 1, an agent that is still starting would ignore `stop`.
     init: true

@@ -1,9 +1,11 @@
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
-from support.containers import Compose
+from support.containers import DEFAULT_BASE, Compose
 from support.engine import UnavailableError
+from support.images import standing_in_for
 
 
 def pytest_collection_modifyitems(items):
@@ -14,13 +16,15 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def project():
-    try:
-        project = Compose()
-    except UnavailableError as error:
-        pytest.skip(str(error))
-    yield project
-    project.close()
+def project(tmp_path_factory):
+    with ExitStack() as stack:
+        try:
+            project = Compose(tmp_path_factory.mktemp("compose"))
+            stack.enter_context(standing_in_for(DEFAULT_BASE))
+        except UnavailableError as error:
+            pytest.skip(str(error))
+        stack.callback(project.close)
+        yield project
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """`docker compose up`, as the manual describes it."""
 
+import json
 import runpy
 import signal
 
@@ -89,6 +90,8 @@ def test_containers_are_unprivileged_and_closed_to_the_network(compose):
     assert agent.execute("sh", "-c", "echo kept >note && cat /home/agent/note") == "kept\n"
 
     wait_until(lambda: broker.state["Health"]["Status"] == "healthy", lambda: broker.state, 30)
+    (image,) = json.loads(docker("image", "inspect", broker.inspect()["Image"]))
+    assert not image["Config"].get("Healthcheck"), "Podman would build the image without it"
     shipped = (ROOT / "broker" / "mosquitto.conf").read_text()
     assert broker.execute("cat", "/etc/mosquitto/conf.d/mergecast.conf") == shipped
     assert "conf.d/mergecast.conf" in broker.logs()

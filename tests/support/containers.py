@@ -3,12 +3,17 @@
 import json
 import os
 import secrets
+import shutil
 import time
 
 from mergecast.agents import samples
 from support.engine import UnavailableError, docker, run, succeeds
-from support.images import base_image
 from support.programs import ROOT, Program
+
+DEFAULT_BASE = "python:3.11-slim-bookworm"
+_NOT_IN_A_CLONE = shutil.ignore_patterns(
+    ".env", "*.override.y*ml", ".git", ".venv", ".*_cache", ".hypothesis", "build", "__pycache__"
+)
 
 
 def compose_command():
@@ -86,34 +91,23 @@ class Container:
 
 
 class Compose:
-    """One Compose project, under a name of its own. Keyword arguments are variables."""
+    """Compose with no options, in a fresh copy of the checkout. Keyword arguments are variables."""
 
-    def __init__(self):
-        self.project = f"mergecast-test-{secrets.token_hex(4)}"
+    def __init__(self, scratch):
+        self._command = compose_command()
+        self.project = f"mergecast-test-{secrets.token_hex(4)}"  # Compose takes the folder's name
         self.network = f"{self.project}_default"
-        self._command = [
-            *compose_command(),
-            *("--project-name", self.project),
-            *("--env-file", str(ROOT / "tests/compose/empty.env")),
-            *("--file", str(ROOT / "docker-compose.yml")),
-            *("--file", str(ROOT / "tests/compose/offline.yml")),
-        ]
-        self._base = base_image()
+        self._folder = shutil.copytree(ROOT, scratch / self.project, ignore=_NOT_IN_A_CLONE)
         self._attached = []
 
     def _prefix(self, variables):
-        """The command, with our variables and none of those that the developer's shell may set."""
-        theirs = [n for n in os.environ if n.startswith(("AGENTS", "MERGECAST_", "COMPOSE_"))]
-        ours = {"BASE_IMAGE": self._base, **variables}
-        return [
-            "env",
-            *(f"-u{name}" for name in theirs),
-            *(f"{name}={value}" for name, value in ours.items()),
-            *self._command,
-        ]
+        """The environment is empty, but for what leads to the command and to the engine."""
+        needed = {n: v for n, v in os.environ.items() if n in ("PATH", "HOME") or "DOCKER_" in n}
+        settings = (f"{name}={value}" for name, value in (needed | variables).items())
+        return ["env", "-i", *settings, *self._command]
 
     def run(self, *arguments, **variables):
-        return run(*self._prefix(variables), *arguments).stdout
+        return run(*self._prefix(variables), *arguments, cwd=self._folder).stdout
 
     def up(self, *arguments, **variables):
         """Start in the background, and return the agents."""
@@ -122,7 +116,7 @@ class Compose:
 
     def up_attached(self, **variables):
         """Plain `up`, as a `Program`."""
-        self._attached.append(Program("up", command=self._prefix(variables)))
+        self._attached.append(Program("up", command=self._prefix(variables), cwd=self._folder))
         return self._attached[-1]
 
     def containers(self, service):

@@ -4,10 +4,12 @@ This imports only the standard library, so that CI can make the system while pip
 """
 
 import hashlib
+import json
 import os
 import shutil
 import sys
 import tomllib
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,6 +19,7 @@ ROOT = Path(__file__).parents[2]
 SUITE = "bookworm"
 BOOTSTRAP = ["--variant=minbase", "--include=python3,python3-venv", SUITE]
 BROKER_PACKAGES = ["mosquitto", "mosquitto-clients"]
+LABEL = "mergecast-test-stand-in"
 
 
 def system_image():
@@ -30,9 +33,29 @@ def base_image():
     needs = project["project"]["dependencies"] + project["build-system"]["requires"]
     return _cached(
         "mergecast-test-base",
-        [system, needs, (ROOT / "constraints.txt").read_text()],
+        [system, needs, LABEL, (ROOT / "constraints.txt").read_text()],
         lambda tag, scratch: _add_wheels(tag, scratch, system, needs),
     )
+
+
+@contextmanager
+def standing_in_for(name):
+    """The base image goes by this name for a while, unless the user has an image that does."""
+    if not _is_the_users(name):
+        docker("tag", base_image(), name)
+    try:
+        yield
+    finally:
+        if not _is_the_users(name):  # they may have pulled one meanwhile
+            succeeds("docker", "rmi", "--no-prune", name)
+
+
+def _is_the_users(name):
+    """The label tells it from a stand-in that a killed run left behind."""
+    if not docker("images", "--quiet", name):
+        return False
+    (image,) = json.loads(docker("image", "inspect", name))
+    return LABEL not in (image["Config"].get("Labels") or {})
 
 
 def _cached(name, recipe, make):
@@ -89,7 +112,7 @@ def _add_wheels(tag, scratch, system, needs):
     (scratch / "Dockerfile").write_text(
         f"FROM {system}\nCOPY wheels /opt/wheels\nENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/opt/wheels\n"
     )
-    docker("build", "--tag", tag, scratch)
+    docker("build", "--tag", tag, "--label", f"{LABEL}=1", scratch)
 
 
 if __name__ == "__main__":
