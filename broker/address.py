@@ -56,10 +56,15 @@ class BrokerAddress:
                 raise BrokerSettingError(f"a CA file needs an mqtts:// URL, not {self}")
             return None
         try:
-            return ssl.create_default_context(cafile=self.ca_file)
+            context = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:
             cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
             raise BrokerSettingError(f"cannot use the CA file {self.ca_file}: {cause}") from None
+        # Python 3.13 changed the defaults. It refuses a CA from a plain `openssl req -x509`, and
+        # lets a chain end at any trusted certificate. Every version takes what either would.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
