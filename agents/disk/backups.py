@@ -11,7 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from mergecast.agents.disk.tree import Tree, sync
+from mergecast.agents.disk.flushing import sync, syncing
+from mergecast.agents.disk.tree import Tree
 from mergecast.protocol.folders.manifest import OWN_FOLDER
 
 _SCRATCH = f"{OWN_FOLDER}/copy-in-progress"
@@ -66,10 +67,10 @@ class Backups:
         self._up_to_date.discard(path)
 
     def finish(self) -> None:
-        with self._tree.explaining("sync", OWN_FOLDER):
+        with self._tree.explaining("sync", OWN_FOLDER), syncing() as add:
             while self._unsynced_folders:
                 with suppress(FileNotFoundError):  # backups are the user's to delete
-                    sync(self._tree.folder(self._unsynced_folders.pop()))
+                    add(self._tree.folder(self._unsynced_folders.pop()))
         with suppress(OSError):
             self._tree.remove(_SCRATCH)  # an agent that was killed may have left it
         with suppress(OSError):

@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from typing import TypeAlias
 
 from mergecast.agents.disk.backups import Backups, copy
-from mergecast.agents.disk.tree import Tree, sync
+from mergecast.agents.disk.flushing import syncing
+from mergecast.agents.disk.tree import Tree
 from mergecast.protocol import Manifest, SwarmError
 from mergecast.protocol.folders.layout import Extent, extents_of
 from mergecast.protocol.folders.manifest import File
@@ -72,10 +73,11 @@ class FolderStore:
                 self._shape(number)
         if len(files) > _MANY_FILES:
             os.sync()  # one flush for all; the calls below are then quick, and report errors
-        for number in files:
-            path = self._manifest.files[number].path
-            with self._tree.explaining("sync", path), self._tree.file(path) as (descriptor, _):
-                sync(descriptor)
+        with self._tree.explaining("sync", ""), syncing() as add:
+            for number in files:
+                path = self._manifest.files[number].path
+                with self._tree.explaining("sync", path), self._tree.file(path) as (descriptor, _):
+                    add(descriptor)
         self._finished.update(files)
 
     def finish_folders(self) -> None:
@@ -85,9 +87,10 @@ class FolderStore:
         for path in folders:
             with self._tree.explaining("create", path):
                 self._tree.folder(path, create=True)
-        for path in folders:
-            with self._tree.explaining("sync", path):
-                sync(self._tree.folder(path))
+        with self._tree.explaining("sync", ""), syncing() as add:
+            for path in folders:
+                with self._tree.explaining("sync", path):
+                    add(self._tree.folder(path))
 
     def confirm(self) -> None:
         """Raise unless what was finished still is. An agent may wait long for slower ones."""

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
+from mergecast.agents.disk.flushing import sync, syncing
 from mergecast.protocol import InputError, SwarmError
 
 _FOLDERS_KEPT_OPEN = 16
@@ -144,9 +145,10 @@ class Tree:
         self._between(partial(os.link, follow_symlinks=False), source, target)
 
     def sync_way_to(self, path: str) -> None:
-        while path:
-            path = path.rpartition("/")[0]
-            sync(self.folder(path))
+        with syncing() as add:
+            while path:
+                path = path.rpartition("/")[0]
+                add(self.folder(path))
 
     def _between(self, call: Callable[..., None], source: str, target: str) -> None:
         source_parent, source_name = self.parent_and_name(source)
@@ -161,14 +163,6 @@ class Tree:
 def native(path: str) -> str:
     """Names are UTF-8 on disk whatever the locale, or members would disagree about them."""
     return os.fsdecode(path.encode())
-
-
-def sync(descriptor: int) -> None:
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EROFS, errno.EINVAL):  # a medium with nothing to flush
-            raise
 
 
 def _open(parent: int, path: str, flags: int) -> int:

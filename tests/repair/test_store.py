@@ -1,6 +1,7 @@
 """What reaches the disk, with other programs' changes placed at exact moments."""
 
 import errno
+import fcntl
 import os
 import shutil
 import stat
@@ -175,6 +176,61 @@ def test_finishing_flushes_every_file_and_folder_and_tidies_up(opened, monkeypat
     jobs.finish([0, 1], True, disk.store)
     assert flushed == {path.stat().st_ino for path in fingerprint(disk.folder)}
     assert not (disk.folder / ".mergecast").exists()
+
+
+@pytest.fixture
+def mac_drive(monkeypatch):
+    """By Apple's manual, `fsync` reaches the drive's cache, and `F_FULLFSYNC` empties that."""
+    drive = SimpleNamespace(cached=set(), stored=set(), flushes=0, error=None)
+
+    def fsync(descriptor):
+        drive.cached.add(os.fstat(descriptor).st_ino)
+
+    def full_fsync(descriptor, request):
+        assert request == fcntl.F_FULLFSYNC
+        if drive.error:
+            raise OSError(drive.error, os.strerror(drive.error))
+        fsync(descriptor)
+        drive.stored |= drive.cached
+        drive.flushes += 1
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    monkeypatch.setattr(fcntl, "fcntl", full_fsync)
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    return drive
+
+
+def test_on_macos_finishing_empties_the_drives_cache_but_not_for_each_file(opened, mac_drive):
+    disk = opened(ENTRIES)
+    jobs.finish([0, 1], True, disk.store)
+    assert mac_drive.stored == {path.stat().st_ino for path in fingerprint(disk.folder)}
+    assert mac_drive.flushes == 2  # the files, and then the folders
+
+
+def test_on_macos_a_backup_is_stored_before_its_file_is_changed(opened, mac_drive, monkeypatch):
+    def check_and_write(*arguments):
+        (backup,) = disk.folder.glob(".mergecast/**/large")
+        way = [path for path in (backup, *backup.parents) if path.is_relative_to(disk.folder)]
+        assert {path.stat().st_ino for path in way} <= mac_drive.stored
+        return pwrite(*arguments)
+
+    disk, pwrite = opened({"in/large": noise(256, 9)}), os.pwrite
+    monkeypatch.setattr(os, "pwrite", check_and_write)
+    disk.write(0)
+    assert (disk.folder / "in/large").read_bytes()[:64] == LARGE[:64]
+
+
+@pytest.mark.parametrize("refusal", [errno.ENOTSUP, errno.ENOTTY, errno.EINVAL])
+def test_on_macos_a_share_without_a_full_flush_gets_a_plain_one(opened, mac_drive, refusal):
+    disk, mac_drive.error = opened(ENTRIES), refusal
+    jobs.finish([0, 1], True, disk.store)
+    assert mac_drive.cached == {path.stat().st_ino for path in fingerprint(disk.folder)}
+
+
+def test_on_macos_a_drive_that_fails_to_flush_is_an_error(opened, mac_drive):
+    disk, mac_drive.error = opened(ENTRIES), errno.EIO
+    with pytest.raises(SwarmError, match=r"cannot sync .*copy: Input/output error"):
+        disk.store.finish([0, 1])
 
 
 def test_a_change_of_mode_leaves_the_time_of_modification(opened):
