@@ -7,24 +7,25 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-import ifaddr
-
 from mergecast.broker import BrokerAddress
+from mergecast.broker.interfaces import own_interfaces, source_towards
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.multicast.channel import Channel
 
 _BUFFER_BYTES = 8 * 1024 * 1024
+_SMALLEST_BUFFER_BYTES = 256 * 1024
 _SO_RCVBUFFORCE = 33  # Linux: past `net.core.rmem_max`, for those who may
 _MOST_AT_ONCE = 1024
 _LARGEST_DATAGRAM = 2048
+_MOST_LISTED = 8
 
 
 class MulticastSocket:
     """Its only queue is the kernel's. What overflows that is lost, and repaired like any loss."""
 
-    def __init__(self, udp: socket.socket, channel: Channel) -> None:
-        self._udp = udp
+    def __init__(self, udp: socket.socket, sender: socket.socket, channel: Channel) -> None:
+        self._udp, self._sender = udp, sender
         self._destination = (channel.group, channel.port)
         self._wake: Callable[[], None] = lambda: None
         self._resuming: asyncio.TimerHandle | None = None
@@ -51,7 +52,7 @@ class MulticastSocket:
     def send(self, datagrams: Iterable[bytes]) -> None:
         for datagram in datagrams:
             with suppress(OSError):  # a full queue, a firewall or a link that is down: a loss
-                self._udp.sendto(datagram, self._destination)
+                self._sender.sendto(datagram, self._destination)
 
     def close(self) -> None:
         if self._resuming:
@@ -69,24 +70,23 @@ class MulticastSocket:
 
 @contextmanager
 def joined(channel: Channel, interface: str) -> Iterator[MulticastSocket]:
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
+    # A socket that is bound to the group hears nothing else. But macOS and the BSDs would give the
+    # group as the source of what it sends, and then refuse to send that. So a second one sends.
+    with (
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp,
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender,
+    ):
         try:
             local = ipaddress.IPv4Address(interface).packed
-            udp.setblocking(False)
-            udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            _enlarge_buffers(udp)
-            udp.bind((channel.group, channel.port))
-            membership = socket.inet_aton(channel.group) + local
-            udp.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-            udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, local)
-            udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 1)
+            _prepare_to_receive(udp, channel, local)
+            _prepare_to_send(sender, local)
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", "that is no IPv4 address")
             raise InputError(
                 f"cannot join {channel} on {quoted(interface)}: {cause}; "
                 "--interface takes one of this machine's IPv4 addresses"
             ) from None
-        opened = MulticastSocket(udp, channel)
+        opened = MulticastSocket(udp, sender, channel)
         try:
             yield opened
         finally:
@@ -94,25 +94,51 @@ def joined(channel: Channel, interface: str) -> Iterator[MulticastSocket]:
 
 
 def likely_interface(broker: BrokerAddress, channel: Channel) -> str:
-    """The address that leads to the broker, or else to the group, or else the only one there is."""
-    for destination in ((broker.host, broker.port), (channel.group, channel.port)):
-        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            probe.connect(destination)  # only looks up the route
-            if _is_outward(address := probe.getsockname()[0]):
-                return str(address)
-    own = [ip.ip for adapter in ifaddr.get_adapters() for ip in adapter.ips]
-    outward = [address for address in own if isinstance(address, str) and _is_outward(address)]
-    if len(outward) != 1:
-        raise InputError("cannot tell which network to multicast on: give --interface ADDRESS")
-    return outward[0]
+    """The address that leads to the broker, or else to the group, or else the only one there is.
+
+    Bridges for containers and virtual machines count only if there is no other network: a broker on
+    this machine is often reached through one, and no other machine hears what is sent there.
+    """
+    own = [each for each in own_interfaces() if not each.is_loopback]
+    candidates = [each for each in own if each.is_outward] or own
+    addresses = [each.address for each in candidates]
+    for destination in (broker.host, channel.group):
+        if (source := source_towards(destination)) and source in addresses:
+            return source
+    if len({each.name for each in candidates}) != 1:
+        choices = ", ".join(map(str, candidates[:_MOST_LISTED])) or "none but loopback"
+        raise InputError(
+            "cannot tell which network to multicast on: give --interface ADDRESS "
+            f"(this machine has {choices})"
+        )
+    return addresses[0]
 
 
-def _is_outward(address: str) -> bool:
-    return not address.startswith(("127.", "0."))
+def _prepare_to_receive(udp: socket.socket, channel: Channel, local: bytes) -> None:
+    udp.setblocking(False)
+    udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    _enlarge_buffer(udp, socket.SO_RCVBUF)
+    if sys.platform == "linux":
+        _enlarge_buffer(udp, _SO_RCVBUFFORCE)
+    elif hasattr(socket, "SO_REUSEPORT"):  # how macOS and the BSDs let several agents listen
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+    udp.bind((channel.group, channel.port))
+    membership = socket.inet_aton(channel.group) + local
+    udp.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
 
 
-def _enlarge_buffers(udp: socket.socket) -> None:
-    forced = [_SO_RCVBUFFORCE] if sys.platform == "linux" else []
-    for option in (socket.SO_SNDBUF, socket.SO_RCVBUF, *forced):
+def _prepare_to_send(udp: socket.socket, local: bytes) -> None:
+    udp.setblocking(False)
+    _enlarge_buffer(udp, socket.SO_SNDBUF)
+    udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, local)
+    udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, b"\x01")  # one byte suits them all
+
+
+def _enlarge_buffer(udp: socket.socket, option: int) -> None:
+    """Linux cuts a size down to its limit. Other systems may refuse it, and keep a small one."""
+    size = _BUFFER_BYTES
+    while size >= _SMALLEST_BUFFER_BYTES:
         with suppress(OSError):
-            udp.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+            udp.setsockopt(socket.SOL_SOCKET, option, size)
+            return
+        size //= 2

@@ -7,12 +7,12 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-import ifaddr
 from zeroconf import IPVersion, ServiceInfo, ServiceStateChange
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncZeroconf
 
 from mergecast.broker.address import BrokerAddress
 from mergecast.broker.errors import BrokerError, BrokerSettingError
+from mergecast.broker.interfaces import Interface, own_interfaces
 
 SERVICE = "_mergecast._tcp.local."
 ADVICE = (
@@ -22,7 +22,9 @@ ADVICE = (
 
 _RIVALS_WAIT = 1.0
 _ANSWER_TIMEOUT = 3.0
-_MOST_CONSIDERED = 8
+_MOST_BROKERS = 8
+_MOST_ADDRESSES = 32
+"""Of one host, the likeliest first. So many fit one mDNS packet, and so arrive together."""
 
 
 @asynccontextmanager
@@ -49,15 +51,22 @@ async def discover(timeout: float) -> BrokerAddress:
     def note(name: str, state_change: ServiceStateChange, **_: object) -> None:
         if state_change is ServiceStateChange.Removed:
             names.discard(name)
-        elif len(names) < _MOST_CONSIDERED:
+        elif len(names) < _MOST_BROKERS:
             names.add(name)
 
-    async with _responder(None) as mdns, AsyncServiceBrowser(mdns.zeroconf, SERVICE, [note]):
+    own = own_interfaces()
+    listening_on = [each.address for each in own]
+    async with (
+        _responder(listening_on) as mdns,
+        AsyncServiceBrowser(mdns.zeroconf, SERVICE, [note]),
+    ):
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 while True:
                     await asyncio.sleep(_RIVALS_WAIT)
-                    reached = await asyncio.gather(*(_reach(mdns, name) for name in list(names)))
+                    reached = await asyncio.gather(
+                        *(_reach(mdns, name, own) for name in list(names))
+                    )
                     if found := [address for address in reached if address]:
                         return _the_only(found)
     raise BrokerError(f"found no broker by mDNS in {timeout:g} s. {ADVICE}")
@@ -70,14 +79,15 @@ def _the_only(found: list[BrokerAddress]) -> BrokerAddress:
     return found[0]
 
 
-def _responder(interfaces: list[str] | None) -> AsyncZeroconf:
+def _responder(interfaces: list[str]) -> AsyncZeroconf:
+    """The order counts: Linux lets a socket join a group on 20 interfaces, and refuses the rest."""
     try:
-        return AsyncZeroconf(interfaces=interfaces) if interfaces else AsyncZeroconf()
+        return AsyncZeroconf(interfaces=interfaces)
     except (OSError, RuntimeError) as error:
         raise BrokerError(f"mDNS is not available here ({error}). {ADVICE}") from error
 
 
-async def _reach(mdns: AsyncZeroconf, name: str) -> BrokerAddress | None:
+async def _reach(mdns: AsyncZeroconf, name: str, own: list[Interface]) -> BrokerAddress | None:
     """A host advertises all of its addresses, and only some may be reachable from here."""
     info = await mdns.async_get_service_info(SERVICE, name, int(1000 * _ANSWER_TIMEOUT))
     if not info or not (port := info.port):
@@ -91,17 +101,37 @@ async def _reach(mdns: AsyncZeroconf, name: str) -> BrokerAddress | None:
             return False
         return True
 
-    hosts = info.parsed_addresses(IPVersion.V4Only)[:_MOST_CONSIDERED]
-    for host, accepted in zip(hosts, await asyncio.gather(*map(accepts, hosts)), strict=True):
-        if accepted:
-            return BrokerAddress(host, port, tls=info.properties.get(b"tls") == b"1")
+    hosts = _likeliest_first(info.parsed_addresses(IPVersion.V4Only), own)[:_MOST_ADDRESSES]
+    attempts = [asyncio.create_task(accepts(host)) for host in hosts]
+    try:
+        for host, attempt in zip(hosts, attempts, strict=True):
+            if await attempt:
+                return BrokerAddress(host, port, tls=info.properties.get(b"tls") == b"1")
+    finally:
+        for attempt in attempts:
+            attempt.cancel()
     return None
+
+
+def _likeliest_first(hosts: list[str], own: list[Interface]) -> list[str]:
+    """Addresses on our real networks, then those beyond a router, then those on our bridges."""
+    ours = {each.address for each in own if each.address in hosts}
+    is_here = ours == set(hosts) or any(each.is_outward and each.address in ours for each in own)
+    if not is_here:  # many hosts have 172.17.0.1, and here it would lead to this one
+        hosts = [host for host in hosts if host not in ours]
+
+    def rank(host: str) -> tuple[int, int, str]:
+        for place, interface in enumerate(own):
+            if interface.is_beside(host):
+                return (0 if interface.is_outward else 2), place, host
+        return 1, 0, host
+
+    return sorted(hosts, key=rank)
 
 
 def _own_addresses(listening_on: str) -> list[str]:
     if listening_on == "0.0.0.0":
-        everything = [ip.ip for adapter in ifaddr.get_adapters() for ip in adapter.ips]
-        hosts = [host for host in everything if isinstance(host, str)]
+        hosts = list(dict.fromkeys(each.address for each in own_interfaces()))
     else:
         try:
             hosts = [socket.gethostbyname(listening_on)]
@@ -111,4 +141,4 @@ def _own_addresses(listening_on: str) -> list[str]:
         raise BrokerSettingError(
             "--advertise needs an IPv4 address that others can reach, such as --listen 0.0.0.0:1883"
         )
-    return hosts
+    return hosts[:_MOST_ADDRESSES]
