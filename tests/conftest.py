@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +11,14 @@ from mergecast.cli.main import run
 from support import lan
 from support.brokers import MOSQUITTO, running_mosquitto
 from support.programs import Program
+
+# The caller's shell must not set options, find modules, or flush and colour output for the product.
+_NOT_INHERITED = re.compile(
+    r"MERGECAST_(?!TEST_).*|PYTHON(PATH|UNBUFFERED|IOENCODING|UTF8|WARNINGS|HASHSEED)"
+    r"|(FORCE|NO)_COLOR|TTY_COMPATIBLE|COLUMNS|LINES|OPENBLAS_NUM_THREADS"
+)
+for variable in list(filter(_NOT_INHERITED.fullmatch, os.environ)):
+    del os.environ[variable]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -35,7 +44,8 @@ def start_mosquitto():
 
 @pytest.fixture
 def mosquitto(start_mosquitto):
-    with start_mosquitto() as address:
+    """As it comes, without our configuration: that is the one that people already run."""
+    with start_mosquitto("") as address:
         yield address
 
 

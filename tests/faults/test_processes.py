@@ -11,6 +11,7 @@ from mergecast.broker import embedded_broker
 from mergecast.broker.connection import connect
 from mergecast.protocol.messages import frames
 from mergecast.protocol.session.actions import Outbox
+from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT
 from support.brokers import free_port
 from support.ordeals import Ordeal
 
@@ -33,6 +34,16 @@ async def test_the_others_finish_without_an_agent_that_dies_or_freezes(
     else:
         b = ordeal.start("b", Recovered, lambda: victim.process.send_signal(fate))
     for result in await asyncio.gather(a, b):
+        assert (result.complete, result.members) == (True, ("a", "b"))
+    assert ordeal.is_whole("b")
+
+
+async def test_the_default_peer_timeout_gets_past_a_frozen_agent(mosquitto, launch, tmp_path):
+    """The other tests shorten it, to save time."""
+    ordeal = Ordeal(tmp_path, [mosquitto], DEFAULT_PEER_TIMEOUT)
+    victim = launch(*ordeal.victim_arguments())
+    b = ordeal.start("b", Recovered, lambda: victim.process.send_signal(signal.SIGSTOP))
+    for result in await asyncio.gather(ordeal.start("a"), b):
         assert (result.complete, result.members) == (True, ("a", "b"))
     assert ordeal.is_whole("b")
 

@@ -122,10 +122,9 @@ async def test_one_generation_takes_exactly_the_minimum(mosquitto, tmp_path, age
     assert all(contents(copy) == contents(source) for copy in copies)
 
 
-async def test_more_than_a_window_passes_through_stock_mosquitto(start_mosquitto, tmp_path):
+async def test_more_than_a_window_passes_through_stock_mosquitto(mosquitto, tmp_path):
     source, copy = make_folder(tmp_path / "source", {"file": noise(64 * 1500)}), tmp_path / "copy"
-    with start_mosquitto("") as stock:
-        results = await repair_all(stock, describe(source, piece_size=64), [source, copy])
+    results = await repair_all(mosquitto, describe(source, piece_size=64), [source, copy])
     assert all_complete(results)
     assert [each.pieces_sent for each in results] == [1500, 0]
     assert contents(copy) == contents(source)
@@ -195,7 +194,7 @@ async def test_a_file_changed_while_waiting_for_others_is_no_success(
 async def test_agents_with_different_manifests_say_so(mosquitto, source, manifest, tmp_path):
     own = {1: {"manifest": describe(source, piece_size=2048)}}
     folders = [source, tmp_path / "copy"]
-    for result in await repair_all(mosquitto, manifest, folders, own, peer_timeout=2, timeout=20):
+    for result in await repair_all(mosquitto, manifest, folders, own):
         assert isinstance(result, MergecastError)
         assert "manifest" in str(result)
         assert "gave up" not in str(result)
