@@ -67,7 +67,7 @@ def conformance(
             junit.touch()  # fail now, not after the whole run
 
     def show(verdict: Verdict) -> None:
-        word, style = ("FAIL", "bold red") if verdict.broken else ("pass", "green")
+        word, style = ("FAIL", "bold red") if verdict.broken else (verdict.word, "green")
         terminal.say(f"{word}  {verdict.case.id:<32} {' '.join(verdict.case.rules)}", style)
         for line in verdict.explanation():
             terminal.say(f"      {line}")
@@ -80,7 +80,8 @@ def conformance(
 
     verdicts = run_until_stopped(run())
     failed = sum(bool(verdict.broken) for verdict in verdicts)
-    terminal.say(f"{len(verdicts) - failed} of {len(verdicts)} cases pass", "bold")
+    run_count = sum(not verdict.is_skipped for verdict in verdicts)
+    terminal.say(f"{run_count - failed} of {run_count} cases pass", "bold")
     if junit:
         junit.write_text(junit_xml(verdicts), encoding="utf-8")
     if as_json:

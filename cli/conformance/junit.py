@@ -13,6 +13,8 @@ def junit_xml(verdicts: Sequence[Verdict]) -> str:
     for verdict in verdicts:
         name, seconds = verdict.case.id, f"{verdict.seconds:.2f}"
         case = SubElement(suite, "testcase", classname="conformance", name=name, time=seconds)
+        if verdict.is_skipped:
+            SubElement(case, "skipped", message="the agent does not announce this feature")
         if verdict.broken:
             failure = SubElement(case, "failure", message=printable(str(verdict.broken)))
             failure.text = "\n".join(map(printable, verdict.explanation()))

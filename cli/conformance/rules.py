@@ -59,6 +59,10 @@ RULES = {
     "D11": "Serve the manifest",
     "D12": "Fetch the manifest by its digest, and check it",
     "D13": "Drop frames that do not fit the plan",
+    "R1": "Send frames in chunks when all members give receipts",
+    "R2": "Put chunks together, and drop a frame that lacks one",
+    "R3": "Give receipts",
+    "R4": "Keep little in flight until a receipt comes",
     "K1": "Tag everything that is published",
     "K2": "Drop whatever has a wrong tag",
     "K3": "With a key, ignore withdrawals of others",
@@ -73,6 +77,10 @@ RULES = {
     "C2": "Exit with 1 on a timeout, and 2 if the id is in use",
     "C3": "Print whether the repair is complete, and exit with 0 or 3",
 }
+
+
+class FeatureAbsentError(Exception):
+    """The agent under test does not announce the feature that a case is about."""
 
 
 class BrokenRuleError(Exception):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from mergecast.agents.local import all_or_none
 from mergecast.cli.conformance.cases.catalog import Case
-from mergecast.cli.conformance.rules import RULES, BrokenRuleError
+from mergecast.cli.conformance.rules import RULES, BrokenRuleError, FeatureAbsentError
 from mergecast.cli.conformance.stage import Setup, Stage
 from mergecast.cli.conformance.wire import Fields
 
@@ -22,12 +22,17 @@ class Verdict:
     broken: BrokenRuleError | None
     wire: list[Fields]
     stderr: str
+    is_skipped: bool = False
+
+    @property
+    def word(self) -> str:
+        return "fail" if self.broken else "skip" if self.is_skipped else "pass"
 
     def to_json(self) -> Fields:
         fields = {
             "id": self.case.id,
             "rules": list(self.case.rules),
-            "verdict": "fail" if self.broken else "pass",
+            "verdict": self.word,
             "description": self.case.description,
             "seconds": round(self.seconds, 2),
         }
@@ -74,16 +79,19 @@ async def run_cases(
 
 async def _run(case: Case, setup: Setup) -> Verdict:
     stage, started, broken, stderr = Stage(setup, case.subject), time.monotonic(), None, ""
+    is_skipped = False
     try:
         async with stage.opened():
             try:
                 await case.perform(stage)
             except BrokenRuleError as error:
                 broken = error
+            except FeatureAbsentError:
+                is_skipped = True
     finally:
         if stage.subject:
             stderr = stage.subject.stop()[1][-_STDERR_KEPT:]
             stage.subject.close()
     if setup.broker.password:
         stderr = stderr.replace(setup.broker.password, "***")
-    return Verdict(case, time.monotonic() - started, broken, stage.wire.log, stderr)
+    return Verdict(case, time.monotonic() - started, broken, stage.wire.log, stderr, is_skipped)

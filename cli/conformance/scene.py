@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mergecast.cli.conformance import play
-from mergecast.cli.conformance.rules import BrokenRuleError
+from mergecast.cli.conformance.rules import BrokenRuleError, FeatureAbsentError
 from mergecast.cli.conformance.script import Script
 from mergecast.cli.conformance.stage import EARLIEST, Stage
 from mergecast.protocol import Manifest, bitmaps
@@ -17,7 +17,7 @@ from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import MANIFEST_FORMAT, File
 from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import Accept, Hello, Progress
+from mergecast.protocol.messages.models import Accept, Hello, Progress, Receipt
 from mergecast.protocol.transfer.jobs import frame_length
 
 PIECE = 64
@@ -26,29 +26,36 @@ PIECE = 64
 class Scene:
     """One large file with a short last piece, then any small ones."""
 
-    def __init__(self, stage: Stage, pieces: int, small_files: int = 0) -> None:
+    def __init__(self, stage: Stage, pieces: int, small_files: int = 0, piece: int = PIECE) -> None:
         self.stage = stage
         chance = random.Random(pieces)
-        self._contents = {"large.bin": chance.randbytes(pieces * PIECE - 5)}
+        self._contents = {"large.bin": chance.randbytes(pieces * piece - 5)}
         self._contents |= {f"small {n}": chance.randbytes(9 + n) for n in range(small_files)}
-        files = tuple(_described(*item) for item in self._contents.items())
-        self.manifest = Manifest(version=MANIFEST_FORMAT, piece_size=PIECE, folders=(), files=files)
+        files = tuple(_described(*item, piece) for item in self._contents.items())
+        self.manifest = Manifest(version=MANIFEST_FORMAT, piece_size=piece, folders=(), files=files)
         self.layout = stage.layout = Layout(self.manifest)
         self._folder = Path(stage.scratch.name) / "folder"
 
     async def start(
-        self, holdings: Mapping[str, Collection[int]], *, by_digest: bool = False
+        self,
+        holdings: Mapping[str, Collection[int]],
+        *,
+        by_digest: bool = False,
+        features: tuple[str, ...] = (),
     ) -> None:
+        """The peers announce `features`. A subject that does not is spared the case."""
         stage, manifest = self.stage, Path(self.stage.scratch.name) / "manifest.json"
         self._lay_out(manifest, holdings[stage.id])
         given = self.manifest.digest if by_digest else manifest
         await stage.launch({"manifest": given, "dir": self._folder, "expect": len(holdings)})
-        await stage.expect("D1", "a hello", Hello)
+        if not set(features) <= set((await stage.expect("D1", "a hello", Hello)).features):
+            raise FeatureAbsentError
         for id_, packets in holdings.items():
             if id_ != stage.id:
                 terms = {
                     "manifest": self.manifest.digest,
                     "multicast": stage.options.get("multicast"),
+                    "features": features,
                 }
                 stage.add_peer(id_, packets, EARLIEST, **terms).announce()
         if not by_digest:
@@ -122,7 +129,11 @@ class Scene:
                 )
 
     def report(
-        self, script: Script, done: int | None = None, unheard: tuple[int, ...] = ()
+        self,
+        script: Script,
+        done: int | None = None,
+        unheard: tuple[int, ...] = (),
+        receipts: tuple[Receipt, ...] = (),
     ) -> None:
         """The peers say that they have sent everything, and by default that they have finished."""
         count = len(script.codes)
@@ -134,6 +145,7 @@ class Scene:
             work=0,
             finished=done is None,
             unheard=unheard,
+            receipts=receipts,
         )
         for id_ in set(script.ids) - {self.stage.id}:
             self.stage.peers[id_].state(progress)
@@ -163,7 +175,7 @@ class Scene:
             (self._folder / name).write_bytes(copy)
 
 
-def _described(path: str, content: bytes) -> File:
-    pieces = (content[start : start + PIECE] for start in range(0, len(content), PIECE))
+def _described(path: str, content: bytes, size: int) -> File:
+    pieces = (content[start : start + size] for start in range(0, len(content), size))
     hashes = tuple(hashlib.sha256(piece).hexdigest() for piece in pieces)
     return File(path=path, size=len(content), sha256=hashes)

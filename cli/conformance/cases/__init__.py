@@ -7,6 +7,7 @@ from mergecast.cli.conformance.cases import (
     messages,
     multicast,
     negotiation,
+    receipts,
     repair,
     views,
 )
@@ -18,6 +19,7 @@ __all__ = [
     "messages",
     "multicast",
     "negotiation",
+    "receipts",
     "repair",
     "views",
 ]
