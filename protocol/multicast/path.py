@@ -57,7 +57,8 @@ class Path:
         loss = min(1.0, max(0.0, 1 - received / sent))
         by_chance = 2 * math.sqrt(max(self._own_loss, 0.01) / sent)
         is_losing = loss > self._own_loss + by_chance
-        is_queueing = min(self._trips) > self.flight.shortest_trip + _LONGEST_QUEUE
+        # A broker that saves up small packets holds a receipt back for up to a round trip.
+        is_queueing = min(self._trips) > 2 * self.flight.shortest_trip + _LONGEST_QUEUE
         carried = received * _DATAGRAM_BYTES / seconds / (1 - self._own_loss)
         if is_losing or is_queueing:
             # Little may have arrived only because we had little to send, so halve at most.

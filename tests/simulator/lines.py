@@ -12,7 +12,9 @@ QUEUE_SECONDS = 0.3
 class Line:
     """Packets take turns. By default they take no time, and only the weather holds them up."""
 
-    def __init__(self, clock, bits_per_second=math.inf, delay=0.0):
+    def __init__(self, clock, bits_per_second=math.inf, delay=0.0, *, nagle=False):
+        """With `nagle`, as on stock Mosquitto, small messages go once in a round trip."""
+        self.nagle = nagle
         self.clock, self.delay, self._rate = clock, delay, bits_per_second / 8
         self.is_instant = bits_per_second == math.inf and not delay
         self.is_limited = bits_per_second < math.inf
@@ -41,17 +43,29 @@ class Stream:
     def __init__(self, line):
         self._line, self._clock = line, line.clock
         self._queue, self._is_sending = deque(), False
+        self._held, self._hold_until = [], 0.0
 
     def send(self, size, arrive):
         if self._line.is_instant:
             arrive()
             return
-        self._queue.append((size, arrive))
-        if not self._is_sending:
-            self._send_segment()
+        self._held.append((size, arrive))
+        if self._clock.now >= self._hold_until or sum(n for n, _ in self._held) >= SEGMENT:
+            self._release()
+        elif len(self._held) == 1:
+            self._clock.at(self._hold_until, self._release)
 
     def reset(self):
+        self._held.clear()
         self._queue.clear()
+
+    def _release(self):
+        if self._held and self._line.nagle:
+            self._hold_until = self._clock.now + 2 * self._line.delay
+        self._queue += self._held
+        self._held.clear()
+        if not self._is_sending:
+            self._send_segment()
 
     def _send_segment(self):
         self._is_sending = bool(self._queue)

@@ -37,7 +37,8 @@ class SlowWorld(World):
         self.machines = [self._make_member(n, count, share) for n, share in enumerate(shares)]
         slow = rng.choice(self.machines)
         up, down = rng.choice([(rate, 100e6), (100e6, rate), (rate, rate)])
-        slow.uplink, slow.downlink = Line(self.clock, up, delay), Line(self.clock, down, delay)
+        slow.uplink = Line(self.clock, up, delay)
+        slow.downlink = Line(self.clock, down, delay, nagle=rng.random() < 0.5)
         self.trace(slow, f"has {up:,.0f} bit/s up, {down:,.0f} down, and {delay} s each way")
         self.trace(None, f"{size=} {piece=} {shares=} multicast={self.has_multicast}")
 

@@ -66,7 +66,7 @@ class Case:
         return self.kib * 1024 * 8 / (self.kbit * 1000)
 
     def run(self, scratch, patience):
-        """Return the seconds that it took. Raise AssertionError unless all went smoothly."""
+        """Return the seconds from joining to exit. Raise AssertionError at any trouble."""
         roles = {
             "sender": ["receiver", "sender"],
             "receiver": ["sender", "receiver"],
@@ -81,8 +81,10 @@ class Case:
             everything = range(repair.layout.piece_count)
             repair.lay_out([() if role == "receiver" else everything for role in roles])
             self._start_broker(repair)
-            start = time.monotonic()
             agents = repair.start_agents(lambda number: self._options(repair, roles[number]))
+            for agent in agents:  # starting Python says nothing about the link
+                agent.wait_for_output("joined")
+            start = time.monotonic()
             codes = [_exit_code(agent, start + patience) for agent in agents]
             seconds = time.monotonic() - start
             story = "".join(
