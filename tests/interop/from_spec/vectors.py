@@ -1,0 +1,167 @@
+"""Works out the outputs in docs/vectors.json. Each section has a function of the same name.
+
+To add a vector, write its name and input into the file, and run this in tests/interop:
+
+    python -m from_spec.vectors ../../docs/vectors.json
+
+Outputs that are already there are frozen, and stay as they are.
+"""
+
+import base64
+import hashlib
+import json
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+from . import datagrams as multicast
+from . import digests, field, generations
+from . import rows as coding
+from .frames import Frame, cut_into_chunks
+from .manifests import Numbering, manifest_digest
+from .negotiation import Negotiation
+from .tags import read_key, tag
+
+
+def _seated(members):
+    members = [digests.Member(**{**member, "has": frozenset(member["has"])}) for member in members]
+    return sorted(members, key=lambda member: digests.seat_order(member.id))
+
+
+def _filler(length):
+    return hashlib.shake_128(b"filler").digest(length)
+
+
+def bitmaps(packets):
+    bitmap = digests.to_bitmap(packets)
+    return {"hex": bitmap.hex(), "has": base64.b64encode(bitmap).decode(), "size": len(packets)}
+
+
+def views(manifest, members):
+    members = _seated(members)
+    return {"seats": [m.id for m in members], "view": digests.view_digest(members, manifest)}
+
+
+def plans(manifest, members, columns):
+    members = _seated(members)
+    view, has = digests.view_digest(members, manifest), [member.has for member in members]
+    holdings = [has] if columns is None else [generations.cut_down(has, c) for c in columns]
+    moves, results, histories = defaultdict(dict), [], []
+    for number, held in enumerate(holdings):
+        talks = Negotiation(view, number, members, held, range(len(has)), moves.__getitem__)
+        start = talks.history
+        assert not list(talks.run()), "whoever plays every seat waits for nobody"
+        results.append({"start": start, "merges": talks.merges, "rates": talks.planner.rates})
+        histories.append(talks.history)
+    return {"view": view, "generations": results, "plan": digests.plan_digest(view, histories)}
+
+
+def manifests(manifest):
+    return {"digest": manifest_digest(manifest)}
+
+
+def packets(piece_size, file_sizes):
+    numbering = Numbering(piece_size, file_sizes)
+    return {
+        "packets": [list(map(list, pieces)) for pieces in numbering.packets],
+        "singles": list(map(list, numbering.pack_of.items())),
+    }
+
+
+def announcements(piece_size, file_sizes, damaged):
+    numbering = Numbering(piece_size, file_sizes)
+    pieces = {piece for packet in numbering.packets for piece in packet}
+    good = {piece for piece in pieces if [piece.file, piece.offset] not in damaged}
+    return {"has": sorted(numbering.announced(good))}
+
+
+def dealing(piece_size, file_sizes, has):
+    return {"columns": generations.deal(Numbering(piece_size, file_sizes), list(map(set, has)))}
+
+
+def windows(piece_size, rows):
+    return {"ends": [generations.window_end(piece_size, rows, g) for g in range(len(rows))]}
+
+
+def products(a, b):
+    return {"product": field.multiply(a, b), "inverse_of_a": field.inverse(a)}
+
+
+def coefficients(**inputs):
+    return {"coefficients": [row.hex() for row in coding.coefficients(**inputs)]}
+
+
+def seeds(**inputs):
+    code, every = coding.Code(**inputs), range(coding.LAST_SEED + 1)
+    seats = range(len(code.held))
+    return {"bad_seeds": [[s for s in every if not code.is_good(s, seat)] for seat in seats]}
+
+
+def rows(packets, **inputs):
+    packets = dict(enumerate(map(bytes.fromhex, packets)))
+    length = max(map(len, packets.values()))
+    matrix = coding.coefficients(columns=len(packets), **inputs)
+    return {"rows": [coding.encode(factors, packets, length).hex() for factors in matrix]}
+
+
+def frames(payload, **header):
+    return {"frame": Frame(**header, payload=bytes.fromhex(payload)).to_bytes().hex()}
+
+
+def chunks(frame, **inputs):
+    return {"chunks": [c.to_bytes().hex() for c in cut_into_chunks(bytes.fromhex(frame), **inputs)]}
+
+
+def blocks(bytes_by_generation):
+    found = [
+        [generation, len(block), len(symbols := multicast.source_symbols(block)), len(symbols[0])]
+        for generation, length in enumerate(bytes_by_generation)
+        for block in multicast.blocks(bytes(length))
+    ]
+    return {"blocks": found}
+
+
+def symbols(block_bytes, position):
+    symbol = multicast.symbol(_filler(block_bytes), position)
+    sha256 = hashlib.sha256(symbol).hexdigest()
+    return {"length": len(symbol), "start": symbol[:16].hex(), "sha256": sha256}
+
+
+def datagrams(symbol, key, **header):
+    key = key and bytes.fromhex(key)
+    return {"datagram": multicast.datagram(**header, symbol=bytes.fromhex(symbol), key=key).hex()}
+
+
+def tags(key_file, topic, payload):
+    key = read_key(bytes.fromhex(key_file))
+    return {"key": key.hex(), "tag": tag(key, topic, bytes.fromhex(payload)).hex()}
+
+
+def work_out(section, inputs):
+    return globals()[section](**inputs)
+
+
+def lay_out(value, indent="", taken=0):
+    """JSON with a line for whatever fits on one, and for each list of numbers."""
+    line, inner = json.dumps(value, ensure_ascii=False), indent + "  "
+    if taken + len(line) < 110 or not isinstance(value, dict | list):
+        return line
+    if isinstance(value, dict):
+        items = [f'"{k}": {lay_out(v, inner, len(inner + k) + 4)}' for k, v in value.items()]
+    elif all(isinstance(item, int) for item in value):
+        return line
+    else:
+        items = [lay_out(item, inner, len(inner)) for item in value]
+    return f"{line[0]}\n{inner}" + f",\n{inner}".join(items) + f"\n{indent}{line[-1]}"
+
+
+def fill_in(path):
+    document = json.loads(path.read_text(encoding="utf-8"))
+    for name, section in document["sections"].items():
+        for case in section["cases"]:
+            case.setdefault("output", work_out(name, case["input"]))
+    path.write_text(lay_out(document) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    fill_in(Path(sys.argv[1]))
