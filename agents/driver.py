@@ -14,7 +14,7 @@ from mergecast.broker.link import Link, News, Up
 from mergecast.broker.sender import Delivery
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout, Store
-from mergecast.protocol.messages.topics import incarnation
+from mergecast.protocol.messages.topics import Topics, incarnation
 from mergecast.protocol.session.actions import (
     Action,
     Concluded,
@@ -49,6 +49,13 @@ async def outlast(work: asyncio.Future[Any] | None) -> None:
         work.exception()  # nobody is left to report it to
 
 
+def _inbox(session: Session | Observer) -> str | None:
+    if isinstance(session, Observer):
+        return None
+    swarm = session.will_topic.split("/")[2]
+    return Topics(swarm).to(session.me)
+
+
 class Driver:
     """Runs one session, whose times are `time.monotonic()`, to its end."""
 
@@ -63,7 +70,9 @@ class Driver:
         self._session = session
         self._on_event = on_event or (lambda _: None)
         self._stirred = asyncio.Event()
-        self._link = Link(brokers, session.subscriptions, self._stirred.set, session.will_topic)
+        self._link = Link(
+            brokers, session.subscriptions, self._stirred.set, session.will_topic, _inbox(session)
+        )
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
         self._outage: str | None = None
@@ -102,7 +111,9 @@ class Driver:
         if isinstance(news, Delivery):
             self._session.receive(*news, time.monotonic())
         elif isinstance(news, Up):
-            self._session.connected(time.monotonic())
+            self._session.connected(
+                time.monotonic(), retains=news.retains, largest_payload=news.largest_payload
+            )
             if self._outage:
                 self._on_event(Notice(f"connected to {news.address}"))
             self._outage = None

@@ -2,18 +2,20 @@
 
 import asyncio
 import logging
+import math
 import secrets
 import socket
 import sys
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from mergecast.broker.address import BrokerAddress
-from mergecast.broker.errors import BrokerError, BrokerSettingError
+from mergecast.broker.errors import BrokerError, BrokerSettingError, HungUpError
+from mergecast.broker.traits import ORDINARY, Traits
 
 Receiver: TypeAlias = Callable[[str, bytes, bool], None]
 """Called on the event loop with each message's topic, payload and retain flag."""
@@ -21,20 +23,24 @@ Receiver: TypeAlias = Callable[[str, bytes, bool], None]
 CONNECT_TIMEOUT = 10.0
 ACKNOWLEDGE_TIMEOUT = 60.0
 CLOSE_TIMEOUT = 3.0
-KEEP_ALIVE = 30
+
+_Result = TypeVar("_Result")
 
 _BURST = 64
+_ID_REFUSALS = (2, 133)  # Mosquitto also says this of a keep-alive that is too long
 _LOGIN_REFUSALS = (4, 5, 134, 135)  # bad credentials, not authorized: in MQTT 3.1.1 and 5
+_HUNG_UP = "it hung up, and may be starting or at its max_connections"
 _LOGGER = logging.getLogger("mergecast.mqtt")
 _LOGGER.addHandler(logging.NullHandler())
 
 
 class Connection:
-    def __init__(self, client: aiomqtt.Client, will_topic: str | None) -> None:
+    def __init__(self, client: aiomqtt.Client, will_topic: str | None, traits: Traits) -> None:
         self.needs_will = False
         """Something of ours is retained at the will's topic."""
         self._client = client
         self._will_topic = will_topic
+        self._traits = traits
 
     async def publish(
         self,
@@ -44,44 +50,75 @@ class Connection:
         *,
         timeout: float = ACKNOWLEDGE_TIMEOUT,
     ) -> None:
-        """Publish at QoS 1, and wait for the broker's acknowledgement."""
+        """Publish and wait for the broker's acknowledgement, unless it only has QoS 0."""
         is_on_will = retain and topic == self._will_topic
         self.needs_will |= is_on_will and bool(payload)
         try:
-            await self._client.publish(topic, payload, 1, retain, timeout=timeout)
+            qos, retain = self._traits.qos, retain and self._traits.allows_retain
+            await self._client.publish(topic, payload, qos, retain, timeout=timeout)
             self.needs_will &= not is_on_will or bool(payload)
         except aiomqtt.MqttError as error:
-            raise BrokerError(f"could not publish: {error}") from error
+            raise self._failure("publish", error) from error
 
-    async def subscribe(self, filters: Sequence[str]) -> None:
+    async def subscribe(self, filters: Sequence[str], timeout: float = ACKNOWLEDGE_TIMEOUT) -> None:
         try:
-            requests = [(pattern, 1) for pattern in filters]
-            answers = await self._client.subscribe(requests, timeout=ACKNOWLEDGE_TIMEOUT)
+            requests = [(pattern, self._traits.qos) for pattern in filters]
+            answers = await self.unless_lost(self._client.subscribe(requests, timeout=timeout))
         except aiomqtt.MqttError as error:
-            raise BrokerError(f"could not subscribe: {error}") from error
+            raise self._failure("subscribe", error) from error
         for pattern, answer in zip(filters, answers, strict=False):
             if getattr(answer, "value", answer) not in (0, 1, 2):  # aiomqtt does not look
-                raise BrokerSettingError(f"the broker does not allow subscribing to {pattern}")
+                raise BrokerSettingError(
+                    f"the broker does not allow subscribing to {pattern}: "
+                    "see its access rules, and whether it allows wildcards"
+                )
+
+    async def unsubscribe(self, pattern: str, timeout: float = math.inf) -> None:
+        try:
+            await self.unless_lost(self._client.unsubscribe(pattern, timeout=timeout))
+        except aiomqtt.MqttError as error:
+            raise self._failure("unsubscribe", error) from error
+
+    async def round_trip(self, topic: str) -> None:
+        """Wait until the broker has read all that was sent, by a request that changes nothing."""
+        await self.unsubscribe(f"{topic}-", ACKNOWLEDGE_TIMEOUT)
+
+    def is_receiving(self) -> bool:
+        """Whether a packet has arrived in part."""
+        return bool(self._client._client._in_packet["command"])
+
+    async def unless_lost(self, request: Awaitable[_Result]) -> _Result:
+        """aiomqtt goes on waiting for an answer when the connection has ended."""
+        answer = asyncio.ensure_future(request)
+        try:
+            either: list[asyncio.Future[Any]] = [answer, self._client._disconnected]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if answer.done():
+                return answer.result()
+            raise HungUpError("the connection was closed")
+        finally:
+            answer.cancel()
+            await asyncio.gather(answer, return_exceptions=True)
 
     async def wait_until_lost(self) -> None:
         """Raise `BrokerError` when the connection ends."""
-        with suppress(aiomqtt.MqttError):
-            async for _ in self._client.messages:  # never yields: messages go to the receiver
-                pass
-        raise BrokerError("the connection was closed")
+        await asyncio.wait([self._client._disconnected])
+        raise HungUpError("the connection was closed")
+
+    def _failure(self, verb: str, error: aiomqtt.MqttError) -> BrokerError:
+        kind = HungUpError if self._client._disconnected.done() else BrokerError
+        return kind(f"could not {verb}: {error}")
 
 
 @asynccontextmanager
 async def connect(
-    address: BrokerAddress, receiver: Receiver, *, will_topic: str | None = None
+    address: BrokerAddress,
+    receiver: Receiver,
+    *,
+    will_topic: str | None = None,
+    traits: Traits = ORDINARY,
 ) -> AsyncIterator[Connection]:
     """Connect once. However that ends, the broker keeps nothing retained at `will_topic`."""
-
-    class Forwarder(asyncio.Queue[aiomqtt.Message]):
-        # aiomqtt's own queue is unbounded, and reading it costs two tasks for each message.
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            receiver(item.topic.value, bytes(item.payload), item.retain)
-
     client = aiomqtt.Client(
         address.host,
         address.port,
@@ -89,17 +126,23 @@ async def connect(
         password=address.password,
         identifier=f"mergecast{secrets.token_hex(7)}",  # a reused one would deafen its first user
         logger=_LOGGER,
-        queue_type=Forwarder,
-        will=aiomqtt.Will(will_topic, b"", qos=1, retain=True) if will_topic else None,
+        will=aiomqtt.Will(will_topic, b"", traits.qos, traits.allows_retain)
+        if will_topic
+        else None,
         timeout=CONNECT_TIMEOUT,
-        keepalive=KEEP_ALIVE,
+        keepalive=traits.keep_alive,
         max_inflight_messages=0,  # no limit here, as `Sender` has its own
         tls_context=address.tls_context(),
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     client.pending_calls_threshold = sys.maxsize
+    # aiomqtt's queue is unbounded and slow, and it fails at a topic in which RabbitMQ has put "+".
+    client._client.on_message = lambda _, __, message: receiver(
+        message.topic, bytes(message.payload), bool(message.retain)
+    )
     _read_in_bursts(client)
-    connection = Connection(client, will_topic)
+    _notice_hang_up(client)
+    connection = Connection(client, will_topic, traits)
     try:
         await _open(client, address)
         yield connection
@@ -120,6 +163,21 @@ def _read_in_bursts(client: aiomqtt.Client) -> None:
         return result
 
     client._client.loop_read = read_burst  # type: ignore[method-assign]
+
+
+def _notice_hang_up(client: aiomqtt.Client) -> None:
+    """aiomqtt sits out its timeout when the broker closes the connection in the handshake."""
+    pass_on, handshake = client._client.on_disconnect, client._connected
+    assert pass_on
+
+    def on_disconnect(*arguments: Any) -> None:
+        if handshake.done():
+            pass_on(*arguments)
+        else:
+            handshake.set_exception(aiomqtt.MqttError(_HUNG_UP))
+            handshake.exception()
+
+    client._client.on_disconnect = on_disconnect
 
 
 def _has_data(open_socket: socket.socket) -> bool:
@@ -148,13 +206,17 @@ async def _open(client: aiomqtt.Client, address: BrokerAddress) -> None:
         if "CERTIFICATE_VERIFY_FAILED" in str(error):  # aiomqtt keeps only the error's text
             cause = str(error).partition("verify failed: ")[2].partition(" (_ssl")[0]
             raise BrokerSettingError(f"{address} has an untrusted certificate: {cause}") from None
-        raise BrokerError(f"{error}{_scheme_advice(str(error), address.tls)}") from error
+        if isinstance(error, MqttConnectError) and error.rc in _ID_REFUSALS:
+            setting = "refuses our client id, or any keep-alive: see its max_keepalive"
+            raise HungUpError(str(error), setting) from error
+        kind = HungUpError if str(error) == _HUNG_UP else BrokerError
+        raise kind(f"{error}{_scheme_advice(str(error), address.tls)}") from error
 
 
 def _scheme_advice(error: str, tls: bool) -> str:
     if tls:
         return "; if that port has no TLS, use mqtt://" if "_ssl.c" in error else ""
-    is_open_but_mute = error == "Operation timed out"
+    is_open_but_mute = error in ("Operation timed out", _HUNG_UP)
     return "; if that port has TLS, use mqtts://" if is_open_but_mute else ""
 
 

@@ -1,23 +1,26 @@
 """A connection that comes back, with bounded queues in both directions."""
 
 import asyncio
-import math
 import random
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple, TypeAlias
 
 from mergecast.broker.address import BrokerAddress
-from mergecast.broker.connection import Connection, connect
-from mergecast.broker.errors import BrokerError, BrokerSettingError
+from mergecast.broker.connection import connect
+from mergecast.broker.errors import BrokerError, BrokerSettingError, HungUpError
+from mergecast.broker.route import Respelled, Route
 from mergecast.broker.sender import MAX_QUEUE_BYTES, Delivery, Sender
 
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
 
 
 class Up(NamedTuple):
+    """Connected and subscribed. It comes again when more is known about the broker."""
+
     address: BrokerAddress
+    retains: bool = True
+    largest_payload: int | None = None
 
 
 class Down(NamedTuple):
@@ -36,20 +39,24 @@ class Link:
         filters: Sequence[str],
         wake: Callable[[], None],
         will_topic: str | None = None,
+        inbox: str | None = None,
     ) -> None:
+        """A broker that refuses messages is tried out on a topic beside the `inbox`."""
         self.overflowed = 0
         """Messages dropped at a full queue. The protocol recovers them as it does any loss."""
-        self._addresses = addresses
-        self._filters = filters
+        self._routes = [
+            Route(address, filters, will_topic, inbox, self._deliver) for address in addresses
+        ]
         self._wake = wake
-        self._will_topic = will_topic
         self._news: list[News] = []
         self._news_bytes = 0
         self._sender: Sender | None = None
+        self._has_unread_limit = False
         self._restart = asyncio.Event()
 
     def take_news(self) -> list[News]:
         news, self._news, self._news_bytes = self._news, [], 0
+        self._has_unread_limit = False
         return news
 
     def publish(
@@ -59,7 +66,9 @@ class Link:
 
         `bulk` messages give way to the others, so that a slow uplink does not look like silence.
         """
-        if self._sender and not self._sender.put(Delivery(topic, payload, retain), bulk=bulk):
+        if not self._sender or (bulk and self._has_unread_limit):
+            return
+        if not self._sender.put(Delivery(topic, payload, retain), bulk=bulk):
             self.overflowed += 1
 
     def discard_bulk(self) -> None:
@@ -83,31 +92,46 @@ class Link:
         backoff, rank = FIRST_BACKOFF, 0
         trusted: set[BrokerAddress] = set()
         while True:
-            address, was_up = self._addresses[rank], False
+            route, was_up = self._routes[rank], False
             try:
-                async with connect(address, self._deliver, will_topic=self._will_topic) as opened:
-                    await opened.subscribe(self._filters)
+                async with self._learning(route), route.opened():
                     backoff, was_up = FIRST_BACKOFF, True
-                    trusted.add(address)
-                    await self._serve(opened, rank)
+                    trusted.add(route.address)
+                    await self._serve(rank)
+                continue  # it has learnt to do better
             except BrokerError as error:
                 if isinstance(error, BrokerSettingError):
-                    trusted.discard(address)
+                    trusted.discard(route.address)
                     if not trusted:  # otherwise, one that has worked may come back
                         self._report(Down(error))
                         return
-                self._report(Down(BrokerError(f"{address}: {error}")))
-            rank = 0 if was_up else (rank + 1) % len(self._addresses)
+                    was_up = False
+                self._report(Down(BrokerError(f"{route.address}: {error}")))
+            rank = 0 if was_up else (rank + 1) % len(self._routes)
             if not rank:
                 await asyncio.sleep(backoff * random.uniform(0.5, 1))
                 backoff = min(2 * backoff, LONGEST_BACKOFF)
 
-    async def _serve(self, connection: Connection, rank: int) -> None:
-        self._sender = sender = Sender(partial(connection.publish, timeout=math.inf))
+    @asynccontextmanager
+    async def _learning(self, route: Route) -> AsyncIterator[None]:
+        """Swallow an ending that the next connection will avoid."""
+        try:
+            yield
+        except Respelled:
+            pass
+        except HungUpError as error:
+            if route.was_subscribed:  # trials take time, in which nobody should count on us
+                self._report(Down(BrokerError(f"{route.address}: {error}")))
+            if not await route.learn_from_hang_up():
+                raise
+
+    async def _serve(self, rank: int) -> None:
+        route = self._routes[rank]
+        self._sender = sender = Sender(route.publish)
         self._restart.clear()
-        self._report(Up(self._addresses[rank]))
-        jobs = [sender.run(), connection.wait_until_lost(), self._wait_for_restart()]
-        jobs += map(self._wait_for_return, self._addresses[:rank])
+        self._report_up(route)
+        jobs = [sender.run(), self._wait_for_restart(), *route.watches(self._report_up)]
+        jobs += map(self._wait_for_return, self._routes[:rank])
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
             await asyncio.gather(*tasks)
@@ -122,21 +146,28 @@ class Link:
         await self._restart.wait()
         raise BrokerError("the broker has stopped relaying messages")
 
-    async def _wait_for_return(self, preferred: BrokerAddress) -> None:
+    async def _wait_for_return(self, preferred: Route) -> None:
         while self._sender:
             await asyncio.sleep(LONGEST_BACKOFF)
             with suppress(BrokerError):
-                async with connect(preferred, lambda *_: None):
+                async with connect(preferred.address, lambda *_: None, traits=preferred.traits):
                     break
-        raise BrokerError(f"leaving it, as {preferred} is back")
+        raise BrokerError(f"leaving it, as {preferred.address} is back")
 
-    def _deliver(self, topic: str, payload: bytes, retained: bool) -> None:
-        message = Delivery(topic, payload, retained)
+    def _deliver(self, message: Delivery) -> None:
         if self._news_bytes + message.size > MAX_QUEUE_BYTES:
             self.overflowed += 1
         else:
             self._news_bytes += message.size
             self._report(message)
+
+    def _report_up(self, route: Route) -> None:
+        traits = route.traits
+        if traits.largest_payload:  # what was cut to size before the news is read may not fit
+            self._has_unread_limit = True
+            self.discard_bulk()
+        retains = traits.retains and traits.allows_retain
+        self._report(Up(route.address, retains, traits.largest_payload))
 
     def _report(self, news: News) -> None:
         self._news.append(news)

@@ -4,17 +4,23 @@ import asyncio
 import os
 import secrets
 import shutil
+import signal
 import socket
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib.resources import files
-from tempfile import NamedTemporaryFile
+from pathlib import Path
+from tempfile import NamedTemporaryFile, TemporaryDirectory
 
 from mergecast.broker import BrokerAddress
 from mergecast.broker.connection import connect
 
 MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
+RABBITMQ = shutil.which(
+    "rabbitmq-server", path="/usr/lib/rabbitmq/bin"
+)  # not the root-only wrapper
 SHIPPED_CONFIGURATION = files("mergecast.broker").joinpath("mosquitto.conf").read_text()
 
 
@@ -66,3 +72,41 @@ async def retained_topics(address):
         await connection.publish(marker, b"done")
         await complete.wait()
     return topics
+
+
+@contextmanager
+def running_rabbitmq(configuration=""):
+    """A node with the MQTT plugin. It has a port mapper of its own, and all listens on loopback."""
+    port, mapper_port, cluster_port = free_port(), free_port(), free_port()
+    with TemporaryDirectory() as scratch, ExitStack() as stack:
+        home = Path(scratch)
+        (home / "plugins").write_text("[rabbitmq_mqtt].")
+        (home / "rabbitmq.conf").write_text(
+            f"listeners.tcp = none\nmqtt.listeners.tcp.1 = 127.0.0.1:{port}\n"
+            f"distribution.listener.interface = 127.0.0.1\n{configuration}"
+        )
+        environment = {
+            "PATH": os.environ["PATH"],
+            "HOME": scratch,
+            "LANG": "C.UTF-8",
+            "ERL_EPMD_ADDRESS": "127.0.0.1",
+            "ERL_EPMD_PORT": str(mapper_port),
+            "RABBITMQ_NODENAME": "mergecast@localhost",
+            "RABBITMQ_DIST_PORT": str(cluster_port),
+            "RABBITMQ_CONF_ENV_FILE": f"{scratch}/none",
+            "RABBITMQ_CONFIG_FILE": f"{scratch}/rabbitmq.conf",
+            "RABBITMQ_ENABLED_PLUGINS_FILE": f"{scratch}/plugins",
+            "RABBITMQ_MNESIA_BASE": f"{scratch}/data",
+            "RABBITMQ_LOG_BASE": f"{scratch}/log",
+            "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": (
+                "+S 1 +sbwt none -start_epmd false -kernel inet_dist_use_interface {127,0,0,1}"
+            ),
+        }
+        for command, its_port in ((["epmd"], mapper_port), ([RABBITMQ], port)):
+            process = subprocess.Popen(
+                command, env=environment, cwd=home, stdout=subprocess.DEVNULL, process_group=0
+            )
+            stack.enter_context(process)
+            stack.callback(os.killpg, process.pid, signal.SIGKILL)
+            wait_for(partial(is_listening, its_port), f"{command[0]} to listen", timeout=120)
+        yield BrokerAddress("127.0.0.1", port)

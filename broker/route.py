@@ -1,0 +1,158 @@
+"""The way through one broker: it learns that broker's traits, and keeps to them."""
+
+import asyncio
+import math
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from contextlib import asynccontextmanager
+from typing import TypeAlias
+
+from mergecast.broker.address import BrokerAddress
+from mergecast.broker.connection import Connection, connect
+from mergecast.broker.echoes import Echoes, Suspect
+from mergecast.broker.errors import BrokerError, BrokerSettingError
+from mergecast.broker.sender import Delivery
+from mergecast.broker.spelling import Spelling
+from mergecast.broker.traits import ORDINARY, bytes_of
+from mergecast.broker.trials import Trials, spare_topic_beside, too_large
+
+_OnChange: TypeAlias = Callable[["Route"], None]
+
+_LARGE = 4096  # losing the connection over a smaller message is put down to chance, once
+
+
+class Route:
+    _connection: Connection
+
+    def __init__(
+        self,
+        address: BrokerAddress,
+        filters: Sequence[str],
+        will_topic: str | None,
+        inbox: str | None,
+        deliver: Callable[[Delivery], None],
+    ) -> None:
+        self.address = address
+        self.traits = ORDINARY
+        self._filters = filters
+        self._will_topic = will_topic
+        self._deliver = deliver
+        self._trials = Trials(address, filters, inbox and spare_topic_beside(inbox))
+        self._had_bad_luck = False
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        escapes = self.traits.splits_at_dots
+        self._spelling = Spelling(self._filters, self._will_topic, escapes=escapes)
+        self._will = self._will_topic and self._spelling.outgoing(self._will_topic)
+        self._echoes = Echoes(self._filters)
+        self._has_retained = asyncio.Event()
+        self.was_subscribed = False
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        self._start_afresh()
+        async with connect(
+            self.address, self._receive, will_topic=self._will, traits=self.traits
+        ) as self._connection:
+            await self._connection.subscribe(self._filters)
+            self.was_subscribed = True
+            yield
+
+    async def publish(self, topic: str, payload: bytes, retain: bool) -> None:
+        """There is no timeout, as the acknowledgement can be behind any amount of incoming data.
+
+        Keep-alive ends a dead connection.
+        """
+        if (size := bytes_of(topic, payload)) >= self.traits.too_large:
+            raise too_large(self.address, size)
+        suspect = self._echoes.note_sent(Delivery(topic, payload, retain))
+        spelled = self._spelling.outgoing(topic)
+        await self._connection.publish(spelled, payload, retain, timeout=math.inf)
+        if suspect:
+            suspect.acknowledged = True
+        if retain and payload and topic == self._will_topic:
+            self._has_retained.set()
+
+    def watches(self, on_change: _OnChange) -> list[Coroutine[None, None, None]]:
+        """To run while connected. They raise `BrokerError` if the connection has to end."""
+        lost = self._connection.wait_until_lost()
+        return [lost, self._check_retention(on_change), self._watch_echoes(on_change)]
+
+    async def learn_from_hang_up(self) -> bool:
+        """Return whether the next connection will go about it differently."""
+        before, echoes = self.traits, self._echoes
+        suspect = echoes.largest_suspect(or_acknowledged=not before.qos)
+        if self.was_subscribed:
+            is_chance = not suspect or (suspect.size < _LARGE and not self._had_bad_luck)
+            self._had_bad_luck = bool(suspect)
+            if is_chance:
+                return False
+        if not (self._will_topic and echoes.has_heard_on(self._will_topic)):
+            self.traits = await self._trials.find_terms(before, self._will)
+        if suspect and self.traits == before:
+            await self._explain(suspect)
+        return self.traits != before
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        message = Delivery(self._spelling.incoming(topic), payload, retained)
+        self._echoes.note_arrived(message)
+        if not (retained and message.topic == self._will_topic):  # that is for the check below
+            self._deliver(message)
+
+    async def _check_retention(self, on_change: _OnChange) -> None:
+        """Unless a retained message has come anyway, ask for our own through a wildcard."""
+        await self._has_retained.wait()
+        connection, seen = self._connection, self._echoes.saw_retained
+        if seen.is_set() or not (self._will and self.traits.retains and self.traits.allows_retain):
+            return
+        pattern = f"{self._will.rpartition('/')[0]}/+"
+        try:
+            await connection.subscribe([pattern], timeout=math.inf)
+        except BrokerSettingError:
+            pass  # with no way to tell, assume the worse, which only costs a few messages
+        else:
+            await connection.unsubscribe(pattern)
+        while not seen.is_set():
+            if await self._echoes.tick(connection.is_receiving) and not seen.is_set():
+                self.traits = self.traits._replace(retains=False)
+                await self._check_dots()
+                on_change(self)
+                return
+
+    async def _check_dots(self) -> None:
+        if not self.traits.splits_at_dots and await self._trials.splits_at_dots(self.traits):
+            self.traits = self.traits._replace(splits_at_dots=True)
+            raise Respelled
+
+    async def _watch_echoes(self, on_change: _OnChange) -> None:
+        while True:
+            suspect = await self._echoes.wait_for_overdue(self._connection.is_receiving)
+            before = self.traits
+            try:
+                await self._check_dots()
+                await self._explain(suspect)
+            except BrokerSettingError:
+                if self._echoes.is_watching(suspect):  # or else it came after all
+                    raise
+            except BrokerError:
+                continue  # no verdict, so it stays under suspicion
+            if self.traits == before:
+                self._echoes.acquit(suspect)
+            else:
+                self._echoes.forget(suspect)
+                on_change(self)
+
+    async def _explain(self, suspect: Suspect) -> None:
+        message = suspect.message
+        found = await self._trials.explain(
+            self.traits, suspect, self._spelling.outgoing(message.topic)
+        )
+        self.traits = self.traits._replace(
+            too_large=found.too_large, largest_payload=found.largest_payload
+        )
+        if message.topic == self._will_topic and suspect.size >= found.too_large:
+            raise too_large(self.address, suspect.size)
+
+
+class Respelled(Exception):  # noqa: N818
+    """Our topic has a new spelling, and only a new connection can have its will there."""
