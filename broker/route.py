@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import TypeAlias
 
 from mergecast.broker.address import BrokerAddress
@@ -17,6 +17,8 @@ from mergecast.broker.trials import Trials, spare_topic_beside, too_large
 
 _OnChange: TypeAlias = Callable[["Route"], None]
 
+_RETAINED_WAIT = 0.25  # a swarm that is done by then is spared the question
+_WITHDRAWAL_WAIT = 0.5
 _LARGE = 4096  # losing the connection over a smaller message is put down to chance, once
 
 
@@ -45,7 +47,7 @@ class Route:
         self._spelling = Spelling(self._filters, self._will_topic, escapes=escapes)
         self._will = self._will_topic and self._spelling.outgoing(self._will_topic)
         self._echoes = Echoes(self._filters)
-        self._has_retained = asyncio.Event()
+        self._has_retained, self._is_withdrawn = asyncio.Event(), asyncio.Event()
         self.was_subscribed = False
 
     @asynccontextmanager
@@ -72,6 +74,11 @@ class Route:
             suspect.acknowledged = True
         if retain and payload and topic == self._will_topic:
             self._has_retained.set()
+        elif retain and topic == self._will_topic:
+            # amqtt acknowledges first, and drops what it has yet to relay when we disconnect.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_WITHDRAWAL_WAIT):
+                    await self._is_withdrawn.wait()
 
     def watches(self, on_change: _OnChange) -> list[Coroutine[None, None, None]]:
         """To run while connected. They raise `BrokerError` if the connection has to end."""
@@ -96,12 +103,15 @@ class Route:
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         message = Delivery(self._spelling.incoming(topic), payload, retained)
         self._echoes.note_arrived(message)
+        if message.topic == self._will_topic and not retained:
+            (self._is_withdrawn.clear if payload else self._is_withdrawn.set)()
         if not (retained and message.topic == self._will_topic):  # that is for the check below
             self._deliver(message)
 
     async def _check_retention(self, on_change: _OnChange) -> None:
         """Unless a retained message has come anyway, ask for our own through a wildcard."""
         await self._has_retained.wait()
+        await asyncio.sleep(_RETAINED_WAIT)
         connection, seen = self._connection, self._echoes.saw_retained
         if seen.is_set() or not (self._will and self.traits.retains and self.traits.allows_retain):
             return
