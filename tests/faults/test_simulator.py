@@ -6,8 +6,8 @@ from mergecast.protocol.planning.coalition import Coalition
 from mergecast.protocol.session import agreement
 from mergecast.protocol.session.liveness import Liveness
 from mergecast.protocol.session.statement import Statement
-from mergecast.protocol.transfer import jobs
-from simulator.seeds import simulate
+from mergecast.protocol.transfer import exchange, jobs
+from simulator.seeds import SLOW_SEEDS, simulate
 
 BATCH = 50
 
@@ -53,6 +53,11 @@ def plant_no_hash_check(monkeypatch):
     monkeypatch.setattr(jobs, "_matches", lambda *_: True)
 
 
+def plant_no_flow_control(monkeypatch):
+    """Frames go whole and at once, as they do to a member that gives no receipts."""
+    monkeypatch.setattr(exchange, "RECEIPTS", "a feature that nobody announces")
+
+
 @pytest.mark.parametrize(
     ("plant", "verdict"),
     [
@@ -60,9 +65,13 @@ def plant_no_hash_check(monkeypatch):
         (plant_no_hash_check, "a wrong byte"),
         (plant_no_repeats, "stall"),
         (plant_endless_patience, "stall"),
+        (plant_no_flow_control, "taken for dead"),
     ],
 )
 def test_planted_bugs_are_caught_with_their_seed(monkeypatch, plant, verdict):
     plant(monkeypatch)
+    seeds = [
+        seed for seed in range(300) if (seed in SLOW_SEEDS) == (plant is plant_no_flow_control)
+    ]
     with pytest.raises(AssertionError, match=rf"{verdict}.*make simulate SEEDS=\d+"):
-        list(map(simulate, range(300)))
+        list(map(simulate, seeds))

@@ -6,6 +6,7 @@ Timers, pieces and windows have their real sizes, since what matters is how they
 import random
 
 from mergecast.protocol.folders.manifest import DEFAULT_PIECE_BYTES
+from mergecast.protocol.limits import MAX_PIECE_BYTES
 from mergecast.protocol.multicast.channel import Channel
 from mergecast.protocol.session.actions import Concluded, Reconnect
 from mergecast.protocol.session.settings import Settings
@@ -15,6 +16,7 @@ from simulator.network import Weather
 from simulator.world import World, make_up_folder
 
 CHANNEL = Channel.parse("239.255.77.1:7701")
+FAST = 100e6
 SECONDS_TO_AGREE, MOST_OVER_IDEAL = 20, 3
 
 
@@ -25,7 +27,7 @@ class SlowWorld(World):
         self._usual_job_time, self._slow_jobs, self.stay = 0.01, False, False
         self.has_multicast = rng.random() < 0.3
         rate, delay = rng.choice([250e3, 250e3, 250e3, 1e6]), rng.choice([0.01, 0.3, 0.3])
-        piece = rng.choice([DEFAULT_PIECE_BYTES] * 3 + [4096, 256 * 1024, 1024 * 1024])
+        piece = rng.choice([DEFAULT_PIECE_BYTES, MAX_PIECE_BYTES] * 2 + [4096, 256 * 1024])
         self._ideal_seconds = rng.uniform(20, 40)
         size = max(int(self._ideal_seconds * rate / 8), piece)
         self._ideal_seconds = (size + piece) * 8 / rate  # a short piece is padded
@@ -35,8 +37,10 @@ class SlowWorld(World):
         count = rng.randint(2, 4)
         shares = [1, 0, *(rng.choice([0, 0.5, 1]) for _ in range(count - 2))]
         self.machines = [self._make_member(n, count, share) for n, share in enumerate(shares)]
-        slow = rng.choice(self.machines)
-        up, down = rng.choice([(rate, 100e6), (100e6, rate), (rate, rate)])
+        source, empty, anyone = *self.machines[:2], rng.choice(self.machines)
+        slow, up, down = rng.choice(
+            [(source, rate, FAST), (empty, FAST, rate), (anyone, rate, rate), (anyone, FAST, rate)]
+        )
         slow.uplink = Line(self.clock, up, delay)
         slow.downlink = Line(self.clock, down, delay, nagle=rng.random() < 0.5)
         self.trace(slow, f"has {up:,.0f} bit/s up, {down:,.0f} down, and {delay} s each way")
