@@ -4,7 +4,7 @@ from mergecast.agents.api import negotiate, repair
 from mergecast.agents.disk.describe import describe
 from mergecast.agents.local import negotiate_locally
 from mergecast.agents.results import Agreement, Repair
-from mergecast.protocol.session.events import (
+from mergecast.protocol.interface.events import (
     Agreed,
     Event,
     Hashed,

@@ -19,12 +19,12 @@ from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.protocol import InputError, Manifest, bitmaps
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.interface.actions import Concluded
+from mergecast.protocol.interface.channel import Channel
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT, Settings
 from mergecast.protocol.limits import MAX_PACKETS
-from mergecast.protocol.multicast.channel import Channel
 from mergecast.protocol.planning.solver import merge_all
-from mergecast.protocol.session.actions import Concluded
 from mergecast.protocol.session.session import Session
-from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT, Settings
 
 Brokers: TypeAlias = str | BrokerAddress | Sequence[str | BrokerAddress]
 _Result = TypeVar("_Result")
@@ -169,23 +169,23 @@ def _repair_result(session: Session, backup: Path | None) -> Repair:
     assert ledger
     assert view
     assert first
-    files, plans = ledger.layout.manifest.files, first.agreement.plans()
+    files, plans = ledger.layout.manifest.files, first.negotiator.plans()
     holdings = {id_: gone.has for id_, gone in session.departures.items()}
-    holdings |= {address.id: hello.bitmap for address, hello in view.members.items()}
+    holdings |= {address.id: hello.bitmap for address, hello in view.seating.members.items()}
     del holdings[session.me.id]
     missing = ledger.layout.missing(ledger.has)
     return Repair(
         manifest=session.folder.digest,
-        members=view.ids,
+        members=view.seating.ids,
         incomplete_files=tuple(files[n].path for n in ledger.layout.incomplete_files(ledger.has)),
         backup=backup,
         **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
-        rates={id_: sum(plan.rates[id_] for plan in plans) for id_ in first.ids},
-        sum_rate=first.agreement.sum_rate,
+        rates={id_: sum(plan.rates[id_] for plan in plans) for id_ in first.seating.ids},
+        sum_rate=first.negotiator.sum_rate,
         minimum=plans[0].sum_rate if len(plans) == 1 else merge_all(first.instance.has_sets).alpha,
         uncoded_broadcast=first.instance.uncoded_broadcast,
         unicast=first.instance.unicast,
-        lost_members=_lost_members(session, view.ids),
+        lost_members=_lost_members(session, view.seating.ids),
         holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & missing),
     )
 

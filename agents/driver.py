@@ -14,19 +14,20 @@ from mergecast.broker.link import Link, News, Up
 from mergecast.broker.sender import Delivery
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout, Store
-from mergecast.protocol.messages.topics import Topics, incarnation
-from mergecast.protocol.session.actions import (
+from mergecast.protocol.interface.actions import (
     Action,
     Concluded,
     Failed,
+    Job,
     Multicast,
     Publish,
     Reconnect,
 )
-from mergecast.protocol.session.events import Event, Notice, ViewStarted
+from mergecast.protocol.interface.events import Event, Notice, ViewStarted
+from mergecast.protocol.messages.topics import Topics, incarnation
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
-from mergecast.protocol.transfer.jobs import Job, Result
+from mergecast.protocol.transfer.jobs import Result
 
 EventHandler: TypeAlias = Callable[[Event], None]
 
@@ -69,9 +70,9 @@ class Driver:
     ) -> None:
         self._session = session
         self._on_event = on_event or (lambda _: None)
-        self._stirred = asyncio.Event()
+        self._awake = asyncio.Event()
         self._link = Link(
-            brokers, session.subscriptions, self._stirred.set, session.will_topic, _inbox(session)
+            brokers, session.subscriptions, self._awake.set, session.will_topic, _inbox(session)
         )
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
@@ -83,15 +84,15 @@ class Driver:
     async def run(self, carry_on: Callable[[Concluded], bool] | None = None) -> Concluded:
         """Return at the first conclusion for which `carry_on` does not say true."""
         maintenance = asyncio.create_task(self._link.maintain())
-        maintenance.add_done_callback(lambda _: self._stirred.set())
+        maintenance.add_done_callback(lambda _: self._awake.set())
         if self._udp:
-            self._udp.watch(self._stirred.set)
-        self._stirred.set()  # hashing starts without the broker
+            self._udp.watch(self._awake.set)
+        self._awake.set()  # hashing starts without the broker
         try:
             while True:
                 self._set_alarm()
-                await self._stirred.wait()
-                self._stirred.clear()
+                await self._awake.wait()
+                self._awake.clear()
                 # Datagrams first, or a sender could seem to be heard only over MQTT.
                 if self._udp and isinstance(self._session, Session):
                     self._session.receive_datagrams(self._udp.take(), time.monotonic())
@@ -143,7 +144,7 @@ class Driver:
             self._udp.send(action.payloads)
         elif isinstance(action, Job):
             self._working = asyncio.ensure_future(asyncio.to_thread(self._run_job, action))
-            self._working.add_done_callback(lambda _: self._stirred.set())
+            self._working.add_done_callback(lambda _: self._awake.set())
         elif isinstance(action, Reconnect):
             self._link.restart()
         elif isinstance(action, Failed):
@@ -157,7 +158,8 @@ class Driver:
 
     def _run_job(self, job: Job) -> Result:
         assert self._open_store
-        return job.run(self._open_store(job.layout))
+        result: Result = job.run(self._open_store(job.layout))
+        return result
 
     def _collect_job(self) -> None:
         if self._working and self._working.done():
@@ -176,7 +178,7 @@ class Driver:
 
     def _ring(self) -> None:
         self._alarm_at = math.inf
-        self._stirred.set()
+        self._awake.set()
 
     async def _say_goodbye(self, maintenance: asyncio.Task[None]) -> None:
         """Withdraw the announcement. If that does not get through, the will does it."""

@@ -14,9 +14,9 @@ from mergecast.agents.results import Agreement
 from mergecast.agents.worker import in_own_process
 from mergecast.broker import BrokerError, embedded_broker
 from mergecast.protocol import Instance, SwarmError, bitmaps
+from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT, Settings
 from mergecast.protocol.planning.instance import Holdings
 from mergecast.protocol.planning.preferences import UNIT_PRICE, Preferences
-from mergecast.protocol.session.settings import DEFAULT_TIMEOUT, Settings
 
 _Result = TypeVar("_Result")
 

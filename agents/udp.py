@@ -11,7 +11,7 @@ from mergecast.broker import BrokerAddress
 from mergecast.broker.interfaces import own_interfaces, source_towards
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import quoted
-from mergecast.protocol.multicast.channel import Channel
+from mergecast.protocol.interface.channel import Channel
 
 _BUFFER_BYTES = 8 * 1024 * 1024
 _SMALLEST_BUFFER_BYTES = 256 * 1024

@@ -13,6 +13,17 @@ MAY_IMPORT = {
     "agents": {"agents", "protocol", "broker"},
     "cli": {"cli", "agents", "protocol", "broker"},
 }
+FLOORS = [
+    {"bitmaps", "errors", "limits", "names"},
+    {"coding"},
+    {"folders", "planning"},
+    {"messages"},
+    {"interface"},
+    {"carrying"},
+    {"multicast"},
+    {"membership", "negotiation", "transfer"},
+    {"session"},
+]
 INPUT_AND_OUTPUT = {
     *("asyncio", "socket", "ssl", "os", "sys", "io", "pathlib", "subprocess", "threading"),
     *("time", "datetime", "secrets", "logging", "aiomqtt", "amqtt"),
@@ -32,6 +43,17 @@ def imports_under(folder):
 def test_layers_import_only_downwards(folder):
     ours = {name[1] for _, name in imports_under(folder) if name[0] == "mergecast"}
     assert ours <= MAY_IMPORT[folder]
+
+
+def test_the_protocol_s_sub_packages_import_only_from_lower_floors():
+    floor_of = {name: number for number, names in enumerate(FLOORS) for name in names}
+    wrong = set()
+    for path, name in imports_under("protocol"):
+        importer, *inside = path.relative_to(ROOT / "protocol").parts
+        is_from_elsewhere = inside and name[0] == "mergecast" and name[2] != importer
+        if is_from_elsewhere and floor_of[name[2]] >= floor_of[importer]:
+            wrong.add((str(path.relative_to(ROOT)), name[2]))
+    assert not wrong
 
 
 def test_the_protocol_imports_nothing_that_does_io():

@@ -17,8 +17,8 @@ from mergecast.protocol.folders.manifest import (
     check_path,
     check_piece_count,
 )
+from mergecast.protocol.interface.events import Event, Hashed, Notice
 from mergecast.protocol.limits import MAX_ENTRIES, MAX_PIECE_BYTES, MIN_PIECE_BYTES
-from mergecast.protocol.session.events import Event, Hashed, Notice
 
 _PIECES_PER_EVENT = 128
 

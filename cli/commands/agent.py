@@ -18,7 +18,7 @@ from mergecast.cli.readers.documents import read_manifest
 from mergecast.cli.summary import counted, show_agreement, show_repair
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, Manifest
-from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
 
 _Result = TypeVar("_Result")
 

@@ -17,7 +17,7 @@ from mergecast.cli.readers.text import blaming
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import quoted
-from mergecast.protocol.multicast.channel import Channel
+from mergecast.protocol.interface.channel import Channel
 
 
 def conformance(

@@ -20,7 +20,7 @@ from mergecast.cli.summary import amount, counted, show_baselines
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, Instance, solve
 from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.session.settings import DEFAULT_TIMEOUT
+from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT
 
 _MOST_AGENTS = 64
 _STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]

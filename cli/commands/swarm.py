@@ -23,7 +23,7 @@ from mergecast.cli.readers.hints import Encoding, Format, Header, Hints, Labels,
 from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import show_agreement
 from mergecast.cli.terminal import Terminal
-from mergecast.protocol.session.settings import DEFAULT_TIMEOUT
+from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT
 
 
 def swarm(

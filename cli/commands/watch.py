@@ -12,7 +12,7 @@ from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, SwarmName, option
 from mergecast.cli.summary import show_plan
 from mergecast.cli.terminal import Terminal
-from mergecast.protocol.session.actions import Concluded
+from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.session.observer import Observer
 
 

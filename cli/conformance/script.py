@@ -6,13 +6,14 @@ from itertools import count
 from typing import NamedTuple, Self
 
 from mergecast.protocol import Plan
-from mergecast.protocol.coding.generations import Code
+from mergecast.protocol.coding.generations import Code, deal
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.messages import digests
 from mergecast.protocol.messages.models import Hello, Move
+from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
-from mergecast.protocol.session.negotiation import Allowance, Negotiation, preferences_of
+from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
 
 
 class Line(NamedTuple):
@@ -37,13 +38,15 @@ class Script:
         members = dict(sorted(announcements.items(), key=lambda item: seat_order(item[0].id)))
         view, ids = digests.view(members), tuple(address.id for address in members)
         has_sets = [hello.bitmap for hello in members.values()]
-        generations = layout.generations(has_sets) if layout else []
+        generations = deal(has_sets, layout.lacked(has_sets), layout.capacity) if layout else []
         problems = [generation.has_sets for generation in generations] if layout else [has_sets]
         lines: list[Line] = []
-        preferences, results = preferences_of(members.values()), []
+        preferences, results = Seating(members).preferences, []
         for number, problem in enumerate(problems):
             seats = [
-                Negotiation(view, number, problem, seat, Allowance(len(ids)), preferences)
+                IterativeMerging(
+                    view, number, problem, seat, EarlyMoveBudget(len(ids)), preferences
+                )
                 for seat in range(len(ids))
             ]
             lines += _rehearse(ids, seats)
@@ -70,7 +73,7 @@ class Script:
         )
 
 
-def _rehearse(ids: Sequence[str], seats: Sequence[Negotiation]) -> Iterator[Line]:
+def _rehearse(ids: Sequence[str], seats: Sequence[IterativeMerging]) -> Iterator[Line]:
     while not all(negotiation.partition.is_whole for negotiation in seats):
         for seat, negotiation in enumerate(seats):
             negotiation.advance()

@@ -20,9 +20,9 @@ from mergecast.cli.conformance.tap import Published, Tap
 from mergecast.cli.conformance.wire import Fields, Wire
 from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.messages.models import Hello, Message, Probe
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.multicast.channel import Channel
 
 _Found = TypeVar("_Found")
 _Kind = TypeVar("_Kind", bound=Message)

@@ -12,7 +12,6 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.coding import field
 from mergecast.protocol.coding.field import Matrix
 from mergecast.protocol.limits import LAST_SEED
-from mergecast.protocol.messages.models import VERSION
 
 _LACK_PER_GENERATION = 64
 """A generation costs lacked × size to code, so a member that lacks much makes them smaller."""
@@ -29,7 +28,12 @@ class Generation:
         return bitmaps.to_mask(self.has_sets[seat], len(self.packets))
 
 
-def deal(has_sets: Sequence[int], packets: int, capacity: int) -> list[Generation]:
+def deal(has_sets: Sequence[int], runs: Sequence[int], capacity: int) -> list[Generation]:
+    """No generation mixes the packets of two runs."""
+    return [each for packets in runs for each in _deal_run(has_sets, packets, capacity)]
+
+
+def _deal_run(has_sets: Sequence[int], packets: int, capacity: int) -> list[Generation]:
     """Spread `packets` so that each member's lack is even, which keeps Σ α* near the whole α*."""
     if not packets:
         return []
@@ -69,7 +73,7 @@ class Code:
         held, rate = self.generation.held_by(seat), self.rates[seat]
         if rate == held.sum():  # it sends all that it has, so mixing would gain nothing
             return np.eye(len(held), dtype=np.uint8)[held]
-        text = f"mergecast/{VERSION} coefficients\n{self.view}\n{self.number}\n{seed}\n{seat}\n"
+        text = f"mergecast/1 coefficients\n{self.view}\n{self.number}\n{seed}\n{seat}\n"
         stream = hashlib.shake_128(text.encode()).digest(rate * len(held))
         drawn = np.frombuffer(stream, np.uint8).reshape(rate, len(held))
         return np.maximum(drawn, 1) * held.astype(np.uint8)

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from mergecast.protocol import bitmaps
-from mergecast.protocol.coding.generations import Generation, deal
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.limits import MAX_GENERATION_BYTES, MAX_GENERATION_PACKETS
 
@@ -107,14 +106,12 @@ class Layout:
         available = bitmaps.union(has_sets) & (1 << len(self.packets)) - 1
         return available & ~self._singles_of(available)
 
-    def generations(self, has_sets: Sequence[int]) -> list[Generation]:
-        """Single files are dealt apart from pieces, so that their frames can be short."""
+    def lacked(self, has_sets: Sequence[int]) -> list[int]:
+        """What some member lacks and another has: pieces, and apart from them single files,
+        so that the frames of those can be short."""
         travelling = self.travelling(has_sets)
         lacked = bitmaps.union(travelling & ~has for has in has_sets)
-        return [
-            *deal(has_sets, lacked & self.pieces, self.capacity),
-            *deal(has_sets, lacked & ~self.pieces, self.capacity),
-        ]
+        return [lacked & self.pieces, lacked & ~self.pieces]
 
     def incomplete_files(self, has: int) -> list[int]:
         held = bitmaps.to_mask(self.expanded(has), len(self.packets))

@@ -117,6 +117,12 @@ class Move(_Model):
     history: Digest
     proposal: Proposal | None
 
+    @property
+    def size(self) -> int:
+        """An upper bound on its bytes on the wire."""
+        proposal = self.proposal
+        return 200 + 7 * (len(proposal.rates) + 2 * len(proposal.parts) if proposal else 0)
+
 
 class Moves(_Message):
     """Moves in one view, sent together."""
@@ -160,6 +166,9 @@ class Progress(_Message):
     finished: bool
     unheard: Annotated[tuple[Seat, ...], Field(max_length=MAX_MEMBERS)] = ()
     receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)] = ()
+
+    def receipt_for(self, seat: int) -> Receipt | None:
+        return next((each for each in self.receipts if each.seat == seat), None)
 
 
 class Reception(_Model):

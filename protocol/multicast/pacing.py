@@ -19,8 +19,7 @@ class Pacer:
 
     def __init__(self, bits_per_second: float) -> None:
         self.throttle = 1.0
-        self.ceiling = math.inf
-        """Bytes per second that the listeners who give receipts can take."""
+        self._ceiling = math.inf
         self._full_rate = bits_per_second / 8
         self._bytes = 0.0
         self._filled_at: float | None = None
@@ -36,6 +35,9 @@ class Pacer:
     def ready_at(self) -> float:
         """Late enough for half a burst, since waking up for every datagram would cost too much."""
         return (self._filled_at or 0) + max(_BURST_SECONDS / 2, -self._bytes / self._rate)
+
+    def keep_below(self, bytes_per_second: float) -> None:
+        self._ceiling = bytes_per_second
 
     def spend(self, size: int) -> None:
         self._bytes -= size
@@ -60,4 +62,4 @@ class Pacer:
 
     @property
     def _rate(self) -> float:
-        return min(self.ceiling, self._full_rate * self.throttle)
+        return min(self._ceiling, self._full_rate * self.throttle)

@@ -8,7 +8,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from mergecast.protocol.transfer.flight import Flight
+from mergecast.protocol.carrying.flight import Flight
 
 FIRST_RATE = 1e6
 """Bytes per second, shared by all senders."""

@@ -5,11 +5,11 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.datagrams import OVERHEAD_BYTES, Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Reception
 from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, repair_symbols, sources_of
 from mergecast.protocol.multicast.pacing import Pacer
-from mergecast.protocol.session.actions import Outbox
 
 BEACON_INTERVAL = 0.25
 
@@ -53,6 +53,9 @@ class Sender:
         ready_at = self._pacer.ready_at
         return ready_at if room > 0 and self._has_work else max(self._beacon_at, ready_at)
 
+    def add_stream(self, generation: int, rows: bytes) -> None:
+        self.streams[generation] = rows
+
     def release(self, floor: int) -> None:
         """Nobody needs the generations below `floor` any more."""
         if floor > self._released:
@@ -87,7 +90,7 @@ class Sender:
             room -= len(payloads[-1])
             if position >= FIRST_REPAIR and number in self._repairs:
                 self._repairs[number].recent_seqs.append(self._seq)
-                self._outbox.counters.repair_datagrams_sent += 1
+                self._outbox.count_repair_datagram()
         # A beacon shows that multicast works, and that the last datagrams were lost if they were.
         if not payloads and now >= self._beacon_at and self._pacer.may_send:
             payloads.append(self._datagram(0, 0, b""))

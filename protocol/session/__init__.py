@@ -1,1 +1,1 @@
-"""The agent as a state machine: bytes and the time in, actions out. See `session.Session`."""
+"""An agent from start to end. Read `lifecycle.py` first."""

@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError
+from mergecast.protocol.interface.actions import Action, Concluded, Failed
+from mergecast.protocol.interface.events import Joined, Left, Notice, ViewStarted
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.membership.roster import Peer, Roster
 from mergecast.protocol.messages import codec, digests
 from mergecast.protocol.messages.models import (
     Bye,
@@ -16,11 +20,10 @@ from mergecast.protocol.messages.models import (
     ViewMessage,
 )
 from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER, Seal
+from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.planning.instance import Instance
-from mergecast.protocol.session.actions import Action, Concluded, Failed, Outbox
-from mergecast.protocol.session.events import Joined, Left, Notice, ViewStarted
-from mergecast.protocol.session.roster import Peer, Roster
+from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
 from mergecast.protocol.session.view import View
 
 _NOBODY = Address("", "")
@@ -47,6 +50,7 @@ class Observer:
         self.counters = self._outbox.counters
         self._swarm = swarm
         self._roster = Roster(None)
+        self._life = Lifecycle()
         self._view: View | None = None
         self._exchange: _Exchange | None = None
 
@@ -58,9 +62,7 @@ class Observer:
             self._outbox.add(Notice("the broker retains nothing, so agents show once they speak"))
 
     def disconnected(self) -> None:
-        for peer in self._roster.present():  # those that are still there will show up again
-            self._roster.remove(peer)
-            peer.hello_seq = 0
+        self._roster.forget_announcements()
 
     def leave(self) -> list[Action]:
         return []
@@ -97,8 +99,7 @@ class Observer:
 
     def _on_hello(self, peer: Peer, hello: Hello) -> None:
         roster, before = self._roster, peer.hello
-        if not len(roster) and not roster.preparing:
-            roster.manifest = hello.manifest
+        roster.follow(hello.manifest)
         roster.announce(peer, hello)
         if before and before.stage == hello.stage:
             return
@@ -118,19 +119,21 @@ class Observer:
         self._outbox.add(Notice(f"{sender.id} rejects {reject.id}: {reject.detail}"))
 
     def _on_view_message(self, peer: Peer, message: ViewMessage, size: int, now: float) -> None:
-        if not (self._view and self._view.digest == message.view):
-            members = self._roster.members()
-            if not members or digests.view(members) != message.view:
+        if not (self._view and self._view.seating.digest == message.view):
+            seating = Seating(self._roster.members())
+            if not seating or seating.digest != message.view:
                 self._roster.hold_early(peer, message, size)
                 return
             self._follow()
-            self._view = View(members, _NOBODY, self._outbox)
-            self._view.catch_up(self._roster, now)
-        if peer.address in self._view.seats:
-            self._view.receive(self._view.seats[peer.address], message, now)
+            self._life.fire(Trigger.VIEW_STARTS)
+            self._view = View(seating, None, self._outbox)
+            for sender, early in self._roster.take_early_in(seating):
+                self._view.receive(sender, early, now)
+        if (seat := self._view.seating.seats.get(peer.address)) is not None:
+            self._view.receive(seat, message, now)
             if isinstance(message, Commit):
                 self._follow()
-                if not self._view.concluded:
+                if self._life.phase is not Phase.CONCLUDED:
                     self._outbox.add(Notice("the swarm has finished; its start was not seen"))
 
     def _on_repair_message(self, sender: Address, message: ViewMessage) -> None:
@@ -155,14 +158,16 @@ class Observer:
             self._outbox.add(Concluded(exchange.view, exchange.instance, ()))
 
     def _follow(self) -> None:
-        if not (view := self._view) or view.abandoned:
+        life = self._life
+        if not (view := self._view) or not life.negotiates:
             return
         try:
-            view.negotiate()
-            view.try_to_conclude(linger=False)
-        except PeerError as error:  # the members will drop it, so do the same to see their view
-            view.abandoned = True
-            if culprit := self._roster.peers.get(view.addresses[error.seat]):
-                culprit.rejected = True
-                self._roster.remove(culprit)
-            self._outbox.add(Left(view.ids[error.seat], f"is rejected: {error}"))
+            while trigger := view.negotiate(life.phase):
+                life.fire(trigger)
+        except PeerError as error:  # The members will drop it, so do the same to see their view.
+            life.fire(Trigger.WRONG_MOVE)
+            if culprit := self._roster.peers.get(view.seating.addresses[error.seat]):
+                self._roster.remove(culprit, for_good=True)
+            self._outbox.add(Left(view.seating.ids[error.seat], f"is rejected: {error}"))
+        if life.phase is Phase.EXCHANGING and view.try_to_commit(linger=False):
+            life.fire(Trigger.ALL_FINISHED)

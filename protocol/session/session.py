@@ -1,12 +1,8 @@
-"""One agent's whole behaviour, without I/O.
+"""One agent's whole behaviour, without I/O. `lifecycle.py` has the states that it goes through.
 
 The driver reports what happens (`connected`, `receive`, `job_done`, `disconnected`), then calls
 `advance` and carries out the actions. It calls `advance` again by `deadline` in any case.
-
-    gathering ──roster complete──▶ negotiating ──all accept──▶ exchanging ──all finish──▶ concluded
-                                        ▲                          │
-                                        └──────────────────────────┘
-                                   a join, a departure or a rejection: a new view
+What arrives is only recorded, and `advance` acts on it.
 """
 
 import math
@@ -14,22 +10,35 @@ from collections.abc import Iterable, Mapping
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
-from mergecast.protocol.messages.models import Bye
-from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.session.actions import Action, Failed, Reconnect
-from mergecast.protocol.session.events import Notice
+from mergecast.protocol.interface.actions import Action, Failed, Reconnect
+from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.membership.membership import Departure, Membership
+from mergecast.protocol.membership.starts import Finding
+from mergecast.protocol.messages.models import Bye, Hello, Probe
+from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.session import waiting
 from mergecast.protocol.session.intake import Intake
-from mergecast.protocol.session.relations import Departure
-from mergecast.protocol.session.settings import Settings
-from mergecast.protocol.session.state import State
+from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
+from mergecast.protocol.session.timeout import Timeout
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.jobs import Result
 
 _PROBES_FOR_COMMIT = 3
-_HEARTBEAT = 1.5  # retry times: as seldom as can be, since peers call it a stall after two
+_HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
+_STALLING_FACTOR = 3  # One that answers but never moves gets this many times the patience.
 _MOST_HOLDINGS_WITHOUT_THREAD = 20_000
+
+_TRIGGERS = {
+    Finding.SAME: Trigger.FOUND_SAME,
+    Finding.ONLY_FINISHED_LEFT: Trigger.FOUND_ONLY_FINISHED_LEFT,
+    Finding.DIFFERENT: Trigger.FOUND_DIFFERENT,
+}
 
 
 class Session:
@@ -37,230 +46,284 @@ class Session:
         self, settings: Settings, incarnation: str, subject: int | Manifest | str, now: float
     ) -> None:
         """The `subject` is a has-set to plan for, or a manifest (or its digest) to repair by."""
-        self._state = state = State(settings, Address(settings.id, incarnation), subject, now)
-        self._intake = Intake(state)
-        self._steps_seen = 0
-        self.me, self.folder, self.counters = state.me, state.folder, state.outbox.counters
+        self.me = Address(settings.id, incarnation)
+        self.view: View | None = None
         self.first_agreed: View | None = None
+        self.folder: Folder | None = None
+        self._settings = settings
+        self._seal = Seal(settings.key)
+        self._outbox = outbox = Outbox(Topics(settings.swarm), self.me, self._seal)
+        self.counters = outbox.counters
+        if isinstance(subject, int):
+            hello = Hello.holding(subject, **settings.terms)
+        else:
+            self.folder = Folder(subject, settings, outbox)
+            hello = self.folder.hello()
+        self._life = Lifecycle()
+        self._timeout = Timeout(settings.timeout, now)
+        self._membership = membership = Membership(
+            settings, self.me, hello, outbox, self._has_finished, self._is_at_work, self._on_change
+        )
+        self._roster, self._liveness = membership.roster, membership.liveness
+        self._announcer, self._starter = membership.announcer, membership.starter
+        self._intake = Intake(
+            settings, self.me, self._life, membership, self.folder, self._timeout, self.counters
+        )
+        self._steps_seen = 0
+
+    # What the driver asks
 
     @property
-    def view(self) -> View | None:
-        return self._state.view
+    def phase(self) -> Phase:
+        return self._life.phase
 
     @property
     def departures(self) -> Mapping[str, Departure]:
-        """The agents that were there and have not come back, by id."""
-        return self._state.relations.departures
+        """The agents that have gone, by id. Some may be back."""
+        return self._membership.departures
 
     @property
     def subscriptions(self) -> list[str]:
-        state = self._state
-        return [
-            state.topics.all_agents,
-            *(self._intake.frame_topics if state.folder else ()),
-        ]
+        return self._intake.subscriptions
 
     @property
     def will_topic(self) -> str:
         """The connection's will is an empty retained message here."""
-        return self._state.outbox.topic
+        return self._outbox.topic
 
     @property
     def deadline(self) -> float:
-        state = self._state
-        times = [state.headway.give_up_at]
-        if state.online:
-            times += [state.membership.review_at, state.liveness.probe_at]
-            times += [state.announcer.deadline, state.relations.mismatch_at]
-            if state.folder and state.folder.fetcher:
-                times.append(state.folder.fetcher.ask_at)
-            if state.view and not state.view.abandoned:
-                times.append(-math.inf if state.view.agreement.has_work else state.view.report_at)
+        times = [self._timeout.expires_at]
+        if self._life.is_online:
+            times += [self._membership.deadline, self.folder.deadline if self.folder else math.inf]
+            if self.view and self._life.negotiates:
+                times.append(-math.inf if self.view.negotiator.has_work else math.inf)
+                times.append(self.view.exchange.report_at if self.view.exchange else math.inf)
             if exchange := self._running_exchange:
                 times.append(exchange.deadline)
         return min(times)
 
     @property
-    def _running_exchange(self) -> Exchange | None:
-        state = self._state
-        view = state.view
-        is_running = state.online and view and view.agreed and not state.membership.changing
-        return view.exchange if view and is_running else None
-
-    @property
     def is_demanding(self) -> bool:
         """Whether `advance` could take long enough to be worth a thread."""
-        state = self._state
-        if state.view and state.view.agreed and not state.membership.unsettled:
+        if self._life.is_agreed and self._life.is_current:
             return False
-        holdings = len(state.roster) * state.largest_has_set
-        return holdings > _MOST_HOLDINGS_WITHOUT_THREAD or state.folder is not None
+        holdings = len(self._roster) * self._roster.largest_has_set
+        return holdings > _MOST_HOLDINGS_WITHOUT_THREAD or self.folder is not None
+
+    # What the driver reports
 
     def connected(
         self, now: float, *, retains: bool = True, largest_payload: int | None = None
     ) -> None:
         """The connection is up and subscribed, or more is known of what its broker allows."""
-        state = self._state
-        state.online, state.broker_retains = True, retains
-        state.outbox.limit_payloads(largest_payload)
-        if state.view:
-            state.membership.reconnected(now)
-        state.liveness.reconnected()
-        state.liveness.moved(now, gathering=not state.view)
-        state.announcer.announce()
+        self._life.set_online(True)
+        self._outbox.limit_payloads(largest_payload)
+        self._membership.connected(now, in_view=bool(self.view), broker_retains=retains)
 
     def disconnected(self) -> None:
-        self._state.online = False
+        self._life.set_online(False)
 
     def leave(self) -> list[Action]:
         """The last actions of this agent, whether it has finished or not."""
-        state = self._state
-        if state.seal:
-            state.outbox.send(Bye())
-        state.outbox.withdraw(state.me)
-        return state.outbox.drain()
+        if self._seal:
+            self._outbox.send(Bye())
+        self._outbox.withdraw(self.me)
+        return self._outbox.drain()
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         """Take any bytes from the broker. What is of no use is dropped and counted."""
-        self._intake.receive(topic, payload, retained, now)
+        if echo := self._intake.receive(topic, payload, retained, self.view, now):
+            self._on_own_probe(echo, now)
 
     def receive_datagrams(self, payloads: Iterable[bytes], now: float) -> None:
-        self._intake.receive_datagrams(payloads, now)
+        self._intake.receive_datagrams(payloads, self.view, now)
 
     def job_done(self, result: Result, now: float) -> None:
-        state = self._state
-        assert state.folder
-        was_hashing = not state.folder.is_ready
-        state.folder.job_done(result)
-        state.membership.look_again(now)
+        assert self.folder
+        was_hashing = not self.folder.is_ready
+        has_news = self.folder.job_done(result)
+        self._intake.review_again(now)
         if was_hashing or result.gained:
-            state.headway.note_work(now)
-        if was_hashing or state.folder.must_announce:
-            state.folder.must_announce = False
-            state.announcer.update(state.folder.hello())
+            self._timeout.restart(now)
+        if has_news:
+            self._announcer.update(self.folder.hello())
 
     def advance(self, now: float) -> list[Action]:
         """Do all that is due, and return what the driver has to do."""
-        state = self._state
         try:
-            if state.online:
+            if self._life.is_online:
                 self._advance_view(now)
-                if now >= state.membership.review_at:
-                    self._review_membership(now)
+                if now >= self._starter.review_at:
+                    self._review_roster(now)
                     self._advance_view(now)
-                state.announcer.answer(now, state.liveness.retry / 2)
-                if now >= state.liveness.probe_at:
+                self._announcer.answer(now, self._liveness.retry / 2)
+                if now >= self._liveness.probe_at:
                     self._probe(now)
-                if now >= state.relations.mismatch_at:
-                    state.relations.settle_mismatch(state.membership.needed)
-            if state.folder:
-                self._tend_folder(state.folder, now)
-            if now >= state.headway.give_up_at:
+                if now >= self._membership.rejections.mismatch_at:
+                    self._membership.rejections.settle_mismatch(self._starter.needed)
+            if self.folder:
+                self._advance_folder(self.folder, now)
+            if now >= self._timeout.expires_at:
                 self._give_up()
         except SwarmError as error:
-            state.outbox.add(Failed(error))
-        return state.outbox.drain()
+            self._outbox.add(Failed(error))
+        return self._outbox.drain()
 
-    def _review_membership(self, now: float) -> None:
-        state = self._state
-        membership, folder = state.membership, state.folder
-        if state.view and membership.was_false_start(state.view):
-            state.view = None
-        members = membership.review(now, state.view)
-        if folder and membership.changing:  # the new view starts from what we hold by now
-            state.announcer.update(folder.hello())
-        if members and members[state.me].stance == state.announcer.hello.stance:
-            membership.entered()
-            state.view = View(members, state.me, state.outbox, folder)
-            if folder:
-                folder.distrust_finish()
-            self._steps_seen = 0
-            state.announcer.remember(state.view.statement)
-            state.liveness.moved(now)
-            state.view.catch_up(state.roster, now)
+    # The roster changes
+
+    def _on_change(self, now: float) -> None:
+        self._life.fire(Trigger.ROSTER_CHANGED)
+        self._liveness.moved(now, gathering=not self.view)
+
+    def _review_roster(self, now: float) -> None:
+        life = self._life
+        if self.view and self._starter.was_false_start(self.view.seating, is_agreed=life.is_agreed):
+            life.fire(Trigger.FALSE_START)
+            self.view = None
+        if review := self._starter.review(now, self.view.seating if self.view else None):
+            life.fire(_TRIGGERS[review.finding])
+        if self.folder and life.is_outdated:  # The new view starts from what we hold by now.
+            self._announcer.update(self.folder.hello())
+        if review and review.next_view and self._is_announced_in(review.next_view):
+            self._start_view(review.next_view, now)
+
+    def _start_view(self, seating: Seating, now: float) -> None:
+        self._life.fire(Trigger.VIEW_STARTS)
+        self.view = View(seating, seating.seats[self.me], self._outbox, self.folder)
+        if self.folder:
+            self.folder.check_again()
+        self._steps_seen = 0
+        self._announcer.remember(self.view.statement)
+        self._liveness.moved(now)
+        for seat, message in self._roster.take_early_in(seating):
+            self.view.receive(seat, message, now)
+
+    # The view goes on
 
     def _advance_view(self, now: float) -> None:
-        state = self._state
-        if not (view := state.view) or view.abandoned:
+        life = self._life
+        if not (view := self.view) or not life.negotiates:
             return
         try:
-            view.negotiate()
+            while trigger := view.negotiate(life.phase):
+                life.fire(trigger)
         except PeerError as error:
-            view.abandoned = True
-            if (culprit := view.addresses[error.seat]) == state.me:
+            life.fire(Trigger.WRONG_MOVE)
+            if (culprit := view.seating.addresses[error.seat]) == self.me:
                 raise SwarmError(f"this agent made a wrong move: {error}") from error
-            state.relations.reject(culprit, "wrong-move", str(error))
-            state.roster_may_have_changed(True, now)
+            self._membership.reject(culprit, "wrong-move", str(error), now)
             return
         if exchange := self._running_exchange:
             exchange.advance(now)
         self._note_movement(view, now)
-        membership = state.membership
-        if view.agreed and not self.first_agreed:
-            self.first_agreed = view
-        if state.folder:
+        if not life.is_agreed:
+            return
+        self.first_agreed = self.first_agreed or view
+        if self.folder and view.exchange:
             # Pieces that turned out spoiled can be had again, but only in a new view.
-            is_current = view.members[state.me].stance == state.announcer.hello.stance
-            is_finished = is_current and state.folder.is_finished
-            view.report(now, _HEARTBEAT * state.liveness.retry, folder_is_finished=is_finished)
-            if state.roster.preparing or membership.changing or now >= membership.review_at:
-                return  # somebody may still need our data
-            if not state.folder.is_complete and now < state.hope_until:
+            is_finished = self._is_announced_in(view.seating) and self.folder.is_finished
+            pause = _HEARTBEAT * self._liveness.retry
+            view.exchange.report(now, pause, folder_is_finished=is_finished)
+            if self._must_stay(self.folder, now):
                 return
-        patient = state.liveness.fruitless_probes < _PROBES_FOR_COMMIT
-        view.try_to_conclude(linger=patient and not membership.unsettled)
-        if view.concluded and state.settings.stay:
-            state.headway.never_give_up()
+        is_patient = self._liveness.fruitless_probes < _PROBES_FOR_COMMIT
+        self._try_to_conclude(view, linger=is_patient and life.is_current)
+        if life.phase is Phase.CONCLUDED and self._settings.stay:
+            self._timeout.cancel()
+
+    def _must_stay(self, folder: Folder, now: float) -> bool:
+        """Whether somebody may still need our data, or bring what we lack."""
+        is_changing = self._life.is_outdated or now >= self._starter.review_at
+        may_gain = not folder.is_complete and self._membership.awaits_a_return(now)
+        return bool(self._roster.preparing) or is_changing or may_gain
+
+    def _try_to_conclude(self, view: View, *, linger: bool) -> None:
+        if self._life.phase is Phase.EXCHANGING and view.try_to_commit(linger=linger):
+            self._life.fire(Trigger.ALL_FINISHED)
 
     def _note_movement(self, view: View, now: float) -> None:
-        state = self._state
         if view.steps_taken > self._steps_seen:
             self._steps_seen = view.steps_taken
-            state.liveness.moved(now)
-            state.headway.note("steps", view.steps_taken, now)
+            self._liveness.moved(now)
+            self._timeout.restart_if_record("steps", view.steps_taken, now)
         if view.exchange and view.exchange.has_moved():
-            state.liveness.moved(now)
-            state.headway.note_work(now)
+            self._liveness.moved(now)
+            self._timeout.restart(now)
 
-    def _tend_folder(self, folder: Folder, now: float) -> None:
-        state = self._state
+    def _advance_folder(self, folder: Folder, now: float) -> None:
         folder.serve_manifest()
-        if folder.fetcher and state.online:
-            holders = [
-                peer.address
-                for peer in state.roster.present()
-                if peer.hello
-                and peer.hello.stage != "fetching"
-                and not state.roster.is_foreign(peer)
-            ]
-            if request := folder.fetcher.request(holders, now, state.liveness.retry):
-                state.outbox.send(request)
+        if folder.is_fetching and self._life.is_online:
+            folder.fetch_manifest(self._roster.manifest_holders(), now, self._liveness.retry)
         folder.start_next_job(
-            self._running_exchange, state.view.agreement.seeds if state.view else ()
+            self._running_exchange, self.view.negotiator.seeds if self.view else ()
         )
 
+    # Nothing moves
+
     def _probe(self, now: float) -> None:
-        state = self._state
-        liveness, view = state.liveness, state.view
-        digest, awaited = (view.digest, view.awaited) if view else (None, [])
-        if view and view.concluded and not (state.membership.changing or liveness.doubtful(digest)):
-            liveness.moved(now)  # staying, with nothing to wait for
+        liveness, is_concluded = self._liveness, self._life.phase is Phase.CONCLUDED
+        digest = self.view.seating.digest if self.view else None
+        if is_concluded and not (self._life.is_outdated or liveness.doubtful(digest)):
+            liveness.moved(now)  # It stays, with nothing to wait for.
         elif liveness.connection_is_dead:
             self.disconnected()
-            state.outbox.add(Reconnect())
+            self._outbox.add(Reconnect())
         else:
-            if liveness.fruitless_probes == 2 and not (state.folder and state.folder.is_busy):
-                state.outbox.add(Notice(state.waiting_for()))
-            own = state.roster.peers.get(state.me)
-            if not own or not own.hello or own.hello.stance != state.announcer.hello.stance:
-                state.announcer.announce()  # the broker never relayed it
-            state.outbox.send(liveness.probe(now, digest, awaited))
+            if liveness.fruitless_probes == 2 and not (self.folder and self.folder.is_busy):
+                self._outbox.add(Notice(self._waiting_for()))
+            self._membership.probe(now, digest, self._awaited)
+
+    def _on_own_probe(self, probe: Probe, now: float) -> None:
+        self._membership.on_own_probe(probe, now)
+        probes = self._liveness.fruitless_probes
+        if not self.view or not probes or self._life.is_outdated:
+            return
+        if self._life.is_agreed:
+            if self.view.exchange:
+                self.view.exchange.on_stall(probes)
+        elif probes > _STALLING_FACTOR * self._liveness.patience:
+            for address in self._awaited:
+                detail = "it answers, but does not make its move"
+                self._membership.reject(address, "stalling", detail, now)
 
     def _give_up(self) -> None:
-        state = self._state
-        if state.view and state.folder and not state.membership.changing:
+        if self.view and self.folder and not self._life.is_outdated:
             # A newcomer that never gets ready is no failure of ours.
-            state.view.try_to_conclude(linger=False)
-        if not (state.view and state.view.concluded):
-            raise SwarmError(f"gave up after {state.settings.timeout:g} s of {state.waiting_for()}")
-        state.headway.never_give_up()
+            self._try_to_conclude(self.view, linger=False)
+        if self._life.phase is not Phase.CONCLUDED:
+            raise SwarmError(f"gave up after {self._settings.timeout:g} s of {self._waiting_for()}")
+        self._timeout.cancel()
+
+    def _waiting_for(self) -> str:
+        if not self._life.is_online:
+            return "waiting for the broker"
+        if self.folder and self.folder.is_fetching:
+            return f"waiting for an agent that has the manifest {self.folder.digest[:12]}"
+        if self.view and not self._life.is_outdated:
+            return waiting.for_members(self._awaited, self._roster)
+        unreadable = self._seal.sign_of_another_key in self.counters.dropped
+        return waiting.for_peers(self._settings, self.me, self._roster, keys_may_differ=unreadable)
+
+    # Where things stand
+
+    @property
+    def _running_exchange(self) -> Exchange | None:
+        return self.view.exchange if self.view and self._life.moves_data else None
+
+    @property
+    def _awaited(self) -> list[Address]:
+        return self.view.awaited if self.view and self.phase is not Phase.CONCLUDED else []
+
+    def _has_finished(self, address: Address) -> bool:
+        seat = self.view.seating.seats.get(address) if self.view else None
+        if not self.view or seat is None or self.phase is Phase.ABANDONED:
+            return False
+        return self.phase is Phase.CONCLUDED or self.view.has_finished(seat)
+
+    def _is_at_work(self) -> bool:
+        return bool(self.view) and not self._has_finished(self.me)
+
+    def _is_announced_in(self, seating: Seating) -> bool:
+        """Whether the view knows what this agent has announced last."""
+        return seating.members[self.me].stance == self._announcer.hello.stance

@@ -1,25 +1,27 @@
 """The exchange of data in one view: sending, flow control, and everyone's progress."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
+from mergecast.protocol.carrying.flight import Flight
+from mergecast.protocol.carrying.relay import Relay
+from mergecast.protocol.carrying.rows import Carrier, Load
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_WINDOW_BYTES, MAX_WINDOW_FRAMES, MAX_WINDOW_GENERATIONS
-from mergecast.protocol.messages.datagrams import DatagramCodec
+from mergecast.protocol.messages.datagrams import Datagram
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import RECEIPTS, Hello, Progress, Receipt, Want
-from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.multicast.carrier import Carrier
-from mergecast.protocol.session.actions import Outbox
-from mergecast.protocol.session.settings import Settings
+from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt, Want
+from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.multicast.carrier import MulticastCarrier
 from mergecast.protocol.transfer import jobs
-from mergecast.protocol.transfer.flight import Flight
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.receiving import Receiver
-from mergecast.protocol.transfer.relay import Relay
+from mergecast.protocol.transfer.reporting import Reporter
 
 _PROBES_BEFORE_TOP_UPS = 3
 
@@ -32,35 +34,26 @@ class Exchange:
         settings: Settings,
         ledger: Ledger,
         outbox: Outbox,
-        view: str,
-        codes: Sequence[Code],
-        members: Mapping[Address, Hello],
+        statement: Statement,
+        seating: Seating,
         seat: int,
+        codes: Sequence[Code],
     ) -> None:
-        self.receiver = Receiver(ledger, outbox, codes, tuple(members), seat, self._window)
-        senders = len({n for code in codes for n, rate in enumerate(code.rates) if rate})
-        new_flight = partial(Flight, senders, settings.retry(len(members)))
-        gives_receipts = [RECEIPTS in hello.features for hello in members.values()]
-        flights = [new_flight() for _ in members] if all(gives_receipts) else []
-        self._relay = Relay(outbox, tuple(members), seat, flights)
-        self._takes_receipts = gives_receipts
-        self.carrier = None
-        if settings.channel and codes:
-            codec = DatagramCodec(settings.swarm, settings.key)
-            self.carrier = Carrier(
-                settings.channel,
-                codec,
-                ledger,
-                outbox,
-                self.receiver,
-                self._relay,
-                codes,
-                members,
-                seat,
-                new_flight,
-            )
-        self._ledger, self._outbox = ledger, outbox
+        view, members = seating.digest, seating.members
+        self._ledger, self._outbox, self._seating = ledger, outbox, seating
         self._view, self._codes, self._seat = view, codes, seat
+        self._receiver = Receiver(ledger, outbox, codes, seating.addresses, seat, self._window)
+        self._reporter = Reporter(statement, len(seating))
+        loads = [_load(ledger, code) for code in codes]
+        senders = len({n for code in codes for n, rate in enumerate(code.rates) if rate})
+        new_flight = partial(Flight, senders, settings.retry(len(seating)))
+        flights = [new_flight() for _ in members] if seating.all_have(RECEIPTS) else []
+        self._relay = Relay(outbox, seating.addresses, seat, flights)
+        self._carrier = Carrier(self._relay, loads)
+        if settings.channel and codes:
+            self._carrier = MulticastCarrier(
+                self._relay, loads, self._receiver, settings, outbox, seating, seat, new_flight
+            )
         self._totals = [sum(code.rates) for code in codes]
         self._sent = 0
         self._peers_work = 0
@@ -73,70 +66,80 @@ class Exchange:
 
     @property
     def is_received(self) -> bool:
-        return self.receiver.done == len(self._codes)
+        return self._receiver.done == len(self._codes)
 
     @property
     def deadline(self) -> float:
-        return min(self._relay.deadline, self.carrier.deadline if self.carrier else math.inf)
+        return min(self._relay.deadline, self._carrier.deadline)
 
     @property
-    def arrivals(self) -> int:
-        """Rises with whatever a sender awaits a receipt for."""
-        return self._chunks + (self.carrier.arrivals if self.carrier else 0)
+    def report_at(self) -> float:
+        return self._reporter.deadline
 
     @property
     def unfinished(self) -> list[int]:
         return [seat for seat, progress in self._progress.items() if not progress.finished]
 
     def has_finished(self, seat: int) -> bool:
+        if seat == self._seat:
+            return self._reporter.has_said_finished
         return self._progress[seat].finished
 
     def awaited(self) -> list[int]:
         """The senders that we wait for, or else the slowest receivers."""
         slowest = [seat for seat in self.unfinished if self._progress[seat].done == self._floor]
-        return sorted({*self.receiver.awaited(), *slowest})
+        return sorted({*self._receiver.awaited(), *slowest})
 
-    def progress(self, *, finished: bool) -> Progress:
-        return Progress(
+    def report(self, now: float, pause: float, *, folder_is_finished: bool) -> None:
+        progress = Progress(
             view=self._view,
             generations=len(self._codes),
-            done=self.receiver.done,
+            done=self._receiver.done,
             sent=int(min(self._sent, self._relay.first_unsent)),
             work=self._ledger.work,
-            finished=finished,
-            unheard=self.carrier.unheard if self.carrier else (),
+            finished=folder_is_finished and self.is_received,
+            unheard=self._carrier.unheard,
         )
-
-    def receipts(self, now: float) -> tuple[Receipt, ...]:
-        fields = self.carrier.receipts(now) if self.carrier else {}
-        for seat, seq in self._relay.heard.items():
-            fields.setdefault(seat, {})["chunk"] = seq
-        return tuple(
-            Receipt(seat=seat, **fields[seat])
-            for seat in sorted(fields)
-            if self._takes_receipts[seat]
-        )
+        arrivals = self._chunks + self._carrier.arrivals
+        self._reporter.report(progress, arrivals, partial(self._receipts, now), now, pause)
 
     def has_moved(self) -> bool:
         """Whether any member has got further since the last call."""
         work, self._work_seen = self._work_seen, self._ledger.work + self._peers_work
         return self._work_seen > work
 
-    def on_progress(self, seat: int, progress: Progress, now: float) -> None:
+    def receive(self, seat: int, message: Progress | Want | Nack, now: float) -> None:
+        if isinstance(message, Progress):
+            self._on_progress(seat, message, now)
+        elif isinstance(message, Want):
+            self._on_want(seat, message)
+        else:
+            self._carrier.on_nack(seat, message)
+
+    def on_datagram(self, datagram: Datagram, now: float) -> None:
+        self._carrier.on_datagram(datagram, now)
+
+    def _receipts(self, now: float) -> tuple[Receipt, ...]:
+        receipts = {receipt.seat: receipt for receipt in self._carrier.receipts(now)}
+        for seat, seq in self._relay.heard.items():
+            receipts[seat] = receipts.get(seat, Receipt(seat=seat)).model_copy(
+                update={"chunk": seq}
+            )
+        hellos = self._seating.hellos
+        return tuple(receipts[n] for n in sorted(receipts) if RECEIPTS in hellos[n].features)
+
+    def _on_progress(self, seat: int, progress: Progress, now: float) -> None:
         known, self._progress[seat] = self._progress[seat], progress
-        if self.carrier:
-            self.carrier.on_progress(seat, progress)
-        if receipt := next((each for each in progress.receipts if each.seat == self._seat), None):
+        self._carrier.on_progress(seat, progress, now)
+        if receipt := progress.receipt_for(self._seat):
             self._relay.on_receipt(seat, receipt.chunk, now)
-            if self.carrier:
-                self.carrier.on_receipt(seat, receipt, now)
         # The first report's count includes work from earlier views, which proves nothing.
         is_first = not known.work and not known.done
         self._peers_work += progress.done > known.done or (
             progress.work > known.work and not is_first
         )
 
-    def on_want(self, seat: int, want: Want) -> None:
+    def _on_want(self, seat: int, want: Want) -> None:
         if want.generation < len(self._codes):
             has = self._codes[want.generation].generation.has_sets[self._seat]
             ours = {w.column for w in want.packets if w.seat == self._seat and has >> w.column & 1}
@@ -151,26 +154,25 @@ class Exchange:
         if frame.kind is Kind.CHUNK:
             self._chunks += frame.seat != self._seat
             whole = self._relay.on_chunk(frame, now, is_private=is_private)
-            self._ledger.work += 1  # On a slow link, a whole frame can take longer than a stall.
+            self._ledger.note_work()  # On a slow link, a whole frame can take longer than a stall.
             if not whole:
                 return
             frame = whole
         if frame.seat == self._seat:
             return
-        if frame.generation >= self._window(self.receiver.done).stop:
+        if frame.generation >= self._window(self._receiver.done).stop:
             raise MessageError("overflow")
-        self.receiver.receive(frame)
+        self._receiver.receive(frame)
 
     def advance(self, now: float) -> None:
-        if self.carrier:
-            self.carrier.advance(now, self._floor)
+        self._carrier.advance(now, self._floor)
         self._relay.advance(now, self._floor)
 
     def on_stall(self, probes: int) -> None:
-        if self.carrier and probes < _PROBES_BEFORE_TOP_UPS:  # repair datagrams are cheaper
+        if self._carrier.repairs_losses and probes < _PROBES_BEFORE_TOP_UPS:  # That is cheaper.
             return
         sent = {seat: progress.sent for seat, progress in self._progress.items()}
-        self.receiver.on_stall(sent)
+        self._receiver.on_stall(sent)
 
     def next_task(self, seeds: Sequence[int]) -> Task | None:
         """Others wait for what we send, so that comes before our own decoding."""
@@ -187,7 +189,7 @@ class Exchange:
                 run = partial(jobs.encode, layout, code, seeds[code.number], self._seat)
                 return Task(run, partial(self._send_rows, code))
             self._sent += 1
-        return self.receiver.next_task(seeds)
+        return self._receiver.next_task(seeds)
 
     @property
     def _floor(self) -> int:
@@ -205,13 +207,9 @@ class Exchange:
 
     def _send_rows(self, code: Code, result: Result) -> None:
         rows = self._frames(Kind.CODED, code, result)
-        if self.carrier:
-            self.carrier.send_rows(rows)
-        else:
-            needy = [seat for seat in self._progress if not code.generation.held_by(seat).all()]
-            self._relay.send(rows, needy, spare=False)
+        self._carrier.send_rows(rows)
         self._sent = code.number + 1
-        self._ledger.work += 1
+        self._ledger.note_work()
 
     def _send_top_ups(
         self, code: Code, askers: Mapping[int, Collection[int]], result: Result
@@ -225,3 +223,9 @@ class Exchange:
         for frame in frames:
             self._outbox.count_sent(frame)
         return frames
+
+
+def _load(ledger: Ledger, code: Code) -> Load:
+    everything = (1 << len(code.generation.packets)) - 1
+    needy = frozenset(n for n, has in enumerate(code.generation.has_sets) if has != everything)
+    return Load(code.rates, jobs.frame_length(ledger.layout, code), needy)

@@ -1,22 +1,27 @@
 """One agent's copy of the folder, through its stages: fetching, hashing, exchanging, finishing."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
+from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import Manifest
+from mergecast.protocol.interface.actions import Job
+from mergecast.protocol.interface.events import Hashed, Recovered
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_PART_BYTES
 from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import FEATURES, Fetch, Hello
+from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.session.actions import Outbox
-from mergecast.protocol.session.events import Hashed, Recovered
-from mergecast.protocol.session.settings import Settings
 from mergecast.protocol.transfer import jobs
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.fetching import Fetcher, part_of
-from mergecast.protocol.transfer.jobs import Job, Result
+from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 
 # A job is kept short, so that progress shows and an interrupt need not wait long.
@@ -30,11 +35,11 @@ class Folder:
     """Runs one job at a time, and keeps the ledger in step with the store."""
 
     def __init__(self, manifest: Manifest | str, settings: Settings, outbox: Outbox) -> None:
-        self.settings = settings
+        self._settings = settings
         self.digest = manifest if isinstance(manifest, str) else manifest.digest
-        self.fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
+        self._fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
-        self.must_announce = False
+        self._has_news = False
         """Packets have gone, or have turned up from outside the exchange."""
         self._askers: dict[Address, Fetch] = {}
         self._outbox = outbox
@@ -46,6 +51,19 @@ class Folder:
         self._suspects: list[int] = []
         self._to_finish: list[int] | None = None
         self._then: Callable[[Result], None] | None = None
+
+    @property
+    def layout(self) -> Layout:
+        assert self.ledger, "the manifest has been fetched"
+        return self.ledger.layout
+
+    @property
+    def deadline(self) -> float:
+        return self._fetcher.ask_at if self._fetcher else math.inf
+
+    @property
+    def is_fetching(self) -> bool:
+        return self._fetcher is not None
 
     @property
     def is_busy(self) -> bool:
@@ -73,6 +91,20 @@ class Folder:
             return Hello.holding(0, **self._terms, stage="hashing", hashed=self._scanned)
         return Hello.holding(0, **self._terms, stage="fetching")
 
+    def exchange(
+        self, statement: Statement, seating: Seating, seat: int, codes: Sequence[Code]
+    ) -> Exchange:
+        assert self.ledger
+        return Exchange(self._settings, self.ledger, self._outbox, statement, seating, seat, codes)
+
+    def fetch_manifest(self, holders: Sequence[Address], now: float, retry: float) -> None:
+        if self._fetcher and (request := self._fetcher.request(holders, now, retry)):
+            self._outbox.send(request)
+
+    def on_new_holder(self) -> None:
+        if self._fetcher:
+            self._fetcher.on_new_holder()
+
     def on_fetch(self, asker: Address, fetch: Fetch) -> None:
         if len(self._askers) >= _ASKERS_AT_ONCE:  # they ask again
             raise MessageError("overflow")
@@ -87,10 +119,10 @@ class Folder:
             self._outbox.send_to(asker, part)
 
     def on_manifest_part(self, frame: Frame) -> None:
-        if self.fetcher and (manifest := self.fetcher.receive(frame)):
-            self.fetcher, self.ledger = None, Ledger(Layout(manifest))
+        if self._fetcher and (manifest := self._fetcher.receive(frame)):
+            self._fetcher, self.ledger = None, Ledger(Layout(manifest))
 
-    def distrust_finish(self) -> None:
+    def check_again(self) -> None:
         """An agent that stays may have finished long ago, so it looks again in each view."""
         self._finished_as = None
 
@@ -107,7 +139,8 @@ class Folder:
             self._then = task.then
             self._outbox.add(Job(self.ledger.layout, task.run))
 
-    def job_done(self, result: Result) -> None:
+    def job_done(self, result: Result) -> bool:
+        """Return whether there is something to announce."""
         assert self.ledger
         assert self._then
         ledger, then, self._then = self.ledger, self._then, None
@@ -115,13 +148,15 @@ class Folder:
         self._has_before_job = before
         ledger.apply(result)
         if was_ready and ledger.has != before:
-            self.must_announce |= bool(before & result.lost)
+            self._has_news |= bool(before & result.lost)
             recovered = result.gained & ~layout.expanded(before)
-            self._outbox.counters.pieces_recovered += recovered.bit_count()
+            self._outbox.count_recovered(recovered.bit_count())
             lack = (layout.pieces & ~ledger.has).bit_count()
             self._first_lack = max(self._first_lack, lack)
             self._outbox.add(Recovered(self._first_lack - lack, self._first_lack))
         then(result)
+        has_news, self._has_news = self._has_news or not was_ready, False
+        return has_news
 
     def _scan_task(self) -> Task | None:
         if not self.ledger or self.is_ready:
@@ -164,12 +199,12 @@ class Folder:
 
     def _on_rescanned(self, result: Result) -> None:
         assert self.ledger
-        self.must_announce |= self.ledger.has != self._has_before_job
+        self._has_news |= self.ledger.has != self._has_before_job
         self._count_work(result)
 
     def _count_work(self, _: Result) -> None:
         assert self.ledger
-        self.ledger.work += 1
+        self.ledger.note_work()
 
     @cached_property
     def _manifest_bytes(self) -> bytes:

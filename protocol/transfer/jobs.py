@@ -1,6 +1,6 @@
 """The slow parts of a repair, as functions of a store. The driver runs them on a thread."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,14 +28,6 @@ class Result:
     """Seats whose data was wrong."""
     suspects: list[int] = field(default_factory=list)
     """Pieces to hash again, as their files have changed since."""
-
-
-@dataclass(frozen=True)
-class Job:
-    """An action: call `run` off the event loop, and hand its result to `Session.job_done`."""
-
-    layout: Layout
-    run: Callable[[Store], Result]
 
 
 def scan(layout: Layout, pieces: Iterable[int], store: Store) -> Result:

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mergecast.protocol.folders.layout import Layout, Store
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.jobs import Result
+
+_WRONG_TOP_UPS_ALLOWED = 3
 
 
 class Task(NamedTuple):
@@ -17,20 +18,34 @@ class Task(NamedTuple):
     then: Callable[[Result], None]
 
 
-@dataclass
 class Ledger:
-    layout: Layout
-    has: int = 0
-    """Verified packets in the store, as `Layout.normalized` gives them."""
-    work: int = 0
-    """Rises with each useful frame and each step of hashing or finishing, to show peers life."""
-    distrusted: set[Address] = field(default_factory=set)
-    """Agents whose coded frames were wrong, and are now ignored."""
-    strikes: Counter[Address] = field(default_factory=Counter)
-    """Wrong top-ups, by sender."""
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.has = 0
+        """Verified packets in the store, as `Layout.normalized` gives them."""
+        self.work = 0
+        """Rises with each useful frame and each step of finishing, to show peers life."""
+        self._distrusted: set[Address] = set()
+        self._wrong_top_ups: Counter[Address] = Counter()
 
     def apply(self, result: Result) -> None:
-        if result.lost:  # a lost pack takes its files with it, but for those just found good
+        if result.lost:  # A lost pack takes its files with it, but for those just found good.
             self.has &= ~self.layout.expanded(result.lost)
         if result.lost or result.gained:
             self.has = self.layout.normalized(self.has | result.gained)
+
+    def note_work(self) -> None:
+        self.work += 1
+
+    def trusts(self, sender: Address) -> bool:
+        """Whether its coded rows are used."""
+        return sender not in self._distrusted
+
+    def distrust(self, sender: Address) -> None:
+        self._distrusted.add(sender)
+
+    def may_ask(self, holder: Address) -> bool:
+        return self._wrong_top_ups[holder] < _WRONG_TOP_UPS_ALLOWED
+
+    def note_wrong_top_up(self, holder: Address) -> None:
+        self._wrong_top_ups[holder] += 1

@@ -7,17 +7,15 @@ from functools import partial
 from mergecast.protocol import bitmaps
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
+from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.limits import MAX_WANTED
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import Want, Wish
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.session.actions import Outbox
-from mergecast.protocol.session.events import Notice
 from mergecast.protocol.transfer import jobs
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
-
-_STRIKES_ALLOWED = 3
 
 
 @dataclass
@@ -69,7 +67,7 @@ class Receiver:
         if frame.kind is Kind.CODED:
             if frame.position >= code.rates[frame.seat] or len(frame.payload) != inbox.frame_length:
                 raise MessageError("malformed", "not a frame of this plan")
-            if self._addresses[frame.seat] in self._ledger.distrusted:
+            if not self._trusts(frame.seat):
                 raise MessageError("distrusted")
             if key in inbox.coded:
                 raise MessageError("repeated")
@@ -79,9 +77,8 @@ class Receiver:
             inbox.plain[key] = frame.payload
         else:
             return  # a top-up for somebody else
-        self._ledger.work += 1
-        self._outbox.counters.pieces_received += 1
-        self._outbox.counters.bytes_received += len(frame.payload)
+        self.note_work()
+        self._outbox.count_received(frame)
 
     def needs_rows(self, seat: int, generation: int) -> bool:
         """Whether this sender's rows are still awaited, and near enough to be kept."""
@@ -89,7 +86,10 @@ class Receiver:
         is_open = (
             inbox is not None and inbox.wanted is None and generation in self._window(self.done)
         )
-        return is_open and self._addresses[seat] not in self._ledger.distrusted
+        return is_open and self._trusts(seat)
+
+    def note_work(self) -> None:
+        self._ledger.note_work()
 
     def receive_rows(self, frames: Sequence[Frame]) -> None:
         """Rows that came by multicast. Some may have come over MQTT as well."""
@@ -97,24 +97,24 @@ class Receiver:
             if (frame.seat, frame.position) not in self._inboxes[frame.generation].coded:
                 self.receive(frame)
 
-    def missing_senders(self, inbox: _Inbox) -> list[int]:
+    def _missing_senders(self, inbox: _Inbox) -> list[int]:
         return [
             seat
             for seat, rate in enumerate(inbox.code.rates)
             if seat != self._seat
-            and self._addresses[seat] not in self._ledger.distrusted
+            and self._trusts(seat)
             and any((seat, position) not in inbox.coded for position in range(rate)[::-1])
         ]
 
     def awaited(self) -> list[int]:
         inbox = self._inboxes.get(self.done)
-        return self.missing_senders(inbox) if inbox and inbox.wanted is None else []
+        return self._missing_senders(inbox) if inbox and inbox.wanted is None else []
 
     def on_stall(self, sent: Mapping[int, int]) -> None:
         """Nothing is moving, so what the senders say they have sent is not on its way."""
         for inbox in self._within_window():
             if inbox.wanted is None:
-                senders = self.missing_senders(inbox)
+                senders = self._missing_senders(inbox)
                 inbox.overdue = all(sent[seat] > inbox.code.number for seat in senders)
             elif inbox.asked:
                 inbox.attempts += 1
@@ -123,7 +123,7 @@ class Receiver:
     def next_task(self, seeds: Sequence[int]) -> Task | None:
         for inbox in self._within_window():
             if inbox.wanted is None:
-                ready = inbox.overdue or not self.missing_senders(inbox)
+                ready = inbox.overdue or not self._missing_senders(inbox)
             else:
                 ready = not inbox.asked
             if ready:
@@ -137,11 +137,7 @@ class Receiver:
 
     def _task_for(self, inbox: _Inbox, seed: int) -> Task:
         ledger, code = self._ledger, inbox.code
-        coded = {
-            key: payload
-            for key, payload in inbox.coded.items()
-            if self._addresses[key[0]] not in ledger.distrusted
-        }
+        coded = {key: payload for key, payload in inbox.coded.items() if self._trusts(key[0])}
         if inbox.wanted == []:
             run = partial(jobs.audit, ledger.layout, code, seed, coded)
             return Task(run, partial(self._audited, inbox))
@@ -153,7 +149,7 @@ class Receiver:
     def _decoded(self, inbox: _Inbox, result: Result) -> None:
         ledger, packets = self._ledger, inbox.code.generation.packets
         for seat in set(result.culprits):
-            ledger.strikes[self._addresses[seat]] += 1
+            ledger.note_wrong_top_up(self._addresses[seat])
             self._distrust(seat)
         inbox.corrupted |= result.corrupted and not result.lost
         held = bitmaps.to_mask(ledger.layout.expanded(ledger.has), len(ledger.layout.packets))
@@ -171,22 +167,24 @@ class Receiver:
             self._distrust(seat)
         del self._inboxes[inbox.code.number]
 
+    def _trusts(self, seat: int) -> bool:
+        return self._ledger.trusts(self._addresses[seat])
+
     def _distrust(self, seat: int) -> None:
-        if (address := self._addresses[seat]) not in self._ledger.distrusted:
-            self._ledger.distrusted.add(address)
+        if self._trusts(seat):
+            self._ledger.distrust(address := self._addresses[seat])
             self._outbox.add(Notice(f"{address.id} sent corrupt data, and is no longer relied on"))
 
     def _holders(self, inbox: _Inbox, column: int) -> list[int]:
         """Whom to ask. A top-up is checked by itself, so a distrusted holder is a last resort."""
-        ledger, addresses = self._ledger, self._addresses
         holders = [
             seat
             for seat, has in enumerate(inbox.code.generation.has_sets)
             if has >> column & 1
             and seat != self._seat
-            and ledger.strikes[addresses[seat]] < _STRIKES_ALLOWED
+            and self._ledger.may_ask(self._addresses[seat])
         ]
-        return [seat for seat in holders if addresses[seat] not in ledger.distrusted] or holders
+        return [seat for seat in holders if self._trusts(seat)] or holders
 
     def _ask(self, inbox: _Inbox) -> None:
         received = {column for _, column in inbox.plain}

@@ -81,7 +81,7 @@ def test_a_recipe_solves_what_it_says_and_names_what_is_left(seed, rows, columns
 def test_each_lacked_packet_is_dealt_once_and_everyone_finds_a_seed(holdings, capacity):
     has_sets = Instance.of(holdings).has_sets
     lacked = bitmaps.union(bitmaps.union(has_sets) & ~has for has in has_sets)
-    generations = deal(has_sets, lacked, capacity)
+    generations = deal(has_sets, [lacked], capacity)
     assert sorted(p for each in generations for p in each.packets) == bitmaps.to_numbers(lacked)
     for number, generation in enumerate(generations):
         assert 0 < len(generation.packets) <= capacity
@@ -95,5 +95,5 @@ def test_dealing_costs_at_most_two_percent():
         bitmaps.from_numbers(p for p in range(4096) if rng.random() > 0.1) for _ in range(16)
     ]
     lacked = bitmaps.union(bitmaps.union(has_sets) & ~has for has in has_sets)
-    dealt = sum(merge_all(each.has_sets).alpha for each in deal(has_sets, lacked, 256))
+    dealt = sum(merge_all(each.has_sets).alpha for each in deal(has_sets, [lacked], 256))
     assert 1 <= dealt / merge_all(has_sets).alpha <= 1.02

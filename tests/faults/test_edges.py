@@ -10,14 +10,14 @@ import pytest
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.connection import connect
 from mergecast.broker.link import Delivery, Link, Up
+from mergecast.protocol.interface.actions import Publish
+from mergecast.protocol.interface.events import Agreed
+from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.messages import codec, digests
 from mergecast.protocol.messages.models import Fetch, Hello, Moves
 from mergecast.protocol.messages.seal import Seal
-from mergecast.protocol.session.actions import Publish
-from mergecast.protocol.session.events import Agreed
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
-from mergecast.protocol.session.settings import Settings
 from simulator.machine import Disk, Machine
 from simulator.world import PEER_TIMEOUT, World
 from support.brokers import retained_topics

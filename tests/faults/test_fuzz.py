@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from mergecast.protocol import InputError, Manifest, Plan, solve
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.interface.actions import Publish
 from mergecast.protocol.limits import MAX_BUFFERED_BYTES
 from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import Hello, Move, Moves
-from mergecast.protocol.session.actions import Publish
 from simulator.machine import Machine
 from simulator.world import World
 from support.instances import CASE

@@ -1,9 +1,9 @@
 import pytest
 
 from mergecast.agents import negotiate
+from mergecast.protocol.interface.actions import Publish
 from mergecast.protocol.messages import codec
 from mergecast.protocol.messages.models import Bye, Hello
-from mergecast.protocol.session.actions import Publish
 from support.instances import CASE
 from support.mailroom import Mailroom
 

@@ -9,9 +9,9 @@ import pytest
 from mergecast.agents import Notice, Recovered, ViewStarted
 from mergecast.broker import embedded_broker
 from mergecast.broker.connection import connect
+from mergecast.protocol.carrying.relay import Relay
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.messages import frames
-from mergecast.protocol.session.actions import Outbox
-from mergecast.protocol.session.settings import DEFAULT_PEER_TIMEOUT
 from support.brokers import free_port
 from support.ordeals import Ordeal
 
@@ -146,11 +146,12 @@ async def test_an_agent_on_a_fallback_returns_to_the_first_broker(
 
 
 async def test_a_peer_that_only_sends_corrupt_data_stops_nobody(mosquitto, tmp_path, monkeypatch):
-    def send_data(outbox, frame, honest=Outbox.send_data):
-        is_liar = "/victim/" in outbox.topic
-        honest(outbox, frame._replace(payload=frame.payload[::-1]) if is_liar else frame)
+    def send(relay, outgoing, seats, honest=Relay.send, **options):
+        victim = 2
+        spoiled = [f._replace(payload=f.payload[::-1]) if f.seat == victim else f for f in outgoing]
+        honest(relay, spoiled, seats, **options)
 
-    monkeypatch.setattr(Outbox, "send_data", send_data)
+    monkeypatch.setattr(Relay, "send", send)
     ordeal = Ordeal(tmp_path, [mosquitto])
     (tmp_path / "a" / "sample-1.bin").rename(tmp_path / "b" / "sample-1.bin")  # so all three send
     results = await asyncio.gather(*map(ordeal.start, ("a", "b", "victim")))

@@ -1,11 +1,11 @@
 import pytest
 
 from mergecast.protocol.coding.generations import Code
+from mergecast.protocol.interface.statement import Statement
+from mergecast.protocol.membership.liveness import Liveness
+from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition
-from mergecast.protocol.session import agreement
-from mergecast.protocol.session.liveness import Liveness
-from mergecast.protocol.session.statement import Statement
 from mergecast.protocol.transfer import exchange, jobs
 from simulator.seeds import SLOW_SEEDS, simulate
 
@@ -37,7 +37,7 @@ def plant_wrong_rates(monkeypatch):
         return Coalition(right.members, right.rates[:: -1 if whole else 1], right.has, right.size)
 
     monkeypatch.setattr(rates, "merged", reversed_rates)
-    monkeypatch.setattr(agreement, "_check_for_myself", lambda *_: None)
+    monkeypatch.setattr(negotiator, "_check_for_myself", lambda *_: None)
     monkeypatch.setattr(Code, "first_good_seed", lambda *_: 0)  # the rank check would see it too
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from mergecast.agents import describe, negotiate
 from mergecast.protocol import InputError, SwarmError
-from mergecast.protocol.session.events import Notice
+from mergecast.protocol.interface.events import Notice
 from support.brokers import RABBITMQ, running_rabbitmq
 from support.folders import all_complete, contents, make_folder, noise, repair_all
 

@@ -14,7 +14,7 @@ import sys
 from mergecast.agents.udp import likely_interface
 from mergecast.broker import BrokerAddress
 from mergecast.protocol import InputError
-from mergecast.protocol.multicast.channel import Channel
+from mergecast.protocol.interface.channel import Channel
 for host in sys.argv[1:]:
     try:
         print(likely_interface(BrokerAddress(host), Channel.parse("{GROUP}")))

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from mergecast.agents import udp
-from mergecast.protocol.multicast.channel import Channel
+from mergecast.protocol.interface.channel import Channel
 
 CHANNEL, HERE = Channel.parse("239.255.77.1:7701"), "10.77.0.1"
 LARGEST_BUFFER = 7 << 20

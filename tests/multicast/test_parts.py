@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mergecast.protocol.errors import MessageError
+from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.datagrams import (
     OVERHEAD_BYTES,
     SYMBOL_BYTES,
@@ -25,7 +26,6 @@ from mergecast.protocol.multicast.blocks import (
 from mergecast.protocol.multicast.listener import Listener
 from mergecast.protocol.multicast.pacing import Pacer
 from mergecast.protocol.multicast.sender import Sender
-from mergecast.protocol.session.actions import Outbox
 
 CODEC = DatagramCodec("s", b"key")
 FULL = Datagram(bytes(8), 1, 2, 3, 4, 5, bytes(SYMBOL_BYTES))

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mergecast.protocol.carrying.chunks import Assembler, chunk_of
+from mergecast.protocol.carrying.flight import SMALLEST_WINDOW, Flight
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.transfer.chunks import Assembler, chunk_of
-from mergecast.protocol.transfer.flight import SMALLEST_WINDOW, Flight
 
 VIEW = "0" * 32
 ROWS = [Frame(Kind.CODED, VIEW, 1, 0, row, bytes([row]) * 100) for row in range(3)]

@@ -1,8 +1,8 @@
 import pytest
 
 from mergecast.protocol import InputError, SwarmError
-from mergecast.protocol.session.actions import Publish
-from mergecast.protocol.session.settings import QUIET
+from mergecast.protocol.interface.actions import Publish
+from mergecast.protocol.interface.settings import QUIET
 from support.instances import CASE
 from support.mailroom import Mailroom
 

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mergecast.protocol import solve
+from mergecast.protocol.interface.actions import Failed
+from mergecast.protocol.interface.events import Left
+from mergecast.protocol.negotiation import merging
 from mergecast.protocol.planning import partition
 from mergecast.protocol.planning.coalition import Coalition
-from mergecast.protocol.session import negotiation
-from mergecast.protocol.session.actions import Failed
-from mergecast.protocol.session.events import Left
 from support import instances
 from support.instances import CASE, CASES
 from support.mailroom import Mailroom
@@ -124,7 +124,7 @@ def test_a_false_none_is_traced_to_its_share(monkeypatch):
         "7": [1, 4, 5, 14],
         "8": [14, 19, 20, 21],
     }
-    monkeypatch.setattr(negotiation, "search_share", lambda *_: None)
+    monkeypatch.setattr(merging, "search_share", lambda *_: None)
     room = Mailroom.of(holdings)
     room.drain()
     rejects = [json.loads(each.payload) for each in room.published if b'"reject"' in each.payload]

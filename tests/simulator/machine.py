@@ -2,10 +2,16 @@
 
 import math
 
-from mergecast.protocol.session.actions import Concluded, Failed, Multicast, Publish, Reconnect
-from mergecast.protocol.session.events import Agreed, ViewStarted
+from mergecast.protocol.interface.actions import (
+    Concluded,
+    Failed,
+    Job,
+    Multicast,
+    Publish,
+    Reconnect,
+)
+from mergecast.protocol.interface.events import Agreed, ViewStarted
 from mergecast.protocol.session.session import Session
-from mergecast.protocol.transfer.jobs import Job
 from simulator.lines import Line
 
 

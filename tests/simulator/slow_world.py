@@ -6,10 +6,10 @@ Timers, pieces and windows have their real sizes, since what matters is how they
 import random
 
 from mergecast.protocol.folders.manifest import DEFAULT_PIECE_BYTES
+from mergecast.protocol.interface.actions import Concluded, Reconnect
+from mergecast.protocol.interface.channel import Channel
+from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_PIECE_BYTES
-from mergecast.protocol.multicast.channel import Channel
-from mergecast.protocol.session.actions import Concluded, Reconnect
-from mergecast.protocol.session.settings import Settings
 from simulator.lines import Line
 from simulator.machine import Disk, Machine
 from simulator.network import Weather
@@ -59,7 +59,7 @@ class SlowWorld(World):
         super().witness(machine, action)
         assert not isinstance(action, Reconnect), "taken for dead: a slow connection"
         if machine.session and (view := machine.session.view):
-            assert len(view.ids) == len(self.machines), "taken for dead: a slow member"
+            assert len(view.seating.ids) == len(self.machines), "taken for dead: a slow member"
 
     def _make_member(self, number, count, share):
         channel = CHANNEL if self.has_multicast else None

@@ -7,10 +7,11 @@ from itertools import count
 from mergecast.protocol import Instance, Manifest, PlanError, bitmaps, verify
 from mergecast.protocol.folders import layout
 from mergecast.protocol.folders.manifest import File
+from mergecast.protocol.interface.actions import Concluded, Failed, Publish
+from mergecast.protocol.interface.channel import Channel
+from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.messages.seal import Seal
-from mergecast.protocol.multicast.channel import Channel
-from mergecast.protocol.session.actions import Concluded, Failed, Publish
-from mergecast.protocol.session.settings import Settings
+from mergecast.protocol.session.lifecycle import Phase
 from simulator.machine import Disk, Machine
 from simulator.network import Broker, Clock, Weather
 
@@ -120,10 +121,10 @@ class World:
     # Safety
 
     def check_agreement(self, view):
-        plans = view.agreement.plans()
-        agreed = (plans, tuple(view.agreement.seeds))
-        if view.digest not in self.plans:
-            codes = [code for _, code in sorted(view.agreement.codes.items())]
+        plans = view.negotiator.plans()
+        agreed = (plans, tuple(view.negotiator.seeds))
+        if view.seating.digest not in self.plans:
+            codes = [code for _, code in sorted(view.negotiator.codes.items())]
             problems = (
                 [code.generation.has_sets for code in codes]
                 if self.layout
@@ -131,10 +132,10 @@ class World:
             )
             for has_sets, plan in zip(problems, plans, strict=True):
                 try:
-                    verify(Instance(view.ids, has_sets), plan)
+                    verify(Instance(view.seating.ids, has_sets), plan)
                 except PlanError as error:
                     raise AssertionError(f"unsafe: a wrong plan was agreed: {error}") from None
-        assert self.plans.setdefault(view.digest, agreed) == agreed, (
+        assert self.plans.setdefault(view.seating.digest, agreed) == agreed, (
             "unsafe: plans differ in a view"
         )
 
@@ -160,9 +161,11 @@ class World:
             return not running
         views = [machine.session.view for machine in running]
         addresses = {machine.session.me for machine in running}
-        return all(
-            view and view.concluded and addresses <= view.seats.keys() for view in views
-        ) and (len({view.digest for view in views}) == 1)
+        return (
+            all(machine.session.phase is Phase.CONCLUDED for machine in running)
+            and all(addresses <= view.seating.seats.keys() for view in views)
+            and len({view.seating.digest for view in views}) == 1
+        )
 
     def _check_outcomes(self):
         anyone_left = any(isinstance(m.outcome, Concluded) for m in self.machines) and not self.stay

@@ -4,9 +4,9 @@ import json
 from collections import defaultdict, deque
 
 from mergecast.protocol import Instance
-from mergecast.protocol.session.actions import Concluded, Failed, Publish
+from mergecast.protocol.interface.actions import Concluded, Failed, Publish
+from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.session.session import Session
-from mergecast.protocol.session.settings import Settings
 
 
 class Mailroom:

@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
+from mergecast.protocol.carrying.chunks import Assembler, chunk_of
+from mergecast.protocol.carrying.flight import SMALLEST_WINDOW, Flight
+from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.session.actions import Outbox
-from mergecast.protocol.transfer.chunks import Assembler, chunk_of
-from mergecast.protocol.transfer.flight import SMALLEST_WINDOW, Flight
 
 
 class _Waiting(NamedTuple):

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import InputError
+from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.limits import MAX_MEMBERS
-from mergecast.protocol.multicast.channel import Channel
 from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import price_of
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.limits import MAX_BUFFERED_BYTES, MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello, Message, ViewMessage
+from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
 
@@ -35,11 +36,14 @@ class Peer:
 
 
 class Roster:
+    """Only the roster changes a `Peer`."""
+
     def __init__(self, manifest: str | None) -> None:
         self.manifest = manifest
         self.peers: dict[Address, Peer] = {}
         self.preparing: set[Address] = set()
         """Agents with our manifest that are still fetching it or hashing."""
+        self.largest_has_set = 0
         self._announced: dict[str, dict[Address, Hello]] = {}
         self._early_bytes = 0
 
@@ -54,6 +58,13 @@ class Roster:
 
     def present(self) -> list[Peer]:
         return [peer for peer in self.peers.values() if not peer.gone and not peer.rejected]
+
+    def manifest_holders(self) -> list[Address]:
+        return [
+            peer.address
+            for peer in self.present()
+            if peer.hello and peer.hello.stage != "fetching" and not self.is_foreign(peer)
+        ]
 
     def admit(self, address: Address, message: Message, retained: bool, now: float) -> Peer:
         """Note a message from this sender, or raise `MessageError` if it is to be dropped."""
@@ -76,6 +87,28 @@ class Roster:
         if (peer := self.peers.get(address)) and not peer.gone:
             peer.heard_at, peer.unanswered = now, 0
 
+    def note_view(self, peer: Peer, view: str) -> None:
+        peer.view = view
+
+    def note_work(self, peer: Peer, work: int) -> bool:
+        """Return whether it is more than the peer has reported from other views before."""
+        is_more, peer.work = work > peer.work, max(work, peer.work)
+        return is_more
+
+    def count_unanswered(self, peer: Peer) -> int:
+        peer.unanswered += 1
+        return peer.unanswered
+
+    def forgive_silence(self) -> None:
+        for peer in self.peers.values():
+            peer.unanswered = 0
+
+    def forget_announcements(self) -> None:
+        """For an observer that has lost the broker: those still there will show up again."""
+        for peer in self.present():
+            self.remove(peer)
+            peer.hello_seq = 0
+
     def announce(self, peer: Peer, hello: Hello) -> bool:
         """Record an announcement. Return whether it changes anything."""
         if peer.address.id not in self._announced and len(self) >= MAX_MEMBERS:
@@ -85,6 +118,7 @@ class Roster:
         peer.hello, peer.hello_seq = hello, hello.seq
         if self.is_foreign(peer):
             return changed
+        self.largest_has_set = max(self.largest_has_set, hello.size)
         if hello.stage == "ready":
             self._announced.setdefault(peer.address.id, {})[peer.address] = hello
         else:
@@ -94,8 +128,14 @@ class Roster:
     def is_foreign(self, peer: Peer) -> bool:
         return peer.hello is not None and peer.hello.manifest != self.manifest
 
-    def remove(self, peer: Peer) -> bool:
+    def follow(self, manifest: str | None) -> None:
+        """For an observer, which takes the manifest of whoever comes first."""
+        if not self._announced and not self.preparing:
+            self.manifest = manifest
+
+    def remove(self, peer: Peer, *, for_good: bool = False) -> bool:
         """Return whether the peer was announced."""
+        peer.rejected |= for_good
         was_announced = peer.hello is not None
         self._unlist(peer.address)
         peer.hello, peer.hello_seq, peer.gone, peer.unanswered = None, peer.seq, True, 0
@@ -117,6 +157,15 @@ class Roster:
         self._early_bytes -= peer.early_bytes
         early, peer.early, peer.early_bytes = peer.early, [], 0
         return early
+
+    def take_early_in(self, seating: Seating) -> list[tuple[int, ViewMessage]]:
+        """What the members said in this view before this agent got there, with their seats."""
+        return [
+            (seat, message)
+            for address, seat in seating.seats.items()
+            for message in self.take_early(self.peers[address])
+            if message.view == seating.digest
+        ]
 
     def _unlist(self, address: Address) -> None:
         self.preparing.discard(address)

@@ -7,24 +7,24 @@ from mergecast.protocol.limits import MAX_MEMBERS
 _MOST_RECORDS = 4 * MAX_MEMBERS
 
 
-class Headway:
+class Timeout:
     """Only a new record postpones the end, so that views cannot go in circles for ever."""
 
-    def __init__(self, timeout: float, now: float) -> None:
-        self.give_up_at = now + timeout
-        self._timeout = timeout
+    def __init__(self, seconds: float, now: float) -> None:
+        self.expires_at = now + seconds
+        self._seconds = seconds
         self._records = {"members": 0, "steps": 0}
 
-    def note(self, measure: str, value: int, now: float) -> None:
+    def restart_if_record(self, measure: str, value: int, now: float) -> None:
         has_room = measure in self._records or len(self._records) < _MOST_RECORDS
         if has_room and value > self._records.get(measure, 0):
             self._records[measure] = value
-            self.give_up_at = now + self._timeout
+            self.expires_at = now + self._seconds
 
-    def note_work(self, now: float) -> None:
+    def restart(self, now: float) -> None:
         """Data was hashed or moved, so the next negotiation is a new one, not the last again."""
         self._records["steps"] = 0
-        self.give_up_at = now + self._timeout
+        self.expires_at = now + self._seconds
 
-    def never_give_up(self) -> None:
-        self.give_up_at = self._timeout = math.inf
+    def cancel(self) -> None:
+        self.expires_at = self._seconds = math.inf

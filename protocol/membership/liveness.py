@@ -8,11 +8,11 @@ broker has relayed it back. So an agent that is itself frozen, cut off or behind
 import math
 from collections.abc import Collection
 
+from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.membership.roster import GATHERING, Peer, Roster
 from mergecast.protocol.messages.models import Probe
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.session.roster import GATHERING, Peer, Roster
-from mergecast.protocol.session.settings import Settings
 
 _IDLE_FACTOR = 5
 
@@ -45,14 +45,17 @@ class Liveness:
         self.probe_at = now + self.retry * (_IDLE_FACTOR if gathering else 2)
         self.fruitless_probes = 0
 
+    def excuse_stall(self) -> None:
+        """A member is busy elsewhere. Probing goes on, but the count starts again."""
+        self.fruitless_probes = 0
+
     def heard_broker(self) -> None:
         self._probes_into_silence = 0
 
     def reconnected(self) -> None:
         """Peers may have lost the broker too, so each gets its full time again."""
         self._probes_into_silence = 0
-        for peer in self._roster.peers.values():
-            peer.unanswered = 0
+        self._roster.forgive_silence()
 
     def doubtful(self, view: str | None) -> list[Peer]:
         """Peers that speak without an announcement, or in another view."""
@@ -88,6 +91,4 @@ class Liveness:
         self.fruitless_probes += 1
         ids = set(probe.ask) if probe.ask else ()
         asked = [p for p in self._roster.present() if p.address.id in ids and p.address != self._me]
-        for peer in asked:
-            peer.unanswered += 1
-        return [peer for peer in asked if peer.unanswered >= self.patience]
+        return [peer for peer in asked if self._roster.count_unanswered(peer) >= self.patience]

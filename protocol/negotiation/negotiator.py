@@ -4,21 +4,21 @@ from collections.abc import Sequence
 
 from mergecast.protocol.coding.generations import Code, Generation
 from mergecast.protocol.errors import PeerError, SwarmError
+from mergecast.protocol.interface.events import Merged
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.messages import digests
 from mergecast.protocol.messages.models import Accept, Move
+from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
 from mergecast.protocol.planning.partition import Partition
 from mergecast.protocol.planning.plan import Plan
-from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.verifier import certified_bound, shortfall
-from mergecast.protocol.session.actions import Outbox
-from mergecast.protocol.session.events import Merged
-from mergecast.protocol.session.negotiation import Allowance, Negotiation
-from mergecast.protocol.session.statement import Statement
 
 _GENERATIONS_AT_ONCE = 64  # then the agent gets to answer probes
 
 
-class Agreement:
+class Negotiator:
     """Data also needs seeds. Each member's only rise, to the first that suit it and nobody has
     passed, so all end at the first that suit everybody."""
 
@@ -26,53 +26,52 @@ class Agreement:
         self,
         statement: Statement,
         outbox: Outbox,
-        ids: tuple[str, ...],
+        seating: Seating,
         seat: int | None,
-        has_sets: Sequence[int],
         generations: Sequence[Generation] | None,
-        preferences: Preferences,
     ) -> None:
+        ids, has_sets, preferences = seating.ids, seating.has_sets, seating.preferences
         self.plan: str | None = None
         """The plan's digest, once this agent has accepted it."""
         self.codes: dict[int, Code] = {}
         self.seeds = [0] * len(generations or ())
         self._statement, self._outbox, self._ids, self._seat = statement, outbox, ids, seat
         self._generations = generations
-        allowance = Allowance(len(ids))
+        budget = EarlyMoveBudget(len(ids))
         problems = [has_sets] if generations is None else [each.has_sets for each in generations]
-        self._negotiations = [
-            Negotiation(statement.view, number, problem, seat, allowance, preferences)
+        self._mergings = [
+            IterativeMerging(statement.view, number, problem, seat, budget, preferences)
             for number, problem in enumerate(problems)
         ]
         self._unfinished = set(range(len(problems)))
-        self._stirred = dict.fromkeys(range(len(problems)))
+        self._with_new_moves = dict.fromkeys(range(len(problems)))
         self._accepts: dict[int, Accept] = {}
         self._unchecked: set[int] = set()
-        self._in_step: set[int] = set()
+        self._with_our_seeds: set[int] = set()
 
     @property
-    def is_reached(self) -> bool:
-        return len(self._in_step) == len(self._ids)
+    def all_accept(self) -> bool:
+        return len(self._with_our_seeds) == len(self._ids)
 
     @property
     def has_work(self) -> bool:
-        return bool(self._stirred)
+        return bool(self._with_new_moves)
 
     @property
     def committer(self) -> int:
-        return self._negotiations[0].delegates[0] if self._negotiations else 0
+        return self._mergings[0].delegates[0] if self._mergings else 0
 
     @property
     def sum_rate(self) -> int:
-        return sum(negotiation.partition.alpha for negotiation in self._negotiations)
+        return sum(merging.partition.alpha for merging in self._mergings)
 
     def plans(self) -> tuple[Plan, ...]:
-        return tuple(negotiation.partition.plan(self._ids) for negotiation in self._negotiations)
+        return tuple(merging.partition.plan(self._ids) for merging in self._mergings)
 
     def awaited(self) -> set[int]:
         if self._unfinished:
-            return {s for number in self._unfinished for s in self._negotiations[number].awaited}
-        return set(range(len(self._ids))) - self._in_step
+            return {s for number in self._unfinished for s in self._mergings[number].awaited}
+        return set(range(len(self._ids))) - self._with_our_seeds
 
     def has_accepted(self, seat: int) -> bool:
         return seat in self._accepts
@@ -80,9 +79,9 @@ class Agreement:
     def on_move(self, seat: int, move: Move) -> bool:
         """Return whether it was new."""
         number = move.generation
-        is_new = number in self._unfinished and self._negotiations[number].receive(seat, move)
+        is_new = number in self._unfinished and self._mergings[number].receive(seat, move)
         if is_new:
-            self._stirred[number] = None
+            self._with_new_moves[number] = None
         return is_new
 
     def on_accept(self, seat: int, accept: Accept) -> bool:
@@ -95,12 +94,12 @@ class Agreement:
 
     def advance(self) -> None:
         """Raises `PeerError` at a member's wrong move."""
-        if self._stirred:
+        if self._with_new_moves:
             self._negotiate()
         if self._unfinished:
             return
         if not self.plan:
-            histories = (negotiation.history for negotiation in self._negotiations)
+            histories = (merging.history for merging in self._mergings)
             self.plan = digests.plan(self._statement.view, histories)
             self._accept()
         while self._unchecked:
@@ -109,18 +108,18 @@ class Agreement:
     def _negotiate(self) -> None:
         said: list[Move] = []
         try:
-            for number in list(self._stirred)[:_GENERATIONS_AT_ONCE]:
-                del self._stirred[number]
-                negotiation = self._negotiations[number]
-                known = negotiation.step
+            for number in list(self._with_new_moves)[:_GENERATIONS_AT_ONCE]:
+                del self._with_new_moves[number]
+                merging = self._mergings[number]
+                known = merging.step
                 try:
-                    negotiation.advance()
+                    merging.advance()
                 finally:
-                    said += negotiation.take_own_moves()
-                for step in negotiation.partition.steps[known:]:
-                    self._outbox.add(Merged(number, len(self._negotiations), step, self._ids))
-                if negotiation.partition.is_whole:
-                    self._close(number, negotiation.partition)
+                    said += merging.take_own_moves()
+                for step in merging.partition.steps[known:]:
+                    self._outbox.add(Merged(number, len(self._mergings), step, self._ids))
+                if merging.partition.is_whole:
+                    self._close(number, merging.partition)
         finally:  # peers need our moves to reach a wrong one and see it for themselves
             self._statement.make_moves(said)
 
@@ -140,7 +139,7 @@ class Agreement:
             accept = Accept(view=self._statement.view, plan=self.plan, seeds=tuple(self.seeds))
             self._accepts[self._seat] = accept
             self._statement.say(accept)
-        self._in_step.clear()
+        self._with_our_seeds.clear()
         self._unchecked.update(self._accepts)
 
     def _compare(self, seat: int) -> None:
@@ -154,7 +153,7 @@ class Agreement:
                 self.seeds[number] = code.first_good_seed(self._seat, accept.seeds[number])
             self._accept()
         elif list(accept.seeds) == self.seeds:
-            self._in_step.add(seat)
+            self._with_our_seeds.add(seat)
 
 
 def _check_for_myself(partition: Partition, seat: int) -> None:

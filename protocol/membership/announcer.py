@@ -1,47 +1,12 @@
-"""What an agent has said, kept so that it can say it again."""
+"""An agent's own announcement, and its answers to probes."""
 
 import math
-from collections.abc import Iterator, Sequence
 
-from mergecast.protocol.limits import MAX_MESSAGE_BYTES
-from mergecast.protocol.messages.models import Hello, Move, Moves, ViewMessage
-from mergecast.protocol.session.actions import Outbox
-from mergecast.protocol.session.negotiation import weight
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.statement import Statement
+from mergecast.protocol.messages.models import Hello
 
 _VIEWS_REMEMBERED = 4
-
-
-class Statement:
-    """All that this agent has said in one view."""
-
-    def __init__(self, view: str, outbox: Outbox) -> None:
-        self.view = view
-        self._outbox = outbox
-        self._moves: list[Move] = []
-        self._latest: dict[str, ViewMessage] = {}
-
-    def make_moves(self, moves: Sequence[Move]) -> None:
-        self._moves += moves
-        for batch in self._batches(moves):
-            self._outbox.send(batch)
-
-    def say(self, message: ViewMessage, *, aloud: bool = True) -> None:
-        """Replace the last message of this type. If not `aloud`, it is sent only when asked for."""
-        self._latest[message.type] = message
-        if aloud:
-            self._outbox.send(message)
-
-    def repeat(self) -> None:
-        for message in (*self._batches(self._moves), *self._latest.values()):
-            self._outbox.send(message)
-
-    def _batches(self, moves: Sequence[Move]) -> Iterator[Moves]:
-        start, load = 0, 0
-        for position, move in enumerate(moves):
-            load += weight(move)
-            if load > MAX_MESSAGE_BYTES // 2 or position == len(moves) - 1:
-                yield Moves(view=self.view, moves=tuple(moves[start : position + 1]))
-                start, load = position + 1, 0
 
 
 class Announcer:
@@ -68,7 +33,7 @@ class Announcer:
             self.announce(hello)
         elif hello.hashed != self.hello.hashed:
             self.hello = hello
-            self.ask(None)
+            self.repeat_soon(None)
 
     def remember(self, statement: Statement) -> None:
         """Old views are kept too: a peer left behind in one may need it to see why it ended."""
@@ -77,7 +42,7 @@ class Announcer:
         if len(self._statements) > _VIEWS_REMEMBERED:
             del self._statements[next(iter(self._statements))]
 
-    def ask(self, view: str | None) -> None:
+    def repeat_soon(self, view: str | None) -> None:
         self._asked_about.add(view if view in self._statements else None)
 
     def answer(self, now: float, pause: float) -> None:

@@ -1,61 +1,17 @@
-"""What the state machine asks of whatever drives it."""
+"""Where the parts of a session put what they want done."""
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
-from mergecast.protocol.errors import MergecastError
+from mergecast.protocol.interface.actions import Action, Multicast, Publish
 from mergecast.protocol.limits import MAX_PART_BYTES
 from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import Hello, Message
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.planning.instance import Instance
-from mergecast.protocol.planning.plan import Plan
-from mergecast.protocol.session.events import Event
-from mergecast.protocol.transfer.jobs import Job
 
 _HEADERS_AND_TAG = 128
-
-
-@dataclass(frozen=True, slots=True)
-class Publish:
-    """Publish at QoS 1 and in order, but `bulk` may be overtaken, and dropped at a new view."""
-
-    topic: str
-    payload: bytes
-    retain: bool = False
-    bulk: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class Multicast:
-    """Send each as one UDP datagram to the group."""
-
-    payloads: list[bytes]
-
-
-@dataclass(frozen=True, slots=True)
-class Reconnect:
-    """The connection looks open but carries nothing: replace it."""
-
-
-@dataclass(frozen=True, slots=True)
-class Concluded:
-    """Every member of the view has finished. There is one plan for each generation."""
-
-    view: str
-    instance: Instance
-    plans: tuple[Plan, ...]
-
-
-@dataclass(frozen=True, slots=True)
-class Failed:
-    error: MergecastError
-
-
-Action: TypeAlias = Publish | Multicast | Reconnect | Job | Concluded | Failed | Event
 
 
 @dataclass
@@ -103,6 +59,19 @@ class Outbox:
     def count_sent(self, frame: Frame) -> None:
         self.counters.pieces_sent += 1
         self.counters.bytes_sent += len(frame.payload)
+
+    def count_received(self, frame: Frame) -> None:
+        self.counters.pieces_received += 1
+        self.counters.bytes_received += len(frame.payload)
+
+    def count_recovered(self, pieces: int) -> None:
+        self.counters.pieces_recovered += pieces
+
+    def count_repair_datagram(self) -> None:
+        self.counters.repair_datagrams_sent += 1
+
+    def count_fallback(self) -> None:
+        self.counters.served_over_mqtt = True
 
     def send_datagrams(self, payloads: list[bytes]) -> None:
         self.counters.datagrams_sent += len(payloads)

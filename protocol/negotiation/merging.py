@@ -6,14 +6,14 @@ cannot matter.
 """
 
 import math
-from collections.abc import Collection, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from mergecast.protocol.errors import PeerError
 from mergecast.protocol.limits import MAX_BUFFERED_BYTES
 from mergecast.protocol.messages import digests
-from mergecast.protocol.messages.models import Hello, Move, MoveKind, Proposal
+from mergecast.protocol.messages.models import Move, MoveKind, Proposal
 from mergecast.protocol.planning.coalition import Coalition, xi
 from mergecast.protocol.planning.pairs import Offer, StandingOffers, best_offer
 from mergecast.protocol.planning.partition import Partition
@@ -34,26 +34,23 @@ class _Bid(NamedTuple):
     rates: tuple[int, ...]
 
 
-def weight(move: Move) -> int:
-    """An upper bound on the move's bytes on the wire."""
-    proposal = move.proposal
-    return 200 + 7 * (len(proposal.rates) + 2 * len(proposal.parts) if proposal else 0)
-
-
-def preferences_of(announcements: Collection[Hello]) -> Preferences:
-    """Each member names its own price. One that asks for fairness gets it, as it costs nothing."""
-    prices = tuple(hello.cost for hello in announcements)
-    return Preferences(prices, any(hello.fair for hello in announcements))
-
-
-class Allowance:
+class EarlyMoveBudget:
     """How much room each member's early moves may take, over all generations of a view."""
 
     def __init__(self, members: int) -> None:
-        self.left = [MAX_BUFFERED_BYTES // members] * members
+        self._left = [MAX_BUFFERED_BYTES // members] * members
+
+    def has_room(self, seat: int, move: Move) -> bool:
+        return self._left[seat] >= move.size
+
+    def take(self, seat: int, move: Move) -> None:
+        self._left[seat] -= move.size
+
+    def give_back(self, seat: int, move: Move) -> None:
+        self._left[seat] += move.size
 
 
-class Negotiation:
+class IterativeMerging:
     """One member's side of it. With `seat` None, it follows along and says nothing."""
 
     def __init__(
@@ -62,7 +59,7 @@ class Negotiation:
         generation: int,
         has_sets: Sequence[int],
         seat: int | None,
-        allowance: Allowance,
+        budget: EarlyMoveBudget,
         preferences: Preferences,
     ) -> None:
         self.partition = Partition(has_sets, replace(preferences, first_seat=generation))
@@ -70,7 +67,7 @@ class Negotiation:
         self.delegates = {first: first for first in self.partition.coalitions}
         self._generation = generation
         self._seat = seat
-        self._allowance = allowance
+        self._budget = budget
         self._offers = StandingOffers(self.partition)
         self._bids: dict[Offer, _Bid] = {}
         self._heard: dict[int, dict[tuple[MoveKind, int], Move]] = {}
@@ -93,11 +90,11 @@ class Negotiation:
         if self.partition.is_whole or not self.step <= move.step < len(self.partition.has_sets):
             return False
         heard = self._heard.setdefault(move.step, {})
-        no_room = move.step > self.step and self._allowance.left[seat] < weight(move)
+        no_room = move.step > self.step and not self._budget.has_room(seat, move)
         if no_room or (move.kind, seat) in heard:
             return False
         heard[move.kind, seat] = move
-        self._allowance.left[seat] -= weight(move)
+        self._budget.take(seat, move)
         return True
 
     def advance(self) -> None:
@@ -201,7 +198,7 @@ class Negotiation:
         if not coalition or coalition.rates != bid.rates:
             raise PeerError(bid.proposer, "it proposed wrong rates")
         for (_, seat), move in self._heard.pop(self.step).items():
-            self._allowance.left[seat] += weight(move)
+            self._budget.give_back(seat, move)
         former = [self.delegates.pop(part.first) for part in bid.parts]
         self.delegates[coalition.first] = next(seat for seat in former if seat != bid.proposer)
         self.partition.merge(bid.parts, coalition, bid.proposer)

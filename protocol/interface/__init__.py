@@ -1,0 +1,1 @@
+"""What the state machine takes and gives: settings, actions and events."""

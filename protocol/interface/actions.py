@@ -1,0 +1,58 @@
+"""What the state machine asks of whatever drives it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from mergecast.protocol.errors import MergecastError
+from mergecast.protocol.folders.layout import Layout, Store
+from mergecast.protocol.interface.events import Event
+from mergecast.protocol.planning.instance import Instance
+from mergecast.protocol.planning.plan import Plan
+
+
+@dataclass(frozen=True, slots=True)
+class Publish:
+    """Publish at QoS 1 and in order, but `bulk` may be overtaken, and dropped at a new view."""
+
+    topic: str
+    payload: bytes
+    retain: bool = False
+    bulk: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Multicast:
+    """Send each as one UDP datagram to the group."""
+
+    payloads: list[bytes]
+
+
+@dataclass(frozen=True, slots=True)
+class Reconnect:
+    """The connection looks open but carries nothing: replace it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    """Call `run` off the event loop, and hand its result to `Session.job_done`."""
+
+    layout: Layout
+    run: Callable[[Store], Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Concluded:
+    """Every member of the view has finished. There is one plan for each generation."""
+
+    view: str
+    instance: Instance
+    plans: tuple[Plan, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Failed:
+    error: MergecastError
+
+
+Action: TypeAlias = Publish | Multicast | Reconnect | Job | Concluded | Failed | Event

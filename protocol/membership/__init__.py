@@ -1,0 +1,1 @@
+"""Who is there, who still answers, and when a new view starts."""

@@ -1,0 +1,1 @@
+"""Agreeing on a plan by iterative merging, within one view."""

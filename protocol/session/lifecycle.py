@@ -1,0 +1,127 @@
+"""Where an agent stands, and every way in which that changes.
+
+There are two small machines. The *phase* says how far the current view has got, and the *roster
+state* whether that view still fits who is there. They are apart because a change of members ends
+nothing by itself: the member may be back in a moment, and then the view goes on where it was.
+
+When a member leaves during a transfer:
+
+1. Its withdrawal, its `bye` or its silence takes it off the roster: ROSTER_CHANGED.
+2. The roster is reviewed at once. If that member and this agent had both finished, the state is
+   FINISHED_LEFT, and the view concludes as planned. Otherwise it is OUTDATED.
+3. While OUTDATED, no data is sent or decoded (`moves_data`), and a repair does not conclude. What
+   was written stays, and the agent announces what it holds by now.
+4. When the roster has held still for the settle time, VIEW_STARTS: the others negotiate a new plan
+   for what they still lack, and frames of the old view are dropped.
+5. An agent that ends up lacking pieces waits one peer timeout for the member to come back. Then it
+   concludes, and names the member in its result.
+
+`Session` decides when each trigger is due. Nothing else changes either state.
+"""
+
+from enum import Enum, auto
+
+
+class Phase(Enum):
+    GATHERING = auto()
+    """There is no view yet."""
+    NEGOTIATING = auto()
+    ACCEPTING = auto()
+    """This agent has accepted the plan, and waits for the others to."""
+    EXCHANGING = auto()
+    """The plan is agreed. An agent that only plans waits here for the commit."""
+    CONCLUDED = auto()
+    ABANDONED = auto()
+    """A member made a wrong move, so this view can get no further."""
+
+
+class RosterState(Enum):
+    CURRENT = auto()
+    """The roster is the members of the view."""
+    UNREVIEWED = auto()
+    FINISHED_LEFT = auto()
+    """It lacks only members that the view no longer needs."""
+    OUTDATED = auto()
+    """It differs in a way that calls for a new view."""
+
+
+class Trigger(Enum):
+    VIEW_STARTS = auto()
+    FALSE_START = auto()
+    PLAN_ACCEPTED = auto()
+    ALL_ACCEPTED = auto()
+    ALL_FINISHED = auto()
+    WRONG_MOVE = auto()
+    ROSTER_CHANGED = auto()
+    FOUND_SAME = auto()
+    FOUND_ONLY_FINISHED_LEFT = auto()
+    FOUND_DIFFERENT = auto()
+
+
+_P, _R, _T = Phase, RosterState, Trigger
+
+# For each trigger, the states in which it may come, and the state that it leads to from each.
+PHASES: dict[Trigger, dict[Phase, Phase]] = {
+    _T.VIEW_STARTS: dict.fromkeys(Phase, _P.NEGOTIATING),
+    _T.PLAN_ACCEPTED: {_P.NEGOTIATING: _P.ACCEPTING},
+    _T.ALL_ACCEPTED: {_P.ACCEPTING: _P.EXCHANGING},
+    _T.ALL_FINISHED: {_P.EXCHANGING: _P.CONCLUDED},
+    # A wrong acceptance can still turn up after a commit has shown the plan to be agreed.
+    _T.WRONG_MOVE: dict.fromkeys((_P.NEGOTIATING, _P.ACCEPTING, _P.EXCHANGING), _P.ABANDONED)
+    | {_P.CONCLUDED: _P.CONCLUDED},
+    _T.FALSE_START: dict.fromkeys((_P.NEGOTIATING, _P.ACCEPTING, _P.ABANDONED), _P.GATHERING),
+}
+ROSTER_STATES: dict[Trigger, dict[RosterState, RosterState]] = {
+    _T.ROSTER_CHANGED: dict.fromkeys(RosterState, _R.UNREVIEWED) | {_R.OUTDATED: _R.OUTDATED},
+    _T.FOUND_SAME: dict.fromkeys(RosterState, _R.CURRENT),
+    _T.FOUND_ONLY_FINISHED_LEFT: dict.fromkeys(RosterState, _R.FINISHED_LEFT),
+    _T.FOUND_DIFFERENT: dict.fromkeys(RosterState, _R.OUTDATED),
+    _T.VIEW_STARTS: dict.fromkeys(RosterState, _R.CURRENT),
+}
+
+
+class Lifecycle:
+    def __init__(self) -> None:
+        self._phase = Phase.GATHERING
+        self._roster = RosterState.CURRENT
+        self._is_online = False
+
+    def fire(self, trigger: Trigger) -> None:
+        """A trigger that the tables do not allow is a bug, and raises `KeyError`."""
+        if trigger in PHASES:
+            self._phase = PHASES[trigger][self._phase]
+        if trigger in ROSTER_STATES:
+            self._roster = ROSTER_STATES[trigger][self._roster]
+
+    def set_online(self, is_online: bool) -> None:
+        """Losing the broker changes neither state. The agent waits, and keeps its view."""
+        self._is_online = is_online
+
+    @property
+    def phase(self) -> Phase:
+        return self._phase
+
+    @property
+    def is_online(self) -> bool:
+        return self._is_online
+
+    @property
+    def is_agreed(self) -> bool:
+        return self._phase in (Phase.EXCHANGING, Phase.CONCLUDED)
+
+    @property
+    def is_current(self) -> bool:
+        return self._roster is RosterState.CURRENT
+
+    @property
+    def is_outdated(self) -> bool:
+        return self._roster is RosterState.OUTDATED
+
+    @property
+    def negotiates(self) -> bool:
+        """Moves go on in an outdated view too, as it may yet conclude or be returned to."""
+        return self._phase not in (Phase.GATHERING, Phase.ABANDONED)
+
+    @property
+    def moves_data(self) -> bool:
+        return self._is_online and self.is_agreed and not self.is_outdated
