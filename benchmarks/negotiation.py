@@ -9,7 +9,7 @@ import aiomqtt
 
 from mergecast.agents import negotiate_locally
 from mergecast.broker import embedded_broker
-from mergecast.cli.summary import merge_tree
+from mergecast.protocol.planning.merge_tree import merge_tree
 from support import instances
 from support.brokers import MOSQUITTO, running_mosquitto
 from support.mailroom import Mailroom

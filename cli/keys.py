@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Annotated
 
 from mergecast.cli.options import option
-from mergecast.cli.readers.text import blaming
 from mergecast.cli.terminal import Terminal
+from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError
 
 KeyFile = Annotated[

@@ -16,9 +16,10 @@ from mergecast.agents import (
     Recovered,
     ViewStarted,
 )
-from mergecast.cli.summary import counted, merge_line
+from mergecast.cli.summary import merge_line
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol.errors import listed
+from mergecast.protocol.wording import counted
 
 
 class Narrator:

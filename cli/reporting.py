@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from mergecast.cli.readers.text import blaming
+from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError, Instance, Plan
 
 
@@ -22,7 +22,7 @@ def write_report(
     path: Path | None, instance: Instance, plan: Plan, title: str, notes: Sequence[str] = ()
 ) -> None:
     if path:
-        from mergecast.cli.report import report_html  # agents should not pay for loading it
+        from mergecast.html_report import report_html  # agents should not pay for loading it
 
         with blaming(str(path)):
             page = report_html(instance, plan, title=title, notes=notes)

@@ -1,40 +1,23 @@
 """A finished plan, as lines for people."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from mergecast.agents import Agreement, Repair
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Instance, Merge, Plan
 from mergecast.protocol.errors import listed
+from mergecast.protocol.planning.merge_tree import Node, merge_tree
+from mergecast.protocol.wording import counted, saving
+
+if TYPE_CHECKING:  # `solve` should not pay for loading the agents
+    from mergecast.agents import Agreement, Repair
 
 _DEEPEST_LEVEL_DRAWN = 12
 _MOST_BRANCHES_DRAWN = 24
 _MOST_FILES_NAMED = 50
-
-
-@dataclass(frozen=True)
-class Node:
-    """A coalition in the merge tree. A single client has no merge and no children."""
-
-    members: tuple[str, ...]
-    merge: Merge | None = None
-    children: tuple["Node", ...] = ()
-
-
-def merge_tree(plan: Plan) -> Node:
-    owners = {client: Node((client,)) for client in plan.rates}
-    for merge in plan.merges:
-        children = {id(owners[client]): owners[client] for client in merge.members}
-        node = Node(merge.members, merge, tuple(children.values()))
-        owners.update(dict.fromkeys(merge.members, node))
-    return next(iter(owners.values()))
-
-
-def counted(count: int, noun: str) -> str:
-    number = f"{count:,}" if isinstance(count, int) else count  # the method dv gives fractions
-    return f"{number} {noun}{'' if count == 1 else 's'}"
 
 
 def amount(size: float) -> str:
@@ -49,13 +32,6 @@ def merge_line(merge: Merge) -> str:
     proposer = f" proposed by {merge.proposer}," if merge.proposer else ""
     rates = _rates(merge.rates if len(merge.rates) <= 8 else _senders(merge.rates))
     return f"merge   {_set(merge.members)}{proposer} α = {merge.alpha}, rates {listed(rates) or 0}"
-
-
-def saving(sent: int, baseline: int) -> str:
-    if not baseline or sent == baseline:
-        return "the same"
-    percent = 100 * abs(baseline - sent) // baseline  # rounded down, so never flattering
-    return f"coding saves {percent}%" if sent < baseline else f"{percent}% more"
 
 
 def show_plan(

@@ -7,16 +7,11 @@ from typing import Any, ClassVar, TextIO
 from rich.console import Console
 from rich.text import Text
 
+from mergecast.protocol.wording import printable
+
 _PLAIN = str.maketrans(
     {"α": "alpha", "ξ": "xi", "├": "|", "└": "`", "│": "|", "─": "-", "…": "...", "×": "x"}
 )
-
-
-def printable(text: str) -> str:
-    """Escape whatever a terminal would act on. File names and peers' words come through here."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 class Terminal:

@@ -11,10 +11,13 @@ MAY_IMPORT = {
     "protocol": {"protocol"},
     "broker": {"broker"},
     "agents": {"agents", "protocol", "broker"},
-    "cli": {"cli", "agents", "protocol", "broker"},
+    "html_report": {"html_report", "protocol"},
+    "file_readers": {"file_readers", "agents", "protocol"},
+    "conformance": {"conformance", "agents", "protocol", "broker"},
+    "cli": {"cli", "conformance", "file_readers", "html_report", "agents", "protocol", "broker"},
 }
 FLOORS = [
-    {"bitmaps", "errors", "limits", "names"},
+    {"bitmaps", "errors", "limits", "names", "wording"},
     {"coding"},
     {"folders", "planning"},
     {"messages"},

@@ -14,11 +14,12 @@ from mergecast.cli.keys import KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Fair, Json, Timeout, bit_rate, option, packet_numbers
-from mergecast.cli.readers.documents import read_manifest
-from mergecast.cli.summary import counted, show_agreement, show_repair
+from mergecast.cli.summary import show_agreement, show_repair
 from mergecast.cli.terminal import Terminal
+from mergecast.file_readers.documents import read_manifest
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.wording import counted
 
 _Result = TypeVar("_Result")
 

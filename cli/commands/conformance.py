@@ -13,8 +13,8 @@ from mergecast.broker import embedded_broker
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.options import Json, OwnBroker, option
-from mergecast.cli.readers.text import blaming
 from mergecast.cli.terminal import Terminal
+from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.interface.channel import Channel
@@ -47,10 +47,10 @@ def conformance(
 ) -> None:
     """Test any program against the protocol, as a black box over a real broker."""
     # Imported here so that agents do not pay for loading the suite.
-    from mergecast.cli.conformance.cases.catalog import CASES
-    from mergecast.cli.conformance.junit import junit_xml
-    from mergecast.cli.conformance.runner import Verdict, run_cases
-    from mergecast.cli.conformance.stage import Setup
+    from mergecast.conformance.cases.catalog import CASES
+    from mergecast.conformance.junit import junit_xml
+    from mergecast.conformance.runner import Verdict, run_cases
+    from mergecast.conformance.stage import Setup
 
     terminal = Terminal(as_json)
     channel = Channel.parse(multicast) if multicast else None

@@ -16,11 +16,12 @@ from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, OwnBroker, Processes, Report, Timeout, byte_count, option
 from mergecast.cli.reporting import check_report_path, write_report
-from mergecast.cli.summary import amount, counted, show_baselines
+from mergecast.cli.summary import amount, show_baselines
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, Instance, solve
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT
+from mergecast.protocol.wording import counted
 
 _MOST_AGENTS = 64
 _STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]

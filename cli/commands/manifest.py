@@ -12,12 +12,13 @@ import typer
 from mergecast.agents import describe
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, byte_count, option
-from mergecast.cli.readers.documents import read_manifest
-from mergecast.cli.readers.text import blaming
-from mergecast.cli.summary import amount, counted
+from mergecast.cli.summary import amount
 from mergecast.cli.terminal import Terminal
+from mergecast.file_readers.documents import read_manifest
+from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.wording import counted
 
 
 def manifest(

@@ -18,14 +18,17 @@ from mergecast.cli.options import (
     merged_costs,
     option,
 )
-from mergecast.cli.readers.documents import read_instance, read_plan, read_problem
-from mergecast.cli.readers.hints import Encoding, Format, Header, Hints, Labels, Transpose
+from mergecast.cli.reading import Encoding, Format, Header, Labels, Transpose
 from mergecast.cli.reporting import check_report_path, write_report
-from mergecast.cli.summary import counted, show_plan
+from mergecast.cli.summary import show_plan
 from mergecast.cli.terminal import Terminal
+from mergecast.file_readers.documents import read_plan
+from mergecast.file_readers.hints import Hints
+from mergecast.file_readers.instances import read_instance, read_problem
 from mergecast.protocol import InputError, Instance, Solution
 from mergecast.protocol.planning.methods.catalog import METHODS
 from mergecast.protocol.planning.preferences import Preferences
+from mergecast.protocol.wording import counted
 
 _CLAIMS = {"dv": "the minimum if packets may be split", "random": "not proven minimal"}
 

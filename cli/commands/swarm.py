@@ -18,11 +18,12 @@ from mergecast.cli.options import (
     Timeout,
     merged_costs,
 )
-from mergecast.cli.readers.documents import read_problem
-from mergecast.cli.readers.hints import Encoding, Format, Header, Hints, Labels, Transpose
+from mergecast.cli.reading import Encoding, Format, Header, Labels, Transpose
 from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import show_agreement
 from mergecast.cli.terminal import Terminal
+from mergecast.file_readers.hints import Hints
+from mergecast.file_readers.instances import read_problem
 from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT
 
 

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from mergecast.cli.readers.documents import read_instance, read_manifest, read_plan, read_problem
-from mergecast.cli.readers.hints import Hints
+from mergecast.file_readers.documents import read_manifest, read_plan
+from mergecast.file_readers.hints import Hints
+from mergecast.file_readers.instances import read_instance, read_problem
 from mergecast.protocol import InputError, bitmaps, solve
 from mergecast.protocol.limits import MAX_CLIENTS, MAX_PACKETS
 from support.programs import ROOT

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import TreeBuilder
 
 import pytest
 
-from mergecast.cli.report import report_html
+from mergecast.html_report import report_html
 from mergecast.protocol import Instance, Merge, Plan, solve
 from support.instances import FAMILIES, holdings, ring
 

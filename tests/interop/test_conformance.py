@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from mergecast.cli.conformance.cases.catalog import CASES
-from mergecast.cli.conformance.rules import RULES
+from mergecast.conformance.cases.catalog import CASES
+from mergecast.conformance.rules import RULES
 from support import generated
 from support.programs import MERGECAST, ROOT
 

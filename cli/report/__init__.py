@@ -1,5 +1,0 @@
-"""A plan as one self-contained HTML page."""
-
-from mergecast.cli.report.page import report_html
-
-__all__ = ["report_html"]

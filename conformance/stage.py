@@ -1,0 +1,231 @@
+"""What a case works with: the subject, its peers, and ways to say what must happen next."""
+
+import asyncio
+import json
+import secrets
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from tempfile import TemporaryDirectory
+from typing import TypeVar
+from urllib.parse import quote
+
+from mergecast.broker import BrokerAddress, BrokerError
+from mergecast.broker.connection import Connection, connect
+from mergecast.conformance.peers import Puppet
+from mergecast.conformance.rules import BrokenRuleError
+from mergecast.conformance.script import Script
+from mergecast.conformance.subject import Subject
+from mergecast.conformance.tap import Published, Tap
+from mergecast.conformance.wire import Fields, Wire
+from mergecast.protocol import bitmaps
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.interface.channel import Channel
+from mergecast.protocol.messages.models import Hello, Message, Probe
+from mergecast.protocol.messages.topics import Address, Topics
+
+_Found = TypeVar("_Found")
+_Kind = TypeVar("_Kind", bound=Message)
+
+EARLIEST, LATEST = "0" * 24, "f" * 24
+"""Incarnations before and after any that the subject can have."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    command: Sequence[str]
+    broker: BrokerAddress
+    timeout: float
+    """Seconds to wait for each thing that the subject has to do."""
+    channel: Channel | None = None
+    interface: str = "127.0.0.1"
+
+
+class Stage:
+    def __init__(self, setup: Setup, subject_id: str) -> None:
+        self.swarm = f"conformance-{secrets.token_hex(6)}"
+        self.topics = Topics(self.swarm)
+        self.id = subject_id
+        self.wire = Wire(self.topics, subject_id)
+        self.tap = Tap(setup.broker, self._from_subject)
+        self.peers: dict[str, Puppet] = {}
+        self.subject: Subject | None = None
+        self.options: dict[str, object] = {}
+        self.layout: Layout | None = None
+        """Set by cases that move data."""
+        self.setup = setup
+        self._outbox: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
+        self._retained: set[str] = set()
+        self.scratch = TemporaryDirectory(prefix="mergecast-conformance-")
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        async with connect(self.setup.broker, lambda *_: None) as connection:
+            sender = asyncio.create_task(self._send_queued(connection))
+            try:
+                yield
+            finally:
+                sender.cancel()
+                if self.subject:
+                    self.subject.stop()
+                self.scratch.cleanup()
+                self.tap.close()
+                with suppress(BrokerError):
+                    for topic in self._retained:
+                        await connection.publish(topic, b"", retain=True)
+            if sender.done() and not sender.cancelled():
+                sender.result()
+
+    # Setting the scene
+
+    def add_peer(
+        self, id_: str, has: Iterable[int], incarnation: str = EARLIEST, **fields: object
+    ) -> Puppet:
+        address = Address(id_, incarnation)
+        hello = Hello.holding(bitmaps.from_numbers(has), **fields)
+        self.wire.inboxes.add(self.topics.to(address))
+        self.peers[id_] = Puppet(address, hello, self.topics.of(address), self._from_peer)
+        return self.peers[id_]
+
+    async def start(
+        self, holdings: Mapping[str, Sequence[int]], *, absent: Iterable[str] = (), **options: float
+    ) -> None:
+        """Start the subject, check its announcement, and announce its peers but the absent."""
+        has = holdings[self.id]
+        await self.launch({"has": ",".join(map(str, has)), "expect": len(holdings), **options})
+        hello = await self.expect("V1", "a hello", Hello)
+        if hello.bitmap != bitmaps.from_numbers(has):
+            observed = f"packets {bitmaps.to_numbers(hello.bitmap)}"
+            raise BrokenRuleError("V1", f"packets {list(has)}", observed)
+        for id_, packets in holdings.items():
+            if id_ != self.id:
+                peer = self.add_peer(id_, packets)
+                if id_ not in absent:
+                    peer.announce()
+
+    async def launch(self, options: Mapping[str, object]) -> None:
+        await self._outbox.join()  # so that what a case has left for it to find is there
+        broker, login = self.setup.broker, ""
+        if broker.username:
+            login = f"{quote(broker.username, '')}:{quote(broker.password or '', '')}@"
+        url = f"mqtt://{login}127.0.0.1:{await self.tap.open()}"
+        given = {
+            "broker": url,
+            "swarm": self.swarm,
+            "id": self.id,
+            "timeout": 120,
+            "peer_timeout": 60,
+        }
+        words = [*self.setup.command]
+        for name, value in {**given, **self.options, **options}.items():
+            words += [f"--{name.replace('_', '-')}", str(value)]
+        self.subject = Subject([*words, "--json"], self.wire.stir)
+
+    @property
+    def address(self) -> Address:
+        assert self.wire.subject, "the subject has announced itself"
+        return self.wire.subject
+
+    def script(self, *, without: Iterable[str] = ()) -> Script:
+        """For the view of the subject, as last announced, and its peers."""
+        members = {
+            peer.address: peer.hello for id_, peer in self.peers.items() if id_ not in without
+        }
+        return Script.of({**members, self.address: self.heard(Hello)[-1]}, self.layout)
+
+    # Expectations
+
+    def heard(self, kind: type[_Kind], since: int = 0) -> list[_Kind]:
+        return [message for message in self.wire.heard[since:] if isinstance(message, kind)]
+
+    async def until(
+        self, rule: str, expected: str, condition: Callable[[], _Found | None]
+    ) -> _Found:
+        subject = self.subject
+        assert subject
+        await self.wire.wait(
+            lambda: condition() or subject.exit_code is not None, self.setup.timeout
+        )
+        if subject.exit_code is not None:
+            await self.tap.drain()
+        if found := await self.wire.wait(condition, 0):
+            return found
+        if subject.exit_code is None:
+            raise BrokenRuleError(
+                rule, expected, f"nothing of the kind in {self.setup.timeout:g} s"
+            )
+        raise BrokenRuleError(rule, expected, f"the program exited with {subject.exit_code}")
+
+    async def expect(
+        self,
+        rule: str,
+        expected: str,
+        kind: type[_Kind],
+        fits: Callable[[_Kind], bool] = lambda _: True,
+        since: int = 0,
+    ) -> _Kind:
+        """Wait for a message from the subject."""
+        return await self.until(
+            rule, expected, lambda: next(filter(fits, self.heard(kind, since)), None)
+        )
+
+    async def catch_up(self, rule: str, view: str | None = None) -> None:
+        """Return once the subject has dealt with all that was sent, which its answers show."""
+        asker = next(peer for peer in self.peers.values() if peer.answers)
+        for _ in range(2):  # it may answer the first before acting on what came just ahead of it
+            since = len(self.wire.heard)
+            asker.send(Probe(view=view, ask=(self.id,)))
+            await self.expect(rule, "it to be there still, and answer a probe", Hello, since=since)
+
+    async def expect_exit(self, rule: str, code: int) -> str:
+        """Wait for the subject's end, and return its standard output."""
+        subject = self.subject
+        assert subject
+        await self.until(rule, f"exit code {code}", lambda: subject.exit_code is not None)
+        if subject.exit_code != code:
+            raise BrokenRuleError(rule, f"exit code {code}", f"exit code {subject.exit_code}")
+        if self.address not in self.wire.withdrawn:
+            raise BrokenRuleError("T4", "a withdrawal before leaving", "none")
+        return subject.stop()[0]
+
+    async def expect_result(self, rule: str, wanted: Fields, code: int = 0) -> None:
+        output = await self.expect_exit(rule, code)
+        try:
+            result = json.loads(output)
+            observed = {name: result[name] for name in wanted}
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise BrokenRuleError(
+                "C1", f"a JSON object with {wanted}", repr(output[:200])
+            ) from None
+        if observed != wanted:
+            raise BrokenRuleError("C1", json.dumps(wanted), json.dumps(observed)[:2000])
+
+    # Plumbing
+
+    def publish(
+        self, sender: str, topic: str, payload: bytes, retain: bool = False, *, sealed: bool = True
+    ) -> None:
+        if payload and sealed:
+            payload = self.wire.seal.close(topic, payload)
+        self.wire.record(sender, topic, payload)
+        self._outbox.put_nowait((topic, payload, retain))
+        if retain:
+            self._retained.add(topic)
+
+    def _from_peer(self, peer: Puppet, payload: bytes, retain: bool) -> None:
+        self.publish(f"peer {peer.address.id}", peer.topic, payload, retain)
+
+    def _from_subject(self, published: Published) -> None:
+        known = len(self.wire.heard)
+        self.wire.from_subject(published)
+        for probe in self.heard(Probe, known):
+            for peer in self.peers.values():
+                peer.hear(probe)
+
+    async def _send_queued(self, connection: Connection) -> None:
+        while True:
+            message = await self._outbox.get()
+            try:
+                await connection.publish(*message)
+            finally:
+                self._outbox.task_done()

@@ -1,0 +1,119 @@
+"""The record of a case's traffic, and the rules that hold for every message."""
+
+import asyncio
+import json
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeAlias, TypeVar
+
+from mergecast.conformance.rules import BrokenRuleError
+from mergecast.conformance.tap import Published
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.messages import codec, frames
+from mergecast.protocol.messages.models import Hello, Message
+from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.wording import printable
+
+Fields: TypeAlias = dict[str, Any]
+_Found = TypeVar("_Found")
+
+_MOST_MESSAGES = 5000
+_LONGEST_ENTRY = 2000
+
+
+class Wire:
+    def __init__(self, topics: Topics, subject_id: str) -> None:
+        self.log: list[Fields] = []
+        self.subject: Address | None = None
+        self.heard: list[Message] = []
+        """The subject's messages, in order."""
+        self.seal = Seal(None)
+        self.frames: list[frames.Frame] = []
+        self.inboxes: set[str] = set()
+        """The topics on which peers get frames of their own."""
+        self.withdrawn: list[Address] = []
+        """Those whom the subject has withdrawn, itself included."""
+        self._topics = topics
+        self._subject_id = subject_id
+        self._broken: BrokenRuleError | None = None
+        self._changed = asyncio.Event()
+        self._started = time.monotonic()
+
+    def record(self, sender: str, topic: str, payload: bytes) -> None:
+        if len(self.log) < _MOST_MESSAGES:
+            text = printable(payload[:_LONGEST_ENTRY].decode(errors="backslashreplace"))
+            seconds = round(time.monotonic() - self._started, 3)
+            self.log.append({"time": seconds, "from": sender, "topic": topic, "payload": text})
+
+    def from_subject(self, published: Published) -> None:
+        self.record("subject", published.topic, published.payload)
+        try:
+            if len(self.log) < _MOST_MESSAGES:
+                self._check(published)
+        except BrokenRuleError as error:
+            self._broken = self._broken or error
+        self.stir()
+
+    def stir(self) -> None:
+        self._changed.set()
+
+    async def wait(self, condition: Callable[[], _Found | None], seconds: float) -> _Found | None:
+        """The condition's first true value, or None if time runs out."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while True:
+                    self._changed.clear()
+                    if self._broken:
+                        raise self._broken
+                    if found := condition():
+                        return found
+                    await self._changed.wait()
+        return None
+
+    def _check(self, published: Published) -> None:
+        topic, payload, qos, retain = published
+        if qos != 1:
+            raise BrokenRuleError("T1", "QoS 1", f"QoS {qos}")
+        try:
+            payload = payload and self.seal.open(topic, payload)
+        except MessageError:
+            raise BrokenRuleError("K1", "a payload with its tag", "a wrong tag, or none") from None
+        if topic != self._topics.data and topic not in self.inboxes:
+            self._check_message(topic, payload, retain)
+            return
+        try:
+            self.frames.append(frames.decode(payload))
+        except MessageError as error:
+            raise BrokenRuleError("D4", "a well-formed frame", str(error)) from None
+
+    def _check_message(self, topic: str, payload: bytes, retain: bool) -> None:
+        try:
+            sender = self._topics.sender(topic)
+        except MessageError:
+            raise BrokenRuleError("T1", "an agent's topic in this swarm", topic) from None
+        if not payload:
+            if not retain:
+                raise BrokenRuleError("T4", "a retained withdrawal", "one that is not retained")
+            self.withdrawn.append(sender)
+            return
+        self.subject = self.subject or Address(self._subject_id, sender.incarnation)
+        if sender != self.subject:
+            raise BrokenRuleError("T1", self._topics.of(self.subject), topic)
+        try:
+            message = codec.decode(payload)
+        except MessageError as error:
+            raise BrokenRuleError("M1", "a message that fits its schema", str(error)) from None
+        if retain != isinstance(message, Hello):
+            raise BrokenRuleError("T2", "only hello retained", f"{message.type}, retain={retain}")
+        if self.heard and message.seq <= self.heard[-1].seq:
+            if message in self.heard:  # MQTT clients send again what was never acknowledged
+                return
+            raise BrokenRuleError("M2", f"seq above {self.heard[-1].seq}", f"seq {message.seq}")
+        self.heard.append(message)
+
+
+def fields_of(message: Message) -> Fields:
+    fields: Fields = json.loads(message.model_dump_json(exclude={"seq"}))
+    return fields

@@ -1,0 +1,20 @@
+"""The documents that Mergecast itself writes: plans and manifests."""
+
+from pathlib import Path
+
+from mergecast.agents.api import MANIFEST_DIGEST
+from mergecast.file_readers.text import blaming, parse_json, read_text
+from mergecast.protocol import Manifest, Plan
+
+
+def read_plan(path: str) -> Plan:
+    with blaming(path):
+        return Plan.from_json(parse_json(read_text(path)))
+
+
+def read_manifest(path_or_digest: str) -> Manifest | str:
+    """The manifest in a file or, if there is no such file and it looks like one, the digest."""
+    if MANIFEST_DIGEST.fullmatch(path_or_digest.lower()) and not Path(path_or_digest).exists():
+        return path_or_digest
+    with blaming(path_or_digest):
+        return Manifest.from_bytes(read_text(path_or_digest).encode())
