@@ -1,72 +1,147 @@
-"""The second agent with one fault each. The first argument names the class."""
+"""The second agent with one fault each. The first argument names the fault."""
 
 import json
 import sys
 
-from second_agent import Agent, Planner, main
+import second_agent
+from from_spec.agent.carriers import Carrier
+from from_spec.agent.exchange import Exchange
+from from_spec.agent.fetching import ManifestSource
+from from_spec.agent.folder import Folder
+from from_spec.agent.generation import Generation
+from from_spec.agent.link import Link
+from from_spec.agent.messages import Reader
+from from_spec.agent.presence import Presence
+from from_spec.agent.roster import Roster
+from from_spec.agent.view import View
+from from_spec.negotiation import Negotiation
+from from_spec.planning import Planner
+from from_spec.rows import Code
+
+# The method that a fault replaces, and what it always returns instead.
+CONSTANT = {
+    "no_will": (Link, "set_will", None),
+    "never_says_goodbye": (Link, "leave", None),
+    "believes_repeats": (Reader, "is_repeat", False),
+    "trusts_every_move": (Negotiation, "require", None),
+    "never_raises_alpha": (Planner, "raise_alpha", None),
+    "finds_no_candidate": (Negotiation, "search_share", None),
+    "has_no_window": (Exchange, "window", range(1 << 18)),
+    "asks_for_no_top_ups": (Exchange, "want", None),
+    "leaves_latecomers_behind": (View, "is_someone_late", False),
+    "trusts_any_manifest": (ManifestSource, "is_right", True),
+    "repeats_only_its_hello": (View, "repeat", None),
+    "gives_no_receipts": (Carrier, "receipts", []),
+    "waits_for_no_receipt": (Carrier, "has_room", True),
+    "always_claims_to_be_complete": (Folder, "is_complete", True),
+}
+FAULTS = {
+    name: (owner, method, lambda *_, value=value: value)
+    for name, (owner, method, value) in CONSTANT.items()
+}
 
 
-class NoWill(Agent):
-    def set_will(self):
-        pass
+def replaces(owner, method):
+    """The fault is called in the method's place, with the honest one before its arguments."""
+
+    def register(fault):
+        FAULTS[fault.__name__] = owner, method, fault
+
+    return register
 
 
-class RetainsEverything(Agent):
-    def publish(self, peer, payload, retain):
-        return super().publish(peer, payload, retain=True)
+@replaces(Link, "publish")
+def retains_everything(honest, link, topic, payload, retain):
+    return honest(link, topic, payload, retain=True)
 
 
-class NeverSaysGoodbye(Agent):
-    def leave(self):
-        pass
+@replaces(Reader, "parse")
+def chokes_on_unknown_fields(honest, reader, payload):
+    return None if b"x-later" in payload else honest(reader, payload)
 
 
-class ChokesOnUnknownFields(Agent):
-    def parse(self, payload):
-        return None if b"x-later" in payload else super().parse(payload)
+@replaces(Reader, "parse")
+def reads_any_version(honest, reader, payload):
+    return honest(reader, json.dumps({**json.loads(payload), "v": 1}).encode())
 
 
-class ReadsAnyVersion(Agent):
-    def parse(self, payload):
-        return super().parse(json.dumps({**json.loads(payload), "v": 1}).encode())
+@replaces(Roster, "order")
+def sorts_ids_as_text(_honest, _roster, peer):
+    return peer[0]
 
 
-class BelievesRepeats(Agent):
-    def is_repeat(self, peer, message):
-        return False
+@replaces(Negotiation, "proposal")
+def swaps_its_rates(honest, negotiation, parts):
+    proposal = honest(negotiation, parts)
+    return proposal and {**proposal, "rates": proposal["rates"][::-1]}
 
 
-class SortsIdsAsText(Agent):
-    def seat_order(self, peer):
-        return peer[0]
+@replaces(View, "accept")
+def commits_at_once(honest, view):
+    honest(view)
+    view.say("commit", plan=view.plan)
 
 
-class TrustsEveryMove(Agent):
-    def require(self, condition, seat, detail):
-        pass
+@replaces(Generation, "__init__")
+def shifts_its_seed(honest, generation, folder, packets, code, seed, seat):
+    honest(generation, folder, packets, code, seed + 1, seat)
 
 
-class SwapsItsRates(Agent):
-    def proposal(self, parts):
-        proposal = super().proposal(parts)
-        return proposal and {**proposal, "rates": proposal["rates"][::-1]}
+@replaces(Code, "first_good_seed")
+def keeps_its_first_seed(honest, code, seat, _start):
+    return honest(code, seat)
 
 
-class NeverRaisesAlpha(Agent):
-    class planner_class(Planner):  # noqa: N801
-        def raise_alpha(self):
-            pass
+@replaces(Generation, "own_rows")
+def spoils_its_rows(honest, generation):
+    return [row._replace(payload=row.payload[::-1]) for row in honest(generation)]
 
 
-class FindsNoCandidate(Agent):
-    def search_share(self, share, is_last):
-        return None
+@replaces(Generation, "top_up")
+def pads_its_top_ups(honest, generation, column):
+    frame = honest(generation, column)
+    return frame._replace(payload=frame.payload.ljust(generation.length, b"\0"))
 
 
-class CommitsAtOnce(Agent):
-    def unfinished(self):
-        return []
+@replaces(Link, "seal")
+def tags_without_the_topic(honest, link, _topic, payload):
+    return honest(link, "", payload)
+
+
+@replaces(Link, "unseal")
+def takes_what_has_no_tag(honest, link, topic, payload):
+    return honest(link, topic, payload) or payload
+
+
+@replaces(Link, "leave")
+def says_no_bye(honest, link):
+    link.key = None
+    honest(link)
+
+
+@replaces(Presence, "evict")
+def drops_peers_quietly(_honest, presence, peer):
+    presence.forget(peer)
+
+
+@replaces(second_agent, "millionths")
+def announces_whole_prices(honest, price):
+    return honest(price) // 10**6
+
+
+@replaces(Planner, "__init__")
+def ignores_preferences(honest, planner, has, _costs, _fair, generation):
+    honest(planner, has, [1] * len(has), False, generation)
+
+
+@replaces(View, "result")
+def misreports_its_plan(honest, view):
+    code, plan = honest(view)
+    return code, plan | {"sum_rate": plan["sum_rate"] + 1}
 
 
 if __name__ == "__main__":
-    sys.exit(main(globals()[sys.argv.pop(1)]))
+    owner, method, fault = FAULTS[sys.argv.pop(1)]
+    honest = getattr(owner, method)
+    setattr(owner, method, lambda *values, **named: fault(honest, *values, **named))
+    sys.exit(second_agent.main())

@@ -13,7 +13,43 @@ from support.programs import MERGECAST, ROOT
 
 SPECIFICATION = (ROOT / "docs" / "protocol.md").read_text()
 BY_DEFAULT = sum(not case.id.startswith("multicast.") for case in CASES)
-PLANNING_CASES = ["--skip", "repair.*", "--skip", "key.*", "--skip", "preference.*"]
+
+# A fault, the case that must catch it, and the rule that the case must name.
+FAULTS = [
+    ("no_will", "transport.will", "T3"),
+    ("retains_everything", "paper.figure-1.seat-1", "T2"),
+    ("never_says_goodbye", "paper.appendix.seat-2", "T4"),
+    ("chokes_on_unknown_fields", "message.unknown-fields", "M4"),
+    ("reads_any_version", "message.unknown-version", "M5"),
+    ("believes_repeats", "message.old-hello", "M6"),
+    ("sorts_ids_as_text", "plan.seat-order", "V3"),
+    ("trusts_every_move", "reject.rates", "A1"),
+    ("swaps_its_rates", "paper.appendix.seat-1", "N4"),
+    ("never_raises_alpha", "plan.alpha-rises", "N7"),
+    ("finds_no_candidate", "search.minimal-set", "N8"),
+    ("commits_at_once", "commit.waits-for-all", "A5"),
+    ("shifts_its_seed", "repair.sender", "D4"),
+    ("keeps_its_first_seed", "repair.later-seed", "D3"),
+    ("has_no_window", "repair.window", "D5"),
+    ("asks_for_no_top_ups", "repair.corrupt-frames", "D7"),
+    ("pads_its_top_ups", "repair.serves-top-ups", "D8"),
+    ("leaves_latecomers_behind", "repair.late-agent", "D10"),
+    ("trusts_any_manifest", "repair.fetches-manifest", "D12"),
+    ("tags_without_the_topic", "key.negotiation", "K1"),
+    ("takes_what_has_no_tag", "repair.with-key", "K2"),
+    ("says_no_bye", "key.negotiation", "K4"),
+    ("repeats_only_its_hello", "liveness.answers", "L1"),
+    ("drops_peers_quietly", "liveness.silent-member", "L3"),
+    ("gives_no_receipts", "repair.chunks.received", "R3"),
+    ("waits_for_no_receipt", "repair.chunks.sent", "R4"),
+    ("announces_whole_prices", "preference.cheapest", "P1"),
+    ("ignores_preferences", "preference.both", "N4"),
+    ("misreports_its_plan", "paper.figure-1.seat-1", "C1"),
+    ("always_claims_to_be_complete", "repair.pieces-nowhere", "C3"),
+]
+MULTICAST_FAULTS = [
+    ("spoils_repair_symbols", "multicast.sends", "U3"),
+]
 
 
 def script(name, *arguments):
@@ -61,29 +97,11 @@ def test_our_agent_conforms_on_multicast(bridged_hosts, launch):
 
 def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
     command = script("second_agent.py")
-    result = cli(
-        "conformance", "--agent-cmd", command, "--broker", mosquitto, "--json", *PLANNING_CASES
-    )
+    result = cli("conformance", "--agent-cmd", command, "--broker", mosquitto, "--json")
     assert (broken_rules(result), result.code) == ([], 0)
 
 
-@pytest.mark.parametrize(
-    ("fault", "case", "rule"),
-    [
-        ("NoWill", "transport.will", "T3"),
-        ("RetainsEverything", "paper.figure-1.seat-1", "T2"),
-        ("NeverSaysGoodbye", "paper.appendix.seat-2", "T4"),
-        ("ChokesOnUnknownFields", "message.unknown-fields", "M4"),
-        ("ReadsAnyVersion", "message.unknown-version", "M5"),
-        ("BelievesRepeats", "message.old-hello", "M6"),
-        ("SortsIdsAsText", "plan.seat-order", "V3"),
-        ("TrustsEveryMove", "reject.rates", "A1"),
-        ("SwapsItsRates", "paper.appendix.seat-1", "N4"),
-        ("NeverRaisesAlpha", "plan.alpha-rises", "N7"),
-        ("FindsNoCandidate", "search.minimal-set", "N8"),
-        ("CommitsAtOnce", "commit.waits-for-all", "A5"),
-    ],
-)
+@pytest.mark.parametrize(("fault", "case", "rule"), FAULTS)
 def test_each_fault_is_caught_by_its_case(cli, mosquitto, fault, case, rule):
     command = script("faulty_agents.py", fault)
     options = ["--case", case, "--broker", mosquitto, "--timeout", 4, "--json"]
@@ -92,6 +110,19 @@ def test_each_fault_is_caught_by_its_case(cli, mosquitto, fault, case, rule):
     assert (result.code, failure["id"], failure["rule"]) == (1, case, rule), failure
     assert RULES[rule] in result.err
     assert any(entry["from"] == "subject" for entry in failure["wire"])
+
+
+@pytest.mark.parametrize(("fault", "case", "rule"), MULTICAST_FAULTS)
+def test_each_multicast_fault_is_caught_by_its_case(bridged_hosts, launch, fault, case, rule):
+    options = ["--multicast", "239.255.77.1:7701", "--case", case, "--timeout", 30, "--json"]
+    options += ["--agent-cmd", script("faulty_multicast.py", fault)]
+    with bridged_hosts(1) as (host,):
+        result = launch("conformance", *options, command=host.command(*MERGECAST)).result(code=1)
+    assert [(found["id"], found["rule"]) for found in result["cases"]] == [(case, rule)]
+
+
+def test_every_family_of_rules_has_a_fault():
+    assert {rule[0] for *_, rule in FAULTS + MULTICAST_FAULTS} == {rule[0] for rule in RULES}
 
 
 def test_a_program_that_does_nothing_fails_every_case(cli, mosquitto, tmp_path):

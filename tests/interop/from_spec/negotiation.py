@@ -11,11 +11,9 @@ class WrongMoveError(Exception):
 class Negotiation:
     """Plays the seats in `own`. `heard(seat)` gives a seat's moves by (generation, step, kind)."""
 
-    planner_class = Planner
-
     def __init__(self, view, generation, members, held, own, heard):
         costs, fair = [m.cost for m in members], any(m.fair for m in members)
-        self.planner = self.planner_class(held, costs, fair, generation)
+        self.planner = Planner(held, costs, fair, generation)
         self.generation, self.own, self.heard = generation, own, heard
         self.history, self.merges = first_history(view, generation), []
         self.delegates = {coalition: coalition[0] for coalition in self.planner.coalitions}
