@@ -13,7 +13,7 @@ MAX_URGENT_IN_FLIGHT, MAX_BULK_IN_FLIGHT = 64, 32
 """Unacknowledged messages. Together they stay under the 100 that AWS IoT allows."""
 
 QUEUEING_DELAY = 0.25
-"""Seconds of bulk that an urgent message may find ahead of it, or else one message."""
+"""Seconds of bulk that may be ahead of an urgent message, beyond a round trip and a message."""
 
 _BYTES_PER_ENTRY = 256  # so that tiny messages count too
 
@@ -29,10 +29,10 @@ class Delivery(NamedTuple):
 
 
 class Window:
-    """Allows as many bytes in flight as were acknowledged in the last round trip and a bit.
+    """Allows as many bytes in flight as were acknowledged in the last two round trips and a bit.
 
-    While the link has room, that grows with each round trip. Once it is full, the bit is
-    all that queues up.
+    Two, because a broker that saves up small packets holds acknowledgements back for one.
+    While the link has room, the window grows with each round trip.
     """
 
     def __init__(self) -> None:
@@ -48,7 +48,8 @@ class Window:
         self._bytes += size
 
     def size(self, now: float) -> int:
-        while self._recent and self._recent[0][0] < now - self._round_trip - QUEUEING_DELAY:
+        since = now - 2 * self._round_trip - QUEUEING_DELAY
+        while self._recent and self._recent[0][0] < since:
             self._bytes -= self._recent.popleft()[1]
         return self._bytes
 
@@ -97,7 +98,7 @@ class Sender:
                 # Acknowledgements can be stuck behind incoming data, so these do not wait for any.
                 while urgent.waiting and len(urgent.in_flight) < MAX_URGENT_IN_FLIGHT:
                     self._start_next(urgent)
-                while bulk.waiting and not urgent.waiting and self._has_room_for(bulk.waiting[0]):
+                while bulk.waiting and not urgent.waiting and self._has_room():
                     self._start_next(bulk)
                 if not (urgent.in_flight or bulk.in_flight):
                     self.idle.set()
@@ -110,10 +111,11 @@ class Sender:
                 task.cancel()
             await asyncio.gather(*unfinished, return_exceptions=True)
 
-    def _has_room_for(self, message: Delivery) -> bool:
+    def _has_room(self) -> bool:
         bulk = self._bulk
-        fits = bulk.bytes_in_flight + message.size <= self._window.size(time.monotonic())
-        return not bulk.in_flight or (fits and len(bulk.in_flight) < MAX_BULK_IN_FLIGHT)
+        # One message may go past the window, or one that fills it would leave the link idle.
+        fits = bulk.bytes_in_flight <= self._window.size(time.monotonic())
+        return fits and len(bulk.in_flight) < MAX_BULK_IN_FLIGHT
 
     def _start_next(self, lane: _Lane) -> None:
         message = lane.waiting.popleft()

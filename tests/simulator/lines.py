@@ -101,14 +101,14 @@ class Publisher:
         self._waiting.clear()
 
     def _start_bulk(self):
-        while self._waiting and self._has_room_for(self._waiting[0][0]):
+        while self._waiting and self._has_room():
             size, arrive = self._waiting.popleft()
             self._in_flight.append(size)
             self._start(size, arrive, bulk=True)
 
-    def _has_room_for(self, size):
-        fits = sum(self._in_flight) + size <= self._window.size(self._clock.now)
-        return not self._in_flight or (fits and len(self._in_flight) < MAX_BULK_IN_FLIGHT)
+    def _has_room(self):
+        fits = sum(self._in_flight) <= self._window.size(self._clock.now)
+        return fits and len(self._in_flight) < MAX_BULK_IN_FLIGHT
 
     def _start(self, size, arrive, bulk):
         sent_at = self._clock.now
