@@ -132,7 +132,7 @@ async def repair(
 
         def open_store(layout: Layout) -> FolderStore:
             if layout not in stores:
-                stores[layout] = FolderStore(tree, layout.manifest, backups)
+                stores[layout] = FolderStore(tree, layout, backups)
             return stores[layout]
 
         session = Session(settings, new_incarnation(), subject, time.monotonic())
@@ -173,7 +173,7 @@ def _repair_result(session: Session, backup: Path | None) -> Repair:
     holdings = {id_: gone.has for id_, gone in session.departures.items()}
     holdings |= {address.id: hello.bitmap for address, hello in view.seating.members.items()}
     del holdings[session.me.id]
-    missing = ledger.layout.missing(ledger.has)
+    missing = ledger.layout.missing(ledger.has | ledger.unwritable)
     return Repair(
         manifest=session.folder.digest,
         members=view.seating.ids,

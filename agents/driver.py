@@ -13,7 +13,8 @@ from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.link import Link, News, Up
 from mergecast.broker.sender import Delivery
 from mergecast.protocol import InputError, SwarmError
-from mergecast.protocol.folders.layout import Layout, Store
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.actions import (
     Action,
     Concluded,

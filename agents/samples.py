@@ -39,12 +39,10 @@ def surviving_pieces(pieces: int, agents: int, loss: float, seed: int) -> list[l
 def copy_pieces(layout: Layout, source: Path, target: Path, pieces: Iterable[int]) -> None:
     with Tree.claim(source, to_write=False) as original, Tree.claim(target) as copy:
         reader, writer = (
-            FolderStore(tree, layout.manifest, Backups(tree, enabled=False))
-            for tree in (original, copy)
+            FolderStore(tree, layout, Backups(tree, enabled=False)) for tree in (original, copy)
         )
         for piece in pieces:
-            for extent in layout.packets[piece]:
-                writer.write(extent, reader.read(extent))
+            writer.write([(extent, reader.read(extent)) for extent in layout.packets[piece]])
 
 
 def differing_files(manifest: Manifest, source: Path, copy: Path) -> list[str]:

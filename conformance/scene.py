@@ -13,8 +13,8 @@ from mergecast.conformance.script import Script
 from mergecast.conformance.stage import EARLIEST, Stage
 from mergecast.protocol import Manifest, bitmaps
 from mergecast.protocol.coding import kernel
+from mergecast.protocol.folders.entries import File
 from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.folders.manifest import MANIFEST_FORMAT, File
 from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import Accept, Hello, Progress, Receipt
@@ -32,7 +32,7 @@ class Scene:
         self._contents = {"large.bin": chance.randbytes(pieces * piece - 5)}
         self._contents |= {f"small {n}": chance.randbytes(9 + n) for n in range(small_files)}
         files = tuple(_described(*item, piece) for item in self._contents.items())
-        self.manifest = Manifest(version=MANIFEST_FORMAT, piece_size=piece, folders=(), files=files)
+        self.manifest = Manifest(version=1, piece_size=piece, folders=(), files=files)
         self.layout = stage.layout = Layout(self.manifest)
         self._folder = Path(stage.scratch.name) / "folder"
 

@@ -21,10 +21,10 @@ MAX_PART_BYTES = 120 * 1024
 MAX_BUFFERED_BYTES = 32 * 1024 * 1024
 """Messages that an agent holds because they came early, shared equally between their senders."""
 
-MIN_PIECE_BYTES, MAX_PIECE_BYTES = 64, 1024 * 1024
+MIN_PIECE_BYTES, MAX_PIECE_BYTES, MAX_PIECE_BYTES_V2 = 64, 1024 * 1024, 8 * 1024 * 1024
 
 MAX_ENTRIES = 170_000
-"""Files in a manifest, and folders too."""
+"""Files in a manifest; folders and links too, each by themselves."""
 
 MAX_MANIFEST_BYTES = 64 * 1024 * 1024
 

@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 from mergecast.agents.disk.flushing import sync, syncing
 from mergecast.agents.disk.tree import Tree
-from mergecast.protocol.folders.manifest import OWN_FOLDER
+from mergecast.protocol.folders.paths import OWN_FOLDER
 
 _SCRATCH = f"{OWN_FOLDER}/copy-in-progress"
 

@@ -9,14 +9,12 @@ from pathlib import Path
 
 from mergecast.agents.disk.tree import native
 from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.folders.entries import File
 from mergecast.protocol.folders.manifest import (
     DEFAULT_PIECE_BYTES,
-    MANIFEST_FORMAT,
-    OWN_FOLDER,
-    File,
-    check_path,
     check_piece_count,
 )
+from mergecast.protocol.folders.paths import OWN_FOLDER, check_portable_path
 from mergecast.protocol.interface.events import Event, Hashed, Notice
 from mergecast.protocol.limits import MAX_ENTRIES, MAX_PIECE_BYTES, MIN_PIECE_BYTES
 
@@ -39,7 +37,7 @@ def describe(
         unwanted = {real / OWN_FOLDER, *map(_resolved, leave_out)}
         folders, statuses = _walk(real, unwanted, tell)
         sizes = [status.st_size for status in statuses.values()]
-        check_piece_count(sizes, piece_size)
+        check_piece_count(sizes, piece_size, 1)
         files, done, total = [], 0, sum(-(-size // piece_size) for size in sizes)
         for path, status in sorted(statuses.items()):
             hashes = []
@@ -59,7 +57,7 @@ def describe(
     except OSError as error:
         raise InputError(f"cannot read {error.filename or root}: {error.strerror}") from None
     unchecked = Manifest.model_construct(
-        version=MANIFEST_FORMAT,
+        version=1,
         piece_size=piece_size,
         folders=tuple(sorted(folders)),
         files=tuple(files),
@@ -88,7 +86,7 @@ def _walk(
             else:
                 tell(Notice(f"skipped {path}, which is a link or a special file"))
                 continue
-            check_path(path)
+            check_portable_path(path)
             if max(len(folders) - 1, len(files)) > MAX_ENTRIES:
                 raise InputError(
                     f"there are more files or folders than the limit of {MAX_ENTRIES:,}"

@@ -11,17 +11,18 @@ from typing import TypeAlias
 from mergecast.agents.disk.backups import Backups, copy
 from mergecast.agents.disk.flushing import syncing
 from mergecast.agents.disk.tree import Tree
-from mergecast.protocol import Manifest, SwarmError
-from mergecast.protocol.folders.layout import Extent, extents_of
-from mergecast.protocol.folders.manifest import File
+from mergecast.protocol import SwarmError
+from mergecast.protocol.folders.entries import File
+from mergecast.protocol.folders.layout import Extent, Layout, extents_of
 
 _Stamp: TypeAlias = tuple[int, int, int] | None
 _MANY_FILES = 200
 
 
 class FolderStore:
-    def __init__(self, tree: Tree, manifest: Manifest, backups: Backups) -> None:
-        self._tree, self._manifest, self._backups = tree, manifest, backups
+    def __init__(self, tree: Tree, layout: Layout, backups: Backups) -> None:
+        self._tree, self._layout, self._backups = tree, layout, backups
+        self._manifest = layout.manifest
         self._stamps: dict[int, _Stamp] = {}
         """Each file as we last knew it, to notice changes that are not ours."""
         self._disturbed: set[int] = set()
@@ -29,6 +30,20 @@ class FolderStore:
         self._finished: set[int] = set()
         self._ours_from: dict[int, int] = {}
         """The length at which each file was found. What lies beyond, we wrote."""
+
+    def holds(self, extent: Extent) -> bool:
+        return self._layout.matches(extent, self.read(extent))
+
+    def search(self) -> list[Extent] | None:
+        return None
+
+    def fill(self) -> bool:
+        return False
+
+    def write(self, parts: Sequence[tuple[Extent, bytes | memoryview]]) -> list[Extent]:
+        for extent, data in parts:
+            self._write(extent, data)
+        return []
 
     def read(self, extent: Extent) -> bytes:
         path = self._manifest.files[extent.file].path
@@ -41,7 +56,7 @@ class FolderStore:
                 self._observe(extent.file, None)
                 return b""
 
-    def write(self, extent: Extent, data: bytes | memoryview) -> None:
+    def _write(self, extent: Extent, data: bytes | memoryview) -> None:
         self._tree.forget_folders()
         present, content = self.read(extent), bytes(data)
         if present == content:  # a good file in a pack with a bad one
@@ -114,7 +129,7 @@ class FolderStore:
         self._observe(number, status)
         if number in self._disturbed:  # since the last check, and too late to ask the others
             extents = extents_of(self._manifest, number)
-            if not all(extent.matches(self.read(extent)) for extent in extents):
+            if not all(map(self.holds, extents)):
                 raise SwarmError(
                     f"something else changed {self._tree.location / file.path} "
                     "as the repair ended; run it again"

@@ -29,7 +29,7 @@ def survey(manifest: Manifest, folder: Path) -> Survey:
         changes += [Change("create", file.path) for file in manifest.files]
         return Survey(changes, layout.piece_count, layout.piece_count)
     with Tree.claim(folder, to_write=False) as tree:
-        store = FolderStore(tree, manifest, Backups(tree, enabled=False))
+        store = FolderStore(tree, layout, Backups(tree, enabled=False))
         has = jobs.scan(layout, range(layout.piece_count), store).gained
         damaged = set(layout.incomplete_files(has))
         changes = [Change("mkdir", path) for path in manifest.folders if not tree.has_folder(path)]

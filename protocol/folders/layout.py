@@ -3,13 +3,18 @@
 Packets are numbered in three runs: the pieces of large files, then *packs* of small files, then
 each small file that shares a pack. The last are a fallback: when every member lacks a different
 file of one pack, nobody holds the pack, and its files travel singly.
+
+In version 2, a content has a packet only where it first occurs, and zeros have none.
 """
 
-import hashlib
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mergecast.protocol import bitmaps
+from mergecast.protocol.folders.entries import ZEROS
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.limits import MAX_GENERATION_BYTES, MAX_GENERATION_PACKETS
 
@@ -20,37 +25,15 @@ class Extent(NamedTuple):
     file: int
     offset: int
     length: int
-    sha256: str
-
-    def matches(self, data: bytes | memoryview) -> bool:
-        return hashlib.sha256(data).hexdigest() == self.sha256
+    hash: str
 
 
 def extents_of(manifest: Manifest, number: int) -> list[Extent]:
     file, size = manifest.files[number], manifest.piece_size
     return [
-        Extent(number, at * size, min(size, file.size - at * size), sha256)
-        for at, sha256 in enumerate(file.sha256)
+        Extent(number, at * size, min(size, file.size - at * size), hash_)
+        for at, hash_ in enumerate(file.hashes)
     ]
-
-
-class Store(Protocol):
-    """Where the files are. Only jobs use it, so that the state machine itself does no I/O."""
-
-    def read(self, extent: Extent) -> bytes:
-        """Whatever is there, which may be short or wrong."""
-
-    def write(self, extent: Extent, data: bytes | memoryview) -> None:
-        """Put verified data in place."""
-
-    def disturbed(self) -> list[int]:
-        """The files that something else may have changed since they were read."""
-
-    def finish(self, files: Sequence[int]) -> None:
-        """Give whole files their exact length and mode, and make them durable."""
-
-    def finish_folders(self) -> None:
-        """Create the folders that no file needed, and make all of them durable."""
 
 
 class Layout:
@@ -58,19 +41,17 @@ class Layout:
         self.manifest = manifest
         size = manifest.piece_size
         self.capacity = min(MAX_GENERATION_PACKETS, MAX_GENERATION_BYTES // size)
-        self.packets: list[tuple[Extent, ...]] = []
+        self._first: dict[tuple[str, int], Extent] = {}
+        self._repeats: dict[Extent, list[Extent]] = {}
+        self.packets: list[tuple[Extent, ...]] = [(each,) for each in self._new(small=False)]
         packs: list[list[Extent]] = []
         room = 0
-        for number, file in enumerate(manifest.files):
-            extents = extents_of(manifest, number)
-            if file.size >= size:
-                self.packets += [(extent,) for extent in extents]
-            elif file.size:
-                if file.size > room:
-                    packs.append([])
-                    room = size
-                packs[-1] += extents
-                room -= file.size
+        for extent in self._new(small=True):
+            if extent.length > room:
+                packs.append([])
+                room = size
+            packs[-1].append(extent)
+            room -= extent.length
         first_pack = len(self.packets)
         self.packets += map(tuple, packs)
         self.piece_count = len(self.packets)
@@ -81,16 +62,37 @@ class Layout:
             if len(pack) > 1:
                 self.singles[number] = range(len(self.packets), len(self.packets) + len(pack))
                 self.packets += [(extent,) for extent in pack]
+        self._packs = np.array([*self.singles], np.intp)
+        self._pack_sizes = np.array([len(each) for each in self.singles.values()], np.intp)
 
     def length(self, packet: int) -> int:
         return sum(extent.length for extent in self.packets[packet])
 
+    def matches(self, extent: Extent, data: bytes | memoryview) -> bool:
+        return len(data) == extent.length and self.manifest.hash_of(data) == extent.hash
+
+    def places(self, extent: Extent) -> list[Extent]:
+        """Everywhere that the content of a packet's extent belongs, itself first."""
+        return [extent, *self._repeats.get(extent, ())]
+
+    def with_content(self, hash_: str, length: int) -> Extent | None:
+        """The extent by which this content travels. Version 1 knows contents only by place."""
+        return self._first.get((hash_, length))
+
+    def packets_of(self, extents: Sequence[Extent]) -> int:
+        """The smallest packets that hold these extents."""
+        wanted = set(extents)
+        alone = ((p, each[0]) for p, each in enumerate(self.packets) if len(each) == 1)
+        return bitmaps.from_numbers(p for p, extent in alone if extent in wanted)
+
     def normalized(self, has: int) -> int:
         """The same holdings, with a pack in place of its files wherever all are held."""
+        if not self.singles:
+            return has
         held = bitmaps.to_mask(has, len(self.packets))
-        for pack, singles in self.singles.items():
-            if held[pack] or held[singles.start : singles.stop].all():
-                held[pack], held[singles.start : singles.stop] = True, False
+        starts = np.cumsum(self._pack_sizes) - self._pack_sizes
+        held[self._packs] |= np.logical_and.reduceat(held[self.piece_count :], starts)
+        held[self.piece_count :] &= ~self._in_held_pack(held)
         return bitmaps.from_mask(held)
 
     def expanded(self, has: int) -> int:
@@ -114,17 +116,40 @@ class Layout:
         return [lacked & self.pieces, lacked & ~self.pieces]
 
     def incomplete_files(self, has: int) -> list[int]:
-        held = bitmaps.to_mask(self.expanded(has), len(self.packets))
-        lacking = (p for p, is_held in enumerate(held.tolist()) if not is_held)
-        return sorted({self.packets[p][0].file for p in lacking if p not in self.singles})
+        lacking = (p for p in bitmaps.to_numbers(self.missing(has)) if p not in self.singles)
+        return sorted({place.file for p in lacking for place in self.places(self.packets[p][0])})
 
     def pieces_of(self, files: Sequence[int]) -> list[int]:
         wanted = set(files)
-        pieces = range(self.piece_count if wanted else 0)
-        return [p for p in pieces if any(extent.file in wanted for extent in self.packets[p])]
+        repeated = {
+            extent for extent, rest in self._repeats.items() if any(p.file in wanted for p in rest)
+        }
+        return [
+            piece
+            for piece in range(self.piece_count if wanted else 0)
+            if any(each.file in wanted or each in repeated for each in self.packets[piece])
+        ]
+
+    def _new(self, *, small: bool) -> list[Extent]:
+        """The extents of the small files, or of the others, that need a packet."""
+        manifest, found = self.manifest, []
+        for number, file in enumerate(manifest.files):
+            if (file.size < manifest.piece_size) == small:
+                found += extents_of(manifest, number)
+        return found if manifest.version == 1 else list(filter(self._note_if_new, found))
+
+    def _note_if_new(self, extent: Extent) -> bool:
+        if extent.hash == ZEROS:
+            return False
+        if (first := self._first.setdefault((extent.hash, extent.length), extent)) is not extent:
+            self._repeats.setdefault(first, []).append(extent)
+        return first is extent
 
     def _singles_of(self, has: int) -> int:
+        if not self.singles:
+            return 0
         held = bitmaps.to_mask(has, len(self.packets))
-        return bitmaps.from_numbers(
-            single for pack, singles in self.singles.items() if held[pack] for single in singles
-        )
+        return bitmaps.from_mask(self._in_held_pack(held)) << self.piece_count
+
+    def _in_held_pack(self, held: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return np.repeat(held[self._packs], self._pack_sizes)

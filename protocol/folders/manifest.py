@@ -1,70 +1,74 @@
 """The manifest: what a folder should hold. It may come from anyone, so all of it is checked."""
 
 import hashlib
-import re
-import unicodedata
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from blake3 import blake3
+from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from mergecast.protocol.errors import InputError, quoted
+from mergecast.protocol.folders import paths
+from mergecast.protocol.folders.entries import (
+    ZEROS,
+    Escaped,
+    File,
+    FileV2,
+    Link,
+    Model,
+    Subfolder,
+    Top,
+)
 from mergecast.protocol.limits import (
     MAX_ENTRIES,
     MAX_MANIFEST_BYTES,
     MAX_PACKETS,
     MAX_PIECE_BYTES,
+    MAX_PIECE_BYTES_V2,
     MIN_PIECE_BYTES,
 )
 
-MANIFEST_FORMAT = 1
 DEFAULT_PIECE_BYTES = 64 * 1024
-OWN_FOLDER = ".mergecast"
+LARGEST_PIECE = {1: MAX_PIECE_BYTES, 2: MAX_PIECE_BYTES_V2}
+"""By format version."""
 
-_LONGEST_PATH, _LONGEST_NAME, _DEEPEST = 1024, 255, 64
+_COMFORTABLE_PIECES = 32_768
+_MOST_PATTERNS, _LONGEST_PATTERN = 256, 1024
+_Entries = Field(max_length=MAX_ENTRIES, fail_fast=True)
 
 
 def _known_version(version: int) -> int:
-    if version != MANIFEST_FORMAT:
+    if version not in LARGEST_PIECE:
         raise InputError(
             f"the manifest has format version {quoted(version)}, "
-            f"and this release reads version {MANIFEST_FORMAT}"
+            "and this release reads versions 1 and 2"
         )
     return version
 
 
-_Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
-
-
-class _Model(BaseModel):
-    """Lists fail fast: an error for each item would take 500 times the memory of the JSON."""
-
-    model_config = ConfigDict(frozen=True, strict=True, extra="ignore")
-
-
-class File(_Model):
-    path: str
-    size: Annotated[int, Field(ge=0, le=MAX_PACKETS * MAX_PIECE_BYTES)]
-    executable: bool = False
-    sha256: Annotated[tuple[_Hash, ...], Field(fail_fast=True)]
-    """Of each piece of the file; the last may be short."""
-
-
-class Manifest(_Model):
-    """A folder's files and their hashes. `mergecast.agents.describe` makes one."""
-
+class _Header(Model):
     version: Annotated[int, AfterValidator(_known_version)]
+
+
+class Manifest(_Header):
+    """A folder's files and their hashes. `mergecast.agents.describe` makes one.
+
+    The fields here are those of version 1. Version 2 is a subclass.
+    """
+
     piece_size: Annotated[int, Field(ge=MIN_PIECE_BYTES, le=MAX_PIECE_BYTES)]
-    folders: Annotated[tuple[str, ...], Field(max_length=MAX_ENTRIES, fail_fast=True)]
-    files: Annotated[tuple[File, ...], Field(max_length=MAX_ENTRIES, fail_fast=True)]
+    folders: Annotated[tuple[str, ...], _Entries]
+    files: Annotated[tuple[File, ...], _Entries]
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> Self:
+    def from_bytes(cls, data: bytes) -> "Manifest":
         """Parse any bytes, or raise `InputError`."""
         if len(data) > MAX_MANIFEST_BYTES:
             raise InputError(f"the manifest is over the limit of {MAX_MANIFEST_BYTES >> 20} MiB")
         try:
-            return cls.model_validate_json(data)
+            is_first = _Header.model_validate_json(data).version == 1
+            return (cls if is_first else ManifestV2).model_validate_json(data)
         except ValidationError as error:
             raise InputError(_first_cause(error)) from None
 
@@ -74,82 +78,117 @@ class Manifest(_Model):
     @cached_property
     def digest(self) -> str:
         """Names the content, however the JSON is laid out."""
-        lines = [f"mergecast/{MANIFEST_FORMAT} manifest", str(self.piece_size)]
-        lines += [f"folder {path.encode().hex()}" for path in self.folders]
-        for file in self.files:
-            lines += [f"file {file.path.encode().hex()} {file.size} {int(file.executable)}"]
-            lines += file.sha256
-        return hashlib.sha256("\n".join([*lines, ""]).encode()).hexdigest()
+        lines = [f"mergecast/{self.version} manifest", str(self.piece_size), *self._lines(), ""]
+        return hashlib.sha256("\n".join(lines).encode()).hexdigest()
 
     @property
     def size(self) -> int:
         return sum(file.size for file in self.files)
 
+    @staticmethod
+    def hash_of(piece: bytes | memoryview) -> str:
+        return hashlib.sha256(piece).hexdigest()
+
+    def _lines(self) -> list[str]:
+        lines = [f"folder {_hex(path)}" for path in self.folders]
+        for file in self.files:
+            lines += [f"file {_hex(file.path)} {file.size} {int(file.executable)}", *file.hashes]
+        return lines
+
+    def _check_paths(self) -> None:
+        if self.version != 1:
+            raise InputError("these are the fields of version 1; use `Manifest.from_bytes`")
+        paths.check_tree(self.folders, (file.path for file in self.files), portable=True)
+
     @model_validator(mode="after")
     def _is_safe_and_consistent(self) -> Self:
-        _check_paths([*self.folders], [file.path for file in self.files])
+        self._check_paths()
         for file in self.files:
-            if len(file.sha256) != -(-file.size // self.piece_size):
+            if len(file.hashes) != -(-file.size // self.piece_size):
                 raise InputError(
-                    f"{quoted(file.path)} has {len(file.sha256)} hashes, "
+                    f"{quoted(file.path)} has {len(file.hashes)} hashes, "
                     f"which does not fit its size of {file.size:,} bytes"
                 )
-        check_piece_count([file.size for file in self.files], self.piece_size)
+        check_piece_count([file.size for file in self.files], self.piece_size, self.version)
         return self
 
 
-def check_piece_count(sizes: list[int], piece_size: int) -> None:
+class ManifestV2(Manifest):
+    """Adds links, modes, times and any name, and hashes with BLAKE3."""
+
+    version: Literal[2]
+    piece_size: Annotated[int, Field(ge=MIN_PIECE_BYTES, le=MAX_PIECE_BYTES_V2)]
+    folders: Annotated[tuple[Subfolder, ...], _Entries]  # type: ignore[assignment]
+    files: Annotated[tuple[FileV2, ...], _Entries]  # type: ignore[assignment]
+    links: Annotated[tuple[Link, ...], _Entries] = ()
+    top: Top
+    exclude: Annotated[
+        tuple[Annotated[Escaped, Field(max_length=_LONGEST_PATTERN)], ...],
+        Field(max_length=_MOST_PATTERNS, fail_fast=True),
+    ] = ()
+    """What was left out, as in .gitignore, so that pruning spares it too."""
+
+    @staticmethod
+    def hash_of(piece: bytes | memoryview) -> str:
+        return ZEROS if is_zeros(piece) else blake3(piece).hexdigest()
+
+    def _lines(self) -> list[str]:
+        lines = [f"top {self.top.mode} {self.top.mtime_ns}"]
+        lines += [f"exclude {_hex(pattern)}" for pattern in self.exclude]
+        lines += [f"folder {_hex(f.path)} {f.mode} {f.mtime_ns}" for f in self.folders]
+        lines += [f"link {_hex(k.path)} {_hex(k.target)} {k.mtime_ns}" for k in self.links]
+        for file in self.files:
+            lines += [
+                f"file {_hex(file.path)} {file.size} {file.mode} {file.mtime_ns}",
+                *file.hashes,
+            ]
+        return lines
+
+    def _check_paths(self) -> None:
+        others = [*(file.path for file in self.files), *(link.path for link in self.links)]
+        paths.check_tree([folder.path for folder in self.folders], others, portable=False)
+        for link in self.links:
+            paths.check_target(link.path, link.target)
+
+
+def folder_paths(manifest: Manifest) -> Sequence[str]:
+    if isinstance(manifest, ManifestV2):
+        return [folder.path for folder in manifest.folders]
+    return manifest.folders
+
+
+def is_zeros(piece: bytes | memoryview) -> bool:
+    """Nearly all data differs from zeros in its first bytes, and costs nothing here."""
+    return not any(piece[:16]) and bytes(piece) == bytes(len(piece))
+
+
+def piece_count(sizes: Sequence[int], piece_size: int) -> int:
     """Small files count one and a half: each is a packet, and so is each pack of two or more."""
     small = sum(0 < size < piece_size for size in sizes)
-    count = sum(-(-size // piece_size) for size in sizes) + small // 2
-    if count > MAX_PACKETS:
-        advice = "; use a larger piece size" if piece_size < MAX_PIECE_BYTES else ""
+    return sum(-(-size // piece_size) for size in sizes) + small // 2
+
+
+def check_piece_count(sizes: Sequence[int], piece_size: int, version: int) -> None:
+    if (count := piece_count(sizes, piece_size)) > MAX_PACKETS:
+        advice = "; use a larger piece size" if piece_size < LARGEST_PIECE[version] else ""
         raise InputError(f"{count:,} pieces are over the limit of {MAX_PACKETS:,}{advice}")
 
 
-def check_path(path: str) -> None:
-    names = path.split("/")
-    try:
-        encoded = path.encode()
-    except UnicodeEncodeError:
-        raise InputError(f"the path {quoted(path)} is not valid Unicode") from None
-    if path.startswith("/") or re.match(r"[A-Za-z]:(/|$)", path):
-        problem = "is absolute"
-    elif {"", ".", ".."} & set(names):
-        problem = "has an empty part, '.' or '..'"
-    elif "\0" in path or "\\" in path:
-        problem = "holds a NUL or a backslash"
-    elif _folded(names[0]) == OWN_FOLDER:
-        problem = f"lies in {OWN_FOLDER}, which is kept for backups"
-    elif len(encoded) > _LONGEST_PATH or len(names) > _DEEPEST:
-        problem = f"is longer than {_LONGEST_PATH} bytes or deeper than {_DEEPEST} folders"
-    elif max(map(len, encoded.split(b"/"))) > _LONGEST_NAME:
-        problem = f"has a name of more than {_LONGEST_NAME} bytes"
-    else:
-        return
-    raise InputError(f"the path {quoted(path, 80)} {problem}")
+def fitting_piece_size(sizes: Sequence[int]) -> int:
+    """Small pieces keep the cost close to the damage, and few pieces keep planning quick.
+
+    Past 1 MiB they also crowd the window, so they grow further only to stay within the limit.
+    """
+    size, total = DEFAULT_PIECE_BYTES, sum(sizes)
+    while size < MAX_PIECE_BYTES and total > size * _COMFORTABLE_PIECES:
+        size *= 2
+    while size < MAX_PIECE_BYTES_V2 and piece_count(sizes, size) > MAX_PACKETS:
+        size *= 2
+    return size
 
 
-def _check_paths(folders: list[str], files: list[str]) -> None:
-    seen: dict[str, str] = {}
-    known_folders = {"", *folders}
-    for path in folders + files:
-        check_path(path)
-        if (key := _folded(path)) in seen:
-            raise InputError(
-                f"the paths {quoted(seen[key], 80)} and {quoted(path, 80)} collide, "
-                "at least on file systems that ignore case or Unicode form"
-            )
-        seen[key] = path
-    for path in folders + files:
-        if (parent := path.rpartition("/")[0]) not in known_folders:
-            raise InputError(
-                f"{quoted(path, 80)} lies in {quoted(parent)}, which is no listed folder"
-            )
-
-
-def _folded(path: str) -> str:
-    return unicodedata.normalize("NFD", unicodedata.normalize("NFD", path).casefold())
+def _hex(path: str) -> str:
+    return paths.to_bytes(path).hex()
 
 
 def _first_cause(error: ValidationError) -> str:

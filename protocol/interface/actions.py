@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from mergecast.protocol.errors import MergecastError
-from mergecast.protocol.folders.layout import Layout, Store
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Event
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.plan import Plan

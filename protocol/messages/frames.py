@@ -5,12 +5,12 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.limits import MAX_PIECE_BYTES
+from mergecast.protocol.limits import MAX_PIECE_BYTES_V2
 from mergecast.protocol.messages.models import VERSION
 
 _HEADER = struct.Struct("!BB16sHII")
 
-LONGEST = _HEADER.size + MAX_PIECE_BYTES
+LONGEST = _HEADER.size + MAX_PIECE_BYTES_V2
 
 
 class Kind(IntEnum):

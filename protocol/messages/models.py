@@ -21,8 +21,8 @@ from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import HIGHEST_PRICE, UNIT_PRICE
 
 VERSION = 1
-RECEIPTS = "receipts"
-FEATURES = (RECEIPTS,)
+RECEIPTS, MANIFEST_2 = "receipts", "manifest-2"
+FEATURES = (RECEIPTS, MANIFEST_2)
 """What this release announces beyond the plain protocol."""
 
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles

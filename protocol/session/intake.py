@@ -107,7 +107,13 @@ class Intake:
                 self._folder.on_new_holder()
 
     def _on_fetch(self, peer: Peer, fetch: Fetch, now: float) -> None:
-        if self._folder and not self._roster.is_foreign(peer):
+        if not self._folder or self._roster.is_foreign(peer):
+            return
+        if peer.hello and not self._folder.can_be_read_by(peer.hello):
+            # It would fetch for ever, and keep us waiting. This is the reason that it shows.
+            detail = "the manifest has format version 2, which needs a newer release of Mergecast"
+            self._membership.reject(peer.address, "stalling", detail, now)
+        else:
             self._timeout.restart_if_record(f"fetched by {peer.address.id}", fetch.offset, now)
             if fetch.id == self._me.id:
                 self._folder.on_fetch(peer.address, fetch)

@@ -13,9 +13,9 @@ from mergecast.protocol.interface.events import Hashed, Recovered
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
-from mergecast.protocol.limits import MAX_PART_BYTES
+from mergecast.protocol.limits import MAX_PACKETS, MAX_PART_BYTES
 from mergecast.protocol.messages.frames import Frame
-from mergecast.protocol.messages.models import FEATURES, Fetch, Hello
+from mergecast.protocol.messages.models import FEATURES, MANIFEST_2, Fetch, Hello
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer import jobs
@@ -44,7 +44,8 @@ class Folder:
         self._askers: dict[Address, Fetch] = {}
         self._outbox = outbox
         self._terms = {**settings.terms, "manifest": self.digest, "features": FEATURES}
-        self._scanned = 0
+        self._scanned = self._searches = 0
+        self._has_searched = self._is_filled = False
         self._first_lack = self._has_before_job = 0
         self._finished_as: int | None = None
         """The holdings at which the files were last finished, or are being so."""
@@ -71,7 +72,7 @@ class Folder:
 
     @property
     def is_ready(self) -> bool:
-        return self.ledger is not None and self._scanned == self.ledger.layout.piece_count
+        return self._has_searched
 
     @property
     def is_complete(self) -> bool:
@@ -84,11 +85,15 @@ class Folder:
             self.ledger and self._finished_as == self.ledger.has and self._to_finish is None
         )
 
+    def can_be_read_by(self, hello: Hello) -> bool:
+        return not self.ledger or self.layout.manifest.version == 1 or MANIFEST_2 in hello.features
+
     def hello(self) -> Hello:
         if self.ledger and self.is_ready:
             return Hello.holding(self.ledger.has, **self._terms)
         if self.ledger:
-            return Hello.holding(0, **self._terms, stage="hashing", hashed=self._scanned)
+            steps = min(self._scanned + self._searches, MAX_PACKETS)  # A search is progress too.
+            return Hello.holding(0, **self._terms, stage="hashing", hashed=steps)
         return Hello.holding(0, **self._terms, stage="fetching")
 
     def exchange(
@@ -124,7 +129,7 @@ class Folder:
 
     def check_again(self) -> None:
         """An agent that stays may have finished long ago, so it looks again in each view."""
-        self._finished_as = None
+        self._finished_as, self._is_filled = None, False
 
     def start_next_job(self, exchange: Exchange | None, seeds: Sequence[int]) -> None:
         """Hashing needs nobody; the rest waits for an exchange that all have agreed on."""
@@ -162,6 +167,8 @@ class Folder:
         if not self.ledger or self.is_ready:
             return None
         layout = self.ledger.layout
+        if self._scanned == layout.piece_count:
+            return Task(partial(jobs.search, layout), self._on_searched)
         count = _BYTES_PER_SCAN // layout.manifest.piece_size
         pieces = range(self._scanned, min(self._scanned + count, layout.piece_count))
         return Task(partial(jobs.scan, layout, pieces), partial(self._on_scanned, pieces.stop))
@@ -175,6 +182,8 @@ class Folder:
             count = _BYTES_PER_SCAN // layout.manifest.piece_size
             pieces, self._suspects = self._suspects[:count], self._suspects[count:]
             return Task(partial(jobs.scan, layout, pieces), self._on_rescanned)
+        if not self._is_filled:
+            return Task(jobs.fill, self._on_filled)
         if self._finished_as != self.ledger.has or self._to_finish is None:
             return Task(partial(jobs.find_suspects, layout), self._on_suspects)
         batch, rest = self._to_finish[:_FILES_PER_FINISH], self._to_finish[_FILES_PER_FINISH:]
@@ -185,6 +194,16 @@ class Folder:
         layout, self._scanned = self.ledger.layout, scanned
         self._first_lack = (layout.pieces & ~self.ledger.has).bit_count()
         self._outbox.add(Hashed(scanned, layout.piece_count))
+
+    def _on_searched(self, result: Result) -> None:
+        assert self.ledger
+        self._has_searched = not result.has_more
+        self._searches += 1
+        self._first_lack = (self.layout.pieces & ~self.ledger.has).bit_count()
+
+    def _on_filled(self, result: Result) -> None:
+        self._is_filled = not result.has_more
+        self._count_work(result)
 
     def _on_suspects(self, result: Result) -> None:
         assert self.ledger
@@ -200,6 +219,7 @@ class Folder:
     def _on_rescanned(self, result: Result) -> None:
         assert self.ledger
         self._has_news |= self.ledger.has != self._has_before_job
+        self._is_filled = False  # A spoiled copy of a piece can be filled again from another.
         self._count_work(result)
 
     def _count_work(self, _: Result) -> None:

@@ -9,7 +9,8 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.coding import kernel, linear
 from mergecast.protocol.coding.field import Matrix
 from mergecast.protocol.coding.generations import Code
-from mergecast.protocol.folders.layout import Extent, Layout, Store
+from mergecast.protocol.folders.layout import Extent, Layout
+from mergecast.protocol.folders.store import Store
 
 
 @dataclass
@@ -18,6 +19,8 @@ class Result:
     """Packets that are now in the store and verified."""
     lost: int = 0
     """Packets that were held, and no longer hash correctly."""
+    unwritable: int = 0
+    """Packets that were right, and that the store could not take."""
     payloads: dict[int, bytes] = field(default_factory=dict)
     """To send, by position."""
     wanted: list[int] = field(default_factory=list)
@@ -28,17 +31,28 @@ class Result:
     """Seats whose data was wrong."""
     suspects: list[int] = field(default_factory=list)
     """Pieces to hash again, as their files have changed since."""
+    has_more: bool = False
+    """The job was one step of several, and not the last."""
 
 
 def scan(layout: Layout, pieces: Iterable[int], store: Store) -> Result:
     good: list[int] = []
     bad: list[int] = []
     for piece in pieces:
-        verdicts = [extent.matches(store.read(extent)) for extent in layout.packets[piece]]
+        verdicts = [store.holds(extent) for extent in layout.packets[piece]]
         (good if all(verdicts) else bad).append(piece)
         for single, verdict in zip(layout.singles.get(piece, ()), verdicts, strict=False):
             (good if verdict else bad).append(single)
     return Result(gained=bitmaps.from_numbers(good), lost=bitmaps.from_numbers(bad))
+
+
+def search(layout: Layout, store: Store) -> Result:
+    found = store.search()
+    return Result(gained=layout.packets_of(found) if found else 0, has_more=found is not None)
+
+
+def fill(store: Store) -> Result:
+    return Result(has_more=store.fill())
 
 
 def encode(layout: Layout, code: Code, seed: int, seat: int, store: Store) -> Result:
@@ -70,11 +84,8 @@ def decode(
 ) -> Result:
     """Recover what the frames allow. Both kinds are keyed by seat and position."""
     result, packets = Result(), code.generation.packets
-    for (seat, column), data in plain.items():
-        if _save(layout, packets[column], memoryview(data), store):
-            result.gained |= 1 << packets[column]
-        else:
-            result.culprits.append(seat)
+    wrong = _save(layout, {packets[c]: memoryview(d) for (_, c), d in plain.items()}, store, result)
+    result.culprits = [seat for seat, column in plain if packets[column] in wrong]
     unknown = ~bitmaps.to_mask(has | result.gained, len(layout.packets))[list(packets)]
     if not unknown.any():
         return result
@@ -84,12 +95,10 @@ def decode(
     if not recipe.solved:
         return result
     sources = _load(layout, code, known, store, coded.values())
-    for column, row in zip(recipe.solved, kernel.multiply(recipe.matrix, sources), strict=True):
-        if _save(layout, packets[column], row.data, store):
-            result.gained |= 1 << packets[column]
-        else:
-            result.corrupted = True
-            result.wanted.append(column)
+    solved = zip(recipe.solved, kernel.multiply(recipe.matrix, sources), strict=True)
+    wrong = _save(layout, {packets[column]: row.data for column, row in solved}, store, result)
+    result.corrupted = bool(wrong)
+    result.wanted += [column for column in recipe.solved if packets[column] in wrong]
     if result.corrupted:  # look at our own side before blaming anyone
         spoiled = (c for c in known if not _matches(layout, packets[c], sources[c].data))
         result.lost = bitmaps.from_numbers(packets[column] for column in spoiled)
@@ -155,13 +164,23 @@ def _split(layout: Layout, packet: int, data: memoryview) -> list[tuple[Extent, 
 
 
 def _matches(layout: Layout, packet: int, data: memoryview) -> bool:
-    return all(extent.matches(part) for extent, part in _split(layout, packet, data))
+    return all(layout.matches(extent, part) for extent, part in _split(layout, packet, data))
 
 
-def _save(layout: Layout, packet: int, data: memoryview, store: Store) -> bool:
-    """The only way by which data reaches the store, and only with the right hash."""
-    if not _matches(layout, packet, data):
-        return False
-    for extent, part in _split(layout, packet, data):
-        store.write(extent, part)
-    return True
+def _save(
+    layout: Layout, packets: Mapping[int, memoryview], store: Store, result: Result
+) -> set[int]:
+    """The only way by which data reaches the store. Return the packets with a wrong hash."""
+    right = {p: _split(layout, p, data) for p, data in packets.items() if _matches(layout, p, data)}
+    refused = set(store.write([part for parts in right.values() for part in parts]))
+    unwritable = [p for p in right if refused and not refused.isdisjoint(layout.packets[p])]
+    result.unwritable |= bitmaps.from_numbers(unwritable)
+    result.gained |= bitmaps.from_numbers(right) & ~result.unwritable
+    # The other files of such a pack are in place all the same.
+    result.gained |= bitmaps.from_numbers(
+        single
+        for pack in unwritable
+        for single in layout.singles.get(pack, ())
+        if layout.packets[single][0] not in refused
+    )
+    return packets.keys() - right.keys()

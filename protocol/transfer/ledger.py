@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mergecast.protocol.folders.layout import Layout, Store
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.store import Store
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.jobs import Result
 
@@ -23,12 +24,15 @@ class Ledger:
         self.layout = layout
         self.has = 0
         """Verified packets in the store, as `Layout.normalized` gives them."""
+        self.unwritable = 0
+        """Packets that have come, and that the store could not take. Asking again is no use."""
         self.work = 0
         """Rises with each useful frame and each step of finishing, to show peers life."""
         self._distrusted: set[Address] = set()
         self._wrong_top_ups: Counter[Address] = Counter()
 
     def apply(self, result: Result) -> None:
+        self.unwritable |= result.unwritable
         if result.lost:  # A lost pack takes its files with it, but for those just found good.
             self.has &= ~self.layout.expanded(result.lost)
         if result.lost or result.gained:

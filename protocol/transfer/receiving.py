@@ -154,7 +154,8 @@ class Receiver:
         inbox.corrupted |= result.corrupted and not result.lost
         held = bitmaps.to_mask(ledger.layout.expanded(ledger.has), len(ledger.layout.packets))
         missing = [column for column, packet in enumerate(packets) if not held[packet]]
-        obtainable = [column for column in missing if self._holders(inbox, column)]
+        wanted = [column for column in missing if not ledger.unwritable >> packets[column] & 1]
+        obtainable = [column for column in wanted if self._holders(inbox, column)]
         # If some can never be had, the equations will stay open, so ask for all the rest.
         inbox.wanted = result.wanted if obtainable == missing else obtainable
         if inbox.wanted:

@@ -64,7 +64,7 @@ def test_describing_still_gives_the_stored_manifest(tmp_path):
         (document("a", size=1, sha256=["xyz"]), "sha256"),
         (document(piece_size=0), "piece_size"),
         (document(piece_size=1 << 40), "piece_size"),
-        (document(version=2, files="elsewhere"), "format version 2"),
+        (document(version=3, files="elsewhere"), "format version 3"),
         (b"[" * 1000, "Invalid JSON"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -31,12 +31,12 @@ def opened(tmp_path):
 
     def start(entries):
         tree = stack.enter_context(Tree.claim(make_folder(folder, entries)))
-        store = FolderStore(tree, manifest, Backups(tree, enabled=True))
+        store = FolderStore(tree, layout, Backups(tree, enabled=True))
         jobs.scan(layout, range(layout.piece_count), store)
 
         def write(file, piece=0):
             extent = extents_of(manifest, file)[piece]
-            store.write(extent, (LARGE, SMALL)[file][extent.offset :][: extent.length])
+            store.write([(extent, (LARGE, SMALL)[file][extent.offset :][: extent.length])])
 
         return SimpleNamespace(store=store, layout=layout, folder=folder, write=write)
 

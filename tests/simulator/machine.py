@@ -24,10 +24,21 @@ class Disk:
     def read(self, extent):
         return self.extents.get(extent, b"")
 
-    def write(self, extent, data):
-        assert bytes(data) == self._truth[extent], "unsafe: a wrong byte was written"
-        self.extents[extent] = bytes(data)
-        self.unsynced.add(extent.file)
+    def holds(self, extent):
+        return self.read(extent) == self._truth[extent]
+
+    def search(self):
+        return None
+
+    def write(self, parts):
+        for extent, data in parts:
+            assert bytes(data) == self._truth[extent], "unsafe: a wrong byte was written"
+            self.extents[extent] = bytes(data)
+            self.unsynced.add(extent.file)
+        return []
+
+    def fill(self):
+        return False
 
     def disturbed(self):
         return []

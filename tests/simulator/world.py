@@ -6,7 +6,7 @@ from itertools import count
 
 from mergecast.protocol import Instance, Manifest, PlanError, bitmaps, verify
 from mergecast.protocol.folders import layout
-from mergecast.protocol.folders.manifest import File
+from mergecast.protocol.folders.entries import File
 from mergecast.protocol.interface.actions import Concluded, Failed, Publish
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.interface.settings import Settings
