@@ -38,7 +38,9 @@ class Negotiator:
         self._statement, self._outbox, self._ids, self._seat = statement, outbox, ids, seat
         self._generations = generations
         budget = EarlyMoveBudget(len(ids))
-        problems = [has_sets] if generations is None else [each.has_sets for each in generations]
+        self.problems = problems = (
+            [has_sets] if generations is None else [each.has_sets for each in generations]
+        )
         self._mergings = [
             IterativeMerging(statement.view, number, problem, seat, budget, preferences)
             for number, problem in enumerate(problems)
