@@ -26,7 +26,26 @@ def manifest(
     output: Annotated[
         Path, option("--output", "Where to write it, or - for stdout.", "FILE", "-o")
     ],
-    piece_size: Annotated[str, option("--piece-size", "Up to 1MiB.", "SIZE")] = "64KiB",
+    version: Annotated[
+        int,
+        option(
+            "--manifest-version",
+            "2 keeps links, modes, times and any name. Every release reads 1.",
+            "N",
+        ),
+    ] = 1,
+    piece_size: Annotated[
+        str | None,
+        option(
+            "--piece-size",
+            "Version 1: 64KiB, up to 1MiB. Version 2: fitted to the folder, up to 8MiB.",
+            "SIZE",
+        ),
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        option("--exclude", "Leave out paths, as in .gitignore. Repeatable.", "PATTERN"),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Describe a folder: its files, and the hash of each piece."""
@@ -40,7 +59,12 @@ def manifest(
             _check_target(output)
     with Narrator(terminal) as narrator:
         described = describe(
-            folder, piece_size=byte_count(piece_size), leave_out=[output], on_event=narrator
+            folder,
+            version=version,
+            piece_size=None if piece_size is None else byte_count(piece_size),
+            exclude=exclude or (),
+            leave_out=[output],
+            on_event=narrator,
         )
     if piped:
         sys.stdout.buffer.write(described.to_bytes())

@@ -1,0 +1,58 @@
+"""Which paths are left out, by patterns as in .gitignore."""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
+
+from mergecast.protocol.errors import InputError, quoted
+
+_FOLDERS_REMEMBERED = 4096
+
+
+class _Rule(NamedTuple):
+    paths: re.Pattern[str]
+    only_folders: bool
+    excludes: bool
+
+
+class Exclusions:
+    """The last pattern that fits a path decides, and nothing comes back from an excluded folder."""
+
+    def __init__(self, patterns: Iterable[str] = ()) -> None:
+        if isinstance(patterns, str):
+            raise InputError("`exclude` takes a list of patterns, not one string")
+        self.patterns = tuple(patterns)
+        self._latest_first = [rule for each in self.patterns[::-1] if (rule := _rule(each))]
+        self._covers_folder = lru_cache(_FOLDERS_REMEMBERED)(self._covers)
+
+    def covers(self, path: str, *, is_folder: bool) -> bool:
+        """Whether a manifest's path, or a folder on the way to it, is left out."""
+        return bool(self._latest_first) and self._covers(path, is_folder)
+
+    def _covers(self, path: str, is_folder: bool = True) -> bool:
+        if (parent := path.rpartition("/")[0]) and self._covers_folder(parent):
+            return True
+        for rule in self._latest_first:
+            if (is_folder or not rule.only_folders) and rule.paths.fullmatch(path):
+                return rule.excludes
+        return False
+
+
+def _rule(pattern: str) -> _Rule | None:
+    """The library's expressions also fit all that lies below a match, and so would let `!` reach
+    into an excluded folder. Here each is made to fit whole paths, newlines included."""
+    glob = pattern if pattern.endswith("\\ ") else pattern.rstrip(" ")
+    only_folders, glob = glob.endswith("/"), glob.removesuffix("/")
+    if glob.endswith("/**"):
+        glob += "/*"
+    try:
+        expression, excludes = GitIgnoreSpecPattern.pattern_to_regex(glob)
+        if expression is None:
+            return None
+        paths = re.compile(expression if expression.startswith("^") else ".+", re.DOTALL)
+    except (ValueError, re.error):
+        raise InputError(f"{quoted(pattern, 80)} is not a pattern as in .gitignore") from None
+    return _Rule(paths, only_folders, bool(excludes))
