@@ -10,17 +10,17 @@ from mergecast.protocol.messages.topics import Address
 
 
 @dataclass
-class Puppet:
+class Peer:
     address: Address
     hello: Hello
     topic: str
-    publish: Callable[["Puppet", bytes, bool], None]
+    publish: Callable[["Peer", bytes, bool], None]
     answers: bool = False
     """Whether it answers probes, which it does from its announcement until it leaves."""
     extra_fields: Fields = field(default_factory=dict)
     seq: int = 0
     last_payload: bytes = b""
-    _said: list[Fields] = field(default_factory=list)
+    _repeatable: list[Fields] = field(default_factory=list)
 
     def announce(self) -> None:
         self.answers = True
@@ -37,9 +37,9 @@ class Puppet:
         self.last_payload = json.dumps({"seq": self.seq, **self._extended(fields)}).encode()
         self.publish(self, self.last_payload, isinstance(message, Hello))
 
-    def state(self, message: Message | Fields) -> None:
+    def send_repeatable(self, message: Message | Fields) -> None:
         """Send something, and repeat it when asked."""
-        self._said.append(message if isinstance(message, dict) else fields_of(message))
+        self._repeatable.append(message if isinstance(message, dict) else fields_of(message))
         self.send(message)
 
     def send_bytes(self, payload: bytes) -> None:
@@ -48,7 +48,7 @@ class Puppet:
     def hear(self, probe: Probe) -> None:
         if self.answers and self.address.id in probe.ask:
             self.send(self.hello)
-            for fields in self._said:
+            for fields in self._repeatable:
                 if fields["view"] == probe.view:
                     self.send(fields)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from mergecast.agents.local import all_or_none
 from mergecast.conformance.cases.catalog import Case
+from mergecast.conformance.harness import Harness, Setup
 from mergecast.conformance.rules import RULES, BrokenRuleError, FeatureAbsentError
-from mergecast.conformance.stage import Setup, Stage
 from mergecast.conformance.wire import Fields
 
 _STDERR_KEPT = 2000
@@ -78,20 +78,20 @@ async def run_cases(
 
 
 async def _run(case: Case, setup: Setup) -> Verdict:
-    stage, started, broken, stderr = Stage(setup, case.subject), time.monotonic(), None, ""
+    harness, started, broken, stderr = Harness(setup, case.subject), time.monotonic(), None, ""
     is_skipped = False
     try:
-        async with stage.opened():
+        async with harness.opened():
             try:
-                await case.perform(stage)
+                await case.run(harness)
             except BrokenRuleError as error:
                 broken = error
             except FeatureAbsentError:
                 is_skipped = True
     finally:
-        if stage.subject:
-            stderr = stage.subject.stop()[1][-_STDERR_KEPT:]
-            stage.subject.close()
+        if harness.subject:
+            stderr = harness.subject.stop()[1][-_STDERR_KEPT:]
+            harness.subject.close()
     if setup.broker.password:
         stderr = stderr.replace(setup.broker.password, "***")
-    return Verdict(case, time.monotonic() - started, broken, stage.wire.log, stderr, is_skipped)
+    return Verdict(case, time.monotonic() - started, broken, harness.wire.log, stderr, is_skipped)

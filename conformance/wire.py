@@ -7,12 +7,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar
 
+from mergecast.conformance import reference
+from mergecast.conformance.reference import (
+    Frame,
+    Seal,
+)
 from mergecast.conformance.rules import BrokenRuleError
 from mergecast.conformance.tap import Published
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.messages import codec, frames
+from mergecast.protocol.messages import codec
 from mergecast.protocol.messages.models import Hello, Message
-from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.wording import printable
 
@@ -30,7 +34,7 @@ class Wire:
         self.heard: list[Message] = []
         """The subject's messages, in order."""
         self.seal = Seal(None)
-        self.frames: list[frames.Frame] = []
+        self.frames: list[Frame] = []
         self.inboxes: set[str] = set()
         """The topics on which peers get frames of their own."""
         self.withdrawn: list[Address] = []
@@ -54,9 +58,9 @@ class Wire:
                 self._check(published)
         except BrokenRuleError as error:
             self._broken = self._broken or error
-        self.stir()
+        self.wake()
 
-    def stir(self) -> None:
+    def wake(self) -> None:
         self._changed.set()
 
     async def wait(self, condition: Callable[[], _Found | None], seconds: float) -> _Found | None:
@@ -84,7 +88,7 @@ class Wire:
             self._check_message(topic, payload, retain)
             return
         try:
-            self.frames.append(frames.decode(payload))
+            self.frames.append(reference.decode_frame(payload))
         except MessageError as error:
             raise BrokenRuleError("D4", "a well-formed frame", str(error)) from None
 

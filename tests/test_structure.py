@@ -17,7 +17,7 @@ MAY_IMPORT = {
     "cli": {"cli", "conformance", "file_readers", "html_report", "agents", "protocol", "broker"},
 }
 FLOORS = [
-    {"bitmaps", "errors", "limits", "names", "wording"},
+    {"bitmaps", "errors", "lazy", "limits", "names", "wording"},
     {"coding"},
     {"folders", "planning"},
     {"messages"},
@@ -61,6 +61,17 @@ def test_the_protocol_s_sub_packages_import_only_from_lower_floors():
 
 def test_the_protocol_imports_nothing_that_does_io():
     assert not {name[0] for _, name in imports_under("protocol")} & INPUT_AND_OUTPUT
+
+
+def test_the_suite_reaches_the_product_s_data_code_through_one_module():
+    data_code = {"Manifest", "bitmaps", "carrying", "coding", "folders", "multicast", "transfer"}
+    data_code |= {"datagrams", "digests", "frames", "seal"}
+    users = {
+        path.name
+        for path, name in imports_under("conformance")
+        if name[:2] == ["mergecast", "protocol"] and data_code & set(name[2:])
+    }
+    assert users == {"reference.py"}
 
 
 def test_only_the_connection_uses_aiomqtt():

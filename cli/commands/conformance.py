@@ -14,6 +14,10 @@ from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.options import Json, OwnBroker, option
 from mergecast.cli.terminal import Terminal
+from mergecast.conformance.cases.catalog import CASES
+from mergecast.conformance.harness import Setup
+from mergecast.conformance.junit import junit_xml
+from mergecast.conformance.runner import Verdict, run_cases
 from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import quoted
@@ -46,12 +50,6 @@ def conformance(
     as_json: Json = False,
 ) -> None:
     """Test any program against the protocol, as a black box over a real broker."""
-    # Imported here so that agents do not pay for loading the suite.
-    from mergecast.conformance.cases.catalog import CASES
-    from mergecast.conformance.junit import junit_xml
-    from mergecast.conformance.runner import Verdict, run_cases
-    from mergecast.conformance.stage import Setup
-
     terminal = Terminal(as_json)
     channel = Channel.parse(multicast) if multicast else None
     skipped = [*(skip or []), *([] if channel else ["multicast.*"])]

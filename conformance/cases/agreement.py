@@ -3,19 +3,19 @@
 from collections.abc import Mapping, Sequence
 
 from mergecast.conformance.cases.catalog import APPENDIX, FIGURE_1, case
-from mergecast.conformance.cases.views import begin
-from mergecast.conformance.play import (
+from mergecast.conformance.cases.views import start_negotiation
+from mergecast.conformance.expected import Turn
+from mergecast.conformance.harness import Harness
+from mergecast.conformance.rules import BrokenRuleError
+from mergecast.conformance.steps import (
     accept,
     expect_accept,
     expect_plan,
     finish,
-    play,
-    play_lines,
-    say,
+    negotiate,
+    send_move,
+    take_turns,
 )
-from mergecast.conformance.rules import BrokenRuleError
-from mergecast.conformance.script import Line
-from mergecast.conformance.stage import Stage
 from mergecast.conformance.wire import Fields
 from mergecast.protocol.messages.models import Accept, Commit, Reject
 
@@ -43,7 +43,7 @@ from mergecast.protocol.messages.models import Accept, Commit, Reject
     proposal={"parts": (0, 1), "sizes": (5, 4), "xi": 0, "rates": (3, 2)},
 )
 async def wrong_move(
-    stage: Stage,
+    harness: Harness,
     culprit: str,
     holdings: Mapping[str, Sequence[int]] = APPENDIX,
     kind: str = "pair",
@@ -51,67 +51,73 @@ async def wrong_move(
     proposal: Fields | None = None,
 ) -> None:
     """A peer's move is wrong. The agent names that peer, and finishes without it."""
-    await stage.start(holdings)
-    script = stage.script()
-    right = next(x for x in script.lines if (x.speaker, x.move.kind) == (culprit, kind))
+    await harness.start(holdings)
+    expected = harness.expected_negotiation()
+    right = next(
+        turn for turn in expected.turns if (turn.sender, turn.move.kind) == (culprit, kind)
+    )
     assert right.move.proposal
     changes = move or {"proposal": right.move.proposal.model_copy(update=proposal)}
-    opening = [x for x in script.lines if x != right and (x.move.step, x.move.kind) == (0, "pair")]
-    await play_lines(stage, script, opening)
-    say(stage, script, Line(culprit, right.move.model_copy(update=changes)))
-    await _expect_to_go_on_without(stage, culprit)
+    opening = [
+        turn
+        for turn in expected.turns
+        if turn != right and (turn.move.step, turn.move.kind) == (0, "pair")
+    ]
+    await take_turns(harness, expected, opening)
+    send_move(harness, expected, Turn(culprit, right.move.model_copy(update=changes)))
+    await _expect_to_go_on_without(harness, culprit)
 
 
 @case("reject.other-plan", "A1")
-async def other_plan(stage: Stage) -> None:
+async def other_plan(harness: Harness) -> None:
     """A peer accepts a plan that was not negotiated."""
-    script = await begin(stage)
-    await play_lines(stage, script, script.lines)
-    await expect_accept(stage, script)
-    stage.peers["4"].state(Accept(view=script.view, plan="0" * 32))
-    accept(stage, script, ["2", "3"])
-    await _expect_to_go_on_without(stage, "4")
+    expected = await start_negotiation(harness)
+    await take_turns(harness, expected, expected.turns)
+    await expect_accept(harness, expected)
+    harness.peers["4"].send_repeatable(Accept(view=expected.view, plan="0" * 32))
+    accept(harness, expected, ["2", "3"])
+    await _expect_to_go_on_without(harness, "4")
 
 
-async def _expect_to_go_on_without(stage: Stage, culprit: str) -> None:
-    reject = await stage.expect("A1", f"a reject of {culprit}", Reject)
-    wanted = (*stage.peers[culprit].address, "wrong-move")
+async def _expect_to_go_on_without(harness: Harness, culprit: str) -> None:
+    reject = await harness.expect("A1", f"a reject of {culprit}", Reject)
+    wanted = (*harness.peers[culprit].address, "wrong-move")
     if (reject.id, reject.incarnation, reject.reason) != wanted:
         raise BrokenRuleError("A1", f"a reject of {wanted}", reject.model_dump_json())
-    stage.peers[culprit].announce()  # it stays rejected
-    await play(stage, stage.script(without=[culprit]), "A1")
+    harness.peers[culprit].announce()  # it stays rejected
+    await negotiate(harness, harness.expected_negotiation(without=[culprit]), "A1")
 
 
 @case("reject.hearsay", "A2")
-async def hearsay(stage: Stage) -> None:
+async def hearsay(harness: Harness) -> None:
     """One peer rejects another without cause."""
-    script = await begin(stage)
-    id_, incarnation = stage.peers["3"].address
-    stage.peers["2"].send(Reject(id=id_, incarnation=incarnation, reason="wrong-move", detail=""))
-    await stage.catch_up("A2", script.view)
-    await play(stage, script, "A2")
+    expected = await start_negotiation(harness)
+    id_, incarnation = harness.peers["3"].address
+    harness.peers["2"].send(Reject(id=id_, incarnation=incarnation, reason="wrong-move", detail=""))
+    await harness.catch_up("A2", expected.view)
+    await negotiate(harness, expected, "A2")
 
 
 @case("commit.waits-for-all", "A5 A4", "4")
-async def waits_for_all(stage: Stage) -> None:
+async def waits_for_all(harness: Harness) -> None:
     """One acceptance is late, and the agent, which is the committer, waits for it."""
-    script = await begin(stage)
-    await play_lines(stage, script, script.lines)
-    await expect_accept(stage, script)
-    accept(stage, script, list(stage.peers)[1:])
-    await stage.catch_up("A5", script.view)
-    if stage.heard(Commit):
+    expected = await start_negotiation(harness)
+    await take_turns(harness, expected, expected.turns)
+    await expect_accept(harness, expected)
+    accept(harness, expected, list(harness.peers)[1:])
+    await harness.catch_up("A5", expected.view)
+    if harness.heard(Commit):
         raise BrokenRuleError("A5", "no commit before the last accept", "a commit")
-    await finish(stage, script)
+    await finish(harness, expected)
 
 
 @case("commit.covers-a-lost-accept", "A6 A5")
-async def covers_a_lost_accept(stage: Stage) -> None:
+async def covers_a_lost_accept(harness: Harness) -> None:
     """No acceptance arrives. A commit of another plan does not end the view; the right one does."""
-    script = await begin(stage)
-    await play_lines(stage, script, script.lines)
-    await expect_accept(stage, script)
-    stage.peers[script.committer].send(Commit(view=script.view, plan="0" * 32))
-    await stage.catch_up("A5", script.view)
-    stage.peers[script.committer].send(Commit(view=script.view, plan=script.plan_digest))
-    await expect_plan(stage, script, "A6")
+    expected = await start_negotiation(harness)
+    await take_turns(harness, expected, expected.turns)
+    await expect_accept(harness, expected)
+    harness.peers[expected.committer].send(Commit(view=expected.view, plan="0" * 32))
+    await harness.catch_up("A5", expected.view)
+    harness.peers[expected.committer].send(Commit(view=expected.view, plan=expected.plan_digest))
+    await expect_plan(harness, expected, "A6")

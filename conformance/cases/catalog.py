@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from mergecast.conformance.stage import Stage
+from mergecast.conformance.harness import Harness
 
-_Performer = TypeVar("_Performer", bound=Callable[..., Awaitable[None]])
+_CaseFunction = TypeVar("_CaseFunction", bound=Callable[..., Awaitable[None]])
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Case:
     description: str
     subject: str
     """The id that the agent under test is given."""
-    perform: Callable[[Stage], Awaitable[None]]
+    run: Callable[[Harness], Awaitable[None]]
 
 
 CASES: list[Case] = []
@@ -25,14 +25,15 @@ CASES: list[Case] = []
 
 def case(
     id_: str, rules: str, subject: str = "1", **arguments: Any
-) -> Callable[[_Performer], _Performer]:
+) -> Callable[[_CaseFunction], _CaseFunction]:
     """Add the decorated function, described by its docstring. `arguments` are passed to it."""
 
-    def add(perform: _Performer) -> _Performer:
-        description = perform.__doc__ or ""
-        performance = partial(perform, **arguments)
-        CASES.append(Case(id_, tuple(rules.split()), description, subject, performance))
-        return perform
+    def add(run: _CaseFunction) -> _CaseFunction:
+        description = run.__doc__ or ""
+        CASES.append(
+            Case(id_, tuple(rules.split()), description, subject, partial(run, **arguments))
+        )
+        return run
 
     return add
 

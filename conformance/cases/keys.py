@@ -2,87 +2,93 @@
 
 from pathlib import Path
 
+from mergecast.conformance import reference
 from mergecast.conformance.cases.catalog import APPENDIX, case
 from mergecast.conformance.cases.repair import PAPER
-from mergecast.conformance.cases.views import begin
-from mergecast.conformance.play import play
+from mergecast.conformance.cases.views import start_negotiation
+from mergecast.conformance.harness import LATEST, Harness
+from mergecast.conformance.reference import (
+    Seal,
+)
+from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError
-from mergecast.conformance.scene import Scene
-from mergecast.conformance.stage import LATEST, Stage
-from mergecast.protocol.messages import codec, frames
-from mergecast.protocol.messages.models import Bye, Hello, Moves, Probe
-from mergecast.protocol.messages.seal import Seal
+from mergecast.conformance.steps import negotiate
+from mergecast.protocol.messages import codec
+from mergecast.protocol.messages.models import Bye, Moves, Probe
 from mergecast.protocol.messages.topics import Address
 
-_KEY = b"the key of the conformance suite"
+_KEY_FILE = b"the key of the conformance suite\n"
 
 
-def _use_key(stage: Stage) -> None:
-    path = Path(stage.scratch.name) / "key"
-    path.write_bytes(_KEY + b"\n")
-    stage.options["key_file"] = path
-    stage.wire.seal = Seal(_KEY)
+def _use_key(harness: Harness) -> None:
+    path = Path(harness.scratch.name) / "key"
+    path.write_bytes(_KEY_FILE)
+    harness.options["key_file"] = path
+    harness.wire.seal = Seal(reference.key_in(_KEY_FILE))
 
 
 @case("key.negotiation", "K1 K4")
-async def negotiation(stage: Stage) -> None:
+async def negotiation(harness: Harness) -> None:
     """Every message carries its tag, and the agent says goodbye."""
-    _use_key(stage)
-    await stage.start(APPENDIX)
-    await play(stage, stage.script())
-    if not stage.heard(Bye):
+    _use_key(harness)
+    await harness.start(APPENDIX)
+    await negotiate(harness, harness.expected_negotiation())
+    if not harness.heard(Bye):
         raise BrokenRuleError("K4", "a bye before the withdrawal", "none")
 
 
 @case("key.outsider", "K2")
-async def outsider(stage: Stage) -> None:
+async def outsider(harness: Harness) -> None:
     """Announcements with no tag, another key's tag and another topic's tag make no member."""
-    _use_key(stage)
-    await stage.start(APPENDIX, absent=["4"])
-    topic, body = stage.topics.of(Address("9", LATEST)), codec.encode(Hello.holding(1), 1)
-    for forged in (body, Seal(b"other").close(topic, body), Seal(_KEY).close("other", body)):
-        stage.publish("outsider", topic, forged, sealed=False)
-    await stage.catch_up("K2")
-    if stage.heard(Moves):
+    _use_key(harness)
+    await harness.start(APPENDIX, absent=["4"])
+    topic, body = harness.topics.of(Address("9", LATEST)), codec.encode(reference.hello([0]), 1)
+    right_key, other_key = harness.wire.seal, Seal(b"other")
+    for forged in (body, other_key.close(topic, body), right_key.close("other", body)):
+        harness.publish("outsider", topic, forged, sealed=False)
+    await harness.catch_up("K2")
+    if harness.heard(Moves):
         raise BrokenRuleError("K2", "it to go on waiting for its fourth member", "a move")
 
 
 @case("key.forged-withdrawal", "K3")
-async def forged_withdrawal(stage: Stage) -> None:
+async def forged_withdrawal(harness: Harness) -> None:
     """An outsider withdraws a member."""
-    _use_key(stage)
-    script = await begin(stage)
-    stage.publish("outsider", stage.peers["3"].topic, b"", retain=True)
-    probe = await stage.expect("L2", "a probe", Probe)  # later than any settle time
-    if probe.view != script.view:
-        raise BrokenRuleError("K3", f"it to stay in view {script.view}", f"view {probe.view}")
-    await play(stage, script, "K3")
+    _use_key(harness)
+    expected = await start_negotiation(harness)
+    harness.publish("outsider", harness.peers["3"].topic, b"", retain=True)
+    probe = await harness.expect("L2", "a probe", Probe)  # later than any settle time
+    if probe.view != expected.view:
+        raise BrokenRuleError("K3", f"it to stay in view {expected.view}", f"view {probe.view}")
+    await negotiate(harness, expected, "K3")
 
 
 @case("key.bye", "K4")
-async def bye(stage: Stage) -> None:
+async def bye(harness: Harness) -> None:
     """A member says goodbye."""
-    _use_key(stage)
-    await begin(stage)
-    stage.peers["4"].answers = False
-    stage.peers["4"].send(Bye())
-    stage.peers["2"].send(Probe(view=(smaller := stage.script(without=["4"])).view, ask=()))
-    await play(stage, smaller, "K4")
+    _use_key(harness)
+    await start_negotiation(harness)
+    harness.peers["4"].answers = False
+    harness.peers["4"].send(Bye())
+    harness.peers["2"].send(
+        Probe(view=(smaller := harness.expected_negotiation(without=["4"])).view, ask=())
+    )
+    await negotiate(harness, smaller, "K4")
 
 
 @case("repair.with-key", "K1 K2")
-async def frames_with_key(stage: Stage) -> None:
+async def frames_with_key(harness: Harness) -> None:
     """Frames carry tags too. Wrong ones without a tag come first, and must not take their place."""
-    _use_key(stage)
-    scene = Scene(stage, 7)
-    await scene.start(PAPER)
-    script = await scene.negotiate()
-    await scene.agree(script)
-    rows = scene.rows(script, stage.peers)
+    _use_key(harness)
+    repair = RepairRun(harness, 7)
+    await repair.start(PAPER)
+    expected = await repair.negotiate()
+    await repair.agree(expected)
+    rows = repair.rows(expected, harness.peers)
     for row in rows:
-        forged = frames.encode(row._replace(payload=row.payload[::-1]))
-        stage.publish("outsider", stage.topics.data, forged, sealed=False)
-    scene.send(rows)
-    await scene.expect_frames("D4", scene.rows(script, [stage.id]))
-    await scene.expect_finished(script, "K2")
-    await scene.conclude(script)
+        forged = reference.encode_frame(row._replace(payload=row.payload[::-1]))
+        harness.publish("outsider", harness.topics.data, forged, sealed=False)
+    repair.send(rows)
+    await repair.expect_frames("D4", repair.rows(expected, [harness.id]))
+    await repair.expect_finished(expected, "K2")
+    await repair.conclude(expected)

@@ -4,44 +4,49 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mergecast.agents.udp import MulticastSocket, joined
+from mergecast.conformance import reference
 from mergecast.conformance.cases.catalog import case
+from mergecast.conformance.expected import ExpectedNegotiation
+from mergecast.conformance.harness import Harness
+from mergecast.conformance.reference import (
+    FIRST_REPAIR,
+    Datagram,
+    DatagramCodec,
+)
+from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError
-from mergecast.conformance.scene import Scene
-from mergecast.conformance.script import Script
-from mergecast.conformance.stage import Stage
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Hello, Nack, Progress, Reception
-from mergecast.protocol.multicast.blocks import FIRST_REPAIR, blocks_of, repair_symbols, sources_of
 
 _PIECES = 100  # one generation, and one block of five symbols
 
 
-class _Air:
+class _MulticastRun:
     """Seat 0 has every piece and seat 1 none. The subject is in either."""
 
-    def __init__(self, stage: Stage, udp: MulticastSocket) -> None:
-        self.stage, self.scene = stage, Scene(stage, _PIECES)
-        self._udp, self._codec = udp, DatagramCodec(stage.swarm, None)
+    def __init__(self, harness: Harness, udp: MulticastSocket) -> None:
+        self.harness, self.repair = harness, RepairRun(harness, _PIECES)
+        self._udp, self._codec = udp, DatagramCodec(harness.swarm, None)
         self._heard: list[Datagram] = []
         self._seq = 0
         udp.watch(self._take)
 
-    async def agree(self) -> Script:
-        await self.scene.start({"1": range(_PIECES), "2": []})
-        announced, group = self.stage.heard(Hello)[-1].multicast, self.stage.options["multicast"]
+    async def agree(self) -> ExpectedNegotiation:
+        await self.repair.start({"1": range(_PIECES), "2": []})
+        announced, group = (
+            self.harness.heard(Hello)[-1].multicast,
+            self.harness.options["multicast"],
+        )
         if announced != group:
             raise BrokenRuleError("U1", f"a hello with multicast {group}", str(announced))
-        script = await self.scene.negotiate()
-        await self.scene.agree(script)
-        stream = b"".join(row.payload for row in self.scene.rows(script, ["1"]))
-        (block,) = blocks_of([len(stream)])
-        sources, repairs = sources_of(block, stream), [FIRST_REPAIR, FIRST_REPAIR + 1]
-        rows = [*sources, *repair_symbols(sources, repairs)]
-        positions = [*range(block.symbols), *repairs]
-        self.symbols = {at: row.tobytes() for at, row in zip(positions, rows, strict=True)}
-        self._view = bytes.fromhex(script.view)[:8]
-        return script
+        expected = await self.repair.negotiate()
+        await self.repair.agree(expected)
+        stream = b"".join(row.payload for row in self.repair.rows(expected, ["1"]))
+        (block,) = reference.blocks_of([len(stream)])
+        positions = [*range(block.symbols), FIRST_REPAIR, FIRST_REPAIR + 1]
+        self.symbols = {at: reference.symbol(block, stream, at) for at in positions}
+        self._view = reference.short_view(expected.view)
+        return expected
 
     def send(self, position: int | None, *, lost: bool = False) -> None:
         """A symbol, or a beacon. A forgery for another view goes ahead of each."""
@@ -59,7 +64,7 @@ class _Air:
             return is_ours and bool(datagram.symbol) and datagram.position == position
 
         name = "a beacon after block 0" if position is None else f"symbol {position} of block 0"
-        found = await self.stage.until(rule, name, lambda: next(filter(fits, self._heard), None))
+        found = await self.harness.until(rule, name, lambda: next(filter(fits, self._heard), None))
         if position is not None and found.symbol != self.symbols[position]:
             raise BrokenRuleError(rule, f"{name} as specified", "other bytes")
         return found
@@ -70,65 +75,70 @@ class _Air:
                 self._heard.append(self._codec.decode(payload))
             except MessageError:
                 continue  # other cases share the group
-        self.stage.wire.stir()
+        self.harness.wire.wake()
 
 
 @contextmanager
-def _on_air(stage: Stage) -> Iterator[_Air]:
-    assert stage.setup.channel
-    stage.options |= {"multicast": str(stage.setup.channel), "interface": stage.setup.interface}
-    with joined(stage.setup.channel, stage.setup.interface) as udp:
-        yield _Air(stage, udp)
+def _multicast_run(harness: Harness) -> Iterator[_MulticastRun]:
+    assert harness.setup.channel
+    harness.options |= {
+        "multicast": str(harness.setup.channel),
+        "interface": harness.setup.interface,
+    }
+    with joined(harness.setup.channel, harness.setup.interface) as udp:
+        yield _MulticastRun(harness, udp)
 
 
 @case("multicast.sends", "U1 U2 U3")
-async def sends(stage: Stage) -> None:
+async def sends(harness: Harness) -> None:
     """The agent sends a block, then beacons, and two repair symbols when two are reported lost."""
-    with _on_air(stage) as air:
-        script = await air.agree()
+    with _multicast_run(harness) as multicast:
+        expected = await multicast.agree()
         for position in range(5):
-            await air.expect("U2", position)
-        seq = (await air.expect("U2", None)).seq
+            await multicast.expect("U2", position)
+        seq = (await multicast.expect("U2", None)).seq
         lost = Reception(seat=0, seq=seq, received=max(0, seq - 2), blocks=((0, 2),))
-        stage.peers["2"].send(Nack(view=script.view, senders=(lost,)))
+        harness.peers["2"].send(Nack(view=expected.view, senders=(lost,)))
         for position in (FIRST_REPAIR, FIRST_REPAIR + 1):
-            await air.expect("U3", position)
-        await air.scene.conclude(script)
+            await multicast.expect("U3", position)
+        await multicast.repair.conclude(expected)
 
 
 @case("multicast.receives", "U4", "2")
-async def receives(stage: Stage) -> None:
+async def receives(harness: Harness) -> None:
     """Two symbols are lost, among strays. The agent reports that, and decodes the repairs."""
-    with _on_air(stage) as air:
-        script = await air.agree()
+    with _multicast_run(harness) as multicast:
+        expected = await multicast.agree()
         for position in range(5):
-            air.send(position, lost=position in (1, 4))
-        air.send(None)
+            multicast.send(position, lost=position in (1, 4))
+        multicast.send(None)
         wanted = (Reception(seat=0, seq=6, received=4, blocks=((0, 2),)),)
-        await stage.expect("U4", f"a nack of {wanted}", Nack, lambda nack: nack.senders == wanted)
+        await harness.expect("U4", f"a nack of {wanted}", Nack, lambda nack: nack.senders == wanted)
         for position in (FIRST_REPAIR, FIRST_REPAIR + 1):
-            air.send(position)
-        await air.scene.expect_finished(script, "U4")
-        await air.scene.conclude(script)
+            multicast.send(position)
+        await multicast.repair.expect_finished(expected, "U4")
+        await multicast.repair.conclude(expected)
 
 
 @case("multicast.unheard", "U5", "2")
-async def unheard(stage: Stage) -> None:
+async def unheard(harness: Harness) -> None:
     """No datagram arrives. The agent says so, and takes the rows on its own topic."""
-    with _on_air(stage) as air:
-        script = await air.agree()
-        air.scene.report(script, done=0)
-        await stage.expect("U5", "progress with unheard", Progress, lambda p: p.unheard == (0,))
-        air.scene.send(air.scene.rows(script, ["1"]), stage.topics.to(stage.address))
-        await air.scene.conclude(script)
+    with _multicast_run(harness) as multicast:
+        expected = await multicast.agree()
+        multicast.repair.report(expected, done=0)
+        await harness.expect("U5", "progress with unheard", Progress, lambda p: p.unheard == (0,))
+        multicast.repair.send(
+            multicast.repair.rows(expected, ["1"]), harness.topics.to(harness.address)
+        )
+        await multicast.repair.conclude(expected)
 
 
 @case("multicast.relays", "U6")
-async def relays(stage: Stage) -> None:
+async def relays(harness: Harness) -> None:
     """A peer says that the agent's datagrams do not arrive."""
-    with _on_air(stage) as air:
-        script = await air.agree()
-        await air.expect("U2", 0)
-        air.scene.report(script, done=0, unheard=(0,))
-        await air.scene.expect_frames("U6", air.scene.rows(script, ["1"]))
-        await air.scene.conclude(script)
+    with _multicast_run(harness) as multicast:
+        expected = await multicast.agree()
+        await multicast.expect("U2", 0)
+        multicast.repair.report(expected, done=0, unheard=(0,))
+        await multicast.repair.expect_frames("U6", multicast.repair.rows(expected, ["1"]))
+        await multicast.repair.conclude(expected)

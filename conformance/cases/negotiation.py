@@ -3,9 +3,16 @@
 from collections.abc import Mapping, Sequence
 
 from mergecast.conformance.cases.catalog import APPENDIX, FIGURE_1, case
-from mergecast.conformance.play import expect_accept, finish, moves_made, play, play_lines, say
+from mergecast.conformance.harness import Harness
 from mergecast.conformance.rules import BrokenRuleError
-from mergecast.conformance.stage import Stage
+from mergecast.conformance.steps import (
+    expect_accept,
+    finish,
+    moves_made,
+    negotiate,
+    send_move,
+    take_turns,
+)
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.planning.preferences import UNIT_PRICE
 
@@ -54,10 +61,10 @@ SHRINKING = {
 @case("search.last-share", "N8 N4", "14", holdings=RING)
 @case("search.listener", "N5", "3", holdings=RING)
 @case("search.minimal-set", "N8 N4", "7", holdings=SHRINKING)
-async def honest(stage: Stage, holdings: Mapping[str, Sequence[int]]) -> None:
+async def honest(harness: Harness, holdings: Mapping[str, Sequence[int]]) -> None:
     """With honest peers, every move is the specified one."""
-    await stage.start(holdings)
-    await play(stage, stage.script())
+    await harness.start(holdings)
+    await negotiate(harness, harness.expected_negotiation())
 
 
 for _seat in FIGURE_1:
@@ -67,47 +74,49 @@ for _seat in FIGURE_1:
 
 
 @case("order.waits-for-offers", "N2", "3")
-async def waits_for_offers(stage: Stage) -> None:
+async def waits_for_offers(harness: Harness) -> None:
     """One member's first offer is late, and the agent makes no second move until it comes."""
-    await stage.start(APPENDIX)
-    script = stage.script()
-    late = next(line for line in script.lines if line.speaker == "4")
-    await play_lines(stage, script, [x for x in script.lines if not x.move.step and x != late])
-    await stage.catch_up("N2", script.view)
-    if early := [move for move in moves_made(stage) if move.step]:
+    await harness.start(APPENDIX)
+    expected = harness.expected_negotiation()
+    late = next(turn for turn in expected.turns if turn.sender == "4")
+    await take_turns(
+        harness, expected, [turn for turn in expected.turns if not turn.move.step and turn != late]
+    )
+    await harness.catch_up("N2", expected.view)
+    if early := [move for move in moves_made(harness) if move.step]:
         raise BrokenRuleError("N2", "no move past step 0 yet", early[0].model_dump_json())
-    await play(stage, script)
+    await negotiate(harness, expected)
 
 
 @case("order.reversed", "N9", "4")
-async def reversed_order(stage: Stage) -> None:
+async def reversed_order(harness: Harness) -> None:
     """Each peer's moves all arrive at once, the peers in reverse, and are never repeated."""
-    await stage.start(APPENDIX)
-    script = stage.script()
-    own = [line for line in script.lines if line.speaker == stage.id]
-    await play_lines(stage, script, own[:1])
-    for line in sorted(script.lines, key=lambda line: line.speaker, reverse=True):
-        if line not in own:
-            stage.peers[line.speaker].answers = False
-            say(stage, script, line)
-    await play_lines(stage, script, own, "N9")
-    await expect_accept(stage, script, "N9")
-    await finish(stage, script)
+    await harness.start(APPENDIX)
+    expected = harness.expected_negotiation()
+    own = [turn for turn in expected.turns if turn.sender == harness.id]
+    await take_turns(harness, expected, own[:1])
+    for turn in sorted(expected.turns, key=lambda turn: turn.sender, reverse=True):
+        if turn not in own:
+            harness.peers[turn.sender].answers = False
+            send_move(harness, expected, turn)
+    await take_turns(harness, expected, own, "N9")
+    await expect_accept(harness, expected, "N9")
+    await finish(harness, expected)
 
 
 @case("preference.cheapest", "P1 P2", "3", prices={"1": 5_000_000, "2": 500_000}, own=2.5)
 @case("preference.fairest", "P2", "3", fair="4")
 @case("preference.both", "P2", "3", prices={"1": 2_000_000}, fair="2")
 async def preferences(
-    stage: Stage, prices: Mapping[str, int] | None = None, own: float = 1, fair: str = ""
+    harness: Harness, prices: Mapping[str, int] | None = None, own: float = 1, fair: str = ""
 ) -> None:
     """Members announce prices, or ask for fairness, and the last merge's rates follow."""
     holdings = {"1": [1, 2, 3, 4], "2": [1, 2, 3, 5], "3": [1, 2, 4, 5], "4": [1]}
-    await stage.start(holdings, absent=holdings, cost=own)
-    if (announced := stage.heard(Hello)[0].cost) != own * UNIT_PRICE:
+    await harness.start(holdings, absent=holdings, cost=own)
+    if (announced := harness.heard(Hello)[0].cost) != own * UNIT_PRICE:
         raise BrokenRuleError("P1", f"cost {own * UNIT_PRICE:.0f}", f"cost {announced}")
-    for id_, peer in stage.peers.items():
+    for id_, peer in harness.peers.items():
         terms = {"cost": (prices or {}).get(id_, UNIT_PRICE), "fair": id_ == fair}
         peer.hello = peer.hello.model_copy(update=terms)
         peer.announce()
-    await play(stage, stage.script(), "P2")
+    await negotiate(harness, harness.expected_negotiation(), "P2")

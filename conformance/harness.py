@@ -12,14 +12,13 @@ from urllib.parse import quote
 
 from mergecast.broker import BrokerAddress, BrokerError
 from mergecast.broker.connection import Connection, connect
-from mergecast.conformance.peers import Puppet
+from mergecast.conformance import reference
+from mergecast.conformance.expected import Dealer, ExpectedNegotiation
+from mergecast.conformance.peers import Peer
 from mergecast.conformance.rules import BrokenRuleError
-from mergecast.conformance.script import Script
 from mergecast.conformance.subject import Subject
 from mergecast.conformance.tap import Published, Tap
 from mergecast.conformance.wire import Fields, Wire
-from mergecast.protocol import bitmaps
-from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.messages.models import Hello, Message, Probe
 from mergecast.protocol.messages.topics import Address, Topics
@@ -41,17 +40,17 @@ class Setup:
     interface: str = "127.0.0.1"
 
 
-class Stage:
+class Harness:
     def __init__(self, setup: Setup, subject_id: str) -> None:
         self.swarm = f"conformance-{secrets.token_hex(6)}"
         self.topics = Topics(self.swarm)
         self.id = subject_id
         self.wire = Wire(self.topics, subject_id)
         self.tap = Tap(setup.broker, self._from_subject)
-        self.peers: dict[str, Puppet] = {}
+        self.peers: dict[str, Peer] = {}
         self.subject: Subject | None = None
         self.options: dict[str, object] = {}
-        self.layout: Layout | None = None
+        self.deal: Dealer | None = None
         """Set by cases that move data."""
         self.setup = setup
         self._outbox: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
@@ -76,15 +75,15 @@ class Stage:
             if sender.done() and not sender.cancelled():
                 sender.result()
 
-    # Setting the scene
+    # Setting up
 
     def add_peer(
         self, id_: str, has: Iterable[int], incarnation: str = EARLIEST, **fields: object
-    ) -> Puppet:
+    ) -> Peer:
         address = Address(id_, incarnation)
-        hello = Hello.holding(bitmaps.from_numbers(has), **fields)
+        hello = reference.hello(has, **fields)
         self.wire.inboxes.add(self.topics.to(address))
-        self.peers[id_] = Puppet(address, hello, self.topics.of(address), self._from_peer)
+        self.peers[id_] = Peer(address, hello, self.topics.of(address), self._from_peer)
         return self.peers[id_]
 
     async def start(
@@ -94,9 +93,8 @@ class Stage:
         has = holdings[self.id]
         await self.launch({"has": ",".join(map(str, has)), "expect": len(holdings), **options})
         hello = await self.expect("V1", "a hello", Hello)
-        if hello.bitmap != bitmaps.from_numbers(has):
-            observed = f"packets {bitmaps.to_numbers(hello.bitmap)}"
-            raise BrokenRuleError("V1", f"packets {list(has)}", observed)
+        if (announced := reference.packets_of(hello)) != sorted(has):
+            raise BrokenRuleError("V1", f"packets {list(has)}", f"packets {announced}")
         for id_, packets in holdings.items():
             if id_ != self.id:
                 peer = self.add_peer(id_, packets)
@@ -119,19 +117,19 @@ class Stage:
         words = [*self.setup.command]
         for name, value in {**given, **self.options, **options}.items():
             words += [f"--{name.replace('_', '-')}", str(value)]
-        self.subject = Subject([*words, "--json"], self.wire.stir)
+        self.subject = Subject([*words, "--json"], self.wire.wake)
 
     @property
     def address(self) -> Address:
         assert self.wire.subject, "the subject has announced itself"
         return self.wire.subject
 
-    def script(self, *, without: Iterable[str] = ()) -> Script:
+    def expected_negotiation(self, *, without: Iterable[str] = ()) -> ExpectedNegotiation:
         """For the view of the subject, as last announced, and its peers."""
         members = {
             peer.address: peer.hello for id_, peer in self.peers.items() if id_ not in without
         }
-        return Script.of({**members, self.address: self.heard(Hello)[-1]}, self.layout)
+        return ExpectedNegotiation.of({**members, self.address: self.heard(Hello)[-1]}, self.deal)
 
     # Expectations
 
@@ -212,7 +210,7 @@ class Stage:
         if retain:
             self._retained.add(topic)
 
-    def _from_peer(self, peer: Puppet, payload: bytes, retain: bool) -> None:
+    def _from_peer(self, peer: Peer, payload: bytes, retain: bool) -> None:
         self.publish(f"peer {peer.address.id}", peer.topic, payload, retain)
 
     def _from_subject(self, published: Published) -> None:

@@ -1,0 +1,146 @@
+"""All that the suite computes about data: packets, generations, rows, frames, symbols and tags.
+
+Much of it is the product's code, and this is the only module of the suite that may import that.
+A mistake that both share is caught by tests/vectors, which holds each function here to
+docs/vectors.json.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mergecast.protocol import Manifest, bitmaps
+from mergecast.protocol.coding import generations, kernel
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
+from mergecast.protocol.messages.digests import plan as plan_digest
+from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import decode as decode_frame
+from mergecast.protocol.messages.frames import encode as encode_frame
+from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.multicast import blocks
+from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, blocks_of
+
+# Passed on as they are.
+__all__ = [
+    "FIRST_REPAIR",
+    "Datagram",
+    "DatagramCodec",
+    "Frame",
+    "Kind",
+    "Seal",
+    "blocks_of",
+    "decode_frame",
+    "encode_frame",
+    "plan_digest",
+]
+
+Piece: TypeAlias = tuple[int, int, int]
+"""A file's number in the manifest, an offset and a length."""
+
+
+def hello(packets: Iterable[int], **fields: Any) -> Hello:
+    return Hello.holding(bitmaps.from_numbers(packets), **fields)
+
+
+def packets_of(announcement: Hello) -> list[int]:
+    return bitmaps.to_numbers(announcement.bitmap)
+
+
+def manifest_digest(manifest: bytes) -> str:
+    """Raises `InputError` if the bytes are no manifest."""
+    return Manifest.from_bytes(manifest).digest
+
+
+class Numbering:
+    """A manifest's packets."""
+
+    def __init__(self, manifest: bytes) -> None:
+        self._layout = Layout(Manifest.from_bytes(manifest))
+        self.packets: list[list[Piece]] = [
+            [(each.file, each.offset, each.length) for each in packet]
+            for packet in self._layout.packets
+        ]
+
+    def pieces_in(self, packets: Iterable[int]) -> set[Piece]:
+        return {piece for number in packets for piece in self.packets[number]}
+
+    def announced(self, intact: Collection[Piece]) -> list[int]:
+        """The has-set of an agent that holds these pieces."""
+        held = (n for n, pieces in enumerate(self.packets) if all(p in intact for p in pieces))
+        return bitmaps.to_numbers(self._layout.normalized(bitmaps.from_numbers(held)))
+
+    def deal(self, has_sets: Sequence[int]) -> list[tuple[int, ...]]:
+        """The packets of each generation."""
+        dealt = generations.deal(has_sets, self._layout.lacked(has_sets), self._layout.capacity)
+        return [generation.packets for generation in dealt]
+
+
+@dataclass(frozen=True)
+class Generation:
+    view: str
+    number: int
+    packets: Sequence[int]
+    has_sets: Sequence[int]
+    """Each seat's columns."""
+    rates: Sequence[int]
+
+    def first_good_seed(self, seat: int, start: int) -> int:
+        return self._code().first_good_seed(seat, start)
+
+    def coded_frames(self, seat: int, seed: int, packets: Sequence[bytes]) -> list[Frame]:
+        """What this seat sends, given the bytes of every column."""
+        rows = combine(list(map(bytes, self._code().rows(seat, seed))), packets)
+        return [
+            Frame(Kind.CODED, self.view, seat, self.number, position, row)
+            for position, row in enumerate(rows)
+        ]
+
+    def _code(self) -> generations.Code:
+        dealt = generations.Generation(tuple(self.packets), tuple(self.has_sets))
+        return generations.Code(self.view, self.number, dealt, tuple(self.rates))
+
+
+def combine(coefficients: Sequence[bytes], packets: Sequence[bytes]) -> list[bytes]:
+    """A sum in the field for each row of coefficients. Packets are padded to the longest."""
+    length = max(map(len, packets))
+    padded = b"".join(packet.ljust(length, b"\0") for packet in packets)
+    factors = np.frombuffer(b"".join(coefficients), np.uint8).reshape(-1, len(packets))
+    sums = kernel.multiply(factors, np.frombuffer(padded, np.uint8).reshape(-1, length))
+    return [row.tobytes() for row in sums]
+
+
+def window_end(piece_size: int, rows: Sequence[int], start: int) -> int:
+    """The first generation past the window from `start`. `rows` counts those of all senders."""
+    most_rows = min(512, (32 << 20) // piece_size)
+    ends = range(start, min(start + 16, len(rows)) + 1)
+    return max(end for end in ends if sum(rows[start:end]) <= most_rows)
+
+
+def manifest_part(digest: str, manifest: bytes, offset: int) -> Frame:
+    """All of the manifest from `offset` on."""
+    return Frame(Kind.MANIFEST, digest[:32], 0, len(manifest), offset, manifest[offset:])
+
+
+def chunk(view: str, seat: int, number: int, frame: bytes, offset: int, size: int) -> Frame:
+    payload = len(frame).to_bytes(4) + frame[offset : offset + size]
+    return Frame(Kind.CHUNK, view, seat, number, offset, payload)
+
+
+def symbol(block: Block, stream: bytes, position: int) -> bytes:
+    """`stream` is the sender's rows of the block's generation, end to end."""
+    sources = blocks.sources_of(block, stream)
+    is_source = position < FIRST_REPAIR
+    return bytes(sources[position] if is_source else blocks.repair_symbols(sources, [position])[0])
+
+
+def short_view(view: str) -> bytes:
+    """As datagrams name it."""
+    return bytes.fromhex(view)[:8]
+
+
+def key_in(key_file: bytes) -> bytes:
+    return key_file.strip()

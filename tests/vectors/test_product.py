@@ -1,0 +1,221 @@
+"""The product gives the outputs of docs/vectors.json. Each section has a function of its name."""
+
+import json
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from mergecast.cli.keys import read_key
+from mergecast.cli.terminal import Terminal
+from mergecast.protocol import Manifest
+from mergecast.protocol import bitmaps as bits
+from mergecast.protocol.carrying.chunks import chunk_of
+from mergecast.protocol.coding import field, generations, kernel
+from mergecast.protocol.coding.generations import Code, Generation
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.limits import LAST_SEED
+from mergecast.protocol.messages import digests
+from mergecast.protocol.messages import frames as framing
+from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
+from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.multicast import blocks as erasure
+from mergecast.protocol.names import seat_order
+from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
+from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer.exchange import Exchange
+from support import vectors
+from support.vectors import SECTIONS, bitmap, outputs, worked_out
+
+
+@pytest.mark.parametrize("section", SECTIONS)
+def test_the_product_gives_the_frozen_outputs(section):
+    assert worked_out(section, globals()) == outputs(section)
+
+
+@pytest.mark.parametrize(
+    ("section", "owner", "name", "mistake"),
+    [
+        ("dealing", generations, "_LACK_PER_GENERATION", 32),
+        ("views", digests, "VERSION", 2),
+        ("rows", kernel, "POLYNOMIAL", 0x11B),
+        ("symbols", erasure, "INVERSE", np.arange(256, dtype=np.uint8)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_planted_mistake_is_caught(monkeypatch, section, owner, name, mistake):
+    monkeypatch.setattr(owner, name, mistake)
+    assert worked_out(section, globals()) != outputs(section)
+
+
+def _seating(manifest, members):
+    def announced(id, incarnation, has, **terms):  # noqa: A002
+        return Address(id, incarnation), Hello.holding(bitmap(has), manifest=manifest, **terms)
+
+    by_seat = sorted(members, key=lambda member: seat_order(member["id"]))
+    return Seating(dict(announced(**member) for member in by_seat))
+
+
+def _layout(piece_size, file_sizes):
+    return Layout(Manifest.from_bytes(vectors.manifest_bytes(piece_size, file_sizes)))
+
+
+def _code(view, generation, columns, held, rates):
+    dealt = Generation(tuple(range(columns)), tuple(map(bitmap, held)))
+    return Code(view, generation, dealt, tuple(rates))
+
+
+def bitmaps(packets):
+    hello = Hello.holding(bits.from_numbers(packets))
+    assert bits.to_numbers(hello.bitmap) == packets
+    return {"hex": bits.to_bytes(hello.bitmap).hex(), "has": hello.has, "size": hello.size}
+
+
+def views(manifest, members):
+    seating = _seating(manifest, members)
+    return {"seats": seating.ids, "view": seating.digest}
+
+
+def plans(manifest, members, columns):
+    seating = _seating(manifest, members)
+    problems = [seating.has_sets] if columns is None else []
+    for dealt in columns or ():
+        masks = [bits.to_mask(has, max(has.bit_length(), *dealt) + 1) for has in seating.has_sets]
+        problems.append([bits.from_mask(mask[dealt]) for mask in masks])
+    ends = [_negotiated(seating, *problem) for problem in enumerate(problems)]
+    plan = digests.plan(seating.digest, [history for history, _ in ends])
+    return {"view": seating.digest, "generations": [result for _, result in ends], "plan": plan}
+
+
+def _negotiated(seating, generation, has_sets):
+    view, count = seating.digest, len(seating)
+    members = [
+        IterativeMerging(view, generation, has_sets, n, EarlyMoveBudget(count), seating.preferences)
+        for n in range(count)
+    ]
+    first = members[0]
+    histories = {0: first.history}
+    while not first.partition.is_whole:
+        for seat, member in enumerate(members):
+            member.advance()
+            for move in member.take_own_moves():
+                histories[move.step] = move.history
+                for listener in members:
+                    listener.receive(seat, move)
+    histories[first.step] = first.history
+    merges = [
+        {"seats": part.members, "alpha": alpha, "rates": part.rates, "history": histories[step]}
+        for step, (part, alpha, _) in enumerate(first.partition.steps, 1)
+    ]
+    return first.history, {"start": histories[0], "merges": merges, "rates": first.partition.rates}
+
+
+def manifests(manifest):
+    return {"digest": Manifest.from_bytes(json.dumps(manifest).encode()).digest}
+
+
+def packets(piece_size, file_sizes):
+    layout = _layout(piece_size, file_sizes)
+    return {
+        "packets": [[(e.file, e.offset, e.length) for e in packet] for packet in layout.packets],
+        "singles": [(single, pack) for pack, each in layout.singles.items() for single in each],
+    }
+
+
+def announcements(piece_size, file_sizes, damaged):
+    def holds(extent):
+        byte = b"?" if [extent.file, extent.offset] in damaged else b"\0"
+        return layout.matches(extent, byte * extent.length)
+
+    layout = _layout(piece_size, file_sizes)
+    found = jobs.scan(layout, range(layout.piece_count), SimpleNamespace(holds=holds))
+    return {"has": bits.to_numbers(layout.normalized(found.gained))}
+
+
+def dealing(piece_size, file_sizes, has):
+    layout, has_sets = _layout(piece_size, file_sizes), list(map(bitmap, has))
+    dealt = generations.deal(has_sets, layout.lacked(has_sets), layout.capacity)
+    return {"columns": [generation.packets for generation in dealt]}
+
+
+def windows(piece_size, rows):
+    ledger = SimpleNamespace(layout=_layout(piece_size, []))
+    exchange = SimpleNamespace(_ledger=ledger, _totals=rows)
+    return {"ends": [Exchange._window(exchange, start).stop for start in range(len(rows))]}
+
+
+def products(a, b):
+    return {"product": int(field.PRODUCT[a, b]), "inverse_of_a": int(field.INVERSE[a])}
+
+
+def coefficients(view, generation, seed, seat, columns, held, rate):
+    code = _code(view, generation, columns, [held] * (seat + 1), [rate] * (seat + 1))
+    return {"coefficients": [row.tobytes().hex() for row in code.rows(seat, seed)]}
+
+
+def seeds(view, generation, columns, held, rates):
+    code, every = _code(view, generation, columns, held, rates), range(LAST_SEED + 1)
+    seats = range(len(held))
+    return {"bad_seeds": [[s for s in every if code.first_good_seed(j, s) != s] for j in seats]}
+
+
+def rows(view, generation, seed, seat, held, rate, packets):
+    """No manifest has pieces as short as these packets, so each stands for a file."""
+    files = list(map(bytes.fromhex, packets))
+    extents = [(SimpleNamespace(file=n, length=len(data)),) for n, data in enumerate(files)]
+    layout = SimpleNamespace(packets=extents, length=lambda packet: len(files[packet]))
+    store = SimpleNamespace(read=lambda extent: files[extent.file])
+    code = _code(view, generation, len(files), [held] * (seat + 1), [rate] * (seat + 1))
+    sent = jobs.encode(layout, code, seed, seat, store).payloads
+    return {"rows": [row.hex() for row in sent.values()]}
+
+
+def frames(kind, digest, seat, generation, position, payload):
+    frame = framing.Frame(kind, digest, seat, generation, position, bytes.fromhex(payload))
+    assert framing.decode(framing.encode(frame)) == frame
+    return {"frame": framing.encode(frame).hex()}
+
+
+def chunks(view, seat, first_number, step, frame):
+    whole = bytes.fromhex(frame)
+    starts = enumerate(range(0, len(whole), step), first_number)
+    cut = [chunk_of(view, seat, number, whole, start, step) for number, start in starts]
+    return {"chunks": [framing.encode(chunk).hex() for chunk in cut]}
+
+
+def blocks(bytes_by_generation):
+    found = []
+    for block in erasure.blocks_of(bytes_by_generation):
+        left = bytes_by_generation[block.generation] - block.offset
+        length = min(left, block.symbols * block.symbol_bytes)
+        found.append((block.generation, length, block.symbols, block.symbol_bytes))
+    return {"blocks": found}
+
+
+def symbols(block_bytes, position):
+    (block,) = erasure.blocks_of([block_bytes])
+    sources = erasure.sources_of(block, vectors.filler(block_bytes))
+    if position < erasure.FIRST_REPAIR:
+        return vectors.described(sources[position].tobytes())
+    return vectors.described(erasure.repair_symbols(sources, [position]).tobytes())
+
+
+def datagrams(swarm, key, view, symbol, **header):
+    codec = DatagramCodec(swarm, key and bytes.fromhex(key))
+    datagram = Datagram(view=bytes.fromhex(view)[:8], symbol=bytes.fromhex(symbol), **header)
+    assert codec.decode(codec.encode(datagram)) == datagram
+    return {"datagram": codec.encode(datagram).hex()}
+
+
+def tags(key_file, topic, payload):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "key")).write_bytes(bytes.fromhex(key_file))
+        key = read_key(path, Terminal())
+    sealed = Seal(key).close(topic, bytes.fromhex(payload))
+    assert Seal(key).open(topic, sealed).hex() == payload
+    return {"key": key.hex(), "tag": sealed.hex().removeprefix(payload)}

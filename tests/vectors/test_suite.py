@@ -1,0 +1,172 @@
+"""The conformance suite gives the outputs of docs/vectors.json, by the functions that its cases
+use. Each section has a function of its name."""
+
+import base64
+import json
+
+import pytest
+
+from mergecast.conformance import reference
+from mergecast.conformance.expected import ExpectedNegotiation
+from mergecast.conformance.reference import Datagram, DatagramCodec, Frame, Generation, Kind
+from mergecast.protocol.coding import generations, kernel
+from mergecast.protocol.messages import seal
+from mergecast.protocol.messages.topics import Address
+from support import vectors
+from support.vectors import SECTIONS, bitmap, outputs, worked_out
+
+
+@pytest.mark.parametrize("section", SECTIONS)
+def test_the_suite_gives_the_frozen_outputs(section):
+    assert worked_out(section, globals()) == outputs(section)
+
+
+@pytest.mark.parametrize(
+    ("section", "owner", "name", "mistake"),
+    [
+        ("dealing", generations, "_LACK_PER_GENERATION", 32),
+        ("rows", kernel, "POLYNOMIAL", 0x11B),
+        ("tags", seal, "_tag", lambda *_: bytes(32)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_mistake_shared_with_the_product_is_caught(monkeypatch, section, owner, name, mistake):
+    monkeypatch.setattr(owner, name, mistake)
+    assert worked_out(section, globals()) != outputs(section)
+
+
+def _expected(manifest, members, columns=None):
+    def announced(id, incarnation, has, **terms):  # noqa: A002
+        return Address(id, incarnation), reference.hello(has, manifest=manifest, **terms)
+
+    deal = None if columns is None else lambda _: columns
+    return ExpectedNegotiation.of(dict(announced(**member) for member in members), deal)
+
+
+def _numbering(piece_size, file_sizes):
+    return reference.Numbering(vectors.manifest_bytes(piece_size, file_sizes))
+
+
+def _rows(packets, view, generation, seed, seat, held, rate):
+    has_sets, rates = [bitmap(held)] * (seat + 1), [rate] * (seat + 1)
+    dealt = Generation(view, generation, range(len(packets)), has_sets, rates)
+    return [frame.payload.hex() for frame in dealt.coded_frames(seat, seed, packets)]
+
+
+def bitmaps(packets):
+    hello = reference.hello(packets)
+    assert reference.packets_of(hello) == packets
+    return {"hex": base64.b64decode(hello.has).hex(), "has": hello.has, "size": hello.size}
+
+
+def views(manifest, members):
+    expected = _expected(manifest, members)
+    return {"seats": expected.ids, "view": expected.view}
+
+
+def plans(manifest, members, columns):
+    expected, results = _expected(manifest, members, columns), []
+    for number, plan in enumerate(expected.plans):
+        moves = [turn.move for turn in expected.turns if turn.move.generation == number]
+        histories = {move.step: move.history for move in moves}
+        histories[len(plan.merges)] = expected.histories[number]
+        merges = [
+            {
+                "seats": [expected.ids.index(id_) for id_ in merge.members],
+                "alpha": merge.alpha,
+                "rates": list(merge.rates.values()),
+                "history": histories[step],
+            }
+            for step, merge in enumerate(plan.merges, 1)
+        ]
+        results.append({"start": histories[0], "merges": merges, "rates": [*plan.rates.values()]})
+    return {"view": expected.view, "generations": results, "plan": expected.plan_digest}
+
+
+def manifests(manifest):
+    return {"digest": reference.manifest_digest(json.dumps(manifest).encode())}
+
+
+def packets(piece_size, file_sizes):
+    found = _numbering(piece_size, file_sizes).packets
+    packs = {piece: n for n, pieces in enumerate(found) if len(pieces) > 1 for piece in pieces}
+    singles = [(n, packs[each[0]]) for n, each in enumerate(found) if packs.get(each[0], n) != n]
+    return {"packets": found, "singles": singles}
+
+
+def announcements(piece_size, file_sizes, damaged):
+    numbering = _numbering(piece_size, file_sizes)
+    pieces = numbering.pieces_in(range(len(numbering.packets)))
+    return {"has": numbering.announced({each for each in pieces if [*each[:2]] not in damaged})}
+
+
+def dealing(piece_size, file_sizes, has):
+    return {"columns": _numbering(piece_size, file_sizes).deal(list(map(bitmap, has)))}
+
+
+def windows(piece_size, rows):
+    return {"ends": [reference.window_end(piece_size, rows, start) for start in range(len(rows))]}
+
+
+def products(a, b):
+    (multiples,) = reference.combine([bytes([a])], [bytes(range(256))])
+    return {"product": multiples[b], "inverse_of_a": multiples.index(1)}
+
+
+def coefficients(columns, **sender):
+    """Coding the unit vectors gives back the coefficients."""
+    units = [bytes(column) + b"\1" for column in range(columns)]
+    return {"coefficients": _rows(units, **sender)}
+
+
+def seeds(view, generation, columns, held, rates):
+    dealt = Generation(view, generation, range(columns), list(map(bitmap, held)), rates)
+    every, seats = range(16), range(len(held))
+    return {"bad_seeds": [[s for s in every if dealt.first_good_seed(j, s) != s] for j in seats]}
+
+
+def rows(packets, **sender):
+    return {"rows": _rows(list(map(bytes.fromhex, packets)), **sender)}
+
+
+def frames(kind, digest, seat, generation, position, payload):
+    frame = Frame(Kind(kind), digest, seat, generation, position, bytes.fromhex(payload))
+    if frame.kind is Kind.MANIFEST:
+        frame = reference.manifest_part(digest, bytes(position) + frame.payload, position)
+    assert reference.decode_frame(reference.encode_frame(frame)) == frame
+    return {"frame": reference.encode_frame(frame).hex()}
+
+
+def chunks(view, seat, first_number, step, frame):
+    whole = bytes.fromhex(frame)
+    starts = enumerate(range(0, len(whole), step), first_number)
+    cut = [reference.chunk(view, seat, number, whole, start, step) for number, start in starts]
+    return {"chunks": [reference.encode_frame(chunk).hex() for chunk in cut]}
+
+
+def blocks(bytes_by_generation):
+    found = []
+    for block in reference.blocks_of(bytes_by_generation):
+        stream = b"\1" * bytes_by_generation[block.generation]
+        sources = [reference.symbol(block, stream, at) for at in range(block.symbols)]
+        found.append((block.generation, b"".join(sources).count(1), len(sources), len(sources[0])))
+    return {"blocks": found}
+
+
+def symbols(block_bytes, position):
+    (block,) = reference.blocks_of([block_bytes])
+    return vectors.described(reference.symbol(block, vectors.filler(block_bytes), position))
+
+
+def datagrams(swarm, key, view, symbol, **header):
+    codec = DatagramCodec(swarm, key and bytes.fromhex(key))
+    datagram = Datagram(view=reference.short_view(view), symbol=bytes.fromhex(symbol), **header)
+    assert codec.decode(codec.encode(datagram)) == datagram
+    return {"datagram": codec.encode(datagram).hex()}
+
+
+def tags(key_file, topic, payload):
+    key = reference.key_in(bytes.fromhex(key_file))
+    sealed = reference.Seal(key).close(topic, bytes.fromhex(payload))
+    assert reference.Seal(key).open(topic, sealed).hex() == payload
+    return {"key": key.hex(), "tag": sealed.hex().removeprefix(payload)}
