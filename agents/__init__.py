@@ -1,9 +1,7 @@
 """Agents on asyncio. The names below are the public interface."""
 
-from mergecast.agents.api import negotiate, repair
-from mergecast.agents.disk.describe import describe
-from mergecast.agents.local import negotiate_locally
-from mergecast.agents.results import Agreement, Repair
+from typing import TYPE_CHECKING
+
 from mergecast.protocol.interface.events import (
     Agreed,
     Event,
@@ -15,6 +13,25 @@ from mergecast.protocol.interface.events import (
     Recovered,
     ViewStarted,
 )
+from mergecast.protocol.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from mergecast.agents.api import negotiate, repair
+    from mergecast.agents.disk.describe import describe
+    from mergecast.agents.local import negotiate_locally
+    from mergecast.agents.results import Agreement, Repair
+else:
+    __getattr__, __dir__ = on_first_use(
+        globals(),
+        {
+            "negotiate": ".api",
+            "repair": ".api",
+            "describe": ".disk.describe",
+            "negotiate_locally": ".local",
+            "Agreement": ".results",
+            "Repair": ".results",
+        },
+    )
 
 __all__ = [
     "Agreed",

@@ -11,7 +11,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # unused, but its threads spin as it loads
     gc.disable()  # nothing that is loaded is garbage
     try:
-        from mergecast.cli.main import run
+        from mergecast.cli.main import app_for, run
+
+        app_for(sys.argv[1:])  # loads the command's modules
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     gc.freeze()

@@ -1,6 +1,5 @@
 """How the program ends."""
 
-import asyncio
 import signal
 from collections.abc import Awaitable
 from contextlib import suppress
@@ -8,8 +7,6 @@ from enum import IntEnum
 from typing import TypeVar
 
 import typer
-
-from mergecast.broker.processes import run_on_selector_loop
 
 _Result = TypeVar("_Result")
 
@@ -23,6 +20,10 @@ class Exit(IntEnum):
 
 def run_until_stopped(job: Awaitable[_Result], *, stopping_is_success: bool = False) -> _Result:
     """Run `job`. Ctrl-C or SIGTERM cancels it, so that it cleans up, and then ends the program."""
+    import asyncio  # slow to import, and planning needs none of it
+
+    from mergecast.broker.processes import run_on_selector_loop
+
     received: list[int] = []
 
     async def supervised() -> _Result:

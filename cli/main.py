@@ -2,54 +2,65 @@
 
 import re
 from collections.abc import Sequence
-from importlib.metadata import version
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from mergecast.broker import BrokerError, BrokerSettingError
-from mergecast.cli.commands import (
-    agent,
-    broker,
-    conformance,
-    demo,
-    manifest,
-    planning,
-    swarm,
-    watch,
-)
 from mergecast.cli.exits import Exit
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, MergecastError
 
-app = typer.Typer(
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-for command in (
-    demo.demo,
-    planning.solve,
-    planning.verify,
-    planning.compare,
-    swarm.swarm,
-    agent.agent,
-    manifest.manifest,
-    broker.broker,
-    watch.watch,
-    conformance.conformance,
-):
-    app.command()(command)
+COMMANDS = {
+    "demo": "demo",
+    "solve": "planning",
+    "verify": "planning",
+    "compare": "planning",
+    "swarm": "swarm",
+    "agent": "agent",
+    "manifest": "manifest",
+    "broker": "broker",
+    "watch": "watch",
+    "conformance": "conformance",
+}
+"""In the order of the help. Each is a function of that name, in this module of `commands`."""
+
+
+def app_for(arguments: Sequence[str]) -> typer.Typer:
+    """With only the command that the arguments name, as loading is most of a short run."""
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_mergecast)
+    for name in _commands_needed(arguments):
+        app.command()(getattr(import_module(f"mergecast.cli.commands.{COMMANDS[name]}"), name))
+    return app
+
+
+def _commands_needed(arguments: Sequence[str]) -> list[str]:
+    match arguments:
+        case ["--version"]:
+            return []
+        case [name, *_] if name in COMMANDS:
+            return [name]
+    return list(COMMANDS)  # for the help, or to suggest what was meant
+
+
+def _print_version() -> None:
+    from importlib.metadata import version  # slow to import
+
+    print(f"mergecast {version('mergecast')}")
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"mergecast {version('mergecast')}")
+        _print_version()
         raise typer.Exit
 
 
-@app.callback()
 def _mergecast(
     _: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
@@ -62,15 +73,22 @@ def _mergecast(
 
 
 def run(arguments: Sequence[str]) -> int:
+    if list(arguments) == ["--version"]:  # Typer would load pydantic to parse it
+        _print_version()
+        return Exit.DONE
     Terminal.latest = None
+    app = app_for(arguments)
     try:
         return int(app(list(arguments) or ["--help"], "mergecast", standalone_mode=False) or 0)
     except typer.TyperException as error:
         message, code = f"{error.format_message()} (see --help)", Exit.BAD_INPUT
-    except (InputError, BrokerSettingError) as error:
-        message, code = str(error), Exit.BAD_INPUT
-    except (MergecastError, BrokerError, OSError) as error:
-        message, code = str(error), Exit.FAILED
+    except Exception as error:
+        from mergecast.broker import BrokerError, BrokerSettingError  # brings asyncio and ssl
+
+        if not isinstance(error, MergecastError | BrokerError | BrokerSettingError | OSError):
+            raise
+        is_bad_input = isinstance(error, InputError | BrokerSettingError)
+        message, code = str(error), Exit.BAD_INPUT if is_bad_input else Exit.FAILED
     message = re.sub(r"://\S*@", "://***@", message)  # a stray URL may be quoted, with its login
     (Terminal.latest or Terminal(as_json="--json" in arguments)).error(message)
     return code

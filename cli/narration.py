@@ -1,9 +1,7 @@
 """A live swarm's events, as lines and progress bars for people."""
 
 from collections.abc import Iterable
-from typing import Self
-
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from typing import TYPE_CHECKING, Self
 
 from mergecast.agents import (
     Agreed,
@@ -20,6 +18,9 @@ from mergecast.cli.summary import merge_line
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol.errors import listed
 from mergecast.protocol.wording import counted
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 
 class Narrator:
@@ -68,14 +69,16 @@ class Narrator:
             self._terminal.say(f"{label:<8}{done:,} of {counted(event.total, 'piece')}")
 
     def _draw_bar(self, label: str, done: int, total: int) -> None:
+        from rich import progress  # slow to import, and only a terminal gets a bar
+
         if self._bar and self._bar.tasks[0].description != label:
             self._close_bar()
         if not self._bar:
-            self._bar = Progress(
-                TextColumn(f"{label:<7}"),
-                BarColumn(),
-                MofNCompleteColumn(),
-                TimeRemainingColumn(),
+            self._bar = progress.Progress(
+                progress.TextColumn(f"{label:<7}"),
+                progress.BarColumn(),
+                progress.MofNCompleteColumn(),
+                progress.TimeRemainingColumn(),
                 console=self._terminal.console,
                 transient=True,
                 redirect_stdout=False,  # with --json, the bar is on stderr and the result is not

@@ -2,12 +2,12 @@
 
 import json
 import sys
-from typing import Any, ClassVar, TextIO
-
-from rich.console import Console
-from rich.text import Text
+from typing import TYPE_CHECKING, Any, ClassVar, TextIO
 
 from mergecast.protocol.wording import printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
 
 _PLAIN = str.maketrans(
     {"α": "alpha", "ξ": "xi", "├": "|", "└": "`", "│": "|", "─": "-", "…": "...", "×": "x"}
@@ -40,11 +40,15 @@ class Terminal:
             self.result({**fields, "error": message})
 
 
-def _console(stream: TextIO) -> Console:
+def _console(stream: TextIO) -> "Console":
+    from rich.console import Console  # slow to import, and `--version` needs none of it
+
     return Console(file=stream, soft_wrap=True, highlight=False, markup=False, emoji=False)
 
 
-def _print(console: Console, text: str, style: str) -> None:
+def _print(console: "Console", text: str, style: str) -> None:
+    from rich.text import Text
+
     text = printable(text)
     if not console.encoding.startswith("utf"):
         encoded = text.translate(_PLAIN).encode(console.encoding, "backslashreplace")

@@ -1,15 +1,10 @@
-"""The documents that Mergecast itself writes: plans and manifests."""
+"""Manifests from files."""
 
 from pathlib import Path
 
 from mergecast.agents.api import MANIFEST_DIGEST
-from mergecast.file_readers.text import blaming, parse_json, read_text
-from mergecast.protocol import Manifest, Plan
-
-
-def read_plan(path: str) -> Plan:
-    with blaming(path):
-        return Plan.from_json(parse_json(read_text(path)))
+from mergecast.file_readers.text import blaming, read_text
+from mergecast.protocol import Manifest
 
 
 def read_manifest(path_or_digest: str) -> Manifest | str:

@@ -22,9 +22,9 @@ from mergecast.cli.reading import Encoding, Format, Header, Labels, Transpose
 from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import show_plan
 from mergecast.cli.terminal import Terminal
-from mergecast.file_readers.documents import read_plan
 from mergecast.file_readers.hints import Hints
 from mergecast.file_readers.instances import read_instance, read_problem
+from mergecast.file_readers.plans import read_plan
 from mergecast.protocol import InputError, Instance, Solution
 from mergecast.protocol.planning.methods.catalog import METHODS
 from mergecast.protocol.planning.preferences import Preferences
