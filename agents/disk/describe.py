@@ -50,6 +50,10 @@ def describe(
     if piece_size is not None:
         _check_piece_size(piece_size, version)
     exclusions, tell = Exclusions(exclude), on_event or (lambda _: None)
+    patterns = [paths.escaped(pattern) for pattern in exclusions.patterns]
+    if version == 2:  # An empty manifest shows at once whether the patterns are within limits.
+        empty = {"top": {"mode": 0, "mtime": (0, 0)}, "folders": [], "files": []}
+        _checked(version=2, piece_size=DEFAULT_PIECE_BYTES, exclude=patterns, **empty)
     listing = Listing(os.fspath(folder), version, tell)
     listing.walk(exclusions, leave_out)
     sizes = [status.st_size for status in listing.files.values()]
@@ -64,10 +68,13 @@ def describe(
         fields = _version_1(listing, _hashed(listing, piece_size, Manifest.hash_of, tell))
     else:
         fields = _version_2(listing, _hashed(listing, piece_size, ManifestV2.hash_of, tell))
-        fields["exclude"] = [paths.escaped(pattern) for pattern in exclusions.patterns]
+        fields["exclude"] = patterns
     listing.check_all_was_read()
-    document = {"version": version, "piece_size": piece_size, **fields}
-    # It passes the checks that every reader will make.
+    return _checked(version=version, piece_size=piece_size, **fields)
+
+
+def _checked(**document: Any) -> Manifest:
+    """By the checks that every reader will make."""
     return Manifest.from_bytes(
         json.dumps(document, ensure_ascii=False, separators=(",", ":")).encode() + b"\n"
     )

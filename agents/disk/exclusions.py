@@ -1,6 +1,7 @@
 """Which paths are left out, by patterns as in .gitignore."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
 from mergecast.protocol.errors import InputError, quoted
 
 _FOLDERS_REMEMBERED = 4096
+_MOST_DOUBLE_STARS = 3
+_STAR = "[^/]*"
 
 
 class _Rule(NamedTuple):
@@ -46,13 +49,26 @@ def _rule(pattern: str) -> _Rule | None:
     into an excluded folder. Here each is made to fit whole paths, newlines included."""
     glob = pattern if pattern.endswith("\\ ") else pattern.rstrip(" ")
     only_folders, glob = glob.endswith("/"), glob.removesuffix("/")
+    if glob.split("/").count("**") > _MOST_DOUBLE_STARS:  # Each multiplies the time to match.
+        raise InputError(f"{quoted(pattern, 80)} has ** more than {_MOST_DOUBLE_STARS} times")
     if glob.endswith("/**"):
         glob += "/*"
     try:
         expression, excludes = GitIgnoreSpecPattern.pattern_to_regex(glob)
         if expression is None:
             return None
-        paths = re.compile(expression if expression.startswith("^") else ".+", re.DOTALL)
+        expression = _without_backtracking(expression) if expression.startswith("^") else ".+"
+        with warnings.catch_warnings(action="error", category=FutureWarning):
+            paths = re.compile(expression, re.DOTALL)
+    except FutureWarning:
+        raise InputError(f"{quoted(pattern, 80)} has a class that is not supported") from None
     except (ValueError, re.error):
         raise InputError(f"{quoted(pattern, 80)} is not a pattern as in .gitignore") from None
     return _Rule(paths, only_folders, bool(excludes))
+
+
+def _without_backtracking(expression: str) -> str:
+    """Between two stars the first fit is as good as any. Trying all could take years."""
+    first, *parts = expression.split(_STAR)
+    middle = (_STAR + part if "(?:" in part else f"(?>{_STAR}?{part})" for part in parts[:-1])
+    return "".join([first, *middle, *(_STAR + last for last in parts[-1:])])

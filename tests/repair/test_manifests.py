@@ -92,7 +92,7 @@ def test_links_backups_and_the_manifest_itself_are_left_out(cli, tmp_path):
     first, second = (cli("manifest", tmp_path, "-o", tmp_path / "m", "--json") for _ in range(2))
     assert first.json == second.json
     assert first.json["files"] == 1
-    assert "skipped link" in first.err
+    assert "skipped link, a link; --manifest-version 2 keeps links" in first.err
     assert "skipped pipe" in first.err
 
 
