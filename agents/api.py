@@ -180,7 +180,10 @@ def _repair_result(session: Session, backup: Path | None) -> Repair:
         incomplete_files=tuple(files[n].path for n in ledger.layout.incomplete_files(ledger.has)),
         backup=backup,
         **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
-        rates={id_: sum(plan.rates[id_] for plan in plans) for id_ in first.seating.ids},
+        rates={
+            id_: sum(code.rates[seat] for code in first.negotiator.codes)
+            for seat, id_ in enumerate(first.seating.ids)
+        },
         sum_rate=first.negotiator.sum_rate,
         minimum=plans[0].sum_rate if len(plans) == 1 else merge_all(first.instance.has_sets).alpha,
         uncoded_broadcast=first.instance.uncoded_broadcast,

@@ -20,7 +20,7 @@ FLOORS = [
     {"bitmaps", "errors", "lazy", "limits", "names", "wording"},
     {"coding"},
     {"folders", "planning"},
-    {"messages"},
+    {"messages", "schemes"},
     {"interface"},
     {"carrying"},
     {"multicast"},

@@ -1,20 +1,18 @@
-"""Dealing packets into generations, which bound the cost of coding."""
+"""Generations, which bound the cost of coding, and the rows that are sent for each."""
 
 import hashlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mergecast.protocol import bitmaps
-from mergecast.protocol.coding import field
+from mergecast.protocol.coding import linear
+from mergecast.protocol.coding.dealing import LACK_PER_GENERATION, Lacks, deal_singly, hands_needed
 from mergecast.protocol.coding.field import Matrix
 from mergecast.protocol.limits import LAST_SEED
-
-_LACK_PER_GENERATION = 64
-"""A generation costs lacked × size to code, so a member that lacks much makes them smaller."""
 
 
 @dataclass(frozen=True)
@@ -28,40 +26,49 @@ class Generation:
         return bitmaps.to_mask(self.has_sets[seat], len(self.packets))
 
 
+@dataclass(frozen=True)
+class Pool:
+    """Packets that are yet to be put into generations, and who lacks each."""
+
+    numbers: NDArray[np.int64]
+    lacks: Lacks
+
+    @classmethod
+    def of(cls, has_sets: Sequence[int], packets: int) -> Self:
+        length, numbers = packets.bit_length(), np.array(bitmaps.to_numbers(packets), np.int64)
+        lacks = [~bitmaps.to_mask(has & packets, length)[numbers] for has in has_sets]
+        return cls(numbers, np.array(lacks))
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def part(self, positions: Sequence[int]) -> Self:
+        return type(self)(self.numbers[list(positions)], self.lacks[:, list(positions)])
+
+    def as_generation(self) -> Generation:
+        held = np.packbits(~self.lacks, axis=1, bitorder="little")
+        has_sets = tuple(int.from_bytes(row.tobytes(), "little") for row in held)
+        return Generation(tuple(self.numbers.tolist()), has_sets)
+
+
 def deal(has_sets: Sequence[int], runs: Sequence[int], capacity: int) -> list[Generation]:
     """No generation mixes the packets of two runs."""
-    return [each for packets in runs for each in _deal_run(has_sets, packets, capacity)]
-
-
-def _deal_run(has_sets: Sequence[int], packets: int, capacity: int) -> list[Generation]:
-    """Spread `packets` so that each member's lack is even, which keeps Σ α* near the whole α*."""
-    if not packets:
-        return []
-    length, numbers = packets.bit_length(), np.array(bitmaps.to_numbers(packets))
-    lacks = np.array([~bitmaps.to_mask(has & packets, length)[numbers] for has in has_sets])
-    count = math.ceil(len(numbers) / capacity)
-    if count > 1:
-        count = max(count, math.ceil(lacks.sum(axis=1).max() / _LACK_PER_GENERATION))
-    lacked = np.zeros((len(has_sets), count), np.int64)
-    full = np.zeros(count, np.int64)
-    dealt: list[list[int]] = [[] for _ in range(count)]
-    for position in np.argsort(-lacks.sum(axis=0), kind="stable").tolist():
-        lackers = np.flatnonzero(lacks[:, position])
-        so_far = lacked[lackers]
-        chosen = int((full + (so_far.max(axis=0) << 20) + so_far.sum(axis=0)).argmin())
-        lacked[lackers, chosen] += 1
-        dealt[chosen].append(position)
-        if len(dealt[chosen]) == capacity:
-            full[chosen] = 1 << 40
+    pools = [Pool.of(has_sets, packets) for packets in runs if packets]
     return [
-        Generation(tuple(numbers[hand].tolist()), tuple(map(bitmaps.from_mask, ~lacks[:, hand])))
-        for hand in map(sorted, dealt)
+        pool.part(hand).as_generation()
+        for pool in pools
+        for hand in deal_singly(
+            pool.lacks, hands_needed(pool.lacks, capacity, LACK_PER_GENERATION), capacity
+        )
     ]
 
 
 @dataclass(frozen=True)
 class Code:
-    """A generation with its negotiated rates. Every member can work out every coefficient."""
+    """A generation with its rates. Each row mixes all that its sender holds there.
+
+    Every member can work out every coefficient.
+    """
 
     view: str
     number: int
@@ -71,12 +78,10 @@ class Code:
     def rows(self, seat: int, seed: int) -> Matrix:
         """The coefficients of the frames that this seat sends."""
         held, rate = self.generation.held_by(seat), self.rates[seat]
-        if rate == held.sum():  # it sends all that it has, so mixing would gain nothing
+        if rate == held.sum():  # It sends all that it has, so mixing would gain nothing.
             return np.eye(len(held), dtype=np.uint8)[held]
-        text = f"mergecast/1 coefficients\n{self.view}\n{self.number}\n{seed}\n{seat}\n"
-        stream = hashlib.shake_128(text.encode()).digest(rate * len(held))
-        drawn = np.frombuffer(stream, np.uint8).reshape(rate, len(held))
-        return np.maximum(drawn, 1) * held.astype(np.uint8)
+        drawn = self._drawn(rate * len(held), seed, seat).reshape(rate, len(held))
+        return drawn * held.astype(np.uint8)
 
     def first_good_seed(self, seat: int, start: int) -> int:
         """The first seed from `start` on with which this seat can decode, or the last of all."""
@@ -86,6 +91,28 @@ class Code:
             return start
         for seed in range(start, LAST_SEED):
             heard = np.vstack([self.rows(sender, seed)[:, missing] for sender in senders])
-            if field.rank(heard) == missing.sum():
+            if linear.determines_all(heard):
                 return seed
         return LAST_SEED
+
+    def _drawn(self, count: int, seed: int, seat: int) -> Matrix:
+        text = f"mergecast/1 coefficients\n{self.view}\n{self.number}\n{seed}\n{seat}\n"
+        stream = hashlib.shake_128(text.encode()).digest(count)
+        return np.maximum(np.frombuffer(stream, np.uint8), 1)
+
+
+@dataclass(frozen=True)
+class SparseCode(Code):
+    """A slice. Each row has only the packets that were placed in it."""
+
+    terms: tuple[tuple[NDArray[np.int32], NDArray[np.int32]] | None, ...]
+    """For each sender, the row and the column of each term, ordered by row and then column."""
+    is_split: NDArray[np.bool_]
+    """For each column, whether several rows have it. Only those need a coefficient but 1."""
+
+    def rows(self, seat: int, seed: int) -> Matrix:
+        matrix = np.zeros((self.rates[seat], len(self.is_split)), np.uint8)
+        if terms := self.terms[seat]:
+            is_split = self.is_split[terms[1]]
+            matrix[terms] = np.where(is_split, self._drawn(len(is_split), seed, seat), 1)
+        return matrix

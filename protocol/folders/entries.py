@@ -25,7 +25,7 @@ Time = tuple[
 class Model(BaseModel):
     """Lists fail fast: an error for each item would take 500 times the memory of the JSON."""
 
-    model_config = ConfigDict(frozen=True, strict=True, extra="ignore", defer_build=True)
+    model_config = ConfigDict(frozen=True, strict=True, extra="ignore")
 
 
 class File(Model):

@@ -10,7 +10,6 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import (
     LAST_SEED,
     MAX_BLOCKS_REPORTED,
-    MAX_GENERATION_PACKETS,
     MAX_MEMBERS,
     MAX_NAME_LENGTH,
     MAX_PACKETS,
@@ -21,8 +20,8 @@ from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import HIGHEST_PRICE, UNIT_PRICE
 
 VERSION = 1
-RECEIPTS, MANIFEST_2 = "receipts", "manifest-2"
-FEATURES = (RECEIPTS, MANIFEST_2)
+RECEIPTS, MANIFEST_2, SPARSE = "receipts", "manifest-2", "sparse"
+FEATURES = (RECEIPTS, MANIFEST_2, SPARSE)
 """What this release announces beyond the plain protocol."""
 
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
@@ -194,7 +193,7 @@ class Nack(_Message):
 class Wish(_Model):
     """The packet in `column`, from the member in `seat`."""
 
-    column: Annotated[int, Field(ge=0, lt=MAX_GENERATION_PACKETS)]
+    column: Annotated[int, Field(ge=0, lt=MAX_PACKETS)]
     seat: Seat
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mergecast.protocol.coding import kernel, linear
+from mergecast.protocol.coding import kernel, linear, mixing
 from mergecast.protocol.coding.field import INVERSE, Matrix
 from mergecast.protocol.messages.datagrams import SYMBOL_BYTES
 
@@ -52,11 +52,11 @@ def restored(block: Block, symbols: Mapping[int, bytes]) -> bytes:
     rows = [symbols.get(position, blank) for position in range(block.symbols)]
     if repairs := [position for position in symbols if position >= FIRST_REPAIR]:
         unknown = np.array([position not in symbols for position in range(block.symbols)])
-        recipe = linear.recipe(_cauchy(repairs, block.symbols), unknown)
-        known = np.frombuffer(b"".join([*rows, *(symbols[at] for at in repairs)]), np.uint8)
-        solved = kernel.multiply(recipe.matrix, known.reshape(-1, block.symbol_bytes))
+        cauchy, results = _cauchy(repairs, block.symbols), [symbols[at] for at in repairs]
+        recipe = linear.recipe(cauchy, unknown)
+        solved = mixing.solve(recipe, cauchy, results, rows.__getitem__, block.symbol_bytes)
         for position, row in zip(recipe.solved, solved, strict=True):
-            rows[position] = row.tobytes()
+            rows[position] = row
     return b"".join(rows)
 
 

@@ -1,8 +1,8 @@
 """From the first offer to a plan that every member accepts, over all generations of a view."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
-from mergecast.protocol.coding.generations import Code, Generation
+from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.interface.events import Merged
 from mergecast.protocol.interface.outbox import Outbox
@@ -14,8 +14,9 @@ from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMer
 from mergecast.protocol.planning.partition import Partition
 from mergecast.protocol.planning.plan import Plan
 from mergecast.protocol.planning.verifier import certified_bound, shortfall
+from mergecast.protocol.schemes.scheme import Scheme
 
-_GENERATIONS_AT_ONCE = 64  # then the agent gets to answer probes
+_GENERATIONS_AT_ONCE = 64  # Then the agent gets to answer probes.
 
 
 class Negotiator:
@@ -28,19 +29,18 @@ class Negotiator:
         outbox: Outbox,
         seating: Seating,
         seat: int | None,
-        generations: Sequence[Generation] | None,
+        scheme: Scheme,
     ) -> None:
-        ids, has_sets, preferences = seating.ids, seating.has_sets, seating.preferences
+        ids, preferences = seating.ids, seating.preferences
         self.plan: str | None = None
         """The plan's digest, once this agent has accepted it."""
-        self.codes: dict[int, Code] = {}
-        self.seeds = [0] * len(generations or ())
+        self.codes: list[Code] = []
+        self.seeds: list[int] = []
         self._statement, self._outbox, self._ids, self._seat = statement, outbox, ids, seat
-        self._generations = generations
+        self._scheme = scheme
+        self._coding: Iterator[Code | None] | None = None
         budget = EarlyMoveBudget(len(ids))
-        self.problems = problems = (
-            [has_sets] if generations is None else [each.has_sets for each in generations]
-        )
+        self.problems = problems = scheme.problems
         self._mergings = [
             IterativeMerging(statement.view, number, problem, seat, budget, preferences)
             for number, problem in enumerate(problems)
@@ -57,7 +57,7 @@ class Negotiator:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._with_new_moves)
+        return bool(self._with_new_moves) or not (self._unfinished or self.plan)
 
     @property
     def committer(self) -> int:
@@ -65,7 +65,10 @@ class Negotiator:
 
     @property
     def sum_rate(self) -> int:
-        return sum(merging.partition.alpha for merging in self._mergings)
+        """The rows to be sent, which with data can be a few more than were negotiated."""
+        return sum(sum(code.rates) for code in self.codes) or sum(
+            merging.partition.alpha for merging in self._mergings
+        )
 
     def plans(self) -> tuple[Plan, ...]:
         return tuple(merging.partition.plan(self._ids) for merging in self._mergings)
@@ -101,6 +104,8 @@ class Negotiator:
         if self._unfinished:
             return
         if not self.plan:
+            if not self._work_out_codes():
+                return
             histories = (merging.history for merging in self._mergings)
             self.plan = digests.plan(self._statement.view, histories)
             self._accept()
@@ -127,13 +132,22 @@ class Negotiator:
 
     def _close(self, number: int, partition: Partition) -> None:
         self._unfinished.discard(number)
-        if self._seat is None:
-            return
-        _check_for_myself(partition, self._seat)
-        if self._generations is not None:
-            code = Code(self._statement.view, number, self._generations[number], partition.rates)
-            self.codes[number] = code
-            self.seeds[number] = code.first_good_seed(self._seat, 0)
+        if self._seat is not None:
+            _check_for_myself(partition, self._seat)
+
+    def _work_out_codes(self) -> bool:
+        """Go a little further, and return whether that was all."""
+        if self._coding is None:
+            rates = [merging.partition.rates for merging in self._mergings]
+            self._coding = self._scheme.codes(self._statement.view, rates)
+        known = len(self.codes)
+        for code in self._coding:
+            if code and self._seat is not None:
+                self.codes.append(code)
+                self.seeds.append(code.first_good_seed(self._seat, 0))
+            if not code or len(self.codes) == known + _GENERATIONS_AT_ONCE:
+                return False
+        return True
 
     def _accept(self) -> None:
         assert self.plan

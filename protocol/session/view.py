@@ -1,15 +1,17 @@
 """One attempt by one set of members: agree on a plan, exchange the data if any, and commit."""
 
-from mergecast.protocol.coding.generations import deal
 from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.interface.events import Agreed, ViewStarted
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.statement import Statement
-from mergecast.protocol.messages.models import Accept, Commit, Moves, ViewMessage
+from mergecast.protocol.messages.models import SPARSE, Accept, Commit, Moves, ViewMessage
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.negotiation.negotiator import Negotiator
 from mergecast.protocol.planning.instance import Instance
+from mergecast.protocol.schemes.dense import Dense
+from mergecast.protocol.schemes.scheme import PlanOnly, Scheme
+from mergecast.protocol.schemes.sparse import Sparse
 from mergecast.protocol.session.lifecycle import Phase, Trigger
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
@@ -29,14 +31,10 @@ class View:
         self._seat, self._outbox, self._folder = seat, outbox, folder
         self._commits: set[str] = set()
 
-        has_sets, generations = seating.has_sets, None
-        if folder:
-            layout = folder.layout
-            generations = deal(has_sets, layout.lacked(has_sets), layout.capacity)
-            travelling = layout.travelling(has_sets)
-            has_sets = [has & travelling for has in has_sets]
-        self.instance = Instance(seating.ids, tuple(has_sets))
-        self.negotiator = Negotiator(self.statement, outbox, seating, seat, generations)
+        travelling = folder.layout.travelling(seating.has_sets) if folder else -1
+        self.instance = Instance(seating.ids, tuple(has & travelling for has in seating.has_sets))
+        scheme = _scheme_for(seating, folder)
+        self.negotiator = Negotiator(self.statement, outbox, seating, seat, scheme)
         outbox.add(ViewStarted(seating.digest, seating.ids))
 
     @property
@@ -74,9 +72,8 @@ class View:
         negotiator.advance()
         if phase is Phase.NEGOTIATING and negotiator.plan:
             if self._folder and self._seat is not None:
-                codes = [code for _, code in sorted(negotiator.codes.items())]
                 self.exchange = self._folder.exchange(
-                    self.statement, self.seating, self._seat, codes
+                    self.statement, self.seating, self._seat, negotiator.codes
                 )
             return Trigger.PLAN_ACCEPTED
         if phase is Phase.ACCEPTING and (negotiator.all_accept or negotiator.plan in self._commits):
@@ -104,3 +101,11 @@ class View:
         self.statement.say(commit, aloud=is_committer and len(seating) > 1)
         self._outbox.add(Concluded(seating.digest, self.instance, negotiator.plans()))
         return True
+
+
+def _scheme_for(seating: Seating, folder: Folder | None) -> Scheme:
+    if not folder:
+        return PlanOnly(seating.has_sets)
+    if seating.all_have(SPARSE):
+        return Sparse(folder.layout, seating.has_sets, seating.preferences)
+    return Dense(folder.layout, seating.has_sets)

@@ -17,7 +17,7 @@ from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt, Want
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast.carrier import MulticastCarrier
-from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer import row_jobs
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.receiving import Receiver
@@ -180,13 +180,13 @@ class Exchange:
         if self._requests and not self._relay.is_sending_top_ups:
             code = self._codes[min(self._requests)]
             askers = self._requests.pop(code.number)
-            run = partial(jobs.read_plain, layout, code, sorted(askers))
+            run = partial(row_jobs.read_plain, layout, code, sorted(askers))
             return Task(run, partial(self._send_top_ups, code, askers))
         self._sent = max(self._sent, self._floor)
         while self._sent < self._window(self._floor).stop:
             code = self._codes[self._sent]
             if code.rates[self._seat]:
-                run = partial(jobs.encode, layout, code, seeds[code.number], self._seat)
+                run = partial(row_jobs.encode, layout, code, seeds[code.number], self._seat)
                 return Task(run, partial(self._send_rows, code))
             self._sent += 1
         return self._receiver.next_task(seeds)
@@ -206,8 +206,8 @@ class Exchange:
         return range(start, stop)
 
     def _send_rows(self, code: Code, result: Result) -> None:
-        rows = self._frames(Kind.CODED, code, result)
-        self._carrier.send_rows(rows)
+        if rows := self._frames(Kind.CODED, code, result):
+            self._carrier.send_rows(rows)
         self._sent = code.number + 1
         self._ledger.note_work()
 
@@ -228,4 +228,4 @@ class Exchange:
 def _load(ledger: Ledger, code: Code) -> Load:
     everything = (1 << len(code.generation.packets)) - 1
     needy = frozenset(n for n, has in enumerate(code.generation.has_sets) if has != everything)
-    return Load(code.rates, jobs.frame_length(ledger.layout, code), needy)
+    return Load(code.rates, row_jobs.frame_length(ledger.layout, code), needy)

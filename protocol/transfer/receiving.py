@@ -13,7 +13,7 @@ from mergecast.protocol.limits import MAX_WANTED
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import Want, Wish
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer import row_jobs
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 
@@ -49,7 +49,7 @@ class Receiver:
         self._ledger, self._outbox = ledger, outbox
         self._codes, self._addresses, self._seat = codes, addresses, seat
         self._inboxes = {
-            code.number: _Inbox(code, jobs.frame_length(ledger.layout, code))
+            code.number: _Inbox(code, row_jobs.frame_length(ledger.layout, code))
             for code in codes
             if not code.generation.held_by(seat).all()
         }
@@ -139,11 +139,11 @@ class Receiver:
         ledger, code = self._ledger, inbox.code
         coded = {key: payload for key, payload in inbox.coded.items() if self._trusts(key[0])}
         if inbox.wanted == []:
-            run = partial(jobs.audit, ledger.layout, code, seed, coded)
+            run = partial(row_jobs.audit, ledger.layout, code, seed, coded)
             return Task(run, partial(self._audited, inbox))
         plain, inbox.plain = inbox.plain, {}
         has = ledger.layout.expanded(ledger.has)
-        run = partial(jobs.decode, ledger.layout, code, seed, has, coded, plain)
+        run = partial(row_jobs.decode, ledger.layout, code, seed, has, coded, plain)
         return Task(run, partial(self._decoded, inbox))
 
     def _decoded(self, inbox: _Inbox, result: Result) -> None:

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mergecast.protocol import Instance, bitmaps
-from mergecast.protocol.coding import field, kernel, linear
+from mergecast.protocol.coding import field, kernel, linear, mixing
 from mergecast.protocol.coding.generations import Code, deal
 from mergecast.protocol.planning.solver import merge_all
 from support import instances, isal
@@ -71,8 +71,10 @@ def test_a_recipe_solves_what_it_says_and_names_what_is_left(seed, rows, columns
     coefficients, sources = matrices(seed, rows, columns, 16, density)
     unknown = np.random.default_rng(seed).random(columns) < 0.6
     recipe = linear.recipe(coefficients, unknown)
-    given_rows = np.vstack([sources * ~unknown[:, None], by_definition(coefficients, sources)])
-    assert np.array_equal(by_definition(recipe.matrix, given_rows), sources[recipe.solved])
+    known = [row.tobytes() for row in sources * ~unknown[:, None]]
+    results = [row.tobytes() for row in by_definition(coefficients, sources)]
+    solved = mixing.solve(recipe, coefficients, results, known.__getitem__, 16)
+    assert solved == [row.tobytes() for row in sources[recipe.solved]]
     unknown[recipe.free] = False
     assert linear.recipe(coefficients, unknown).solved == np.flatnonzero(unknown).tolist()
 

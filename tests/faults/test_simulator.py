@@ -6,7 +6,7 @@ from mergecast.protocol.membership.liveness import Liveness
 from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition
-from mergecast.protocol.transfer import exchange, jobs
+from mergecast.protocol.transfer import exchange, row_jobs
 from simulator.seeds import SLOW_SEEDS, simulate
 
 BATCH = 50
@@ -50,7 +50,7 @@ def plant_endless_patience(monkeypatch):
 
 
 def plant_no_hash_check(monkeypatch):
-    monkeypatch.setattr(jobs, "_matches", lambda *_: True)
+    monkeypatch.setattr(row_jobs, "_matches", lambda *_: True)
 
 
 def plant_no_flow_control(monkeypatch):

@@ -16,7 +16,7 @@ from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.disk.tree import Tree
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout, extents_of
-from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer import jobs, row_jobs
 from support.folders import backed_up, contents, fingerprint, make_folder, noise, spoil
 
 LARGE, SMALL = noise(256), noise(20, 1)
@@ -55,7 +55,7 @@ def change(path, offset=0):
 def test_data_with_a_wrong_hash_is_not_written(opened):
     disk = opened({})
     code = SimpleNamespace(generation=SimpleNamespace(packets=[0]))
-    result = jobs.decode(disk.layout, code, 0, 1, {}, {(3, 0): noise(64, 9)}, disk.store)
+    result = row_jobs.decode(disk.layout, code, 0, 1, {}, {(3, 0): noise(64, 9)}, disk.store)
     assert (result.gained, result.culprits) == (0, [3])
     assert contents(disk.folder) == {}
 

@@ -27,7 +27,7 @@ from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast import blocks as erasure
 from mergecast.protocol.names import seat_order
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
-from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer import jobs, row_jobs
 from mergecast.protocol.transfer.exchange import Exchange
 from support import vectors
 from support.vectors import SECTIONS, bitmap, outputs, worked_out
@@ -41,7 +41,7 @@ def test_the_product_gives_the_frozen_outputs(section):
 @pytest.mark.parametrize(
     ("section", "owner", "name", "mistake"),
     [
-        ("dealing", generations, "_LACK_PER_GENERATION", 32),
+        ("dealing", generations, "LACK_PER_GENERATION", 32),
         ("views", digests, "VERSION", 2),
         ("rows", kernel, "POLYNOMIAL", 0x11B),
         ("symbols", erasure, "INVERSE", np.arange(256, dtype=np.uint8)),
@@ -171,7 +171,7 @@ def rows(view, generation, seed, seat, held, rate, packets):
     layout = SimpleNamespace(packets=extents, length=lambda packet: len(files[packet]))
     store = SimpleNamespace(read=lambda extent: files[extent.file])
     code = _code(view, generation, len(files), [held] * (seat + 1), [rate] * (seat + 1))
-    sent = jobs.encode(layout, code, seed, seat, store).payloads
+    sent = row_jobs.encode(layout, code, seed, seat, store).payloads
     return {"rows": [row.hex() for row in sent.values()]}
 
 

@@ -24,7 +24,7 @@ def test_the_suite_gives_the_frozen_outputs(section):
 @pytest.mark.parametrize(
     ("section", "owner", "name", "mistake"),
     [
-        ("dealing", generations, "_LACK_PER_GENERATION", 32),
+        ("dealing", generations, "LACK_PER_GENERATION", 32),
         ("rows", kernel, "POLYNOMIAL", 0x11B),
         ("tags", seal, "_tag", lambda *_: bytes(32)),
     ],
