@@ -13,7 +13,9 @@ import numpy as np
 
 from mergecast.protocol import Manifest, bitmaps
 from mergecast.protocol.coding import generations, kernel
+from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.digests import plan as plan_digest
 from mergecast.protocol.messages.frames import Frame, Kind
@@ -55,6 +57,14 @@ def manifest_digest(manifest: bytes) -> str:
     return Manifest.from_bytes(manifest).digest
 
 
+def hash_in_version_2(piece: bytes) -> str:
+    return ManifestV2.hash_of(piece)
+
+
+def name_in_version_2(name: bytes) -> str:
+    return paths.escaped(name.decode(errors="surrogateescape"))
+
+
 class Numbering:
     """A manifest's packets."""
 
@@ -64,6 +74,12 @@ class Numbering:
             [(each.file, each.offset, each.length) for each in packet]
             for packet in self._layout.packets
         ]
+        self.places: dict[Piece, list[Piece]] = {
+            extent[:3]: [place[:3] for place in self._layout.places(extent)]
+            for packet in self._layout.packets
+            for extent in packet
+        }
+        """Everywhere that the content of a packet's piece belongs, itself first."""
 
     def pieces_in(self, packets: Iterable[int]) -> set[Piece]:
         return {piece for number in packets for piece in self.packets[number]}

@@ -16,13 +16,15 @@ from mergecast.protocol.messages.models import Accept, Hello, Progress, Receipt
 
 
 class RepairRun:
+    sample = SampleFolder
+
     def __init__(
         self, harness: Harness, pieces: int, small_files: int = 0, piece: int = 64
     ) -> None:
         self.harness = harness
-        self.folder = SampleFolder(piece, pieces, small_files)
+        self.folder = self.sample(piece, pieces, small_files)
         harness.deal = self.folder.numbering.deal
-        self._copy = Path(harness.scratch.name) / "folder"
+        self.copy = Path(harness.scratch.name) / "folder"
 
     async def start(
         self,
@@ -30,13 +32,14 @@ class RepairRun:
         *,
         by_digest: bool = False,
         features: tuple[str, ...] = (),
+        peers_also: tuple[str, ...] = (),
     ) -> None:
-        """The peers announce `features`. A subject that does not is spared the case."""
+        """The peers announce both lists. A subject without `features` is spared the case."""
         harness, manifest = self.harness, Path(self.harness.scratch.name) / "manifest.json"
         manifest.write_bytes(self.folder.manifest)
-        self.folder.write_copy(self._copy, holdings[harness.id])
+        self.folder.write_copy(self.copy, holdings[harness.id])
         given = self.folder.digest if by_digest else manifest
-        await harness.launch({"manifest": given, "dir": self._copy, "expect": len(holdings)})
+        await harness.launch({"manifest": given, "dir": self.copy, "expect": len(holdings)})
         if not set(features) <= set((await harness.expect("D1", "a hello", Hello)).features):
             raise FeatureAbsentError
         for id_, packets in holdings.items():
@@ -44,7 +47,7 @@ class RepairRun:
                 terms = {
                     "manifest": self.folder.digest,
                     "multicast": harness.options.get("multicast"),
-                    "features": features,
+                    "features": features + peers_also,
                 }
                 harness.add_peer(id_, packets, EARLIEST, **terms).announce()
         if not by_digest:
@@ -153,5 +156,5 @@ class RepairRun:
         await steps.commit(self.harness, expected)
         await self.harness.expect_result("C3", {"complete": complete}, 0 if complete else 3)
         for name, content in self.folder.contents.items() if complete else ():
-            if not (path := self._copy / name).is_file() or path.read_bytes() != content:
+            if not (path := self.copy / name).is_file() or path.read_bytes() != content:
                 raise BrokenRuleError("D6", f"{name} as in the manifest", "other bytes, or no file")

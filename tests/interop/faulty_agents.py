@@ -8,7 +8,9 @@ from from_spec.agent.carriers import Carrier
 from from_spec.agent.exchange import Exchange
 from from_spec.agent.fetching import ManifestSource
 from from_spec.agent.folder import Folder
+from from_spec.agent.folder_v2 import FolderV2
 from from_spec.agent.generation import Generation
+from from_spec.agent.lifecycle import Agent
 from from_spec.agent.link import Link
 from from_spec.agent.messages import Reader
 from from_spec.agent.presence import Presence
@@ -33,6 +35,9 @@ CONSTANT = {
     "repeats_only_its_hello": (View, "repeat", None),
     "gives_no_receipts": (Carrier, "receipts", []),
     "waits_for_no_receipt": (Carrier, "has_room", True),
+    "leaves_zeros_wrong": (FolderV2, "fill_zeros", None),
+    "makes_no_links": (FolderV2, "make_links", None),
+    "serves_older_agents": (Agent, "is_too_old", False),
     "always_claims_to_be_complete": (Folder, "is_complete", True),
 }
 FAULTS = {
@@ -132,6 +137,11 @@ def announces_whole_prices(honest, price):
 @replaces(Planner, "__init__")
 def ignores_preferences(honest, planner, has, _costs, _fair, generation):
     honest(planner, has, [1] * len(has), False, generation)
+
+
+@replaces(FolderV2, "inside")
+def follows_links(_, folder, name):
+    return folder.root / name
 
 
 @replaces(View, "result")

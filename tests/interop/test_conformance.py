@@ -42,6 +42,10 @@ FAULTS = [
     ("drops_peers_quietly", "liveness.silent-member", "L3"),
     ("gives_no_receipts", "repair.chunks.received", "R3"),
     ("waits_for_no_receipt", "repair.chunks.sent", "R4"),
+    ("leaves_zeros_wrong", "repair.manifest-2.listener", "F3"),
+    ("makes_no_links", "repair.manifest-2.listener", "F4"),
+    ("follows_links", "repair.manifest-2.links-in-the-way", "F5"),
+    ("serves_older_agents", "repair.manifest-2.older-agent", "F7"),
     ("announces_whole_prices", "preference.cheapest", "P1"),
     ("ignores_preferences", "preference.both", "N4"),
     ("misreports_its_plan", "paper.figure-1.seat-1", "C1"),
@@ -99,6 +103,12 @@ def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
     command = script("second_agent.py")
     result = cli("conformance", "--agent-cmd", command, "--broker", mosquitto, "--json")
     assert (broken_rules(result), result.code) == ([], 0)
+
+
+def test_a_program_without_a_feature_is_spared_its_cases(cli, mosquitto):
+    options = ["--case", "repair.manifest-2.*", "--broker", mosquitto, "--json"]
+    result = cli("conformance", "--agent-cmd", script("second_agent.py", "--no-receipts"), *options)
+    assert (result.code, {case["verdict"] for case in result.json["cases"]}) == (0, {"skip"})
 
 
 @pytest.mark.parametrize(("fault", "case", "rule"), FAULTS)

@@ -40,6 +40,17 @@ def manifest_bytes(piece_size, file_sizes):
     return json.dumps(fields).encode()
 
 
+def manifest_v2_bytes(piece_size, files):
+    """Each file is its size and a digit for each hash, which stands for 64 of that digit."""
+    stamp = {"mode": 0, "mtime": [0, 0]}
+    files = [
+        {"path": str(number), "size": size, "blake3": [each * 64 for each in hashes], **stamp}
+        for number, (size, hashes) in enumerate(files)
+    ]
+    fields = {"version": 2, "piece_size": piece_size, "top": stamp, "folders": [], "files": files}
+    return json.dumps(fields).encode()
+
+
 def filler(length):
     return hashlib.shake_128(b"filler").digest(length)
 

@@ -15,7 +15,9 @@ from mergecast.protocol import bitmaps as bits
 from mergecast.protocol.carrying.chunks import chunk_of
 from mergecast.protocol.coding import field, generations, kernel
 from mergecast.protocol.coding.generations import Code, Generation
+from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.limits import LAST_SEED
 from mergecast.protocol.messages import digests
 from mergecast.protocol.messages import frames as framing
@@ -219,3 +221,26 @@ def tags(key_file, topic, payload):
     sealed = Seal(key).close(topic, bytes.fromhex(payload))
     assert Seal(key).open(topic, sealed).hex() == payload
     return {"key": key.hex(), "tag": sealed.hex().removeprefix(payload)}
+
+
+def v2_names(name):
+    spelled = paths.escaped(bytes.fromhex(name).decode(errors="surrogateescape"))
+    assert paths.to_bytes(paths.unescaped(spelled)).hex() == name
+    return {"spelled": spelled}
+
+
+def v2_hashes(piece):
+    return {"blake3": ManifestV2.hash_of(bytes.fromhex(piece))}
+
+
+def v2_manifests(manifest):
+    return manifests(manifest)
+
+
+def v2_packets(piece_size, files):
+    layout = Layout(Manifest.from_bytes(vectors.manifest_v2_bytes(piece_size, files)))
+    places = {tuple(p[:3] for p in layout.places(e)) for packet in layout.packets for e in packet}
+    return {
+        "packets": [[extent[:3] for extent in packet] for packet in layout.packets],
+        "repeats": sorted(each for each in places if each[1:]),
+    }

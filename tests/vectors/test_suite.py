@@ -170,3 +170,21 @@ def tags(key_file, topic, payload):
     sealed = reference.Seal(key).close(topic, bytes.fromhex(payload))
     assert reference.Seal(key).open(topic, sealed).hex() == payload
     return {"key": key.hex(), "tag": sealed.hex().removeprefix(payload)}
+
+
+def v2_names(name):
+    return {"spelled": reference.name_in_version_2(bytes.fromhex(name))}
+
+
+def v2_hashes(piece):
+    return {"blake3": reference.hash_in_version_2(bytes.fromhex(piece))}
+
+
+def v2_manifests(manifest):
+    return manifests(manifest)
+
+
+def v2_packets(piece_size, files):
+    numbering = reference.Numbering(vectors.manifest_v2_bytes(piece_size, files))
+    repeats = sorted(each for each in numbering.places.values() if each[1:])
+    return {"packets": numbering.packets, "repeats": repeats}

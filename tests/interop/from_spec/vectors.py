@@ -18,7 +18,7 @@ from . import datagrams as multicast
 from . import digests, field, generations
 from . import rows as coding
 from .frames import Frame, cut_into_chunks
-from .manifests import Numbering, manifest_digest
+from .manifests import Numbering, hash_in_version_2, manifest_digest, spelled
 from .negotiation import Negotiation
 from .tags import read_key, tag
 
@@ -135,6 +135,26 @@ def datagrams(symbol, key, **header):
 def tags(key_file, topic, payload):
     key = read_key(bytes.fromhex(key_file))
     return {"key": key.hex(), "tag": tag(key, topic, bytes.fromhex(payload)).hex()}
+
+
+def v2_names(name):
+    return {"spelled": spelled(bytes.fromhex(name))}
+
+
+def v2_hashes(piece):
+    return {"blake3": hash_in_version_2(bytes.fromhex(piece))}
+
+
+def v2_manifests(manifest):
+    return manifests(manifest)
+
+
+def v2_packets(piece_size, files):
+    numbering = Numbering(piece_size, [size for size, _ in files], [each for _, each in files])
+    return {
+        "packets": [list(map(list, pieces)) for pieces in numbering.packets],
+        "repeats": sorted(list(map(list, each)) for each in numbering.places.values() if each[1:]),
+    }
 
 
 def work_out(section, inputs):

@@ -9,6 +9,7 @@ from ..negotiation import WrongMoveError
 from . import StopError
 from .fetching import ManifestSource
 from .folder import Folder
+from .folder_v2 import FolderV2
 from .link import Link
 from .liveness import Liveness
 from .presence import Presence
@@ -56,14 +57,15 @@ class Agent:
             "has": frozenset(),
             "manifest": source.digest,
             "stage": stage,
-            "features": [] if self.options.no_receipts else ["receipts"],
+            "features": [] if self.options.no_receipts else ["receipts", "manifest-2"],
         }
 
     def prepare(self):
         if self.source and not self.source.manifest:
             self.source.fetch(self.roster.hellos, 2 * self.liveness.retry())
         elif self.source and not self.folder:
-            self.folder = Folder(self.options.dir, self.source.manifest)
+            kind = FolderV2 if self.source.manifest["version"] == 2 else Folder
+            self.folder = kind(self.options.dir, self.source.manifest)
             self.presence.announce(has=self.folder.has(), stage="ready")  # [D1]
 
     def view_name(self):
@@ -95,7 +97,19 @@ class Agent:
             if self.view and message["view"] == self.view.digest:
                 self.view.repeat()
         elif message["type"] == "fetch" and message["id"] == self.options.id and self.source:
-            self.source.serve(peer, message["offset"], message["length"])
+            if self.is_too_old(peer):  # [F7]
+                self.presence.reject(peer, "stalling", "the manifest has version 2")
+            else:
+                self.source.serve(peer, message["offset"], message["length"])
+
+    def is_too_old(self, peer):
+        manifest, hello = self.source.manifest, self.roster.hellos.get(peer)
+        return (
+            manifest
+            and hello
+            and manifest["version"] == 2
+            and "manifest-2" not in hello["features"]
+        )
 
     def on_frame(self, frame):
         if frame.kind == MANIFEST_PART:
