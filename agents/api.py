@@ -9,8 +9,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TypeAlias, TypeVar
 
-from mergecast.agents.disk.backups import Backups
-from mergecast.agents.disk.store import FolderStore
+from mergecast.agents.disk.exclusions import Exclusions
+from mergecast.agents.disk.serving import ReadOnlyStore
+from mergecast.agents.disk.store import FolderStore, Options
 from mergecast.agents.disk.tree import Tree
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation, outlast
 from mergecast.agents.results import Agreement, Repair
@@ -86,6 +87,9 @@ async def repair(
     manifest: Manifest | str,
     folder: str | os.PathLike[str],
     backup: bool = True,
+    prune: bool = False,
+    exclude: Iterable[str] = (),
+    quick: bool = False,
     multicast: str | None = None,
     interface: str | None = None,
     rate: float | None = None,
@@ -101,7 +105,12 @@ async def repair(
     """Join `swarm`, make `folder` match the manifest, and help the others do the same.
 
     `manifest` may be just its digest, if another member has the manifest itself. Check the result's
-    `complete`. Errors are those of `negotiate`, and `SwarmError` if the disk fails.
+    `complete`: a path that the disk refuses is among its `problems`, and stops nothing else. Errors
+    are those of `negotiate`.
+
+    `prune` moves what the manifest does not list into the backup. Unlisted paths that fit
+    `exclude`, as in .gitignore, are never moved or read. `quick` trusts files that look as they did
+    when a quick run last verified them.
 
     With `multicast`, such as "239.255.77.1:7701", data goes by UDP from the address `interface`,
     as fast as the members take it, and at most at `rate` bits per second for all senders together.
@@ -119,6 +128,34 @@ async def repair(
         key=key,
         stay=bool(stay),
     )
+    options = Options(backup=backup, prune=prune, quick=quick, exclude=Exclusions(exclude))
+    options.check(manifest)
+    return await run_agent(
+        broker,
+        settings,
+        manifest,
+        folder,
+        options,
+        interface=interface,
+        stay=stay,
+        on_event=on_event,
+    )
+
+
+async def run_agent(
+    broker: Brokers,
+    settings: Settings,
+    manifest: Manifest | str,
+    folder: str | os.PathLike[str],
+    options: Options | None = None,
+    *,
+    read_only: bool = False,
+    interface: str | None = None,
+    stay: Callable[[Repair], object] | None = None,
+    on_event: EventHandler | None = None,
+) -> Repair:
+    """The agent under `repair`. With `read_only` it only serves, and alters nothing."""
+    channel = settings.channel
     subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
     brokers = broker_addresses(broker)
     with ExitStack() as stack:
@@ -126,21 +163,25 @@ async def repair(
         if channel:
             interface = interface or await asyncio.to_thread(likely_interface, brokers[0], channel)
             udp = stack.enter_context(joined(channel, interface))
-        tree = stack.enter_context(Tree.claim(Path(folder)))
-        backups = Backups(tree, enabled=backup)
-        stores: dict[Layout, FolderStore] = {}
+        tree = stack.enter_context(Tree.claim(Path(folder), to_write=not read_only))
+        stores: dict[Layout, ReadOnlyStore] = {}
 
-        def open_store(layout: Layout) -> FolderStore:
+        def open_store(layout: Layout) -> ReadOnlyStore:
             if layout not in stores:
-                stores[layout] = FolderStore(tree, layout, backups)
+                stores[layout] = (
+                    ReadOnlyStore(tree, layout) if read_only else FolderStore(tree, layout, options)
+                )
+                stack.callback(stores[layout].close)
             return stores[layout]
 
         session = Session(settings, new_incarnation(), subject, time.monotonic())
 
         def result(_: Concluded) -> Repair:
-            for store in stores.values():
-                store.confirm()
-            return _repair_result(session, backups.location)
+            (store,) = stores.values()
+            store.confirm()
+            if store.holdings.manifest.version == 1 and not read_only:
+                store.holdings.problems.refuse_if_in_the_way()
+            return _repair_result(session, store)
 
         driver = Driver(session, brokers, on_event, open_store, udp)
         concluded = await driver.run(_staying(stay, result))
@@ -163,7 +204,7 @@ def _staying(
     return carry_on
 
 
-def _repair_result(session: Session, backup: Path | None) -> Repair:
+def _repair_result(session: Session, store: ReadOnlyStore) -> Repair:
     assert session.folder
     ledger, view, first = session.folder.ledger, session.view, session.first_agreed
     assert ledger
@@ -178,7 +219,8 @@ def _repair_result(session: Session, backup: Path | None) -> Repair:
         manifest=session.folder.digest,
         members=view.seating.ids,
         incomplete_files=tuple(files[n].path for n in ledger.layout.incomplete_files(ledger.has)),
-        backup=backup,
+        backup=store.backup,
+        problems=store.holdings.problems.causes,
         **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
         rates={
             id_: sum(code.rates[seat] for code in first.negotiator.codes)

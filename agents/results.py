@@ -1,7 +1,7 @@
 """What an agent, or a local swarm of them, hands back."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ class Repair:
     manifest: str
     members: tuple[str, ...]
     incomplete_files: tuple[str, ...]
-    """Files with pieces that no member could supply. All others are verified and synced."""
+    """Files that still lack pieces. All others are verified and synced, but for `problems`."""
     backup: Path | None
     """Where replaced data was kept, if there was any."""
     pieces_sent: int
@@ -65,10 +65,12 @@ class Repair:
     """The agents that this one went on without, and that may not be whole."""
     holders_of_missing: tuple[str, ...] = ()
     """Agents that announced pieces which this one still lacks, and went or sent them wrong."""
+    problems: Mapping[str, str] = field(default_factory=dict)
+    """The paths that could not be read, written or given their mode, each with its cause."""
 
     @property
     def complete(self) -> bool:
-        return not self.incomplete_files
+        return not self.incomplete_files and not self.problems
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Instance, Merge, Plan
@@ -82,7 +82,8 @@ def show_baselines(
 
 
 def show_repair(terminal: Terminal, repair: Repair) -> None:
-    say, lost = terminal.say, repair.incomplete_files
+    say = terminal.say
+    lost = [path for path in repair.incomplete_files if path not in repair.problems]
     say()
     if lost:
         files = counted(len(lost), "file")
@@ -97,7 +98,7 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
         if holders:
             say(f"Run this again with {holders} in the swarm. What has arrived is kept.", "bold")
     _show_lost_members(terminal, repair.lost_members)
-    say(f"Every {'other ' * bool(lost)}file is verified and synced.", "bold green")
+    say(f"Every {'other ' * (not repair.complete)}file is verified and synced.", "bold green")
     say(f"  {'pieces recovered':<18}{repair.pieces_recovered:>8,}")
     say(f"  {'pieces sent':<18}{repair.pieces_sent:>8,}  ({amount(repair.bytes_sent)})")
     say(f"  {'pieces received':<18}{repair.pieces_received:>8,}  ({amount(repair.bytes_received)})")
@@ -110,8 +111,21 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
     )
     if repair.backup:
         say(f"Replaced data is kept in {repair.backup}")
-    if terminal.as_json:
+    if repair.problems:
+        show_problems(terminal, repair.problems, repair.to_json())
+    elif terminal.as_json:
         terminal.result(repair.to_json())
+
+
+def show_problems(terminal: Terminal, problems: Mapping[str, str], fields: dict[str, Any]) -> None:
+    """The last words of a run, with the `fields` of its JSON object."""
+    lines = [f"{path}: {cause}" for path, cause in problems.items()]
+    if len(lines) == 1:
+        terminal.error(lines[0], **fields)
+        return
+    for line in lines:
+        terminal.say(f"  {line}", "red")
+    terminal.error(f"{counted(len(lines), 'path')} could not be put right, as {lines[0]}", **fields)
 
 
 def _tree_lines(node: Node, plan: Plan, lead: str, indent: str, depth: int) -> Iterator[str]:

@@ -1,203 +1,223 @@
 """A folder as the store of a repair. The files themselves are the only state, so an agent that is
 killed resumes by hashing them again."""
 
-import errno
 import os
-import stat
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 
-from mergecast.agents.disk.backups import Backups, copy
-from mergecast.agents.disk.flushing import syncing
+from mergecast.agents.disk.backups import open_backups
+from mergecast.agents.disk.exclusions import Exclusions
+from mergecast.agents.disk.finishing import Finisher, folder_entries
+from mergecast.agents.disk.making_way import Way
+from mergecast.agents.disk.searching import Search
+from mergecast.agents.disk.serving import ReadOnlyStore
+from mergecast.agents.disk.shapes import has_shape
 from mergecast.agents.disk.tree import Tree
-from mergecast.protocol import SwarmError
-from mergecast.protocol.folders.entries import File
-from mergecast.protocol.folders.layout import Extent, Layout, extents_of
+from mergecast.agents.disk.unlisted import Unlisted
+from mergecast.agents.disk.verified import Verified
+from mergecast.agents.disk.writing import Part, Writer
+from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.folders.entries import ZEROS, Top
+from mergecast.protocol.folders.layout import Extent, Layout
+from mergecast.protocol.folders.manifest import ManifestV2
+from mergecast.protocol.folders.paths import OWN_FOLDER
 
-_Stamp: TypeAlias = tuple[int, int, int] | None
-_MANY_FILES = 200
+_BYTES_PER_FILL = 8 * 1024 * 1024
+_BYTES_PER_PLACE = 4096  # What a place costs however short it is.
 
 
-class FolderStore:
-    def __init__(self, tree: Tree, layout: Layout, backups: Backups) -> None:
-        self._tree, self._layout, self._backups = tree, layout, backups
-        self._manifest = layout.manifest
-        self._stamps: dict[int, _Stamp] = {}
-        """Each file as we last knew it, to notice changes that are not ours."""
-        self._disturbed: set[int] = set()
-        self._written: set[int] = set()
-        self._finished: set[int] = set()
-        self._ours_from: dict[int, int] = {}
-        """The length at which each file was found. What lies beyond, we wrote."""
+@dataclass(frozen=True)
+class Options:
+    backup: bool = True
+    prune: bool = False
+    quick: bool = False
+    exclude: Exclusions = field(default_factory=Exclusions)
 
-    def holds(self, extent: Extent) -> bool:
-        return self._layout.matches(extent, self.read(extent))
+    def check(self, manifest: Manifest | str) -> None:
+        if self.prune and not self.backup:
+            raise InputError("--prune moves things into the backup, so it rules out --no-backup")
+        if self.prune and isinstance(manifest, Manifest) and manifest.version == 1:
+            raise InputError("--prune needs a manifest of version 2, as version 1 lists no links")
 
-    def search(self) -> list[Extent] | None:
-        return None
+
+class FolderStore(ReadOnlyStore):
+    """Nothing is changed before the first `write`, `fill` or `finish`."""
+
+    def __init__(self, tree: Tree, layout: Layout, options: Options | None = None) -> None:
+        super().__init__(tree, layout)
+        self._options = options = options or Options()
+        holdings, manifest = self.holdings, layout.manifest
+        options.check(manifest)
+        self._backups = backups = open_backups(tree, manifest.version, enabled=options.backup)
+        holdings.on_disturbance = backups.outdate
+        self._verified = Verified(tree, manifest.digest) if options.quick else None
+        holdings.trusts = self._verified.trusts if self._verified else None
+        self.unlisted = (
+            Unlisted(tree, manifest, options.exclude) if isinstance(manifest, ManifestV2) else None
+        )
+        self._search = Search(holdings, self.unlisted)
+        self._way = Way(holdings, backups, self.unlisted if options.backup else None)
+        self._writer = Writer(holdings, backups, self._way)
+        self._finisher = Finisher(holdings, backups, self._way, self._writer)
+        self._to_fill: Iterator[Extent] | None = None
+        self._failed: set[int] = set()
+        self._finished: dict[int, os.stat_result] = {}
+
+    @property
+    def backup(self) -> Path | None:
+        return self._backups.location
+
+    def write(self, parts: Sequence[Part]) -> list[Extent]:
+        """To one place each. `fill` sees to the others, of which there may be any number."""
+        if not parts:
+            return []
+        self._begin()
+        failed, refused = self._put(parts), []
+        for content, data in (part for part in parts if part[0].file in failed):
+            others = self.holdings.layout.places(content)
+            if not any(p.file not in self._failed and not self._put([(p, data)]) for p in others):
+                refused.append(content)
+        return refused
 
     def fill(self) -> bool:
-        return False
-
-    def write(self, parts: Sequence[tuple[Extent, bytes | memoryview]]) -> list[Extent]:
-        for extent, data in parts:
-            self._write(extent, data)
-        return []
-
-    def read(self, extent: Extent) -> bytes:
-        path = self._manifest.files[extent.file].path
-        with self._tree.explaining("read", path):
-            try:
-                with self._tree.file(path) as (descriptor, status):
-                    self._observe(extent.file, status)
-                    return os.pread(descriptor, extent.length, extent.offset)
-            except FileNotFoundError:
-                self._observe(extent.file, None)
-                return b""
-
-    def _write(self, extent: Extent, data: bytes | memoryview) -> None:
-        self._tree.forget_folders()
-        present, content = self.read(extent), bytes(data)
-        if present == content:  # a good file in a pack with a bad one
-            return
-        file = self._manifest.files[extent.file]
-        self._written.add(extent.file)
-        with self._tree.explaining("write", file.path):
-            found = present[: max(0, self._ours_from[extent.file] - extent.offset)]
-            if not content.startswith(found) and not self._is_hole(file.path, extent):
-                if extent.length == file.size and self._replace(extent.file, content):
-                    return
-                self._backups.keep(file.path)
-            with self._changing(extent.file) as descriptor:
-                written = 0
-                while written < len(data):
-                    written += os.pwrite(descriptor, data[written:], extent.offset + written)
+        self._begin()
+        self._to_fill = self._to_fill or self._fillable(sorted(self.holdings.wrong))
+        if not self._fill_some(self._to_fill):
+            self._to_fill = None
+        return self._to_fill is not None
 
     def disturbed(self) -> list[int]:
-        """Files that we wrote count too: our own change to a stamp can hide somebody else's."""
-        self._look_again(list(self._stamps))
-        suspects, self._disturbed, self._written = self._disturbed | self._written, set(), set()
-        self._finished -= suspects
+        holdings, writer = self.holdings, self._writer
+        holdings.look_again()
+        suspects = holdings.disturbed | writer.to_read_back | holdings.denied
+        holdings.disturbed, writer.to_read_back, holdings.denied = set(), set(), set()
+        for number in suspects:
+            self._finished.pop(number, None)
+            for place in holdings.zeros_of(number):
+                holdings.check(place)
         return sorted(suspects)
 
     def finish(self, files: Sequence[int]) -> None:
-        self._tree.forget_folders()
-        for number in files:
-            with self._tree.explaining("write", self._manifest.files[number].path):
-                self._shape(number)
-        if len(files) > _MANY_FILES:
-            os.sync()  # one flush for all; the calls below are then quick, and report errors
-        with self._tree.explaining("sync", ""), syncing() as add:
-            for number in files:
-                path = self._manifest.files[number].path
-                with self._tree.explaining("sync", path), self._tree.file(path) as (descriptor, _):
-                    add(descriptor)
-        self._finished.update(files)
+        self._begin()
+        holdings, leftovers = self.holdings, self._fillable(files)
+        while self._fill_some(leftovers):
+            pass
+        holdings.let_go()
+        for number in (number for number in files if holdings.wrong.get(number)):
+            if (path := holdings.manifest.files[number].path) not in holdings.problems:
+                holdings.problems.note(path, "could not be made whole; run the repair again")
+        whole = [number for number in files if not holdings.wrong.get(number)]
+        self._finished |= self._finisher.finish_files(whole)
 
     def finish_folders(self) -> None:
-        self._backups.finish()
-        self._tree.check_in_place()
-        folders = ["", *self._manifest.folders]
-        for path in folders:
-            with self._tree.explaining("create", path):
-                self._tree.folder(path, create=True)
-        with self._tree.explaining("sync", ""), syncing() as add:
-            for path in folders:
-                with self._tree.explaining("sync", path):
-                    add(self._tree.folder(path))
+        self._begin()
+        holdings, problems = self.holdings, self.holdings.problems
+        holdings.let_go()
+        holdings.tree.check_in_place()
+        problems.forget("")
+        problems.forget(OWN_FOLDER)
+        self._finisher.make_folders_and_links()
+        if self._options.prune and self.unlisted:
+            for path in self.unlisted.to_prune(partial(problems.note_error, "look inside")):
+                problems.attempt("prune", path, partial(self._way.move_aside, path))
+        self._way.rescuer.tidy_up()
+        if self._verified:
+            statuses = {holdings.manifest.files[n].path: s for n, s in self._finished.items()}
+            problems.attempt(
+                "note what is verified", OWN_FOLDER, partial(self._verified.save, statuses)
+            )
+        self._finisher.shape_folders(list(folder_entries(holdings)))
+        problems.attempt("finish the backup", OWN_FOLDER, self._backups.finish)
+        self._finisher.shape_folders([""])  # The backup's own folder may have moved its time.
+        self._finisher.sync_folders()
+        self._failed.clear()
+        holdings.let_go()
 
     def confirm(self) -> None:
-        """Raise unless what was finished still is. An agent may wait long for slower ones."""
-        self._tree.check_in_place()
-        self._look_again(self._finished)
-        changed = sorted(self._finished & self._disturbed)
-        if changed or not all(map(self._tree.has_folder, self._manifest.folders)):
+        """Put right, or name, what has changed since. An agent may wait long for slower ones."""
+        holdings = self.holdings
+        holdings.tree.check_in_place()
+        holdings.look_again(self._finished)
+        changed = sorted(self._finished.keys() & holdings.disturbed)
+        if changed or not all(map(self._is_intact, folder_entries(holdings).items())):
+            for number in changed:
+                del self._finished[number]
             self.finish(changed)
             self.finish_folders()
+        holdings.let_go()
 
-    def _look_again(self, files: Iterable[int]) -> None:
-        self._tree.forget_folders()
-        for number in sorted(files):
-            path = self._manifest.files[number].path
-            with self._tree.explaining("read", path):
-                self._observe(number, self._tree.status(path))
+    def close(self) -> None:
+        if self.holdings.tree.may_unlock:  # `undo` needs to know how even a failed run left things.
+            with suppress(OSError):
+                self._backups.finish()
+        super().close()
 
-    def _shape(self, number: int) -> None:
-        file = self._manifest.files[number]
-        status = self._tree.status(file.path)
-        self._observe(number, status)
-        if number in self._disturbed:  # since the last check, and too late to ask the others
-            extents = extents_of(self._manifest, number)
-            if not all(map(self.holds, extents)):
-                raise SwarmError(
-                    f"something else changed {self._tree.location / file.path} "
-                    "as the repair ended; run it again"
-                )
-        if status and has_shape(status, file):
+    def _is_intact(self, folder: tuple[str, Top | None]) -> bool:
+        path, entry = folder
+        try:
+            status = os.fstat(self.holdings.tree.folder(path))
+        except OSError:
+            return path in self.holdings.problems
+        return not entry or has_shape(status, entry) or path in self.holdings.problems
+
+    def _begin(self) -> None:
+        holdings = self.holdings
+        if holdings.tree.may_unlock:
             return
-        if status and status.st_size > file.size:
-            if file.size <= self._manifest.piece_size:
-                content = b"".join(map(self.read, extents_of(self._manifest, number)))
-                self._replace(number, content)
-            self._backups.keep(file.path)
-        with self._changing(number) as descriptor:
-            status = os.fstat(descriptor)
-            if status.st_size != file.size:
-                os.ftruncate(descriptor, file.size)
-            if bool(status.st_mode & stat.S_IXUSR) != file.executable:
-                mode = stat.S_IMODE(status.st_mode) & 0o666
-                executable = mode | stat.S_IXUSR | (mode & 0o044) >> 2  # by whoever may read it
-                os.fchmod(descriptor, executable if file.executable else mode)
+        holdings.tree.may_unlock = True
+        holdings.let_go()
+        to_keep, to_add = self._room_needed()
+        try:
+            if to_keep and self._options.backup:
+                self._backups.check_room(to_keep, to_add)
+        except OSError as error:
+            self._writer.lack_of_room = error
+        self._way.close_private_folders()
 
-    def _replace(self, number: int, content: bytes) -> bool:
-        path = self._manifest.files[number].path
-        if replaced := self._backups.keep_and_replace(path, content):
-            self._stamps[number] = _stamp(self._tree.status(path))
-        return replaced
+    def _room_needed(self) -> tuple[int, int]:
+        """The bytes that backups will take, and those that the files will gain."""
+        holdings, to_keep, to_add = self.holdings, 0, 0
+        for number, found in list(holdings.found_length.items()):
+            size, wrong = holdings.manifest.files[number].size, holdings.wrong.get(number, ())
+            to_add += sum(p.length for p in wrong if p.offset >= found and p.hash != ZEROS)
+            replaced = holdings.spoiled.get(number, 0) + max(0, found - size)
+            if replaced and (status := holdings.look_at(number)):
+                stored = status.st_blocks * 512
+                to_keep += stored if holdings.manifest.version == 1 else min(stored, replaced)
+        return to_keep, to_add
 
-    @contextmanager
-    def _changing(self, number: int) -> Iterator[int]:
-        """The file, open for writing, and ours alone."""
-        tree, path = self._tree, self._manifest.files[number].path
-        status = tree.status(path)
-        self._observe(number, status)
-        if status and status.st_nlink > 1:  # its other names are not ours to change
-            copy(tree, path, path)
-        read_only = status is not None and not status.st_mode & stat.S_IWUSR
-        if read_only:
-            with tree.file(path) as (descriptor, status):
-                os.fchmod(descriptor, stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
-        with tree.file(path, os.O_WRONLY | os.O_CREAT) as (descriptor, status):
-            if read_only:
-                os.fchmod(descriptor, stat.S_IMODE(status.st_mode) & ~stat.S_IWUSR)
-            yield descriptor
-            self._stamps[number] = _stamp(os.fstat(descriptor))
+    def _put(self, parts: Sequence[Part]) -> set[int]:
+        failed = self._writer.put(parts)
+        self._failed |= failed
+        return failed
 
-    def _observe(self, number: int, status: os.stat_result | None) -> None:
-        stamp = _stamp(status)
-        if number not in self._stamps or self._stamps[number] != stamp:
-            if number in self._stamps:
-                self._disturbed.add(number)
-                self._backups.outdate(self._manifest.files[number].path)
-            self._stamps[number] = stamp
-            self._ours_from[number] = status.st_size if status else 0
+    def _fillable(self, files: Sequence[int]) -> Iterator[Extent]:
+        holdings = self.holdings
+        for number in files:
+            for place in sorted(holdings.wrong.get(number, ())):
+                is_known = place.hash == ZEROS or holdings.content_of(place) in holdings.sources
+                if is_known and number not in self._failed:
+                    yield place
 
-    def _is_hole(self, path: str, extent: Extent) -> bool:
-        """Gaps that an interrupted repair left hold nothing worth keeping."""
-        with self._tree.file(path) as (descriptor, _):
-            try:
-                return (
-                    os.lseek(descriptor, extent.offset, os.SEEK_DATA)
-                    >= extent.offset + extent.length
-                )
-            except OSError as error:
-                return error.errno == errno.ENXIO
-
-
-def has_shape(status: os.stat_result, file: File) -> bool:
-    return status.st_size == file.size and bool(status.st_mode & stat.S_IXUSR) == file.executable
-
-
-def _stamp(status: os.stat_result | None) -> _Stamp:
-    return (status.st_ino, status.st_size, status.st_ctime_ns) if status else None
+    def _fill_some(self, places: Iterator[Extent]) -> bool:
+        """Return whether it stopped before the end."""
+        holdings, room = self.holdings, _BYTES_PER_FILL
+        parts: list[Part] = []
+        for place in places:
+            if place.hash == ZEROS:
+                parts.append((place, b""))
+            elif holdings.layout.matches(place, data := holdings.read(holdings.content_of(place))):
+                parts.append((place, data))
+            else:  # Its source has changed, so the content has to be looked for again.
+                self._writer.to_read_back.add(place.file)
+            is_new_hole = not place.hash and place.offset >= holdings.found_length.get(
+                place.file, 0
+            )
+            if (room := room - max(0 if is_new_hole else place.length, _BYTES_PER_PLACE)) <= 0:
+                break
+        if parts:
+            self._put(parts)
+        return room <= 0

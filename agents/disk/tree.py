@@ -14,14 +14,24 @@ from pathlib import Path
 from typing import Self
 
 from mergecast.agents.disk.flushing import sync, syncing
+from mergecast.agents.disk.unlocking import open_own
 from mergecast.protocol import InputError, SwarmError
 
 _FOLDERS_KEPT_OPEN = 16
+_KINDS = {stat.S_IFDIR: "a folder", stat.S_IFREG: "a regular file", stat.S_IFLNK: "the listed link"}
 _WRONG_KIND = (errno.ELOOP, errno.ENOTDIR, errno.EISDIR, errno.ENXIO, errno.EMLINK)
 
 
-class _InTheWayError(OSError):
+class InTheWayError(OSError):
     """Its `filename` is the path of the very thing, and `strerror` says what belongs there."""
+
+    @classmethod
+    def of(cls, path: str, kind: int) -> Self:
+        return cls(errno.EINVAL, _KINDS[kind], path)
+
+    @property
+    def cause(self) -> str:
+        return f"is a link or something else that is not {self.strerror}"
 
 
 class Tree:
@@ -31,6 +41,8 @@ class Tree:
         self.location = location
         self._root = root
         self._folders: dict[str, int] = {}
+        self.may_unlock = False
+        """Whether what the user owns and may not open gets that permission for a moment."""
 
     @classmethod
     @contextmanager
@@ -64,10 +76,9 @@ class Tree:
     def explaining(self, verb: str, path: str) -> Iterator[None]:
         try:
             yield
-        except _InTheWayError as error:
+        except InTheWayError as error:
             raise InputError(
-                f"{self.location / error.filename} is a link or something else that is not "
-                f"{error.strerror}; move it away and try again"
+                f"{self.location / error.filename} {error.cause}; move it away and try again"
             ) from None
         except OSError as error:
             raise SwarmError(f"cannot {verb} {self.location / path}: {error.strerror}") from None
@@ -91,13 +102,13 @@ class Tree:
             parent, name = self.parent_and_name(path, create=create)
             flags = os.O_RDONLY | os.O_DIRECTORY
             try:
-                opened = _open(parent, path, flags)
+                opened = self._open(parent, path, flags)
             except FileNotFoundError:
                 if not create:
                     raise
                 with suppress(FileExistsError):
                     os.mkdir(name, dir_fd=parent)
-                opened = _open(parent, path, flags)
+                opened = self._open(parent, path, flags)
             if len(self._folders) >= _FOLDERS_KEPT_OPEN:
                 os.close(self._folders.pop(next(iter(self._folders))))
             self._folders[path] = opened
@@ -117,22 +128,38 @@ class Tree:
 
     @contextmanager
     def file(self, path: str, flags: int = os.O_RDONLY) -> Iterator[tuple[int, os.stat_result]]:
-        """A regular file's descriptor and status."""
-        parent, _ = self.parent_and_name(path, create=bool(flags & os.O_CREAT))
-        # Without O_NONBLOCK, a named pipe in the file's place would hang us.
-        descriptor = _open(parent, path, flags | os.O_NONBLOCK)
+        descriptor, status = self.open_file(path, flags)
         try:
-            yield descriptor, _regular(path, os.fstat(descriptor))
+            yield descriptor, status
         finally:
             os.close(descriptor)
 
+    def open_file(self, path: str, flags: int, mode: int = 0o666) -> tuple[int, os.stat_result]:
+        """A regular file's descriptor, which the caller closes, and its status."""
+        parent, _ = self.parent_and_name(path, create=bool(flags & os.O_CREAT))
+        # Without O_NONBLOCK, a named pipe in the file's place would hang us.
+        descriptor = self._open(parent, path, flags | os.O_NONBLOCK, mode)
+        try:
+            return descriptor, _regular(path, os.fstat(descriptor))
+        except OSError:
+            os.close(descriptor)
+            raise
+
     def status(self, path: str) -> os.stat_result | None:
         """Of a regular file, or None if there is nothing at the path."""
+        status = self.look_at(path)
+        return status and _regular(path, status)
+
+    def look_at(self, path: str) -> os.stat_result | None:
+        """The status of a thing of any kind, or None if there is nothing at the path."""
         try:
             parent, name = self.parent_and_name(path)
-            return _regular(path, os.lstat(name, dir_fd=parent))
+            return os.lstat(name or ".", dir_fd=parent)
         except FileNotFoundError:
             return None
+
+    def names_in(self, path: str) -> list[str]:
+        return sorted(map(from_native, os.listdir(self.folder(path))))  # noqa: PTH208
 
     def remove(self, path: str) -> None:
         parent, name = self.parent_and_name(path)
@@ -150,6 +177,21 @@ class Tree:
                 path = path.rpartition("/")[0]
                 add(self.folder(path))
 
+    def _open(self, parent: int, path: str, flags: int, mode: int = 0o666) -> int:
+        name = native(path.rpartition("/")[2])
+        try:
+            try:
+                return os.open(name, flags | os.O_NOFOLLOW, mode, dir_fd=parent)
+            except PermissionError:
+                if self.may_unlock and (opened := open_own(parent, name, flags)) is not None:
+                    return opened
+                raise
+        except OSError as error:
+            if error.errno in _WRONG_KIND:
+                kind = stat.S_IFDIR if flags & os.O_DIRECTORY else stat.S_IFREG
+                raise InTheWayError.of(path, kind) from None
+            raise
+
     def _between(self, call: Callable[..., None], source: str, target: str) -> None:
         source_parent, source_name = self.parent_and_name(source)
         source_parent = os.dup(source_parent)
@@ -162,23 +204,25 @@ class Tree:
 
 def native(path: str) -> str:
     """Names are UTF-8 on disk whatever the locale, or members would disagree about them."""
-    return os.fsdecode(path.encode())
+    return os.fsdecode(path.encode(errors="surrogateescape"))
 
 
-def _open(parent: int, path: str, flags: int) -> int:
-    try:
-        name = native(path.rpartition("/")[2])
-        return os.open(name, flags | os.O_NOFOLLOW, 0o666, dir_fd=parent)
-    except OSError as error:
-        if error.errno in _WRONG_KIND:
-            wanted = "a folder" if flags & os.O_DIRECTORY else "a regular file"
-            raise _InTheWayError(errno.EINVAL, wanted, path) from None
-        raise
+def from_native(name: str) -> str:
+    return os.fsencode(name).decode(errors="surrogateescape")
+
+
+def parent_of(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def way_to(path: str) -> list[str]:
+    """The folders that hold a path, from the top down."""
+    return ["", *(path[:at] for at, char in enumerate(path) if char == "/")] if path else []
 
 
 def _regular(path: str, status: os.stat_result) -> os.stat_result:
     if not stat.S_ISREG(status.st_mode):
-        raise _InTheWayError(errno.EINVAL, "a regular file", path)
+        raise InTheWayError.of(path, stat.S_IFREG)
     return status
 
 

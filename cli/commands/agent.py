@@ -1,6 +1,8 @@
 """`agent`."""
 
-from collections.abc import Awaitable, Callable
+import os
+import re
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -8,13 +10,15 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from mergecast.agents import negotiate, repair
+from mergecast.agents.disk.exclusions import Exclusions
+from mergecast.agents.disk.store import Options
 from mergecast.agents.disk.survey import survey
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.keys import KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Fair, Json, Timeout, bit_rate, option, packet_numbers
-from mergecast.cli.summary import show_agreement, show_repair
+from mergecast.cli.summary import show_agreement, show_problems, show_repair
 from mergecast.cli.terminal import Terminal
 from mergecast.file_readers.documents import read_manifest
 from mergecast.protocol import InputError, Manifest
@@ -42,6 +46,16 @@ def agent(
     folder: Annotated[Path | None, option("--dir", "The folder. It may be absent.", "DIR")] = None,
     dry_run: Annotated[bool, option("--dry-run", "Only show what would change.")] = False,
     no_backup: Annotated[bool, option("--no-backup", "Do not keep data that is replaced.")] = False,
+    prune: Annotated[bool, option("--prune", "Move what is not listed into the backup.")] = False,
+    exclude: Annotated[
+        list[str],
+        option(
+            "--exclude", "Never prune or read these unlisted paths; as in .gitignore.", "PATTERN"
+        ),
+    ] = [],  # noqa: B006
+    quick: Annotated[
+        bool, option("--quick", "Trust files that look as they did when last verified.")
+    ] = False,
     multicast: Annotated[
         str | None,
         option("--multicast", "Send data by UDP, such as 239.255.77.1:7701.", "GROUP:PORT"),
@@ -75,10 +89,15 @@ def agent(
     if multicast and has is not None:
         raise InputError("--multicast carries data, so it needs --manifest and --dir")
     subject = None if manifest is None else read_manifest(manifest)
+    if has is not None and (prune or exclude or quick):
+        raise InputError("--prune, --exclude and --quick need --manifest and --dir")
+    own_files = [manifest if isinstance(subject, Manifest) else None, key_file, ca_file]
+    exclude = [*exclude, *_patterns_for(own_files, folder)]
     if dry_run:
         if not isinstance(subject, Manifest) or not folder:
             raise InputError("--dry-run joins no swarm, so it needs --manifest to be a file")
-        _show_survey(terminal, subject, folder)
+        options = Options(not no_backup, prune, quick, Exclusions(exclude))
+        _show_survey(terminal, subject, folder, options)
         return
     for flag, value in (("--broker", broker or None), ("--swarm", swarm), ("--id", id_)):
         if value is None:
@@ -100,8 +119,11 @@ def agent(
         if subject and folder:
             shared |= {"multicast": multicast, "interface": interface}
             shared["rate"] = None if rate is None else bit_rate(rate)
+            shared |= {"prune": prune, "exclude": exclude, "quick": quick}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
             result = _run(run, partial(show_repair, terminal), stay=stay)
+            if result.problems:
+                raise typer.Exit(Exit.FAILED)
             raise typer.Exit(Exit.DONE if result.complete else Exit.INCOMPLETE)
         _run(
             partial(negotiate, has=packets, **shared), partial(show_agreement, terminal), stay=stay
@@ -127,12 +149,31 @@ def _run(
     return results[0]
 
 
-def _show_survey(terminal: Terminal, manifest: Manifest, folder: Path) -> None:
-    changes, missing, pieces = survey(manifest, folder)
+def _patterns_for(files: Sequence[str | Path | None], folder: Path | None) -> Iterator[str]:
+    """The files that this command line names may lie in the folder, and are not for pruning."""
+    for file in map(Path, filter(None, files)):
+        for path in (os.path.realpath(file), Path(os.path.realpath(file.parent), file.name)):
+            if folder and Path(path).is_relative_to(top := os.path.realpath(folder)):
+                yield "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", os.path.relpath(path, top))
+
+
+def _show_survey(terminal: Terminal, manifest: Manifest, folder: Path, options: Options) -> None:
+    changes, missing, pieces, problems = survey(manifest, folder, options)
+    if problems and manifest.version == 1:
+        problems.refuse_if_in_the_way()
+    causes = problems.causes if problems else {}
+    if not terminal.as_json:
+        for change in changes:
+            terminal.say(f"would {change.action:<9}{change.path}")
+        summary = f"{missing:,} of {counted(pieces, 'piece')} missing; nothing was changed"
+        terminal.say(summary, "bold")
+    fields = {
+        "complete": not changes and not causes,
+        "pieces_missing": missing,
+        "changes": [change._asdict() for change in changes],
+    }
+    if causes:
+        show_problems(terminal, causes, {**fields, "problems": causes})
+        raise typer.Exit(Exit.FAILED)
     if terminal.as_json:
-        listing = [change._asdict() for change in changes]
-        terminal.result({"complete": not changes, "pieces_missing": missing, "changes": listing})
-        return
-    for change in changes:
-        terminal.say(f"would {change.action:<9}{change.path}")
-    terminal.say(f"{missing:,} of {counted(pieces, 'piece')} missing; nothing was changed", "bold")
+        terminal.result(fields)

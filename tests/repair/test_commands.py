@@ -138,7 +138,8 @@ async def test_a_failing_disk_stops_only_its_own_agent(launch, job, mosquitto, m
     others = [job.source, job.copy.with_name("other")]
     assert all_complete(await repair_all(mosquitto, job.manifest, others, swarm="s", expect=3))
     assert contents(others[1]) == contents(job.source)
-    assert unlucky.finish(1).stderr == f"error: cannot write {job.copy / 'data'}: {cause}\n"
+    ended = unlucky.finish(1)
+    assert f"data: cannot write: {cause}\n" in ended.stdout + ended.stderr
 
 
 async def test_permissions_hold_for_a_user_who_is_not_root(launch, job, mosquitto):
@@ -147,16 +148,12 @@ async def test_permissions_hold_for_a_user_who_is_not_root(launch, job, mosquitt
     user = [*powerless, *MERGECAST]
     make_folder(job.copy, {"data": (b"wrong", 0o444), "bin": None})
     (job.copy / "bin").chmod(0o555)
-    refused = launch(*job.joins(mosquitto, 2), command=user)
-    await repair_all(mosquitto, job.manifest, [job.source], swarm="s", expect=2)
-    assert "bin/run: Permission denied" in refused.finish(1).stderr
-
-    (job.copy / "bin").chmod(0o755)
     allowed = launch(*job.joins(mosquitto, 2), command=user)
     await repair_all(mosquitto, job.manifest, [job.source], swarm="s", expect=2)
     allowed.finish()
     assert contents(job.copy) == contents(job.source)
     assert (job.copy / "data").stat().st_mode & 0o777 == 0o444
+    assert (job.copy / "bin").stat().st_mode & 0o777 == 0o555
 
 
 async def test_watch_follows_a_repair(launch, job, mosquitto):

@@ -5,13 +5,12 @@ import fcntl
 import os
 import shutil
 import stat
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import pytest
 
 from mergecast.agents import describe
-from mergecast.agents.disk.backups import Backups
 from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.disk.tree import Tree
 from mergecast.protocol import InputError, SwarmError
@@ -31,14 +30,17 @@ def opened(tmp_path):
 
     def start(entries):
         tree = stack.enter_context(Tree.claim(make_folder(folder, entries)))
-        store = FolderStore(tree, layout, Backups(tree, enabled=True))
+        store = stack.enter_context(closing(FolderStore(tree, layout)))
         jobs.scan(layout, range(layout.piece_count), store)
 
         def write(file, piece=0):
             extent = extents_of(manifest, file)[piece]
             store.write([(extent, (LARGE, SMALL)[file][extent.offset :][: extent.length])])
 
-        return SimpleNamespace(store=store, layout=layout, folder=folder, write=write)
+        problems = store.holdings.problems
+        return SimpleNamespace(
+            store=store, layout=layout, folder=folder, write=write, problems=problems
+        )
 
     with ExitStack() as stack:
         yield start
@@ -69,14 +71,14 @@ def test_a_change_in_the_midst_of_our_write_is_found(opened, monkeypatch):
 
 @pytest.mark.parametrize("harm", [change, os.unlink, lambda path: os.truncate(path, 5)])
 @pytest.mark.parametrize("finished", [False, True])
-def test_a_change_after_the_last_check_is_an_error(opened, harm, finished):
+def test_a_change_after_the_last_check_is_a_problem(opened, harm, finished):
     disk = opened(ENTRIES)
     assert disk.store.disturbed() == []
     if finished:
         disk.store.finish([0, 1])
     harm(disk.folder / "in/large")
-    with pytest.raises(SwarmError, match=r"something else changed .*in/large"):
-        disk.store.confirm() if finished else disk.store.finish([0, 1])
+    disk.store.confirm() if finished else disk.store.finish([0, 1])
+    assert "something else changed" in disk.problems.causes["in/large"]
 
 
 def test_a_harmless_late_change_is_put_right(opened):
@@ -124,8 +126,9 @@ def test_a_link_is_named_and_not_followed(opened, tmp_path, name):
     before = fingerprint(outside)
     shutil.rmtree(link) if link.is_dir() else link.unlink()
     link.symlink_to(outside / "small" if name == "in/small" else outside)
+    disk.write(1)
     with pytest.raises(InputError) as refusal:
-        disk.write(1)
+        disk.problems.refuse_if_in_the_way()
     assert str(refusal.value).startswith(f"{link} is a link")
     assert fingerprint(outside) == before
 
@@ -134,8 +137,9 @@ def test_a_link_is_named_and_not_followed(opened, tmp_path, name):
 def test_something_else_in_a_files_place_is_refused(opened, make):
     disk = opened({"in": None})
     make(disk.folder / "in/small")
+    disk.write(1)
     with pytest.raises(InputError, match="not a regular file"):
-        disk.write(1)
+        disk.problems.refuse_if_in_the_way()
 
 
 def test_small_files_are_backed_up_without_a_flush_each(opened, monkeypatch):
@@ -227,10 +231,10 @@ def test_on_macos_a_share_without_a_full_flush_gets_a_plain_one(opened, mac_driv
     assert mac_drive.cached == {path.stat().st_ino for path in fingerprint(disk.folder)}
 
 
-def test_on_macos_a_drive_that_fails_to_flush_is_an_error(opened, mac_drive):
+def test_on_macos_a_drive_that_fails_to_flush_is_a_problem(opened, mac_drive):
     disk, mac_drive.error = opened(ENTRIES), errno.EIO
-    with pytest.raises(SwarmError, match=r"cannot sync .*copy: Input/output error"):
-        disk.store.finish([0, 1])
+    disk.store.finish([0, 1])
+    assert disk.problems.causes == {".": "cannot sync: Input/output error"}
 
 
 def test_a_change_of_mode_leaves_the_time_of_modification(opened):

@@ -4,9 +4,18 @@ import asyncio
 import random
 import secrets
 import stat
+import subprocess
+from contextlib import closing
+from types import SimpleNamespace
 
 from mergecast.agents import repair, samples
+from mergecast.agents.disk.serving import ReadOnlyStore
+from mergecast.agents.disk.store import FolderStore, Options
+from mergecast.agents.disk.tree import Tree
+from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer.ledger import Ledger
 
 
 def noise(size, seed=0):
@@ -74,6 +83,50 @@ def backed_up(folder):
             if entry:
                 found.setdefault(name, []).append(entry[0])
     return found
+
+
+def differences(source, copy, *options):
+    """What rsync would still change, by content, kind, link target, mode and time."""
+    command = ["rsync", "-rlptn", "--checksum", "--itemize-changes", "--modify-window=-1", *options]
+    command += ["--exclude=/.mergecast", f"{source}/", f"{copy}/"]
+    return subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
+
+
+def repair_from(source, manifest, folder, **options):
+    """The jobs of one agent in their order, with no swarm. What it lacks is read from `source`."""
+    layout = Layout(manifest)
+    ledger, sent = Ledger(layout), []
+    with (
+        Tree.claim(folder) as tree,
+        closing(FolderStore(tree, layout, Options(**options))) as store,
+        Tree.claim(source or folder, to_write=False) as original,
+        closing(ReadOnlyStore(original, layout)) as server,
+    ):
+        ledger.apply(jobs.scan(layout, range(layout.piece_count), store))
+        while (result := jobs.search(layout, store)).has_more:
+            ledger.apply(result)
+        missing = bitmaps.to_numbers(layout.missing(ledger.has)) if source else []
+        packets = [packet for packet in missing if packet not in layout.singles]
+        for start in range(0, len(packets), layout.capacity):
+            batch = {p: layout.packets[p][0] for p in packets[start : start + layout.capacity]}
+            refused = set(store.write([(each, server.read(each)) for each in batch.values()]))
+            written = bitmaps.from_numbers(p for p in batch if batch[p] not in refused)
+            ledger.apply(jobs.Result(gained=written))
+            sent += batch.values()
+        while store.fill():
+            pass
+        suspects = jobs.find_suspects(layout, store).suspects
+        ledger.apply(jobs.scan(layout, suspects, store))
+        incomplete = set(layout.incomplete_files(ledger.has))
+        jobs.finish([n for n in range(len(manifest.files)) if n not in incomplete], True, store)
+        store.confirm()
+        return SimpleNamespace(
+            sent=sum(each.length for each in sent),
+            read_again=len(suspects),
+            incomplete=sorted(manifest.files[number].path for number in incomplete),
+            problems=store.holdings.problems.causes,
+            backup=store.backup,
+        )
 
 
 async def repair_all(broker, manifest, folders, own=None, **shared):
