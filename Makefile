@@ -6,10 +6,18 @@ PACKAGES := agents broker cli conformance file_readers html_report protocol
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test compose-test simulate lint format docs bench clean
+# They take seconds, and need neither Mosquitto nor root.
+QUICK_TESTS := test_structure.py cli coding planning session interop/test_vectors.py \
+	multicast/test_parts.py repair/test_chunks.py repair/test_manifests.py repair/test_store.py \
+	faults/test_fuzz.py faults/test_simulator.py::test_seeds
+
+.PHONY: demo check test compose-test simulate lint format docs bench clean
 
 demo: .venv/runtime  ## Run a real swarm on the embedded broker
 	$(BIN)/mergecast demo
+
+check: lint  ## Check style and types, and run the quick tests
+	$(BIN)/pytest -n 2 $(addprefix tests/,$(QUICK_TESTS))
 
 test: .venv/dev  ## Run the tests
 	$(BIN)/pytest -n 2 --ignore tests/compose
@@ -36,7 +44,7 @@ docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
 bench: .venv/dev  ## Measure the figures of docs/performance.md
-	for name in planner negotiation kernel repair recovery multicast; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in planner negotiation kernel repair recovery slow_links multicast; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.multicast --mib 64 --mbit 10 --only multicast uftp udpcast
 
 clean:

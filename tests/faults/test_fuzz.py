@@ -107,20 +107,21 @@ def test_plans(document):
         assert Plan.from_json(plan.to_json()) == plan
 
 
+def scramble(value, rng):
+    if isinstance(value, dict):
+        return {k: v if k in ("v", "seq") else scramble(v, rng) for k, v in value.items()}
+    if isinstance(value, list):
+        return [scramble(each, rng) for each in value]
+    is_hit = type(value) is int and rng.random() < 0.04
+    return rng.choice([0, 1, 2, 3, 15, 255, 511, 262_144]) if is_hit else value
+
+
 @pytest.mark.parametrize("first", [0, 60])
 def test_a_member_that_scrambles_numbers_crashes_nobody_and_gets_nothing_wrong_written(
     first, monkeypatch
 ):
     """The simulator's safety checks run throughout. Such a member may well stall the swarm."""
     scrambled = 0
-
-    def scramble(value, rng):
-        if isinstance(value, dict):
-            return {k: v if k in ("v", "seq") else scramble(v, rng) for k, v in value.items()}
-        if isinstance(value, list):
-            return [scramble(each, rng) for each in value]
-        is_hit = type(value) is int and rng.random() < 0.04
-        return rng.choice([0, 1, 2, 3, 15, 255, 511, 262_144]) if is_hit else value
 
     def publish(machine, session, action, honest=Machine._publish):
         nonlocal scrambled
@@ -135,7 +136,13 @@ def test_a_member_that_scrambles_numbers_crashes_nobody_and_gets_nothing_wrong_w
             scrambled += payload != action.payload
         honest(machine, session, Publish(action.topic, payload, action.retain))
 
+    def check_agreement(world, view, check=World.check_agreement):
+        """The scrambler does not know which seeds it has told the others."""
+        if not (session := world.machines[1].session) or view is not session.view:
+            check(world, view)
+
     monkeypatch.setattr(Machine, "_publish", publish)
+    monkeypatch.setattr(World, "check_agreement", check_agreement)
     for seed in range(first, first + 60):
         world = World(seed, verbose=False)
         if not world.key:

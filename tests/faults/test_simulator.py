@@ -1,18 +1,27 @@
+import re
+from itertools import islice
+
 import pytest
 
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.liveness import Liveness
+from mergecast.protocol.multicast.sender import Sender
 from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition
-from mergecast.protocol.transfer import exchange, row_jobs
-from simulator.seeds import SLOW_SEEDS, simulate
+from mergecast.protocol.transfer import exchange, jobs, row_jobs
+from mergecast.protocol.transfer.folder import Folder
+from simulator import paths
+from simulator.__main__ import LONG_RUN, outcome_of, report
+from simulator.cast import SMALL
+from simulator.seeds import SLOW_SEEDS, scale_of, simulate
 
 BATCH = 50
+SMALL_SEEDS = [seed for seed in range(300) if scale_of(seed) is SMALL]
 
 
-@pytest.mark.parametrize("first", range(0, 300, BATCH))
+@pytest.mark.parametrize("first", range(0, 200, BATCH))
 def test_seeds(first):
     worlds = [simulate(seed) for seed in range(first, first + BATCH)]
     assert sum(len(world.views) > 1 for world in worlds) >= 10, (
@@ -28,6 +37,18 @@ def test_a_seed_replays_exactly(capsys):
             [line for line in capsys.readouterr().out.splitlines() if " at 0x" not in line]
         )
     assert traces[0] == traces[1] != []
+
+
+def test_the_long_run_fails_if_a_path_was_never_reached(monkeypatch, capsys):
+    """Top-ups make up for a sender that repairs nothing, so only the count of paths shows it."""
+    path = "multicast: repair symbol"
+    the_rest = [(set(paths.PATHS) - {path}, None)] + [((), None)] * LONG_RUN
+    seeds = list(islice((seed for seed in SMALL_SEEDS if path in simulate(seed).reached), 2))
+    assert report([*map(outcome_of, seeds), *the_rest]) == 0
+
+    monkeypatch.setattr(Sender, "on_reception", lambda *_: None)
+    assert report([*map(outcome_of, seeds), *the_rest]) == 1
+    assert re.search(rf"never reached: {path}\n\d+ passed, 0 failed", capsys.readouterr().out)
 
 
 def plant_wrong_rates(monkeypatch):
@@ -53,6 +74,17 @@ def plant_no_hash_check(monkeypatch):
     monkeypatch.setattr(row_jobs, "_matches", lambda *_: True)
 
 
+def plant_no_filling(monkeypatch):
+    monkeypatch.setattr(jobs, "fill", lambda _: jobs.Result())
+
+
+def plant_no_second_look(monkeypatch):
+    def forget(folder, _, on_suspects=Folder._on_suspects):
+        on_suspects(folder, jobs.Result())
+
+    monkeypatch.setattr(Folder, "_on_suspects", forget)
+
+
 def plant_no_flow_control(monkeypatch):
     """Frames go whole and at once, as they do to a member that gives no receipts."""
     monkeypatch.setattr(exchange, "RECEIPTS", "a feature that nobody announces")
@@ -63,6 +95,8 @@ def plant_no_flow_control(monkeypatch):
     [
         (plant_wrong_rates, "a wrong plan"),
         (plant_no_hash_check, "a wrong byte"),
+        (plant_no_filling, "before it was filled"),
+        (plant_no_second_look, "knew to be disturbed"),
         (plant_no_repeats, "stall"),
         (plant_endless_patience, "stall"),
         (plant_no_flow_control, "taken for dead"),
@@ -70,8 +104,6 @@ def plant_no_flow_control(monkeypatch):
 )
 def test_planted_bugs_are_caught_with_their_seed(monkeypatch, plant, verdict):
     plant(monkeypatch)
-    seeds = [
-        seed for seed in range(300) if (seed in SLOW_SEEDS) == (plant is plant_no_flow_control)
-    ]
+    seeds = SLOW_SEEDS[:20] if plant is plant_no_flow_control else SMALL_SEEDS
     with pytest.raises(AssertionError, match=rf"{verdict}.*make simulate SEEDS=\d+"):
         list(map(simulate, seeds))

@@ -1,5 +1,6 @@
 """One simulated machine: a disk that survives restarts, and a driver for the real `Session`."""
 
+import json
 import math
 
 from mergecast.protocol.interface.actions import (
@@ -11,49 +12,20 @@ from mergecast.protocol.interface.actions import (
     Reconnect,
 )
 from mergecast.protocol.interface.events import Agreed, ViewStarted
+from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.session.session import Session
+from simulator.folders import Disk
 from simulator.lines import Line
 
 
-class Disk:
-    def __init__(self, truth, held):
-        self._truth = truth
-        self.extents = {extent: truth[extent] for extent in held}
-        self.unsynced = {extent.file for extent in held}
-
-    def read(self, extent):
-        return self.extents.get(extent, b"")
-
-    def holds(self, extent):
-        return self.read(extent) == self._truth[extent]
-
-    def search(self):
-        return None
-
-    def write(self, parts):
-        for extent, data in parts:
-            assert bytes(data) == self._truth[extent], "unsafe: a wrong byte was written"
-            self.extents[extent] = bytes(data)
-            self.unsynced.add(extent.file)
-        return []
-
-    def fill(self):
-        return False
-
-    def disturbed(self):
-        return []
-
-    def finish(self, files):
-        self.unsynced -= set(files)
-
-    def finish_folders(self):
-        pass
-
-
 class Machine:
-    def __init__(self, world, settings, subject, disk):
+    def __init__(self, world, settings, subject, disk=None):
         self.world, self.clock, self.broker = world, world.clock, world.broker
-        self.settings, self.subject, self.disk = settings, subject, disk
+        self.settings, self.subject, self.disk = settings, subject, disk or Disk({}, ())
+        self.lag = 0
+        """Seconds for which messages gather before it acts on them, as on a busy machine."""
+        self.lacks = set()
+        """Features that it neither announces nor sees in others, as in an earlier release."""
         self.session = self.connection = self.outcome = None
         self.is_cut_off = self.corrupts = self.is_deaf = False
         self.uplink, self.downlink = Line(self.clock), Line(self.clock)
@@ -68,6 +40,7 @@ class Machine:
         if not self.session and not self.outcome:
             incarnation = f"{next(self.world.incarnations):024x}"
             self.session = Session(self.settings, incarnation, self.subject, self.clock.now)
+            self.world.counters.append(self.session.counters)
             self._alarm_at = math.inf
             self._connect(self.session)
 
@@ -89,9 +62,13 @@ class Machine:
     def deliver(self, connection, topic, payload, retained):
         def receive(session):
             if connection is self.connection:
-                session.receive(topic, payload, retained, self.clock.now)
+                session.receive(topic, self._as_known(topic, payload), retained, self.clock.now)
 
-        self._happen(self.session, receive)
+        if self.lag and self.session and not self.is_frozen:
+            receive(self.session)
+            self._set_alarm(self.session, self.clock.now + self.lag)
+        else:
+            self._happen(self.session, receive)
 
     def hear(self, payloads):
         if self.settings.channel and not self.is_frozen:
@@ -110,7 +87,11 @@ class Machine:
         def attempt(session):
             self.connection = self.broker.connect(self, session.subscriptions, session.will_topic)
             if self.connection:
-                session.connected(self.clock.now)
+                session.connected(
+                    self.clock.now,
+                    retains=self.broker.retains,
+                    largest_payload=self.broker.largest_payload,
+                )
             else:
                 self.clock.after(self.world.rng.random(), self._connect, session)
 
@@ -126,9 +107,12 @@ class Machine:
         for action in session.advance(self.clock.now):
             if session is self.session:
                 self._carry_out(session, action)
-        if session.deadline < self._alarm_at:
-            self._alarm_at = session.deadline
-            self.clock.at(session.deadline, self._happen, session, self._ring)
+        self._set_alarm(session, session.deadline)
+
+    def _set_alarm(self, session, time):
+        if time < self._alarm_at:
+            self._alarm_at = time
+            self.clock.at(time, self._happen, session, self._ring)
 
     def _ring(self, session):
         if self.clock.now >= self._alarm_at:
@@ -160,12 +144,21 @@ class Machine:
         self.world.witness(self, action)
 
     def _publish(self, session, action):
-        payload = action.payload
+        payload = self._as_known(action.topic, action.payload)
         if self.corrupts and payload[:2] in (b"\1\1", b"\1\2", b"\1\4"):
             payload = self.world.corrupted(action.topic, payload)
         self.world.on_publish()
         if self.connection:
             self.broker.publish(self.connection, action.topic, payload, action.retain, action.bulk)
+
+    def _as_known(self, topic, payload):
+        """An announcement without the features that this machine lacks."""
+        if not self.lacks or b'"type":"hello"' not in payload or "/agent/" not in topic:
+            return payload
+        seal = Seal(self.settings.key)
+        hello = json.loads(seal.open(topic, payload))
+        hello["features"] = [name for name in hello["features"] if name not in self.lacks]
+        return seal.close(topic, json.dumps(hello, separators=(",", ":")).encode())
 
     def _end(self, session, outcome):
         self.outcome = outcome

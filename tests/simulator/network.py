@@ -19,7 +19,7 @@ class Clock:
     def after(self, delay, action, *arguments):
         self.at(self.now + delay, action, *arguments)
 
-    def run(self, until, stop=lambda: False, most_steps=200_000):
+    def run(self, until, stop=lambda: False, most_steps=500_000):
         for _ in range(most_steps):
             if not self._agenda or self._agenda[0][0] > until:
                 self.now = until
@@ -59,6 +59,7 @@ class Broker:
         self.clock, self.rng = clock, rng
         self.weather, self.is_up = Weather(), True
         self.connections, self.retained = [], {}
+        self.retains, self.largest_payload = True, None
         self.datagram_loss = rng.choice([0, 0.1, 0.3])
 
     def connect(self, client, filters, will_topic):
@@ -76,12 +77,16 @@ class Broker:
             connection.up.reset()
             connection.down.reset()
             if will:
-                self._route(connection.will_topic, b"", True)
+                self.route(connection.will_topic, b"", True)
 
     def publish(self, connection, topic, payload, retain, bulk):
+        # A control message over the limit ends the agent with an error, which is the driver's work.
+        is_too_large = bulk and self.largest_payload and len(payload) > self.largest_payload
+        assert not is_too_large, "stall: a frame is too large for the broker"
+
         def arrive():
             if connection in self.connections:
-                self._route(topic, payload, retain)
+                self.route(topic, payload, retain)
 
         carry = partial(self._carry, connection, "up", arrive)
         connection.publisher.publish(len(topic) + len(payload), carry, bulk)
@@ -93,7 +98,8 @@ class Broker:
     def _spread(self, sender, listeners, payloads):
         weather, random = self.weather, self.rng.random
         for listener in listeners:
-            if not (sender.is_cut_off or listener.is_cut_off or listener.is_deaf):
+            is_tuned = str(listener.settings.channel) == str(sender.settings.channel)
+            if is_tuned and not (sender.is_cut_off or listener.is_cut_off or listener.is_deaf):
                 heard = [each for each in payloads if random() >= weather.loss + self.datagram_loss]
                 copies = 1 + (random() < weather.duplication)
                 line = Line(self.clock) if listener is sender else listener.downlink
@@ -114,8 +120,8 @@ class Broker:
         for connection in connections:
             connection.client.lose(connection)
 
-    def _route(self, topic, payload, retain):
-        if retain and payload:
+    def route(self, topic, payload, retain):
+        if retain and payload and self.retains:
             self.retained[topic] = payload
         elif retain:
             self.retained.pop(topic, None)

@@ -1,38 +1,57 @@
 """Which world a seed stands for, and running it."""
 
 from contextlib import contextmanager, nullcontext
+from functools import lru_cache
 from unittest.mock import patch
 
 from mergecast.protocol.folders import layout
+from mergecast.protocol.messages import codec
 from mergecast.protocol.multicast import blocks
 from mergecast.protocol.transfer import exchange
+from simulator import cast, watching
 from simulator.slow_world import SlowWorld
 from simulator.world import World
 
-SLOW_SEEDS = range(9, 1 << 62, 10)
+# Slow and large worlds cost up to thirty times what small ones do, so they are rare.
+SLOW_SEEDS = range(9, 1 << 62, 50)
+_SCALES = {
+    range(25, 1 << 62, 100): cast.MANY_AGENTS,
+    range(40, 1 << 62, 50): cast.MANY_PIECES,
+    range(150, 1 << 62, 400): cast.LARGE,
+}
+
+
+def scale_of(seed):
+    """None for a slow world, which has the real sizes."""
+    usual = None if seed in SLOW_SEEDS else cast.SMALL
+    return next((scale for seeds, scale in _SCALES.items() if seed in seeds), usual)
 
 
 @contextmanager
-def _in_miniature():
-    """Tiny generations and windows, so that a few packets go through what gigabytes would."""
+def _in_miniature(scale):
     with (
-        patch.object(layout, "MAX_GENERATION_PACKETS", 4),
+        patch.object(layout, "MAX_GENERATION_PACKETS", scale.generation),
         patch.object(exchange, "MAX_WINDOW_GENERATIONS", 2),
-        patch.object(blocks, "SYMBOL_BYTES", 16),
+        patch.object(blocks, "SYMBOL_BYTES", 4 * scale.generation),
     ):
         yield
 
 
 def simulate(seed, verbose=False):
     """Raise AssertionError if this seed shows a fault. Return the world as it ended."""
-    kind, scale = (SlowWorld, nullcontext) if seed in SLOW_SEEDS else (World, _in_miniature)
-    with scale():
-        world = kind(seed, verbose)
+    scale = scale_of(seed)
+    # Messages are immutable, so all who get one can share the work of parsing it.
+    parse_once = patch.object(codec, "decode", lru_cache(256)(codec.decode))
+    with parse_once, _in_miniature(scale) if scale else nullcontext():
+        world = World(seed, verbose, scale) if scale else SlowWorld(seed, verbose)
         try:
-            world.run()
+            with watching.calls(world.note):
+                world.run()
         except Exception as error:
             replay = f"make simulate SEEDS={seed}"
             raise AssertionError(
                 f"seed {seed} at {world.clock.now:.2f} s: {error!r}; {replay}"
             ) from error
+        for counters in world.counters:
+            world.note(watching.of_counters(counters))
         return world

@@ -10,10 +10,11 @@ from mergecast.protocol.interface.actions import Concluded, Reconnect
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_PIECE_BYTES
+from simulator.folders import Disk, make_up_folder
 from simulator.lines import Line
-from simulator.machine import Disk, Machine
+from simulator.machine import Machine
 from simulator.network import Weather
-from simulator.world import World, make_up_folder
+from simulator.world import World
 
 CHANNEL = Channel.parse("239.255.77.1:7701")
 FAST = 100e6
@@ -21,18 +22,18 @@ SECONDS_TO_AGREE, MOST_OVER_IDEAL = 20, 3
 
 
 class SlowWorld(World):
-    def populate(self):
+    def populate(self, _scale):
         rng = self.rng
         self.broker.weather, self.broker.datagram_loss = Weather(delay=0), 0
         self._usual_job_time, self._slow_jobs, self.stay = 0.01, False, False
-        self.has_multicast = rng.random() < 0.3
+        self.has_multicast = rng.random() < 0.25
         rate, delay = rng.choice([250e3, 250e3, 250e3, 1e6]), rng.choice([0.01, 0.3, 0.3])
         piece = rng.choice([DEFAULT_PIECE_BYTES, MAX_PIECE_BYTES] * 2 + [4096, 256 * 1024])
         self._ideal_seconds = rng.uniform(20, 40)
         size = max(int(self._ideal_seconds * rate / 8), piece)
         self._ideal_seconds = (size + piece) * 8 / rate  # a short piece is padded
         content = random.Random(rng.random()).randbytes(size)
-        self.layout, self.truth = make_up_folder([content], piece)
+        self.layout, self.truth = make_up_folder([content], piece, rng.choice([1, 2]))
 
         count = rng.randint(2, 4)
         shares = [1, 0, *(rng.choice([0, 0.5, 1]) for _ in range(count - 2))]

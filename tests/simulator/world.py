@@ -1,63 +1,37 @@
 """One seeded scenario: faults with safety checked throughout, then healing, then completion."""
 
-import hashlib
 import random
 from itertools import count
 
-from mergecast.protocol import Instance, Manifest, PlanError, bitmaps, verify
-from mergecast.protocol.folders import layout
-from mergecast.protocol.folders.entries import File
+from mergecast.protocol import Instance, PlanError, bitmaps, verify
 from mergecast.protocol.interface.actions import Concluded, Failed, Publish
-from mergecast.protocol.interface.channel import Channel
-from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.messages import codec
+from mergecast.protocol.messages.models import Accept
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.session.lifecycle import Phase
-from simulator.machine import Disk, Machine
+from simulator import watching
+from simulator.cast import PEER_TIMEOUT, SMALL, TIMEOUT, Cast
 from simulator.network import Broker, Clock, Weather
 
-PIECE = 64
-PEER_TIMEOUT, TIMEOUT = 2.5, 60
 TIME_TO_HEAL = 45
-CHANNEL = Channel.parse("239.255.77.1:7701", rate=1e6)
-
-
-def make_up_folder(contents, piece):
-    """Return the layout of files with these contents, and the bytes of each extent."""
-    files = tuple(
-        File(
-            path=str(number),
-            size=len(data),
-            sha256=tuple(
-                hashlib.sha256(data[at : at + piece]).hexdigest()
-                for at in range(0, len(data), piece)
-            ),
-        )
-        for number, data in enumerate(contents)
-    )
-    made = layout.Layout(Manifest(version=1, piece_size=piece, folders=(), files=files))
-    extents = (extent for packet in made.packets for extent in packet)
-    return made, {e: contents[e.file][e.offset : e.offset + e.length] for e in extents}
 
 
 class World:
-    def __init__(self, seed, verbose):
+    def __init__(self, seed, verbose, scale=SMALL):
         self.rng = rng = random.Random(seed)
         self.verbose, self.clock, self.incarnations = verbose, Clock(), count(1)
         self.broker = Broker(self.clock, rng)
         self._usual_job_time, self._slow_jobs = rng.choice([0.01, 0.3]), rng.random() < 0.1
-        self.views = set()
+        self.views, self.reached, self.counters = set(), set(), []
         self.plans, self._faults, self._publishes = {}, [], count()
         self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
-        self.populate()
+        self.populate(scale)
 
-    def populate(self):
-        rng = self.rng
-        self.layout, self.truth = self._make_up_folder() if rng.random() < 0.6 else (None, {})
-        self.has_multicast = bool(self.layout) and rng.random() < 0.5
-        size = rng.randint(2, 5)
-        self.machines = [self._make_machine(number, size) for number in range(size)]
-        self.machines[-1].corrupts = bool(self.layout) and rng.random() < 0.15
-        self.machines[0].is_deaf = rng.random() < 0.3
+    def populate(self, scale):
+        cast = Cast(self, scale)
+        self.layout, self.truth, self.machines = cast.layout, cast.truth, cast.machines()
+        self.broker.retains = self.rng.random() < 0.85
+        self.broker.largest_payload = scale.largest_payload if self.rng.random() < 0.3 else None
 
     def run(self):
         rng, clock = self.rng, self.clock
@@ -68,12 +42,17 @@ class World:
         for machine in self.machines:
             clock.at(rng.choice([0, 0, 0, rng.uniform(0, unrest / 2)]), machine.start)
         faults = [self._crash, self._crash, self._freeze, self._cut_off, self._take_broker_down]
-        size = len(self.machines)
+        faults += [self._lie, self._spoil] if self.truth else [self._lie]
+        size = len(self.machines) * max(1, len(self.machines) // 4)
         span = (2 * size, 9 * size) if self.layout else (size, 4 * size)
         moments = sorted((rng.randrange(*span) for _ in range(rng.randint(1, 4))), reverse=True)
         self._faults = [
             (at, rng.choice(faults), rng.choice(self.machines), unrest) for at in moments
         ]
+        if rng.random() < 0.3:  # Some have finished by then, and others have yet to hear of it.
+            clock.run(unrest, lambda: any(machine.outcome for machine in self.machines))
+            if clock.now < unrest:
+                rng.choice(faults)(rng.choice(self.machines), unrest)
         clock.run(until=unrest)
 
         self._faults.clear()
@@ -92,6 +71,11 @@ class World:
 
     def witness(self, machine, action):
         self.trace(machine, action)
+        self.note(watching.of_action(machine, action))
+
+    def note(self, paths):
+        """Anything false stands for a path that was not taken."""
+        self.reached.update(filter(None, paths))
 
     def trace(self, machine, action):
         if self.verbose:
@@ -124,13 +108,7 @@ class World:
         plans = view.negotiator.plans()
         agreed = (plans, tuple(view.negotiator.seeds))
         if view.seating.digest not in self.plans:
-            codes = [code for _, code in sorted(view.negotiator.codes.items())]
-            problems = (
-                [code.generation.has_sets for code in codes]
-                if self.layout
-                else [view.instance.has_sets]
-            )
-            for has_sets, plan in zip(problems, plans, strict=True):
+            for has_sets, plan in zip(view.negotiator.problems, plans, strict=True):
                 try:
                     verify(Instance(view.seating.ids, has_sets), plan)
                 except PlanError as error:
@@ -145,13 +123,15 @@ class World:
         session, disk = machine.session, machine.disk
         claimed = self._extents(session.folder.ledger.has)
         assert claimed <= disk.extents.keys(), "unsafe: it claims data that is not on its disk"
+        assert not claimed & disk.known_bad, "unsafe: it claims data that it knew to be disturbed"
         incomplete = set(self.layout.incomplete_files(session.folder.ledger.has))
         assert disk.unsynced <= incomplete, "unsafe: it concluded before syncing"
-        honest = {m.settings.id for m in self.machines if not m.corrupts}
+        holders = {m.settings.id: m for m in self.machines if not m.corrupts}
         instance = session.view.instance
         for id_, has in zip(instance.clients, instance.has_sets, strict=True):
-            if id_ in honest:
-                assert self._extents(has) <= claimed, "unsafe: it gave up on data too soon"
+            if holder := holders.get(id_):
+                due = self._extents(has, without=holder.disk.spoiled) - disk.unwritable
+                assert due <= claimed, "unsafe: it gave up on data too soon"
 
     # Completion
 
@@ -178,36 +158,29 @@ class World:
 
     # The scenario
 
-    def _make_up_folder(self):
-        sizes = [
-            self.rng.choice([0, 9, 20, PIECE, 150, 300]) for _ in range(self.rng.randint(1, 4))
-        ]
-        return make_up_folder([self.rng.randbytes(size) for size in sizes], PIECE)
+    def _extents(self, has, without=frozenset()):
+        """Of the packets in `has`, but for those that hold any of `without`."""
+        packets = (self.layout.packets[number] for number in bitmaps.to_numbers(has))
+        return {extent for packet in packets if without.isdisjoint(packet) for extent in packet}
 
-    def _make_machine(self, number, size):
-        rng = self.rng
-        settings = Settings(
-            swarm="s",
-            id=str(number),
-            expect=size,
-            timeout=TIMEOUT + (self.stay and 1000),
-            peer_timeout=PEER_TIMEOUT,
-            stay=self.stay,
-            key=self.key,
-            channel=CHANNEL if self.has_multicast and rng.random() < 0.85 else None,
-        )
-        if not self.layout:
-            return Machine(self, settings, rng.getrandbits(10), None)
-        share, manifest = rng.choice([0, 0.5, 0.8, 1]), self.layout.manifest
-        disk = Disk(self.truth, [extent for extent in self.truth if rng.random() < share])
-        return Machine(
-            self, settings, manifest.digest if number and rng.random() < 0.2 else manifest, disk
-        )
+    def _lie(self, machine, unrest):
+        """Its last word is a wrong acceptance. A liar that stays can rightly stall a swarm."""
 
-    def _extents(self, has):
-        return {
-            extent for packet in bitmaps.to_numbers(has) for extent in self.layout.packets[packet]
-        }
+        def lie():
+            if (session := machine.session) and session.view and self.clock.now < unrest:
+                self.trace(machine, "lies")
+                wrong = Accept(view=session.view.seating.digest, plan="0" * 32, seeds=(15,) * 9)
+                topic, body = session.will_topic, codec.encode(wrong, 1 << 40)
+                self.broker.route(topic, Seal(self.key).close(topic, body), False)
+                self._crash(machine, unrest)
+
+        self.clock.after(self.rng.choice([0, 0, self.rng.uniform(0, unrest / 2)]), lie)
+
+    def _spoil(self, machine, _):
+        if held := list(machine.disk.extents):
+            extent, silently = self.rng.choice(held), self.rng.random() < 0.5
+            self.trace(machine, f"has {extent} go bad, {silently=}")
+            machine.disk.spoil(extent, silently=silently)
 
     def _crash(self, machine, unrest):
         self.trace(machine, "crashes")

@@ -1,0 +1,152 @@
+"""Seeing from outside which paths a world takes: by its actions, counters and calls."""
+
+import re
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+from mergecast.protocol import bitmaps
+from mergecast.protocol.carrying.chunks import Assembler
+from mergecast.protocol.coding.generations import SparseCode
+from mergecast.protocol.folders.entries import ZEROS
+from mergecast.protocol.interface.actions import Failed, Publish, Reconnect
+from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice
+from mergecast.protocol.interface.statement import Statement
+from mergecast.protocol.membership.roster import Roster
+from mergecast.protocol.messages.frames import Kind
+from mergecast.protocol.messages.models import FEATURES, SPARSE
+from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES, Lifecycle
+from mergecast.protocol.transfer import jobs, row_jobs
+from mergecast.protocol.transfer.exchange import Exchange
+from mergecast.protocol.transfer.fetching import Fetcher
+from mergecast.protocol.transfer.ledger import Ledger
+from mergecast.protocol.transfer.receiving import Receiver
+
+_THREE_PARTS = re.compile(rb'"parts":\[\d+,\d+,')
+_TYPE, _LATER_SEED = re.compile(rb'"type":"(\w+)"'), re.compile(rb'"seeds":\[[0,]*[1-9]')
+
+
+def of_action(machine, action):
+    match action:
+        case Publish(bulk=True):
+            yield f"frame: {Kind(action.payload[1]).name}"
+        case Publish(payload=payload) if payload:
+            yield f"message: {_TYPE.search(payload)[1].decode()}"
+            yield b'"kind":"search"' in payload and "negotiation: search round"
+            yield _THREE_PARTS.search(payload) and "negotiation: merge of three or more"
+            yield _LATER_SEED.search(payload) and "negotiation: later seed"
+        case Merged():
+            yield action.generation and "negotiation: several plans in a view"
+        case Left():
+            yield f"membership: {action.reason.partition(':')[0]}"
+        case Reconnect():
+            yield "membership: dead connection"
+        case Failed():
+            yield "membership: gave up alone"
+        case Notice():
+            yield "sent corrupt data" in action.text and "transfer: corrupt sender named"
+        case Agreed():
+            yield from _of_agreement(machine, machine.session.view)
+
+
+def of_counters(counters):
+    yield counters.repair_datagrams_sent and "multicast: repair symbol"
+    yield counters.served_over_mqtt and "multicast: fallback to MQTT"
+    yield from (f"dropped: {kind}" for kind in counters.dropped)
+
+
+def _of_agreement(machine, view):
+    """An option counts only once a plan was agreed with it."""
+    world, settings, hellos = machine.world, machine.settings, view.seating.hellos
+    layout, channel = world.layout, settings.channel
+    is_crowded, is_long = len(hellos) >= 16, layout and layout.piece_count >= 200
+    options = {
+        "16 agents or more": is_crowded,
+        "200 pieces or more": is_long,
+        "both at once": is_crowded and is_long,
+        "a slow link": machine.uplink.is_limited,
+        "cost": settings.cost != 1,
+        "fair": settings.fair,
+        "expect" if settings.expect else "no expect": True,
+        "stay": settings.stay,
+        "key": settings.key,
+        "multicast at a given rate": channel and channel.rate,
+        "multicast at a found rate": channel and not channel.rate,
+        "two groups": len({hello.multicast for hello in hellos} - {None}) > 1,
+        "manifest by digest": isinstance(machine.subject, str),
+        f"manifest {layout and layout.manifest.version}": layout,
+        "a broker that retains nothing": not world.broker.retains,
+        "a broker that takes small packets": world.broker.largest_payload,
+    }
+    yield from (f"world: {name}" for name, is_so in options.items() if is_so)
+    if not layout:
+        return
+    for name in FEATURES:
+        yield f"feature: {'all have' if view.seating.all_have(name) else 'some lack'} {name}"
+    codes = view.negotiator.codes
+    yield len(codes) > 1 and "transfer: several generations"
+    if view.seating.all_have(SPARSE):
+        for code in codes:
+            kind = "sparse rows" if isinstance(code, SparseCode) else "dense rows beside sparse"
+            yield f"transfer: {kind}"
+    packs, singles = layout.lacked(view.seating.has_sets)
+    yield packs & bitmaps.from_numbers(layout.singles) and "transfer: pack"
+    yield singles and "transfer: single"
+    yield any(ZEROS in file.hashes for file in layout.manifest.files) and "transfer: zeros"
+    yield any(layout.places(each)[1:] for each in world.truth) and "transfer: repeated content"
+
+
+def _of_trigger(life, trigger):
+    yield trigger in PHASES and f"phase: {life.phase.name}, {trigger.name}"
+    yield trigger in ROSTER_STATES and f"roster: {life._roster.name}, {trigger.name}"
+
+
+def _of_chunk(assembler, chunk, *, is_private):
+    last = assembler._seqs.get((chunk.seat, is_private), 0)
+    if chunk.position and chunk.generation > last:
+        yield (
+            "transfer: frame in chunks" if chunk.generation == last + 1 else "transfer: chunk lost"
+        )
+
+
+def _of_result(ledger, result):
+    yield result.unwritable and "disk: unwritable"
+    yield result.suspects and "disk: disturbed"
+    yield result.lost & ledger.has and "disk: spoiled piece noticed"
+
+
+def _of_turn(exchange, _seeds):
+    is_full = exchange._window(exchange._floor).stop <= exchange._sent < len(exchange._codes)
+    yield is_full and "transfer: full window"
+
+
+# Each function gets the arguments of a call, before that is made.
+_CALLS = (
+    (Lifecycle, "fire", _of_trigger),
+    (Assembler, "add", _of_chunk),
+    (Ledger, "apply", _of_result),
+    (Exchange, "next_task", _of_turn),
+    (Statement, "repeat", lambda _: ["negotiation: repeat"]),
+    (Roster, "hold_early", lambda *_: ["negotiation: early message"]),
+    (Receiver, "_task_for", lambda _, inbox, __: [inbox.overdue and "transfer: overdue rows"]),
+    (Fetcher, "receive", lambda _, part: [part.position and "transfer: manifest in parts"]),
+    (row_jobs, "audit", lambda *_: ["transfer: audit"]),
+    (jobs, "search", lambda _, disk: [disk.strays and "disk: found by search"]),
+    (jobs, "fill", lambda disk: [disk.unfilled and "disk: filled"]),
+)
+
+
+@contextmanager
+def calls(note):
+    """Hand `note` the paths of each watched call."""
+
+    def watched(function, paths_of):
+        def call(*arguments, **options):
+            note(paths_of(*arguments, **options))
+            return function(*arguments, **options)
+
+        return call
+
+    with ExitStack() as stack:
+        for owner, name, paths_of in _CALLS:
+            stack.enter_context(patch.object(owner, name, watched(getattr(owner, name), paths_of)))
+        yield
