@@ -1,9 +1,11 @@
 """Which world a seed stands for, and running it."""
 
+import hashlib
 from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from unittest.mock import patch
 
+from mergecast.protocol.coding import generations
 from mergecast.protocol.folders import layout
 from mergecast.protocol.messages import codec
 from mergecast.protocol.multicast import blocks
@@ -19,6 +21,7 @@ _SCALES = {
     range(40, 1 << 62, 50): cast.MANY_PIECES,
     range(150, 1 << 62, 400): cast.LARGE,
 }
+UNLUCKY_SEEDS = range(3, 1 << 62, 5)
 
 
 def scale_of(seed):
@@ -27,12 +30,26 @@ def scale_of(seed):
     return next((scale for seeds, scale in _SCALES.items() if seed in seeds), usual)
 
 
+class _FewCoefficients:
+    """Stands in for `hashlib`. With all 255 values, a later seed is hardly ever needed."""
+
+    def __init__(self, text):
+        self.digest = lambda size: bytes(
+            1 + byte % 2 for byte in hashlib.shake_128(text).digest(size)
+        )
+
+    @classmethod
+    def shake_128(cls, text):
+        return cls(text)
+
+
 @contextmanager
-def _in_miniature(scale):
+def _in_miniature(scale, is_unlucky):
     with (
         patch.object(layout, "MAX_GENERATION_PACKETS", scale.generation),
         patch.object(exchange, "MAX_WINDOW_GENERATIONS", 2),
         patch.object(blocks, "SYMBOL_BYTES", 4 * scale.generation),
+        patch.object(generations, "hashlib", _FewCoefficients if is_unlucky else hashlib),
     ):
         yield
 
@@ -42,7 +59,7 @@ def simulate(seed, verbose=False):
     scale = scale_of(seed)
     # Messages are immutable, so all who get one can share the work of parsing it.
     parse_once = patch.object(codec, "decode", lru_cache(256)(codec.decode))
-    with parse_once, _in_miniature(scale) if scale else nullcontext():
+    with parse_once, _in_miniature(scale, seed in UNLUCKY_SEEDS) if scale else nullcontext():
         world = World(seed, verbose, scale) if scale else SlowWorld(seed, verbose)
         try:
             with watching.calls(world.note):
