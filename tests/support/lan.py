@@ -85,3 +85,8 @@ def bridged_hosts(count, link_rate=None):
     finally:
         for namespace in [switch, *(host.namespace for host in hosts)]:
             subprocess.run(["ip", "netns", "delete", namespace], capture_output=True)
+
+
+def switch_of(hosts):
+    """The namespace of the bridge, in which host number n hangs on the device `port<n>`."""
+    return Host(f"{hosts[0].namespace.rpartition('-')[0]}-switch", address=None)

@@ -1,0 +1,1 @@
+"""The network, the data and the contestants of benchmarks.race."""
