@@ -36,7 +36,7 @@ def make_incomplete_copy(number: int, agents: int, size: int) -> None:
     shutil.rmtree(FOLDER, ignore_errors=True)  # so that a second `up` has work to do
     with tempfile.TemporaryDirectory() as original:
         samples.make_up_folder(Path(original), size, SEED)
-        layout = Layout(describe(original))
+        layout = Layout(describe(original, version=2))
         pieces = surviving_pieces(layout.piece_count, number, agents)
         samples.copy_pieces(layout, Path(original), FOLDER, pieces)
     MANIFEST.write_bytes(layout.manifest.to_bytes())

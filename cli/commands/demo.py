@@ -1,9 +1,10 @@
 """`demo`."""
 
+import os
 import shutil
 import signal
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any
@@ -36,6 +37,10 @@ def demo(
         Path | None,
         option("--source", "Use scratch copies of this folder. It is only read.", "DIR"),
     ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        option("--exclude", "Leave out paths, as in .gitignore. Repeatable.", "PATTERN"),
+    ] = None,
     report: Report = None,
     broker: OwnBroker = None,
     processes: Processes = False,
@@ -54,9 +59,11 @@ def demo(
             source = scratch / "original"
             _check_room(scratch, byte_count(size) * (agents + 1))
             samples.make_up_folder(source, byte_count(size), seed)
-        manifest = describe(source, leave_out=[scratch], on_event=preparation)
-        _check_room(scratch, manifest.size * agents)
+        manifest = describe(
+            source, version=2, exclude=exclude or (), leave_out=[scratch], on_event=preparation
+        )
         layout = Layout(manifest)
+        _check_room(scratch, _size_without_holes(layout) * agents)
         kept = samples.surviving_pieces(layout.piece_count, agents, loss, seed)
         lacking = 1 - sum(map(len, kept)) / (agents * layout.piece_count) if any(kept) else 0
         terminal.say(
@@ -76,7 +83,9 @@ def demo(
         )
         repairs = run_until_stopped(swarm)
         _leave_by_exception()  # the event loop has put the default handlers back
-        identical = not any(samples.differing_files(manifest, source, scratch / id_) for id_ in ids)
+        identical = not any(
+            samples.differing_entries(manifest, source, scratch / id_) for id_ in ids
+        )
     totals = _totals(repairs, identical)
     if report:
         instance = Instance.of(dict(zip(ids, kept, strict=True)))
@@ -102,9 +111,19 @@ def _scratch_folder() -> Iterator[Path]:
     finally:
         for number in handlers:
             signal.signal(number, signal.SIG_IGN)
+        _unlock_folders(folder.name)
         folder.cleanup()
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def _unlock_folders(scratch: str) -> None:
+    """Left to `cleanup`, older Pythons would change the mode of whatever a link points to."""
+    for parent, names, _ in os.walk(scratch):
+        for path in (Path(parent, name) for name in names):
+            with suppress(OSError):
+                if not path.is_symlink():
+                    path.chmod(0o700)
 
 
 def _leave_by_exception() -> None:
@@ -118,6 +137,11 @@ def _stop(number: int, _: object) -> None:
     if signal.getsignal(signal.SIGTERM) in (_stop, signal.SIG_DFL, signal.SIG_IGN):
         raise SystemExit(128 + number)
     signal.raise_signal(signal.SIGTERM)  # the swarm is running, and ends in order on this one
+
+
+def _size_without_holes(layout: Layout) -> int:
+    extents = (extent for piece in layout.packets[: layout.piece_count] for extent in piece)
+    return sum(extent.length * len(layout.places(extent)) for extent in extents)
 
 
 def _check_room(scratch: Path, needed: int) -> None:

@@ -12,13 +12,13 @@ GROUP = "239.255.77.1:7701"
 
 
 class LanRepair(ExitStack):
-    def __init__(self, hosts, scratch, size, piece_size=DEFAULT_PIECE_BYTES):
+    def __init__(self, hosts, scratch, size, piece_size=DEFAULT_PIECE_BYTES, version=2):
         super().__init__()
         self.hosts, self.scratch, self.original = hosts, scratch, scratch / "original"
         self.folders = [scratch / f"copy-{number}" for number in range(len(hosts))]
         if not self.original.exists():
             samples.make_up_folder(self.original, size, seed=1)
-        self.layout = Layout(describe(self.original, piece_size=piece_size))
+        self.layout = Layout(describe(self.original, version=version, piece_size=piece_size))
         (scratch / "manifest.json").write_bytes(self.layout.manifest.to_bytes())
 
     def lay_out(self, kept):
