@@ -96,7 +96,8 @@ class Driver:
                 self._awake.clear()
                 # Datagrams first, or a sender could seem to be heard only over MQTT.
                 if self._udp and isinstance(self._session, Session):
-                    self._session.receive_datagrams(self._udp.take(), time.monotonic())
+                    payloads, arrived_at = self._udp.take()
+                    self._session.receive_datagrams(payloads, time.monotonic(), arrived_at)
                 for news in self._link.take_news():
                     self._report(news)
                 self._collect_job()

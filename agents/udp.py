@@ -4,9 +4,10 @@ import asyncio
 import ipaddress
 import socket
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
+from mergecast.agents.udp_batches import MOST_AT_ONCE, Batch, Writer, ignore_own, reader_for
 from mergecast.broker import BrokerAddress
 from mergecast.broker.interfaces import own_interfaces, source_towards
 from mergecast.protocol import InputError
@@ -16,8 +17,6 @@ from mergecast.protocol.interface.channel import Channel
 _BUFFER_BYTES = 8 * 1024 * 1024
 _SMALLEST_BUFFER_BYTES = 256 * 1024
 _SO_RCVBUFFORCE = 33  # Linux: past `net.core.rmem_max`, for those who may
-_MOST_AT_ONCE = 1024
-_LARGEST_DATAGRAM = 2048
 _MOST_LISTED = 8
 
 
@@ -25,8 +24,8 @@ class MulticastSocket:
     """Its only queue is the kernel's. What overflows that is lost, and repaired like any loss."""
 
     def __init__(self, udp: socket.socket, sender: socket.socket, channel: Channel) -> None:
-        self._udp, self._sender = udp, sender
-        self._destination = (channel.group, channel.port)
+        self._udp, self._reader = udp, reader_for(udp)
+        self._writer = Writer(sender, (channel.group, channel.port))
         self._wake: Callable[[], None] = lambda: None
         self._resuming: asyncio.TimerHandle | None = None
         self._is_readable = False
@@ -38,21 +37,16 @@ class MulticastSocket:
         self._wake = wake
         self._resume()
 
-    def take(self) -> list[bytes]:
-        datagrams: list[bytes] = []
-        with suppress(OSError):
-            while len(datagrams) < _MOST_AT_ONCE:
-                datagrams.append(self._udp.recv(_LARGEST_DATAGRAM))
+    def take(self) -> Batch:
+        batch = self._reader.read()
         if self._is_readable:
             self._is_readable = False
-            rest = self._rest if len(datagrams) < _MOST_AT_ONCE else 0
+            rest = self._rest if len(batch.payloads) < MOST_AT_ONCE else 0
             self._resuming = asyncio.get_running_loop().call_later(rest, self._resume)
-        return datagrams
+        return batch
 
-    def send(self, datagrams: Iterable[bytes]) -> None:
-        for datagram in datagrams:
-            with suppress(OSError):  # a full queue, a firewall or a link that is down: a loss
-                self._sender.sendto(datagram, self._destination)
+    def send(self, datagrams: Sequence[bytes]) -> None:
+        self._writer.write(datagrams)
 
     def close(self) -> None:
         if self._resuming:
@@ -80,6 +74,7 @@ def joined(channel: Channel, interface: str) -> Iterator[MulticastSocket]:
             local = ipaddress.IPv4Address(interface).packed
             _prepare_to_receive(udp, channel, local)
             _prepare_to_send(sender, local)
+            ignore_own(udp, local, sender.getsockname()[1])
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", "that is no IPv4 address")
             raise InputError(
@@ -130,6 +125,7 @@ def _prepare_to_receive(udp: socket.socket, channel: Channel, local: bytes) -> N
 def _prepare_to_send(udp: socket.socket, local: bytes) -> None:
     udp.setblocking(False)
     _enlarge_buffer(udp, socket.SO_SNDBUF)
+    udp.bind((socket.inet_ntoa(local), 0))
     udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, local)
     udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, b"\x01")  # one byte suits them all
 

@@ -70,7 +70,7 @@ class _MulticastRun:
         return found
 
     def _take(self) -> None:
-        for payload in self._udp.take():
+        for payload in self._udp.take().payloads:
             try:
                 self._heard.append(self._codec.decode(payload))
             except MessageError:

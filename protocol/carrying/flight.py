@@ -49,7 +49,7 @@ class Flight:
         self._sendings.append(_Sending(seq, self._sent, self._arrived, now))
 
     def on_receipt(self, seq: int, now: float) -> float | None:
-        """All up to `seq` has arrived or is lost. Return the newest round trip, if that is news."""
+        """All up to `seq` has arrived or is lost. If that is news, return when it was sent."""
         newest = None
         while self._sendings and self._sendings[0].seq <= seq:
             newest = self._sendings.popleft()
@@ -63,4 +63,4 @@ class Flight:
         # A short trip with little data only shows that we had little to send.
         least = self.window if stretch >= 1 else self.window // 2
         self.window = max(fitting, least, SMALLEST_WINDOW)
-        return trip
+        return newest.at

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from mergecast.protocol.carrying.relay import Relay
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.messages.datagrams import Datagram
+from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import Nack, Progress, Receipt
 
@@ -66,7 +66,7 @@ class Carrier:
         needy = self._loads[rows[0].generation].needy - {rows[0].seat}
         self._relay.send(rows, needy, spare=False)
 
-    def receipts(self, now: float) -> list[Receipt]:
+    def receipts(self) -> list[Receipt]:
         return []
 
     def on_progress(self, seat: int, progress: Progress, now: float) -> None:
@@ -75,7 +75,7 @@ class Carrier:
     def on_nack(self, seat: int, nack: Nack) -> None:
         pass
 
-    def on_datagram(self, datagram: Datagram, now: float) -> None:
+    def on_datagrams(self, arrivals: Arrivals) -> None:
         raise MessageError("other-view")
 
     def advance(self, now: float, floor: int) -> None:

@@ -18,6 +18,7 @@ class Announcer:
         self._statements: dict[str, Statement] = {}
         self._asked_about: set[str | None] = set()
         self._quiet_until = -math.inf
+        self._remind_at: float | None = None
 
     @property
     def deadline(self) -> float:
@@ -34,6 +35,14 @@ class Announcer:
         elif hello.hashed != self.hello.hashed:
             self.hello = hello
             self.repeat_soon(None)
+
+    def remind(self, now: float, pause: float) -> None:
+        """An idle agent may have been given up, and have missed the news of that too."""
+        if self._remind_at is None:
+            self._remind_at = now + pause
+        elif now >= self._remind_at:
+            self._remind_at = now + pause
+            self.announce()
 
     def remember(self, statement: Statement) -> None:
         """Old views are kept too: a peer left behind in one may need it to see why it ended."""

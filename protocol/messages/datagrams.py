@@ -2,13 +2,15 @@
 
 import hashlib
 import struct
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.messages.models import VERSION
 from mergecast.protocol.messages.seal import Seal
 
-_HEADER = struct.Struct("!B4s8sHIIIB")
+_HEADER = struct.Struct("!5s8sHIIIB")
 _TAG_BYTES = 16
 
 SYMBOL_BYTES = 1424
@@ -30,24 +32,52 @@ class Datagram(NamedTuple):
     """Empty in a beacon, which is sent only for its header."""
 
 
+class Arrivals(NamedTuple):
+    """Datagrams of one sender in one view, in the order in which they came."""
+
+    view: bytes
+    seat: int
+    datagrams: list[Datagram]
+    latest_at: float
+
+
 class DatagramCodec:
     def __init__(self, swarm: str, key: bytes | None) -> None:
-        self._swarm = hashlib.sha256(swarm.encode()).digest()[:4]
+        self._start = bytes([VERSION]) + hashlib.sha256(swarm.encode()).digest()[:4]
         self._seal = Seal(key, _TAG_BYTES)
         self._context = f"mergecast/v{VERSION}/{swarm}/datagram"
 
     def encode(self, datagram: Datagram) -> bytes:
-        header = _HEADER.pack(VERSION, self._swarm, *datagram[:-1])
-        return self._seal.close(self._context, header + datagram.symbol)
+        body = _HEADER.pack(self._start, *datagram[:-1]) + datagram.symbol
+        return self._seal.close(self._context, body)
 
     def decode(self, data: bytes) -> Datagram:
         """Parse any bytes, or raise `MessageError`."""
-        if data[1:5] != self._swarm:
+        if data[1:5] != self._start[1:]:
             raise MessageError("stray")
         body = self._seal.open(self._context, data)
         if not _HEADER.size <= len(body) <= _HEADER.size + SYMBOL_BYTES:
             raise MessageError("malformed", "a datagram of the wrong length")
-        version, _, view, seat, seq, front, block, position = _HEADER.unpack_from(body)
-        if version != VERSION:
+        start, view, seat, seq, front, block, position = _HEADER.unpack_from(body)
+        if start != self._start:
             raise MessageError("unknown")
         return Datagram(view, seat, seq, front, block, position, body[_HEADER.size :])
+
+    def sort(
+        self, payloads: Iterable[bytes], times: Iterable[float], dropped: Counter[str]
+    ) -> Sequence[Arrivals]:
+        """Decode a batch, so that all further work is done once for each sender."""
+        batches: dict[tuple[bytes, int], list[Datagram]] = {}
+        latest: dict[tuple[bytes, int], float] = {}
+        for payload, time in zip(payloads, times, strict=False):
+            try:
+                datagram = self.decode(payload)
+            except MessageError as error:
+                dropped[error.kind] += 1
+                continue
+            latest[sender := datagram[:2]] = time
+            if sender in batches:
+                batches[sender].append(datagram)
+            else:
+                batches[sender] = [datagram]
+        return [Arrivals(*sender, batch, latest[sender]) for sender, batch in batches.items()]

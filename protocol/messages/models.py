@@ -4,7 +4,7 @@ import base64
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_serializer, model_validator
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import (
@@ -143,14 +143,19 @@ class Accept(_Message):
 class Receipt(_Model):
     """The highest `chunk` and `datagram` from one sender, and how many datagrams came in all.
 
-    `held` is the milliseconds from that datagram's arrival to this receipt.
+    `at` is when that datagram arrived, in milliseconds on a clock of the receiver's own.
     """
 
     seat: Seat
     chunk: Tally = 0
     datagram: Tally = 0
     received: Tally = 0
-    held: Tally = 0
+    at: Tally = 0
+
+    @model_serializer
+    def _without_zeros(self) -> dict[str, int]:
+        """Receipts are most of what a transfer says, and everybody hears them."""
+        return {name: value for name, value in vars(self).items() if value or name == "seat"}
 
 
 class Progress(_Message):

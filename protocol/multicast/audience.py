@@ -44,7 +44,7 @@ class Audience:
 
     def on_receipt(self, seat: int, receipt: Receipt, now: float) -> None:
         if path := self._paths.get(seat):
-            path.on_receipt(receipt.datagram, receipt.received, now - receipt.held / 1000)
+            path.on_receipt(receipt, now)
             if path.flight.room > 0:
                 self._given_up.discard(seat)
 

@@ -47,11 +47,12 @@ def repair_symbols(sources: Matrix, positions: Sequence[int]) -> Matrix:
 
 
 def restored(block: Block, symbols: Mapping[int, bytes]) -> bytes:
-    """The block's source symbols end to end, from as many symbols of any kind."""
+    """The block's source symbols end to end, from at least as many symbols of any kind."""
     blank = bytes(block.symbol_bytes)
     rows = [symbols.get(position, blank) for position in range(block.symbols)]
-    if repairs := [position for position in symbols if position >= FIRST_REPAIR]:
+    if max(symbols) >= FIRST_REPAIR:
         unknown = np.array([position not in symbols for position in range(block.symbols)])
+        repairs = [at for at in symbols if at >= FIRST_REPAIR][: np.count_nonzero(unknown)]
         cauchy, results = _cauchy(repairs, block.symbols), [symbols[at] for at in repairs]
         recipe = linear.recipe(cauchy, unknown)
         solved = mixing.solve(recipe, cauchy, results, rows.__getitem__, block.symbol_bytes)
@@ -61,5 +62,5 @@ def restored(block: Block, symbols: Mapping[int, bytes]) -> bytes:
 
 
 def _cauchy(positions: Sequence[int], count: int) -> Matrix:
-    matrix: Matrix = INVERSE[np.array(positions)[:, None] ^ np.arange(count)]
+    matrix: Matrix = INVERSE[np.array(positions, np.intp)[:, None] ^ np.arange(count)]
     return matrix

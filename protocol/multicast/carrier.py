@@ -13,7 +13,7 @@ from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_SENDERS_REPORTED
-from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
+from mergecast.protocol.messages.datagrams import Arrivals, DatagramCodec
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt
 from mergecast.protocol.messages.seating import Seating
@@ -48,7 +48,6 @@ class MulticastCarrier(Carrier):
         self._view = bytes.fromhex(seating.digest)[:8]
         self._feedback_at = -math.inf
         self._has_news = False
-        self._heard_at: dict[int, float] = {}
         self._spoke: set[int] = set()
         self._published: set[int] = set()
         self._unheard: tuple[int, ...] = ()
@@ -94,22 +93,17 @@ class MulticastCarrier(Carrier):
         self._sender.add_stream(rows[0].generation, b"".join(row.payload for row in rows))
         self._send_by_broker(rows)
 
-    def receipts(self, now: float) -> list[Receipt]:
-        receipts = []
-        for seat, heard_at in self._heard_at.items():
-            seq, received = self._listeners[seat].tally
-            held = round(1000 * max(0, now - heard_at))
-            receipts.append(Receipt(seat=seat, datagram=seq, received=received, held=held))
-        return receipts
+    def receipts(self) -> list[Receipt]:
+        return [each.receipt() for each in self._listeners.values() if each.has_heard]
 
-    def on_datagram(self, datagram: Datagram, now: float) -> None:
-        if datagram.view != self._view:
+    def on_datagrams(self, arrivals: Arrivals) -> None:
+        if arrivals.view != self._view:
             raise MessageError("other-view")
-        if listener := self._listeners.get(datagram.seat):
-            self._has_news, self._heard_at[datagram.seat] = True, now
-            if listener.receive(datagram):
+        if listener := self._listeners.get(arrivals.seat):
+            self._has_news = True
+            if listener.receive(arrivals.datagrams, arrivals.latest_at):
                 self._sink.note_work()
-        elif datagram.seat != self._seat:
+        elif arrivals.seat != self._seat:
             raise MessageError("not-a-member")
 
     def on_nack(self, seat: int, nack: Nack) -> None:

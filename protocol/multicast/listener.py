@@ -1,11 +1,13 @@
 """Putting one sender's rows back together from its datagrams."""
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
+from operator import attrgetter
 
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.limits import MAX_BLOCKS_REPORTED
 from mergecast.protocol.messages.datagrams import Datagram
-from mergecast.protocol.messages.models import Reception
+from mergecast.protocol.messages.models import Receipt, Reception
 from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, restored
 
 SILENCE = 1.5
@@ -13,6 +15,10 @@ SILENCE = 1.5
 has come, since under random loss a short run of beacons is bound to go missing."""
 
 _FEWEST_TO_JUDGE = 500
+
+# With these, the work for each datagram is done outside the interpreter.
+_SEQ, _BLOCK, _SYMBOL = attrgetter("seq"), attrgetter("block"), attrgetter("symbol")
+_PLACED = attrgetter("position", "symbol")
 
 
 class Listener:
@@ -29,43 +35,48 @@ class Listener:
         self._symbols: dict[int, dict[int, bytes]] = {}
         self._whole: dict[int, bytes] = {}
         self._seq = self._received = self._front = self._reported_seq = 0
+        self._first_at = self._latest_at = 0.0
         self._first_seq: int | None = None
         self._silent_since: float | None = None
 
     @property
-    def tally(self) -> tuple[int, int]:
-        """The highest `seq` seen, and the number of datagrams."""
-        return self._seq, self._received
+    def has_heard(self) -> bool:
+        return self._first_seq is not None
 
-    def receive(self, datagram: Datagram) -> bool:
-        """Return whether it brought a symbol that was needed."""
-        _, _, seq, front, number, position, symbol = datagram
+    def receipt(self) -> Receipt:
+        at = round(1000 * max(0, self._latest_at - self._first_at))
+        return Receipt(seat=self._seat, datagram=self._seq, received=self._received, at=at)
+
+    def receive(self, datagrams: Sequence[Datagram], latest_at: float) -> bool:
+        """Return whether they brought a symbol that was needed."""
+        if self._first_seq is None:
+            self._first_seq, self._first_at = datagrams[0].seq, latest_at
         self._silent_since = None
-        self._first_seq = self._first_seq or seq
-        self._received += 1
-        if seq > self._seq:
-            self.arrivals += bool(symbol) or seq > self._seq + 1
-            self._seq, self._front = seq, front
-        if not symbol:
-            return False
+        self._received += len(datagrams)
+        if (newest := max(datagrams, key=_SEQ)).seq > self._seq:
+            has_gap = newest.seq > self._seq + len(datagrams)
+            self.arrivals += has_gap or any(map(_SYMBOL, datagrams))
+            self._seq, self._front, self._latest_at = newest.seq, newest.front, latest_at
+        runs = groupby(filter(_SYMBOL, datagrams), key=_BLOCK)
+        return sum(self._add(number, dict(map(_PLACED, run))) for number, run in runs) > 0
+
+    def _add(self, number: int, arrived: dict[int, bytes]) -> bool:
         block = self._blocks[number] if number < len(self._blocks) else None
         if (
             not block
-            or len(symbol) != block.symbol_bytes
-            or block.symbols <= position < FIRST_REPAIR
+            or set(map(len, arrived.values())) != {block.symbol_bytes}
+            or not arrived.keys().isdisjoint(range(block.symbols, FIRST_REPAIR))
         ):
             raise MessageError("malformed", "not a symbol of this plan")
-        if (symbols := self._symbols.get(number)) is None:
+        if (known := self._symbols.get(number)) is None:
             is_open = block.generation in self._numbers and number not in self._whole
             if not (is_open and self._needs(block.generation)):
                 return False
-            symbols = self._symbols[number] = {}
-        if position in symbols:
-            return False
-        symbols[position] = symbol
-        if len(symbols) == block.symbols:
+            known = {}
+        symbols = self._symbols[number] = arrived | known
+        if len(symbols) >= block.symbols:
             self._whole[number] = restored(block, self._symbols.pop(number))
-        return True
+        return len(symbols) > len(known)
 
     def take_streams(self) -> list[tuple[int, bytes]]:
         """The generations that have become whole, each with its rows end to end."""

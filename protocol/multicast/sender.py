@@ -4,6 +4,9 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
+
+import numpy as np
 
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.datagrams import OVERHEAD_BYTES, Datagram, DatagramCodec
@@ -122,8 +125,8 @@ class Sender:
             symbols = sources_of(fresh, self.streams[fresh.generation])
         else:
             return False
-        self._ready += (
-            (number, at, row.tobytes()) for at, row in zip(positions, symbols, strict=True)
+        self._ready += zip(
+            repeat(number), positions, map(np.ndarray.tobytes, symbols), strict=False
         )
         return True
 

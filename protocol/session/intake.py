@@ -55,20 +55,18 @@ class Intake:
             self._dropped[error.kind] += 1
         return None
 
-    def receive_datagrams(self, payloads: Iterable[bytes], view: View | None, now: float) -> None:
-        senders = set()
-        for payload in payloads:
+    def receive_datagrams(
+        self, payloads: Iterable[bytes], times: Iterable[float], view: View | None, now: float
+    ) -> None:
+        for arrivals in self._datagrams.sort(payloads, times, self._dropped):
             try:
-                datagram = self._datagrams.decode(payload)
                 if not (view and view.exchange):
                     raise MessageError("other-view")
-                view.exchange.on_datagram(datagram, now)
-                if datagram.symbol:
-                    senders.add(view.seating.addresses[datagram.seat])
+                view.exchange.on_datagrams(arrivals)
+                if any(datagram.symbol for datagram in arrivals.datagrams):
+                    self._roster.note_life(view.seating.addresses[arrivals.seat], now)
             except MessageError as error:
-                self._dropped[error.kind] += 1
-        for sender in senders:
-            self._roster.note_life(sender, now)
+                self._dropped[error.kind] += len(arrivals.datagrams)
 
     def review_again(self, now: float) -> None:
         """A peer has named another view, or a job has ended, which may settle a doubt."""

@@ -7,6 +7,7 @@ What arrives is only recorded, and `advance` acts on it.
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import repeat
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
@@ -31,6 +32,7 @@ from mergecast.protocol.transfer.jobs import Result
 
 _PROBES_FOR_COMMIT = 3
 _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
+_REMINDER = 3  # An idle agent announces itself again after this many peer timeouts.
 _STALLING_FACTOR = 3  # One that answers but never moves gets this many times the patience.
 _MOST_HOLDINGS_WITHOUT_THREAD = 20_000
 
@@ -136,8 +138,11 @@ class Session:
         if echo := self._intake.receive(topic, payload, retained, self.view, now):
             self._on_own_probe(echo, now)
 
-    def receive_datagrams(self, payloads: Iterable[bytes], now: float) -> None:
-        self._intake.receive_datagrams(payloads, self.view, now)
+    def receive_datagrams(
+        self, payloads: Iterable[bytes], now: float, arrived_at: Iterable[float] | None = None
+    ) -> None:
+        """With `arrived_at`, senders can tell a queue in the network from a busy receiver."""
+        self._intake.receive_datagrams(payloads, arrived_at or repeat(now), self.view, now)
 
     def job_done(self, result: Result, now: float) -> None:
         assert self.folder
@@ -266,6 +271,7 @@ class Session:
         digest = self.view.seating.digest if self.view else None
         if is_concluded and not (self._life.is_outdated or liveness.doubtful(digest)):
             liveness.moved(now)  # It stays, with nothing to wait for.
+            self._announcer.remind(now, _REMINDER * self._settings.peer_timeout)
         elif liveness.connection_is_dead:
             self.disconnected()
             self._outbox.add(Reconnect())

@@ -12,7 +12,7 @@ from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_WINDOW_BYTES, MAX_WINDOW_FRAMES, MAX_WINDOW_GENERATIONS
-from mergecast.protocol.messages.datagrams import Datagram
+from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt, Want
 from mergecast.protocol.messages.seating import Seating
@@ -47,7 +47,8 @@ class Exchange:
         loads = [_load(ledger, code) for code in codes]
         senders = len({n for code in codes for n, rate in enumerate(code.rates) if rate})
         new_flight = partial(Flight, senders, settings.retry(len(seating)))
-        flights = [new_flight() for _ in members] if seating.all_have(RECEIPTS) else []
+        self._gives_receipts = seating.all_have(RECEIPTS)
+        flights = [new_flight() for _ in members] if self._gives_receipts else []
         self._relay = Relay(outbox, seating.addresses, seat, flights)
         self._carrier = Carrier(self._relay, loads)
         if settings.channel and codes:
@@ -100,8 +101,10 @@ class Exchange:
             finished=folder_is_finished and self.is_received,
             unheard=self._carrier.unheard,
         )
+        # Where receipts come anyway, senders need no news of each generation at once.
+        stride = len(self._window(progress.done)) // 4 if self._gives_receipts else 0
         arrivals = self._chunks + self._carrier.arrivals
-        self._reporter.report(progress, arrivals, partial(self._receipts, now), now, pause)
+        self._reporter.report(progress, arrivals, self._receipts, now, pause, stride)
 
     def has_moved(self) -> bool:
         """Whether any member has got further since the last call."""
@@ -116,11 +119,11 @@ class Exchange:
         else:
             self._carrier.on_nack(seat, message)
 
-    def on_datagram(self, datagram: Datagram, now: float) -> None:
-        self._carrier.on_datagram(datagram, now)
+    def on_datagrams(self, arrivals: Arrivals) -> None:
+        self._carrier.on_datagrams(arrivals)
 
-    def _receipts(self, now: float) -> tuple[Receipt, ...]:
-        receipts = {receipt.seat: receipt for receipt in self._carrier.receipts(now)}
+    def _receipts(self) -> tuple[Receipt, ...]:
+        receipts = {receipt.seat: receipt for receipt in self._carrier.receipts()}
         for seat, seq in self._relay.heard.items():
             receipts[seat] = receipts.get(seat, Receipt(seat=seat)).model_copy(
                 update={"chunk": seq}

@@ -26,12 +26,21 @@ class Reporter:
         receipts: Callable[[], tuple[Receipt, ...]],
         now: float,
         pause: float,
+        stride: int,
     ) -> None:
-        """Say at once what others wait for, and at most once per `pause` that we are alive."""
-        owes_receipts = arrivals != self._arrivals
-        due_at = self._said_at + (self._receipt_pause if owes_receipts else pause)
-        has_news = owes_receipts or progress != self._last
-        is_urgent = not self._last or _awaited_part(progress) != _awaited_part(self._last)
+        """Say at once what others wait for, and at most once per `pause` that we are alive.
+
+        Fewer than `stride` further generations can wait for the next receipts.
+        """
+        last = self._last
+        is_owed = arrivals != self._arrivals or bool(last and progress.done != last.done)
+        due_at = self._said_at + (self._receipt_pause if is_owed else pause)
+        has_news = is_owed or progress != last
+        is_urgent = (
+            not last
+            or (progress.finished, progress.unheard) != (last.finished, last.unheard)
+            or progress.done >= last.done + max(1, stride)
+        )
         if is_urgent or (has_news and now >= due_at):
             self._statement.say(progress.model_copy(update={"receipts": receipts()}))
             self._last, self._said_at, self._arrivals = progress, now, arrivals
@@ -42,8 +51,4 @@ class Reporter:
     @property
     def _receipt_pause(self) -> float:
         """Short while senders feel their way up. All hear each, so it grows with the swarm."""
-        return min(0.2, 0.01 * (1 + self._reports)) + self._members**2 / 5000
-
-
-def _awaited_part(progress: Progress) -> tuple[object, ...]:
-    return progress.done, progress.finished, progress.unheard
+        return min(0.25, 0.015 * (1 + self._reports)) + self._members**2 / 5000

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mergecast.agents import udp
+from mergecast.agents import udp, udp_batches
 from mergecast.protocol.interface.channel import Channel
 
 CHANNEL, HERE = Channel.parse("239.255.77.1:7701"), "10.77.0.1"
@@ -39,9 +39,12 @@ class BsdSocket(AbstractContextManager):
 
     def bind(self, address):
         shares = self.options.get((socket.SOL_SOCKET, socket.SO_REUSEPORT))
-        if not shares and any(other.address == address for other in self.everyone):
+        if address[1] and not shares and any(other.address == address for other in self.everyone):
             raise OSError(errno.EADDRINUSE, "Address already in use")
         self.address = address
+
+    def getsockname(self):
+        return self.address
 
     def sendto(self, datagram, destination):
         if ipaddress.ip_address(self.address[0]).is_multicast:
@@ -63,7 +66,8 @@ def sockets(monkeypatch):
     everyone = []
     module = SimpleNamespace(**vars(socket) | {"socket": lambda *_: BsdSocket(everyone)})
     monkeypatch.setattr(udp, "socket", module)
-    monkeypatch.setattr(udp, "sys", SimpleNamespace(platform="darwin"))
+    for each in (udp, udp_batches):
+        monkeypatch.setattr(each, "sys", SimpleNamespace(platform="darwin"))
     monkeypatch.setattr(udp.MulticastSocket, "close", lambda _: None)  # no loop watches a mock
     return everyone
 
@@ -72,7 +76,7 @@ def test_two_agents_on_one_machine_hear_each_other(sockets):
     with udp.joined(CHANNEL, HERE) as first, udp.joined(CHANNEL, HERE) as second:
         first.send([b"one"])
         second.send([b"two"])
-        assert first.take() == second.take() == [b"one", b"two"]
+        assert first.take().payloads == second.take().payloads == [b"one", b"two"]
     assert not sockets
 
 

@@ -52,7 +52,7 @@ class Air:
                 datagram = CODEC.decode(payload)
                 for number, listener in enumerate(self.listeners):
                     if not is_lost(number, datagram):
-                        listener.receive(datagram)
+                        listener.receive([datagram], now)
         self.now = end
 
     def feed_back(self):
@@ -125,7 +125,7 @@ def test_when_a_sender_counts_as_unheard(events, is_unheard):
             listener.on_word_over_mqtt(event)
         else:
             for seq in event:
-                listener.receive(Datagram(bytes(8), 0, seq, 0, 0, 0, b""))
+                listener.receive([Datagram(bytes(8), 0, seq, 0, 0, 0, b"")], 0)
     assert listener.is_unheard == is_unheard
 
 
