@@ -18,6 +18,7 @@ from mergecast.protocol.lazy import on_first_use
 if TYPE_CHECKING:
     from mergecast.agents.api import negotiate, repair
     from mergecast.agents.disk.describe import describe
+    from mergecast.agents.disk.undo import Undo, undo
     from mergecast.agents.local import negotiate_locally
     from mergecast.agents.results import Agreement, Repair
 else:
@@ -27,6 +28,8 @@ else:
             "negotiate": ".api",
             "repair": ".api",
             "describe": ".disk.describe",
+            "undo": ".disk.undo",
+            "Undo": ".disk.undo",
             "negotiate_locally": ".local",
             "Agreement": ".results",
             "Repair": ".results",
@@ -44,9 +47,11 @@ __all__ = [
     "Notice",
     "Recovered",
     "Repair",
+    "Undo",
     "ViewStarted",
     "describe",
     "negotiate",
     "negotiate_locally",
     "repair",
+    "undo",
 ]

@@ -19,6 +19,7 @@ COMMANDS = {
     "swarm": "swarm",
     "agent": "agent",
     "manifest": "manifest",
+    "undo": "undo",
     "broker": "broker",
     "watch": "watch",
     "conformance": "conformance",

@@ -9,7 +9,7 @@ from typing import get_args
 
 from blake3 import blake3
 
-from mergecast.agents.disk.backups.records import Bytes, Hole, Record
+from mergecast.agents.disk.backups.records import Bytes, Created, Hole, Record, Shelved
 from mergecast.agents.disk.backups.sparse import CHUNK, readable
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.paths import check_path, escaped, unescaped
@@ -86,6 +86,14 @@ def read(journal: int) -> Iterator[tuple[Record, int]]:
         at = end
 
 
+def cut_torn_end(journal: int) -> None:
+    """So that a journal which was cut short can be added to."""
+    end = 0
+    for record, position in read(journal):
+        end = position + (record.length if isinstance(record, Bytes) else 0) + _HASH
+    os.ftruncate(journal, end)
+
+
 def _never_written(journal: int, start: int, end: int) -> bool:
     """After a loss of power, a file may have its new length and zeros for its new bytes."""
     return all(data.count(0) == len(data) for _, data in readable(journal, start, end))
@@ -93,10 +101,10 @@ def _never_written(journal: int, start: int, end: int) -> bool:
 
 def _parse(text: bytes, data_length: int) -> Record:
     kind, path, *values = json.loads(text)
-    record: Record = _KINDS[kind](unescaped(path) if type(path) is str else None, *values)
-    if record.path is None or (not record.path and kind not in ("found", "left")):
+    if type(path) is not str:
         raise ValueError
-    if record.path:
+    record: Record = _KINDS[kind](unescaped(path), *values)
+    if path or isinstance(record, Created | Bytes | Hole | Shelved):  # "" is the top folder
         check_path(record.path)
     for name, value in zip(record._fields[1:], record[1:], strict=True):
         if not (type(value) is str if name == "digest" else _is_within(value, _BOUNDS[name])):

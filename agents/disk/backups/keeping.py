@@ -37,7 +37,8 @@ class Backups:
         self._ours_from: dict[str, int] = {}
         """From this offset on, a file holds nothing that is not kept or written by us."""
         self._ranges: defaultdict[str, list[tuple[int, int]]] = defaultdict(list)
-        self._copied: set[str] = set()
+        self._shelved: dict[str, bool] = {}
+        """Whether each was only repaired, so that a digest of it costs no more than its copy."""
 
     @property
     def location(self) -> Path | None:
@@ -78,8 +79,7 @@ class Backups:
     def keep_whole(self, path: str) -> None:
         with self._recording.shelving(path) as place:
             copy(self._tree, path, place)
-        self._note_shelved(path)
-        self._copied.add(path)
+        self._note_shelved(path, repaired=True)
 
     def keep_and_replace(self, path: str, content: bytes) -> bool:
         """Let the file itself become the backup, if it can. No data is overwritten, so nothing has
@@ -101,8 +101,7 @@ class Backups:
                     raise
         except OSError:  # perhaps a file system without hard links; `keep` will explain any other
             return False
-        self._note_shelved(path)
-        self._copied.add(path)
+        self._note_shelved(path, repaired=True)
         return True
 
     def move_aside(self, path: str) -> None:
@@ -118,7 +117,7 @@ class Backups:
                     raise
                 copy(self._tree, path, place)
                 self._tree.remove(path)
-        self._note_shelved(path)
+        self._note_shelved(path, repaired=False)
 
     def note_created(self, path: str) -> None:
         """A file, link or folder is about to be made where there is nothing."""
@@ -146,7 +145,7 @@ class Backups:
 
     def finish(self) -> None:
         """Record how the run leaves each path, by which `undo` tells later changes. So this comes
-        after the last change of a mode or time, also in a run that failed. It may be repeated, and
+        after the last change of a mode or file, also in a run that failed. It may be repeated, and
         changes no time but that of the top folder."""
         self._tree.forget_folders()
         if self._recording.run:
@@ -174,18 +173,18 @@ class Backups:
                             self._recording.add(Bytes(path, offset, len(data)), data)
                             self._ranges[path].append((offset, len(data)))
 
-    def _note_shelved(self, path: str) -> None:
+    def _note_shelved(self, path: str, *, repaired: bool) -> None:
         self._touched.add(path)
         self._ours_from[path] = 0
-        self._ranges.pop(path, None)
+        self._shelved[path] = repaired
 
     def _as_left(self, path: str) -> Left | None:
         try:
             status, digest = look(self._tree, path), ""
             if status and stat.S_ISREG(status.st_mode):
-                if path in self._copied:
+                if self._shelved.get(path):
                     digest = digest_of(self._tree, path, None)
-                elif path in self._ranges:
+                elif path in self._ranges and path not in self._shelved:
                     digest = digest_of(self._tree, path, self._ranges[path])
                 status = look(self._tree, path) if digest else status  # opening may take a chmod
         except OSError:

@@ -10,6 +10,9 @@ from mergecast.agents.disk.backups.access import opened
 from mergecast.agents.disk.backups.sparse import readable, stretches
 from mergecast.agents.disk.tree import Tree
 
+_BLOCK = 64 * 1024
+_ZEROS = bytes(_BLOCK)
+
 
 class Created(NamedTuple):
     """Nothing was there."""
@@ -73,7 +76,25 @@ class Left(NamedTuple):
         return cls(path, status.st_mode, status.st_size, *times, status.st_ino, digest)
 
 
-Record: TypeAlias = Created | Found | Bytes | Hole | Shelved | NotShelved | Left
+class Begun(NamedTuple):
+    """An undo is about to put the path back."""
+
+    path: str
+
+
+class Done(NamedTuple):
+    """An undo has put the path back."""
+
+    path: str
+
+
+class AllDone(NamedTuple):
+    path: str = ""
+
+
+Record: TypeAlias = (
+    Created | Found | Bytes | Hole | Shelved | NotShelved | Left | Begun | Done | AllDone
+)
 
 
 def digest_of(tree: Tree, path: str, ranges: Iterable[tuple[int, int]] | None) -> str:
@@ -95,7 +116,3 @@ def digest_of(tree: Tree, path: str, ranges: Iterable[tuple[int, int]] | None) -
                         if not _ZEROS.startswith(block := data[at : at + _BLOCK]):
                             hasher.update((offset + at).to_bytes(8)).update(block)
     return hasher.hexdigest(16)
-
-
-_BLOCK = 64 * 1024
-_ZEROS = bytes(_BLOCK)

@@ -48,6 +48,11 @@ class Run:
             return f"{OWN_FOLDER}/journal-v1/{self.name}"
         return f"{self.folder}/journal"
 
+    @property
+    def progress(self) -> str:
+        """A journal of how far this run has been undone."""
+        return f"{OWN_FOLDER}/undone-v1/{self.name}"
+
     def shelf(self, number: int) -> str:
         """A folder of whole things. A path that is kept again goes on the next one."""
         first = self.folder if self.kind is Kind.WHOLE_FILES else f"{self.folder}/files"
