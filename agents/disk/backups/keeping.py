@@ -28,7 +28,7 @@ class Backups:
     """Each method comes before the change that it covers, and raises only OSError. The two that
     take notes are cheap, may be repeated, and leave the tree's descriptors valid."""
 
-    def __init__(self, tree: Tree, *, enabled: bool, kind: Kind = Kind.WHOLE_FILES) -> None:
+    def __init__(self, tree: Tree, *, enabled: bool, kind: Kind) -> None:
         self._tree, self._enabled = tree, enabled
         self._whole_files = kind is Kind.WHOLE_FILES
         self._recording = Recording(tree, kind)
@@ -55,13 +55,9 @@ class Backups:
             self._tidy()
             raise
 
-    def keep(self, ranges: Sequence[tuple[str, int, int]] | str) -> None:
+    def keep(self, ranges: Sequence[tuple[str, int, int]]) -> None:
         """Make it safe to overwrite or cut off each path's range, given by offset and length. Pass
         holes too, which cost only a note. After an error, none of the batch is safe."""
-        if isinstance(ranges, str):
-            with self._tree.explaining("back up", ranges):
-                self.keep([(ranges, 0, 2**62)])
-            return
         if not self._enabled:
             return
         by_path = defaultdict(list)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from mergecast.agents.disk.backups.access import look, names_in
 from mergecast.agents.disk.backups.records import Created, Found, Left, Shelved, digest_of
+from mergecast.agents.disk.backups.runs import Kind
 from mergecast.agents.disk.tree import Tree
 from mergecast.agents.disk.undo.history import Change, History
 
@@ -40,7 +41,7 @@ class Judge:
 
     def step_for(self, change: Change, removed: Set[str]) -> Step | None:
         """None if the path is as it was before the run."""
-        path, now = change.path, look(self.tree, change.path)
+        now = look(self.tree, change.path)
         stored = self._stored(change, now)
         if isinstance(change.origin, Created):
             if not now:
@@ -55,16 +56,22 @@ class Judge:
         checked = False
         try:
             checked = self._check(change, now)
-            replaced = stored or isinstance(change.origin, Created)
-            if replaced and any(
-                f"{path}/{name}" not in removed for name in names_in(self.tree, path)
-            ):
-                raise RefusalError("holds something that is new or changed since the repair")
+            if stored or isinstance(change.origin, Created):
+                self._check_inside(change, now, removed)
         except RefusalError:
             if not self.force:
                 raise
             checked = False
+        if now and not checked and not stored and _lacks_an_end(change, now):
+            raise RefusalError("was cut short since the repair, which kept only a part of it")
         return Step(change, now, stored, checked)
+
+    def _check_inside(self, change: Change, now: os.stat_result | None, removed: Set[str]) -> None:
+        path, left = change.path, change.left
+        if self.history.run.kind is Kind.UNDO and now and left and now.st_mtime_ns == left.mtime:
+            return  # an undo moves folders in with all that they hold
+        if any(f"{path}/{name}" not in removed for name in names_in(self.tree, path)):
+            raise RefusalError("holds something that is new or changed since the repair")
 
     def _stored(self, change: Change, now: os.stat_result | None) -> str | None:
         if not isinstance(change.origin, Shelved):
@@ -111,3 +118,14 @@ def _is_as(found: Found, now: os.stat_result) -> bool:
     if now.st_mode != found.mode or (stat.S_ISREG(now.st_mode) and now.st_size != found.size):
         return False
     return stat.S_ISDIR(now.st_mode) or now.st_mtime_ns == found.mtime
+
+
+def _lacks_an_end(change: Change, now: os.stat_result) -> bool:
+    """Whether the file has lost old bytes that the backup does not hold either."""
+    if change.origin or not change.found or not stat.S_ISREG(now.st_mode):
+        return False
+    reach = now.st_size
+    for offset, length in sorted((patch.offset, patch.length) for patch, _ in change.patches):
+        if offset <= reach:
+            reach = max(reach, offset + length)
+    return reach < change.found.size

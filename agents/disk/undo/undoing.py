@@ -41,6 +41,7 @@ def undo(
             earlier = None
             with suppress(InputError):  # its damage is no reason not to put this one back
                 earlier = next(_waiting(tree, runs[: runs.index(history.run)]), None)
+        tree.may_unlock = not dry_run
         judge = Judge(tree, history, progress.begun, history.run == runs[-1], force)
         attempt = Attempt(tree, judge, progress, dry_run)
         with tree.explaining("write", history.run.progress):
