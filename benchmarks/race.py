@@ -58,8 +58,9 @@ def race(name, scenario, original, options):
             ratio = table.against(median.seconds / baseline, scenario.time_target)
             time_ratio = f"{scenario.peers[0]}: {ratio}"
         wire, busy = f"{median.wire_bytes / MIB:.1f} MiB", f"{median.processor_seconds:.1f} s"
+        peak = f"{median.peak_mib:.0f} MiB" if is_ours else ""
         label = f"Mergecast, {tool}" if is_ours else tool
-        table.row(name, label, wire, wire_ratio, time, time_ratio, busy)
+        table.row(name, label, wire, wire_ratio, time, time_ratio, busy, peak)
 
 
 def tuning_of(options, name):
@@ -111,7 +112,7 @@ def main():
     if reason := why_unavailable(options):
         sys.exit(f"cannot run: {reason}")
     titles = "Wire bytes", "Over α* pieces", "Time", "Over the time of", "Processor time"
-    table.head("Scenario", "Tool", *titles)
+    table.head("Scenario", "Tool", *titles, "Peak memory")
     with TemporaryDirectory() as scratch:
         for name in options.only:
             usual = SCENARIOS[name]

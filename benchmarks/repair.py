@@ -1,133 +1,115 @@
-"""Whole repairs: pieces sent against the minimum, memory, and how time grows with size."""
+"""Whole repairs on loopback: pieces sent against the minimum, memory, and how time grows."""
 
+import argparse
 import asyncio
-import json
-import subprocess
-import sys
+import os
 import time
-from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks import memory, table
+from benchmarks.racing import copies
 from mergecast.agents import describe, repair, samples
 from mergecast.agents.local import run_swarm
-from mergecast.protocol.folders.layout import Layout
-from support.brokers import running_mosquitto
+from mergecast.protocol.limits import MAX_PACKETS
+from support.brokers import running_mosquitto, wait_for
+from support.programs import Program
 
 MIB = 1024 * 1024
+PATIENCE = 3600
 
-# Runs the command line, and reports its peak memory and the processor time of its main parts.
-INSTRUMENTED = """
-import collections, functools, json, sys, time
-from mergecast.agents.disk.store import FolderStore
-from mergecast.cli.main import run
-from mergecast.protocol.coding import kernel, linear
-from mergecast.protocol.folders.layout import Extent
-from mergecast.protocol.session.session import Session
-
-spent = collections.Counter({"start-up": time.process_time()})
-def timed(owner, name, part):
-    plain = getattr(owner, name)
-    def wrapper(*arguments):
-        start = time.thread_time()
-        try:
-            return plain(*arguments)
-        finally:
-            spent[part] += time.thread_time() - start
-    setattr(owner, name, wrapper)
-timed(kernel, "multiply", "coding kernel")
-timed(Extent, "matches", "SHA-256")
-for name in ("read", "write", "finish"):
-    timed(FolderStore, name, "disk")
-for name in ("advance", "receive"):
-    timed(Session, name, "negotiation and state machine")
-code = run(sys.argv[1:])
-spent["MQTT and the rest"] = time.process_time() - spent.total()
-peak = next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line)
-print(json.dumps({"peak": peak / 1024, "spent": spent}))
-sys.exit(code)
-"""
+# The size, the agents, the piece size if it is not the default, and the target for memory in MiB.
+SIZES = {
+    "100MiB": (100 * MIB, 4, None, None),
+    "1GiB": (1024 * MIB, 4, None, 250),
+    "10GiB": (10 * 1024 * MIB, 2, None, None),  # With two agents it needs 32 GiB of disk.
+    "most-pieces": (MAX_PACKETS * 1024, 4, 1024, None),
+}
 
 
 @contextmanager
-def damaged_copies(size, agents, loss, seed, piece_size=65536):
+def damaged_copies(size, agents, share, seed, piece_size=None):
     """The manifest and the copies' folders. On leaving, every copy must equal the original."""
     with TemporaryDirectory() as name:
-        original, copies = Path(name, "original"), [Path(name, str(n)) for n in range(agents)]
+        original, folders = Path(name, "original"), [Path(name, str(n)) for n in range(agents)]
         samples.make_up_folder(original, size, seed)
-        layout = Layout(describe(original, piece_size=piece_size))
-        kept = samples.surviving_pieces(layout.piece_count, agents, loss, seed)
-        for copy, pieces in zip(copies, kept, strict=True):
-            samples.copy_pieces(layout, original, copy, pieces)
-        Path(name, "manifest.json").write_bytes(layout.manifest.to_bytes())
-        yield layout.manifest, copies
-        assert not any(samples.differing_files(layout.manifest, original, copy) for copy in copies)
+        manifest = describe(original, version=2, piece_size=piece_size)
+        copies.damaged(original, folders, share, manifest.piece_size, seed)
+        yield manifest, folders
+        for folder in folders:
+            copies.check(original, folder)
 
 
 def sent_and_minimum(broker, *scenario):
-    with damaged_copies(*scenario) as (manifest, copies):
-        own = {copy.name: {"manifest": manifest, "folder": copy} for copy in copies}
+    with damaged_copies(*scenario) as (manifest, folders):
+        own = {folder.name: {"manifest": manifest, "folder": folder} for folder in folders}
         options = {"swarm": None, "processes": False, "timeout": 300, "on_event": None}
         results = asyncio.run(run_swarm(repair, own, broker=broker, **options))
     return sum(result.pieces_sent for result in results), results[0].minimum
 
 
-def pieces_sent(broker):
-    runs = 200
+def pieces_sent(broker, runs):
+    table.head("What", "Measured")
     outcomes = [
         sent_and_minimum(broker, 200 * 1024, 3 + s % 6, 0.1 * (1 + s % 5), s, 1024)
         for s in range(runs)
     ]
     exact = sum(sent == minimum for sent, minimum in outcomes)
-    print(f"One generation: exactly the minimum was sent in {exact} of {runs} runs", flush=True)
+    what = "200 pieces, 3 to 8 agents, 10 to 50% damage: runs that send exactly α* pieces"
+    table.row(what, f"{exact} of {runs} (target 99%)")
     sent, minimum = sent_and_minimum(broker, 256 * MIB, 16, 0.1, 1)
-    print(
-        f"16 agents, 256 MiB, 10% loss: {sent} sent, minimum {minimum}, ratio {sent / minimum:.3f}"
+    ratio = table.against(sent / minimum, 1.02, ".3f")
+    table.row("16 agents, 256 MiB, 10% damage: pieces sent over α*", f"{sent} / {minimum}, {ratio}")
+
+
+def in_processes(broker, size, count, piece_size, target):
+    with (
+        damaged_copies(size, count, 0.1, 1, piece_size) as (manifest, folders),
+        ExitStack() as stack,
+    ):
+        (path := folders[0].with_name("manifest.json")).write_bytes(manifest.to_bytes())
+        shared = ["agent", "--broker", broker, "--swarm", "s", "--expect", count]
+        os.sync()
+        start, peak = time.monotonic(), 0
+        agents = [Program(*shared, "--manifest", path, "--id", f.name, "--dir", f) for f in folders]
+        for agent in agents:
+            stack.callback(agent.close)
+
+        def have_ended():
+            nonlocal peak
+            peak = max(peak, *(memory.peak_mib(agent.process) for agent in agents))
+            return all(agent.process.poll() is not None for agent in agents)
+
+        wait_for(have_ended, "the last agent to exit", PATIENCE)
+        seconds = time.monotonic() - start
+        for agent in agents:
+            agent.finish()
+    pieces = f"{size // manifest.piece_size:,} of {manifest.piece_size // 1024} KiB"
+    table.row(
+        f"{size // MIB:,} MiB",
+        pieces,
+        count,
+        f"{seconds:.1f} s",
+        table.against(peak, target, ".0f"),
     )
-
-
-def four_processes(broker, size):
-    with damaged_copies(size, 4, 0.1, 1) as (_, copies):
-        subprocess.run(["sync"], check=True)
-        shared = ["agent", "--broker", str(broker), "--swarm", "s", "--expect", "4", "--json"]
-        shared += ["--manifest", copies[0].with_name("manifest.json")]
-        start = time.perf_counter()
-        processes = [
-            subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-c",
-                    INSTRUMENTED,
-                    *shared,
-                    "--id",
-                    copy.name,
-                    "--dir",
-                    copy,
-                ],
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-            )
-            for copy in copies
-        ]
-        reports = [json.loads(process.communicate()[0].splitlines()[-1]) for process in processes]
-        seconds = time.perf_counter() - start
-        assert not any(process.returncode for process in processes)
-    peak = max(report["peak"] for report in reports)
-    print(f"| {size // MIB} MiB | {seconds:.1f} s | {peak:.0f} MiB |", flush=True)
-    return seconds, sum((Counter(report["spent"]) for report in reports), Counter())
+    return seconds
 
 
 def main():
+    parser, parts = argparse.ArgumentParser(description=__doc__), ["sent", *SIZES]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--runs", type=int, default=200, help="how many small repairs")
+    options = parser.parse_args()
     with running_mosquitto() as broker:
-        pieces_sent(broker)
-        print("\n| Size | Time | Peak memory of an agent |\n| --- | --- | --- |")
-        small, _ = four_processes(broker, 100 * MIB)
-        large, spent = four_processes(broker, 1024 * MIB)
-    print(f"\nTime grows {large / small:.1f}-fold.\n\n| Part | Processor time |\n| --- | --- |")
-    for part, seconds in spent.most_common():
-        print(f"| {part} | {seconds / spent.total():.0%} |")
+        if "sent" in options.only:
+            pieces_sent(broker, options.runs)
+        if sizes := [name for name in options.only if name in SIZES]:
+            table.head("Size", "Pieces", "Agents", "Time", "Peak MiB of an agent")
+        seconds = {name: in_processes(broker, *SIZES[name]) for name in sizes}
+    if seconds.keys() >= {"100MiB", "1GiB"}:
+        growth = table.against(seconds["1GiB"] / seconds["100MiB"], 12, ".1f")
+        print(f"\nFrom 100 MiB to 1 GiB, time grows by a factor of {growth}.")
 
 
 if __name__ == "__main__":

@@ -15,15 +15,15 @@ def whole(original, folder):
     shutil.copytree(original, folder)
 
 
-def damaged(original, folders):
-    """Each has other bytes in a random fifth of its blocks. No block is lost to all."""
+def damaged(original, folders, share=DAMAGE, block=BLOCK, seed=1):
+    """Each has other bytes in a random share of its blocks. No block is lost to all."""
     blocks = [
-        (file.name, offset, min(BLOCK, file.stat().st_size - offset))
+        (file.name, offset, min(block, file.stat().st_size - offset))
         for file in sorted(original.iterdir())
-        for offset in range(0, file.stat().st_size, BLOCK)
+        for offset in range(0, file.stat().st_size, block)
     ]
     chance = random.Random("damage")
-    surviving = samples.surviving_pieces(len(blocks), len(folders), DAMAGE, seed=1)
+    surviving = samples.surviving_pieces(len(blocks), len(folders), share, seed)
     for folder, kept in zip(folders, surviving, strict=True):
         whole(original, folder)
         for number in sorted(set(range(len(blocks))) - set(kept)):

@@ -5,7 +5,9 @@ import resource
 import time
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 
+from benchmarks import memory
 from benchmarks.racing import copies, network
 from support.brokers import wait_for
 from support.programs import Program
@@ -19,6 +21,8 @@ class Outcome:
     processor_seconds: float = 0
     """Of all the tool's processes, its daemons and broker included."""
     wire_bytes: int = 0
+    peak_mib: float = 0
+    """Of the largest process that the race waits for."""
     least_bytes: int | None = None
     """α* pieces, if the tool knows them."""
 
@@ -58,7 +62,11 @@ class Heat(ExitStack):
     def finish(self, programs):
         """Wait for all to exit. A failure ends the wait, since the rest may hang on it."""
 
+        turns = cycle(programs)  # Looking at one at a time takes less from the contestants.
+
         def have_ended():
+            peak = memory.peak_mib(next(turns).process)
+            self.outcome.peak_mib = max(self.outcome.peak_mib, peak)
             codes = [program.process.poll() for program in programs]
             for program, code in zip(programs, codes, strict=True):
                 assert not code, program.stdout + program.stderr
