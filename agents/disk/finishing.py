@@ -69,6 +69,7 @@ class Finisher:
             if not all(map(holdings.check, extents_of(self._manifest, number))):
                 raise OSError(errno.ESTALE, "something else changed it; run the repair again")
             holdings.reader.close()
+            holdings.disturbed.discard(number)
         if status and has_shape(status, file):
             return status
         self._way.check_private(file.path)

@@ -53,10 +53,11 @@ class ReadOnlyStore:
 
     def confirm(self) -> None:
         holdings = self.holdings
-        holdings.look_again()
+        holdings.let_go()
         for number, file in enumerate(holdings.manifest.files):
+            status = holdings.look_at(number)
             is_whole = not holdings.wrong.get(number) and number not in holdings.disturbed
-            if is_whole and holdings.found_length.get(number) == file.size:
+            if is_whole and status and status.st_size == file.size:
                 holdings.problems.forget(file.path)
             elif file.path not in holdings.problems:
                 holdings.problems.note(file.path, "has changed since the manifest was made")

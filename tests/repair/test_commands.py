@@ -3,6 +3,7 @@
 import asyncio
 import io
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -84,6 +85,45 @@ def test_a_dry_run_refuses_a_folder_that_cannot_exist(cli, job):
     run = cli(*job.agent[:-1], job.source / "data/below", "--dry-run")
     assert run.code == 2
     assert "Not a directory" in run.err
+
+
+def test_a_dry_run_by_version_2(cli, job):
+    (job.source / "link").symlink_to("data")
+    found = {"moved": ENTRIES["data"], "bin/run": (b"run", 0o755), "no": b"", "my.log": b""}
+    make_folder(job.copy, {**found, "a [manifest]": describe(job.source, version=2).to_bytes()})
+    for folder in (job.copy, job.copy / "bin", job.copy / "bin/run"):
+        os.utime(folder, (1, 1))
+    job.copy.chmod(0o700)
+    agent = ["agent", "--manifest", job.copy / "a [manifest]", "--dir", job.copy, "--dry-run"]
+    result = cli(*agent, "--prune", "--exclude", "*.log", "--json").json
+    assert [tuple(change.values()) for change in result["changes"]] == [
+        ("chmod", "."),
+        ("touch", "bin"),
+        ("displace", "no"),
+        ("mkdir", "no"),
+        ("create", "\x1b[2Jname"),
+        ("touch", "bin/run"),
+        ("create", "data"),
+        ("link", "link"),
+        ("prune", "moved"),
+    ]
+    assert result["pieces_missing"] == 1
+    refused = cli(*agent, "--no-backup", "--json")
+    assert (refused.code, list(refused.json["problems"])) == (1, ["no"])
+
+
+@pytest.mark.parametrize(("version", "code"), [(1, 2), (2, 1)])
+async def test_a_thing_in_the_way_is_named_after_all_else(launch, job, mosquitto, version, code):
+    (job.source / "\udcff" if version == 2 else job.source / "plain").write_bytes(b"odd")
+    manifest = describe(job.source, version=version)
+    job.agent[2].write_bytes(manifest.to_bytes())
+    (make_folder(job.copy, {}) / "bin").symlink_to(job.source / "bin")
+    agent = launch(*job.joins(mosquitto, 2), "--no-backup", "--json")
+    assert all_complete(await repair_all(mosquitto, manifest, [job.source], swarm="s", expect=2))
+    result = agent.result(code)
+    assert re.search("bin:? is a link", result["error"])
+    assert version == 1 or (result["complete"], list(result["problems"])) == (False, ["bin"])
+    assert (job.copy / "data").read_bytes() == ENTRIES["data"]
 
 
 def test_missing_pieces_give_exit_3_and_the_names(cli, job, mosquitto):

@@ -7,8 +7,10 @@ import stat
 import pytest
 
 from mergecast.agents import Agreed, Joined, Notice, describe, repair
+from mergecast.agents.api import run_agent
 from mergecast.agents.disk.store import FolderStore
 from mergecast.protocol import MergecastError
+from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_PART_BYTES
 from support.folders import (
     all_complete,
@@ -188,7 +190,23 @@ async def test_a_file_changed_while_waiting_for_others_is_no_success(
     result, _ = await repair_all(
         mosquitto, manifest, [source, make_folder(tmp_path / "c", ENTRIES)]
     )
-    assert "something else changed" in str(result) or contents(source) == whole
+    assert "something else changed" in result.problems.get("large", "") or contents(source) == whole
+
+
+@pytest.mark.parametrize("version", [1, 2])
+async def test_a_read_only_agent_serves_and_alters_nothing(mosquitto, source, tmp_path, version):
+    manifest, whole = describe(source, version=version, piece_size=1024), contents(source)
+    copy = make_folder(tmp_path / "copy", {"large": ENTRIES["large"], "empty": b""})
+    spoil(source / "large")
+    (source / "empty").unlink()
+    before = fingerprint(source)
+    settings = Settings(swarm="s", id="server", expect=2)
+    served, repaired = await asyncio.gather(
+        run_agent(mosquitto, settings, manifest, source, read_only=True),
+        repair(mosquitto, swarm="s", id="copy", expect=2, manifest=manifest, folder=copy),
+    )
+    assert (repaired.complete, contents(copy)) == (True, whole)
+    assert (list(served.problems), fingerprint(source)) == (["empty", "large"], before)
 
 
 async def test_agents_with_different_manifests_say_so(mosquitto, source, manifest, tmp_path):
