@@ -86,11 +86,12 @@ class Driver:
         """Return at the first conclusion for which `carry_on` does not say true."""
         maintenance = asyncio.create_task(self._link.maintain())
         maintenance.add_done_callback(lambda _: self._awake.set())
-        if self._udp:
-            self._udp.watch(self._awake.set)
         self._awake.set()  # hashing starts without the broker
         try:
             while True:
+                if self._udp:
+                    await self._rest(self._udp.rest)
+                    self._udp.watch(self._awake.set)
                 self._set_alarm()
                 await self._awake.wait()
                 self._awake.clear()
@@ -109,6 +110,13 @@ class Driver:
                     self._carry_out(action)
         finally:
             await self._say_goodbye(maintenance)
+
+    async def _rest(self, seconds: float) -> None:
+        """While datagrams flow, all else waits for the next batch too, but for a job that ends."""
+        if seconds and self._working:
+            await asyncio.wait([self._working], timeout=seconds)
+        elif seconds:
+            await asyncio.sleep(seconds)
 
     def _report(self, news: News) -> None:
         if isinstance(news, Delivery):

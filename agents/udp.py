@@ -4,6 +4,7 @@ import asyncio
 import ipaddress
 import socket
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -18,6 +19,9 @@ _BUFFER_BYTES = 8 * 1024 * 1024
 _SMALLEST_BUFFER_BYTES = 256 * 1024
 _SO_RCVBUFFORCE = 33  # Linux: past `net.core.rmem_max`, for those who may
 _MOST_LISTED = 8
+_BUFFER_PER_DATAGRAM, _BUFFER_MARGIN = 2304, 4
+_BATCH_SIZE, _LONGEST_REST, _SHORTEST_SAMPLE = 384, 0.03, 0.002
+_SENDING_WEIGHT = 4  # What we send leaves in one burst, which a switch has to buffer.
 
 
 class MulticastSocket:
@@ -27,38 +31,44 @@ class MulticastSocket:
         self._udp, self._reader = udp, reader_for(udp)
         self._writer = Writer(sender, (channel.group, channel.port))
         self._wake: Callable[[], None] = lambda: None
-        self._resuming: asyncio.TimerHandle | None = None
-        self._is_readable = False
-        # Datagrams are read in batches, by resting for as long as the buffer safely lasts.
-        buffer_bits = 8 * udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        self._rest = min(0.02, buffer_bits / (channel.rate or 1e9) / 8)
+        self._is_watched = False
+        buffered = udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _BUFFER_PER_DATAGRAM
+        self._batch_size = min(_BATCH_SIZE, buffered / _BUFFER_MARGIN)
+        self._load = self._load_per_second = self._taken_at = 0.0
+
+    @property
+    def rest(self) -> float:
+        """Seconds for which to leave the socket alone. Waking up costs more than a datagram."""
+        if not self._load:
+            return 0
+        return min(_LONGEST_REST, self._batch_size / max(1, self._load_per_second))
 
     def watch(self, wake: Callable[[], None]) -> None:
+        """Have `wake` called once, when there is something to take."""
         self._wake = wake
-        self._resume()
+        if not self._is_watched:
+            self._is_watched = True
+            asyncio.get_running_loop().add_reader(self._udp, self._on_readable)
 
     def take(self) -> Batch:
-        batch = self._reader.read()
-        if self._is_readable:
-            self._is_readable = False
-            rest = self._rest if len(batch.payloads) < MOST_AT_ONCE else 0
-            self._resuming = asyncio.get_running_loop().call_later(rest, self._resume)
+        batch, now = self._reader.read(), time.monotonic()
+        self._load += len(batch.payloads)
+        # The estimate rises at once and falls slowly, as too long a rest loses datagrams.
+        latest = self._load / max(now - self._taken_at, _SHORTEST_SAMPLE)
+        self._load_per_second = max(latest, (self._load_per_second + latest) / 2)
+        self._load, self._taken_at = len(batch.payloads) % MOST_AT_ONCE and 1, now
         return batch
 
     def send(self, datagrams: Sequence[bytes]) -> None:
+        self._load += _SENDING_WEIGHT * len(datagrams)
         self._writer.write(datagrams)
 
     def close(self) -> None:
-        if self._resuming:
-            self._resuming.cancel()
         asyncio.get_running_loop().remove_reader(self._udp)
-
-    def _resume(self) -> None:
-        asyncio.get_running_loop().add_reader(self._udp, self._on_readable)
 
     def _on_readable(self) -> None:
         asyncio.get_running_loop().remove_reader(self._udp)
-        self._is_readable = True
+        self._is_watched = False
         self._wake()
 
 

@@ -6,9 +6,12 @@ import sys
 
 INTERRUPTED = 130
 
+_OBJECTS_PER_COLLECTION = 20_000  # Each datagram makes a few, and hardly any form cycles.
+
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # unused, but its threads spin as it loads
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # It would search every package.
     gc.disable()  # nothing that is loaded is garbage
     try:
         from mergecast.cli.main import app_for, run
@@ -17,6 +20,7 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     gc.freeze()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     gc.enable()
     sys.exit(run(sys.argv[1:]))
 

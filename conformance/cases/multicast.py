@@ -70,6 +70,7 @@ class _MulticastRun:
         return found
 
     def _take(self) -> None:
+        self._udp.watch(self._take)
         for payload in self._udp.take().payloads:
             try:
                 self._heard.append(self._codec.decode(payload))

@@ -5,7 +5,7 @@ import math
 _EPOCH = 0.5
 _RECOVERY = 0.06
 _SLOWEST = 0.02
-_BURST_SECONDS = 0.02
+_SHORTEST_WAIT, _BURST_SECONDS = 0.004, 0.06
 _FEWEST_TO_JUDGE = 50
 
 
@@ -33,8 +33,8 @@ class Pacer:
 
     @property
     def ready_at(self) -> float:
-        """Late enough for half a burst, since waking up for every datagram would cost too much."""
-        return (self._filled_at or 0) + max(_BURST_SECONDS / 2, -self._bytes / self._rate)
+        """Not for each datagram, which would cost too much. A burst makes up for being late."""
+        return (self._filled_at or 0) + max(_SHORTEST_WAIT, -self._bytes / self._rate)
 
     def keep_below(self, bytes_per_second: float) -> None:
         self._ceiling = bytes_per_second

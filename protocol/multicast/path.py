@@ -20,7 +20,8 @@ FIRST_RATE = 2e6
 
 _SLOWEST_RATE = 2500.0
 _LARGEST_STEP, _SMALLEST_STEP, _STEP_GROWTH = 1.0, 0.02, 2.0
-_SHORT_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.012, 0.04, 1.0
+_SHORT_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.02, 0.05, 1.0
+_QUEUE_ACCEPTED = 0.1
 _CLOCK_DRIFT = 2e-4
 _BACK_OFF = 0.95
 _FEWEST_TO_JUDGE, _SHORTEST_TO_JUDGE = 8, 0.01
@@ -74,17 +75,18 @@ class Path:
         queue, lasting_queue = (
             d - self._least_delay for d in (self._delays[-1], min(self._delays))
         )
+        offered = min(self.rate, sent * _DATAGRAM_BYTES / (reading.sent_at - last.sent_at))
         if is_losing or lasting_queue > _LONG_QUEUE:
             seconds = max(reading.arrived_at - last.arrived_at, _SHORTEST_TO_JUDGE)
             carried = received * _DATAGRAM_BYTES / seconds / (1 - self._own_loss)
-            share = _BACK_OFF if is_losing else 1 - (queue - _SHORT_QUEUE) / _DRAIN_TIME
-            # Little may have arrived only because we had little to send, so halve at most.
-            self.rate = max(min(self.rate, carried * share), self.rate / 2, _SLOWEST_RATE)
+            share = _BACK_OFF if is_losing else 1 - (lasting_queue - _SHORT_QUEUE) / _DRAIN_TIME
+            self.rate = max(min(offered, carried) * share, offered / 2, _SLOWEST_RATE)
             self._step = _SMALLEST_STEP
+            # A queue that stays is somebody else's, and giving way to it for ever would starve us.
+            self._least_delay += lasting_queue * _QUEUE_ACCEPTED
         elif queue <= _LONG_QUEUE:
             if lasting_queue > _SHORT_QUEUE:
                 self._step = _SMALLEST_STEP
-            offered = min(self.rate, sent * _DATAGRAM_BYTES / (reading.sent_at - last.sent_at))
             self.rate = max(self.rate, offered * (1 + self._step))
             if queue <= _SHORT_QUEUE:
                 self._step = min(_LARGEST_STEP, self._step * _STEP_GROWTH)
