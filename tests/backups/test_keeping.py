@@ -115,19 +115,21 @@ def test_nobody_else_can_reach_what_is_kept(tmp_path, version):
         assert stat.S_IMODE(folder.stat().st_mode) == 0o700
 
 
-def test_a_file_is_private_again_before_its_old_bytes_return(tmp_path, monkeypatch):
+def test_all_is_private_again_before_old_bytes_return(tmp_path, monkeypatch):
     source = make_folder(tmp_path / "source", {"key": (noise(2 * PIECE), 0o644)})
     copy = make_folder(tmp_path / "copy", {"key": (noise(2 * PIECE, 1), 0o600)})
+    source.chmod(0o755)
+    copy.chmod(0o700)
     mend(source, copy, 2)
     modes, real = set(), os.pwritev
 
     def write(*arguments):
-        modes.add(stat.S_IMODE((copy / "key").stat().st_mode))
+        modes.update(stat.S_IMODE(path.stat().st_mode) for path in (copy, copy / "key"))
         return real(*arguments)
 
     monkeypatch.setattr(os, "pwritev", write)
     undo(copy)
-    assert modes == {0o600}
+    assert modes == {0o700, 0o600}
 
 
 @pytest.mark.parametrize(

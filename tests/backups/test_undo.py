@@ -1,6 +1,7 @@
 """A repair through the real store, and then the way back."""
 
 import os
+import random
 import shutil
 import stat
 import tempfile
@@ -225,3 +226,33 @@ def test_the_command_explains_what_it_cannot_do(tmp_path, cli):
     with Tree.claim(tmp_path):
         assert "another agent is at work" in refusal(tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def random_tree(folder, chance, depth=0):
+    """Few names and few pieces, so that two such trees clash in every way."""
+    folder.mkdir()
+    for path in (folder / name for name in "abc"):
+        kind = chance.choice(["file", "file", "file", "link", "folder", "nothing"])
+        if kind == "file":
+            pieces = [noise(PIECE, chance.randrange(3)), bytes(PIECE), b"end"]
+            path.write_bytes(b"".join(chance.choices(pieces, k=chance.randrange(5))))
+            path.chmod(chance.choice([0o644, 0o600, 0o555]))
+        elif kind == "link":
+            path.symlink_to(chance.choice("abc"))
+        elif kind == "folder" and depth < 2:
+            random_tree(path, chance, depth + 1).chmod(chance.choice([0o755, 0o700, 0o775]))
+    return folder
+
+
+def test_any_tree_comes_back_from_being_made_into_any_other(tmp_path):
+    for seed in range(30):
+        chance = random.Random(seed)
+        source, copy = (random_tree(tmp_path / f"{name}-{seed}", chance) for name in ("to", "from"))
+        before = state(copy)
+        if mend(source, copy, 2, prune=chance.random() < 0.7):
+            after, done = state(copy), undo(copy)
+            assert (done.skipped, state(copy)) == ({}, before), seed
+            if done.kept:
+                assert (undo(copy, backup=done.kept).skipped, state(copy)) == ({}, after), seed
+        else:
+            assert state(copy).items() >= before.items(), seed

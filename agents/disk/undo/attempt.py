@@ -13,7 +13,7 @@ from mergecast.agents.disk.backups.runs import Kind
 from mergecast.agents.disk.flushing import syncing
 from mergecast.agents.disk.tree import Tree
 from mergecast.agents.disk.undo.history import Change
-from mergecast.agents.disk.undo.judging import Judge, RefusalError
+from mergecast.agents.disk.undo.judging import Judge, RefusalError, Step
 from mergecast.agents.disk.undo.progress import Progress
 from mergecast.agents.disk.undo.restoring import Restorer
 
@@ -31,17 +31,30 @@ class Attempt:
     def run(self) -> None:
         done = self._progress.done
         changes = [change for change in self._judge.history.changes if change.path not in done]
-        # A folder's old mode may shut us out of it, so folders come last and from the bottom up.
-        folders = sorted(filter(_is_folder_in_place, changes), key=lambda c: c.path, reverse=True)
-        for change in (*filterfalse(_is_folder_in_place, changes), *folders):
+        # A folder that was private is closed before its files return. The rest of its old mode may
+        # shut us out, so that comes last and from the bottom up.
+        folders = []
+        for change in sorted(filter(_is_folder_in_place, changes), key=lambda each: each.path):
             with self._minding(change.path):
-                self._put_back(change)
+                if (step := self._begin(change)) and not self._dry_run:
+                    self._restorer.close_to_others(change)
+                folders.append((change, step))
+        for change in filterfalse(_is_folder_in_place, changes):
+            with self._minding(change.path):
+                self._put_back(change, self._begin(change))
+        for change, step in reversed(folders):
+            with self._minding(change.path):
+                self._put_back(change, step)
         if not self._dry_run:
             self._finish()
 
-    def _put_back(self, change: Change) -> None:
+    def _begin(self, change: Change) -> Step | None:
         if step := self._judge.step_for(change, self.removed):
             self._note(Begun(change.path))
+        return step
+
+    def _put_back(self, change: Change, step: Step | None) -> None:
+        if step:
             if not self._dry_run:
                 self._restorer.take(step)
             path = change.path or "."

@@ -35,6 +35,13 @@ class Restorer:
             self._backups.note_metadata(path, now)
             self._rewrite(change, change.found, now)
 
+    def close_to_others(self, change: Change) -> None:
+        """Take away the access that others did not have to the old bytes."""
+        now, found = look(self._tree, change.path), change.found
+        if now and found and (excess := now.st_mode & ~found.mode & 0o077):
+            self._backups.note_metadata(change.path, now)
+            set_mode(self._tree, change.path, stat.S_IMODE(now.st_mode) & ~excess)
+
     def _swap_in(self, stored: str, path: str) -> None:
         self._backups.move_aside(path)
         self._backups.note_created(path)
@@ -55,8 +62,7 @@ class Restorer:
             if now.st_nlink > 1:  # its other names are not ours to change
                 copy(tree, path, path)
             if new_data:
-                if now.st_mode & ~found.mode & 0o077:  # the old bytes were more private
-                    set_mode(tree, path, now.st_mode & (found.mode | 0o700) & 0o777)
+                self.close_to_others(change)
                 self._patch(change, found.size, now.st_size)
         self._set_metadata(found, look(tree, path) or now)
 
