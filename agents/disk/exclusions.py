@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
-
 from mergecast.protocol.errors import InputError, quoted
 
 _FOLDERS_REMEMBERED = 4096
@@ -47,6 +45,8 @@ class Exclusions:
 def _rule(pattern: str) -> _Rule | None:
     """The library's expressions also fit all that lies below a match, and so would let `!` reach
     into an excluded folder. Here each is made to fit whole paths, newlines included."""
+    from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern  # Most runs have no pattern.
+
     glob = pattern if pattern.endswith("\\ ") else pattern.rstrip(" ")
     only_folders, glob = glob.endswith("/"), glob.removesuffix("/")
     if glob.split("/").count("**") > _MOST_DOUBLE_STARS:  # Each multiplies the time to match.

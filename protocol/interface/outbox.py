@@ -67,8 +67,8 @@ class Outbox:
     def count_recovered(self, pieces: int) -> None:
         self.counters.pieces_recovered += pieces
 
-    def count_repair_datagram(self) -> None:
-        self.counters.repair_datagrams_sent += 1
+    def count_repair_datagrams(self, count: int) -> None:
+        self.counters.repair_datagrams_sent += count
 
     def count_fallback(self) -> None:
         self.counters.served_over_mqtt = True

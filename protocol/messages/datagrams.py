@@ -4,6 +4,7 @@ import hashlib
 import struct
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import count
 from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
@@ -48,8 +49,24 @@ class DatagramCodec:
         self._context = f"mergecast/v{VERSION}/{swarm}/datagram"
 
     def encode(self, datagram: Datagram) -> bytes:
-        body = _HEADER.pack(self._start, *datagram[:-1]) + datagram.symbol
-        return self._seal.close(self._context, body)
+        return self.encode_run(datagram, [datagram.position], [datagram.symbol])[0]
+
+    def encode_run(
+        self, first: Datagram, positions: Sequence[int], symbols: Sequence[bytes]
+    ) -> list[bytes]:
+        """Datagrams like `first`, with the `seq`s that follow and these symbols."""
+        start, view, seat, front, block = (
+            self._start,
+            first.view,
+            first.seat,
+            first.front,
+            first.block,
+        )
+        bodies = [
+            _HEADER.pack(start, view, seat, seq, front, block, position) + symbol
+            for seq, position, symbol in zip(count(first.seq), positions, symbols, strict=False)
+        ]
+        return [self._seal.close(self._context, each) for each in bodies] if self._seal else bodies
 
     def decode(self, data: bytes) -> Datagram:
         """Parse any bytes, or raise `MessageError`."""

@@ -36,9 +36,16 @@ def blocks_of(stream_lengths: Sequence[int]) -> list[Block]:
     return blocks
 
 
+def source_symbols(block: Block, stream: bytes) -> list[bytes]:
+    size = block.symbol_bytes
+    starts = range(block.offset, block.offset + block.symbols * size, size)
+    symbols = [stream[start : start + size] for start in starts]
+    symbols[-1] = symbols[-1].ljust(size, b"\0")
+    return symbols
+
+
 def sources_of(block: Block, stream: bytes) -> Matrix:
-    size = block.symbols * block.symbol_bytes
-    data = stream[block.offset : block.offset + size].ljust(size, b"\0")
+    data = b"".join(source_symbols(block, stream))
     return np.frombuffer(data, np.uint8).reshape(block.symbols, -1)
 
 

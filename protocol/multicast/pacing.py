@@ -5,7 +5,7 @@ import math
 _EPOCH = 0.5
 _RECOVERY = 0.06
 _SLOWEST = 0.02
-_SHORTEST_WAIT, _BURST_SECONDS = 0.004, 0.06
+_SHORTEST_WAIT, _BURST_SECONDS = 0.005, 0.06
 _FEWEST_TO_JUDGE = 50
 
 
@@ -32,9 +32,14 @@ class Pacer:
         return self._bytes >= 0
 
     @property
+    def allowance(self) -> float:
+        return self._bytes
+
+    @property
     def ready_at(self) -> float:
         """Not for each datagram, which would cost too much. A burst makes up for being late."""
-        return (self._filled_at or 0) + max(_SHORTEST_WAIT, -self._bytes / self._rate)
+        wait = 0 if self._bytes > 0 else max(_SHORTEST_WAIT, -self._bytes / self._rate)
+        return (self._filled_at or 0) + wait
 
     def keep_below(self, bytes_per_second: float) -> None:
         self._ceiling = bytes_per_second

@@ -4,17 +4,31 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import repeat
-
-import numpy as np
+from typing import NamedTuple
 
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.datagrams import OVERHEAD_BYTES, Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Reception
-from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, repair_symbols, sources_of
+from mergecast.protocol.multicast.blocks import (
+    FIRST_REPAIR,
+    Block,
+    repair_symbols,
+    source_symbols,
+    sources_of,
+)
 from mergecast.protocol.multicast.pacing import Pacer
 
 BEACON_INTERVAL = 0.25
+
+_LARGEST_BURST = 512 * 1024
+
+
+class _Run(NamedTuple):
+    """Symbols of one block that are next to go."""
+
+    block: int
+    positions: list[int]
+    symbols: list[bytes]
 
 
 @dataclass
@@ -43,7 +57,7 @@ class Sender:
         self._seq = self._front = 0
         self._released = 0
         self._repairs: dict[int, _Repairs] = {}
-        self._ready: deque[tuple[int, int, bytes]] = deque()
+        self._run: _Run | None = None
         self._beacon_at = -math.inf
 
     @property
@@ -76,7 +90,8 @@ class Sender:
                 repairs = self._repairs.setdefault(number, _Repairs())
                 # Repairs that the report could not know of count for this receiver too.
                 under_way = sum(seq > reception.seq for seq in repairs.recent_seqs)
-                under_way += sum(block == number for block, _, _ in self._ready)
+                if self._run and self._run.block == number:
+                    under_way += len(self._run.symbols)
                 repairs.owed = max(repairs.owed, lacking - under_way)
 
     def send(self, now: float, room: float) -> int:
@@ -84,35 +99,34 @@ class Sender:
         if now < self.deadline(room):
             return 0
         self._pacer.refill(now)
-        payloads = []
-        while room > 0 and self._pacer.may_send and (self._ready or self._prepare()):
-            number, position, symbol = self._ready.popleft()
-            if position == self._blocks[number].symbols - 1:
-                self._front = max(self._front, number + 1)
-            payloads.append(self._datagram(number, position, symbol))
-            room -= len(payloads[-1])
-            if position >= FIRST_REPAIR and number in self._repairs:
-                self._repairs[number].recent_seqs.append(self._seq)
-                self._outbox.count_repair_datagram()
+        payloads: list[bytes] = []
+        size = 0
+        while size < min(room, _LARGEST_BURST) and self._pacer.may_send and self._next_run():
+            allowed = min(room - size, _LARGEST_BURST - size, self._pacer.allowance)
+            payloads += (run := self._take(allowed))
+            size += len(run) * len(run[0])
         # A beacon shows that multicast works, and that the last datagrams were lost if they were.
         if not payloads and now >= self._beacon_at and self._pacer.may_send:
-            payloads.append(self._datagram(0, 0, b""))
+            payloads = self._datagrams(0, [0], [b""])
+            size = len(payloads[0])
         if payloads:
             self._beacon_at = now + BEACON_INTERVAL
             self._outbox.send_datagrams(payloads)
-        return sum(map(len, payloads))
+        return size
 
     @property
     def _has_work(self) -> bool:
-        return bool(self._ready or self._next_block or any(r.owed for r in self._repairs.values()))
+        return bool(self._run or self._next_block or any(r.owed for r in self._repairs.values()))
 
     @property
     def _next_block(self) -> Block | None:
         block = self._blocks[self._front] if self._front < len(self._blocks) else None
         return block if block and block.generation in self.streams else None
 
-    def _prepare(self) -> bool:
-        """Queue one block's worth. The oldest repairs go first, as they hold up the window."""
+    def _next_run(self) -> _Run | None:
+        """The oldest repairs go first, as they hold up the window."""
+        if self._run:
+            return self._run
         if owing := [number for number, repairs in self._repairs.items() if repairs.owed]:
             number = min(owing)
             repairs, block = self._repairs[number], self._blocks[number]
@@ -120,19 +134,32 @@ class Sender:
             positions = [FIRST_REPAIR + count % FIRST_REPAIR for count in counts]
             symbols = repair_symbols(sources_of(block, self.streams[block.generation]), positions)
             repairs.sent, repairs.owed = counts.stop, 0
+            self._run = _Run(number, positions, [row.tobytes() for row in symbols])
         elif fresh := self._next_block:
-            number, positions = self._front, list(range(fresh.symbols))
-            symbols = sources_of(fresh, self.streams[fresh.generation])
-        else:
-            return False
-        self._ready += zip(
-            repeat(number), positions, map(np.ndarray.tobytes, symbols), strict=False
-        )
-        return True
+            cut = source_symbols(fresh, self.streams[fresh.generation])
+            self._run = _Run(self._front, list(range(fresh.symbols)), cut)
+        return self._run
 
-    def _datagram(self, block: int, position: int, symbol: bytes) -> bytes:
-        self._seq += 1
-        datagram = Datagram(self._view, self._seat, self._seq, self._front, block, position, symbol)
-        payload = self._codec.encode(datagram)
-        self._pacer.spend(len(payload) + OVERHEAD_BYTES)
-        return payload
+    def _take(self, allowed: float) -> list[bytes]:
+        """At least one datagram of the run. A block's last source symbol moves the front."""
+        assert self._run
+        number, positions, symbols = self._run
+        count = min(len(symbols), 1 + int(allowed // (len(symbols[0]) + OVERHEAD_BYTES)))
+        is_repair = positions[0] >= FIRST_REPAIR
+        if not is_repair and len(symbols) == 1:
+            self._front = max(self._front, number + 1)
+        elif not is_repair:
+            count = min(count, len(symbols) - 1)
+        payloads = self._datagrams(number, positions[:count], symbols[:count])
+        self._run = _Run(number, positions[count:], symbols[count:]) if symbols[count:] else None
+        if is_repair and number in self._repairs:
+            self._repairs[number].recent_seqs += range(self._seq - count + 1, self._seq + 1)
+            self._outbox.count_repair_datagrams(count)
+        return payloads
+
+    def _datagrams(self, block: int, positions: list[int], symbols: list[bytes]) -> list[bytes]:
+        first = Datagram(self._view, self._seat, self._seq + 1, self._front, block, 0, b"")
+        payloads = self._codec.encode_run(first, positions, symbols)
+        self._seq += len(payloads)
+        self._pacer.spend(len(payloads) * (len(payloads[0]) + OVERHEAD_BYTES))
+        return payloads
