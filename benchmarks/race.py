@@ -7,6 +7,7 @@ Every copy starts in the page cache, and is compared with the original afterward
 import argparse
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -64,14 +65,15 @@ def race(name, scenario, original, options):
 
 
 def tuning_of(options, name):
-    profile = options.profile and options.profile.absolute() / name
-    if profile:
-        profile.mkdir(parents=True, exist_ok=True)
+    profile, logs = (top and top.absolute() / name for top in (options.profile, options.logs))
+    for folder in filter(None, (profile, logs)):
+        folder.mkdir(parents=True, exist_ok=True)
     return agents.Tuning(
         options=shlex.split(options.agent_options),
         environment=dict(setting.split("=", 1) for setting in options.env),
         expect=not options.no_expect,
         profile=profile,
+        logs=logs or profile,
         profiled_host=options.profiled_host,
     )
 
@@ -102,6 +104,7 @@ def parse():
     add("--agent-options", default="", help="such as --agent-options='--rate 90Mbit'")
     add("--env", nargs="+", default=[], metavar="NAME=VALUE", help="for the agents")
     add("--no-expect", action="store_true", help="let the agents start after a lull")
+    add("--logs", type=Path, metavar="DIR", help="keep what the agents printed")
     add("--profile", type=Path, metavar="DIR", help="keep one agent's profile, and all logs")
     add("--profiled-host", type=int, default=1, help="0 has the broker, and any whole copy")
     return parser.parse_args()
@@ -111,6 +114,7 @@ def main():
     options = parse()
     if reason := why_unavailable(options):
         sys.exit(f"cannot run: {reason}")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # to remove the hosts and copies
     titles = "Wire bytes", "Over α* pieces", "Time", "Over the time of", "Processor time"
     table.head("Scenario", "Tool", *titles, "Peak memory")
     with TemporaryDirectory() as scratch:

@@ -28,8 +28,10 @@ class Tuning:
     environment: dict[str, str] = field(default_factory=dict)
     expect: bool = True
     profile: Path | None = None
-    """A folder for the profile of one agent, and for what every agent printed."""
+    """A folder for the profile of one agent."""
     profiled_host: int = 1
+    logs: Path | None = None
+    """A folder for what every agent printed."""
 
 
 def run(heat, tuning, *, multicast=True, loss=0, blocked=False, killed=False):
@@ -45,13 +47,13 @@ def run(heat, tuning, *, multicast=True, loss=0, blocked=False, killed=False):
     shared += ["--expect", len(heat.hosts)] * tuning.expect + ["--multicast", GROUP] * multicast
     with heat.timed():
         agents = [_start_agent(heat, tuning, n, shared) for n in range(len(heat.hosts))]
+        if tuning.logs:  # They matter most when the race fails.
+            heat.callback(_keep_logs, tuning.logs, [*agents])
         if killed:
             size = sum(file.size for file in manifest.files)
             _kill_once_received(agents.pop(), size * copies.DAMAGE / 2)
             heat.folders.pop()
         heat.finish(agents)
-    for number, agent in enumerate(agents if tuning.profile else ()):
-        (tuning.profile / f"agent-{number}.log").write_text(agent.stderr + agent.stdout)
     results = [json.loads(agent.stdout) for agent in agents]
     if multicast:
         fell_back = sum(result["served_over_mqtt"] for result in results)
@@ -76,6 +78,11 @@ def _start_agent(heat, tuning, number, shared):
     command = [*_PROFILED, tuning.profile] if is_profiled else MERGECAST
     options = [*shared, "--id", number, "--dir", heat.folders[number], *tuning.options]
     return heat.start(heat.hosts[number], *command, "agent", *options, env=tuning.environment)
+
+
+def _keep_logs(folder, agents):
+    for number, agent in enumerate(agents):
+        (folder / f"agent-{number}.log").write_text(agent.stderr + agent.stdout)
 
 
 def _kill_once_received(agent, count):

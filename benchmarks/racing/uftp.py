@@ -6,6 +6,7 @@ The receiving daemons are running beforehand. It sends whole files, and neither 
 _SHARE_OF_LINK = 0.99
 _BLOCK = 1448  # fills a frame of 1,500 bytes
 _BUFFER = 4 << 20
+_SEND_BUFFER = 512 << 10  # keeps the link busy while it waits for a core, within the link's queue
 
 
 def run(heat):
@@ -15,7 +16,7 @@ def run(heat):
     for host, name, folder in zip(receivers, names, heat.folders[1:], strict=True):
         own = ["-U", name, "-D", folder]
         heat.start_daemon(host, 1044, "uftpd", "-d", "-I", "eth0", "-B", _BUFFER, *own)
-    settings = ["-I", "eth0", "-Y", "none", "-b", _BLOCK]
+    settings = ["-I", "eth0", "-Y", "none", "-b", _BLOCK, "-B", _SEND_BUFFER]
     settings += ["-R", round(1000 * heat.mbit * _SHARE_OF_LINK)]
     settings += ["-H", ",".join(names)]  # It starts as soon as these have answered.
     settings += ["-r", "0.01:0.01:1", "-s", 50]  # Its waits are multiples of the round trip.
