@@ -44,8 +44,8 @@ docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
 bench: .venv/dev  ## Measure the figures of docs/performance.md
-	for name in planner negotiation kernel repair recovery slow_links multicast; do $(BIN)/python -m benchmarks.$$name || exit; done
-	$(BIN)/python -m benchmarks.multicast --mib 64 --mbit 10 --only multicast uftp udpcast
+	for name in planner negotiation kernel placement repair crowd recovery slow_links race; do $(BIN)/python -m benchmarks.$$name || exit; done
+	$(BIN)/python -m benchmarks.race --mib 64 --mbit 10 --only switch
 
 clean:
 	rm -rf .venv build dist *.egg-info
