@@ -11,10 +11,10 @@ from mergecast.agents.disk.backups import Backups
 from mergecast.agents.disk.flushing import syncing
 from mergecast.agents.disk.holdings import Holdings, Spot
 from mergecast.agents.disk.making_way import Way
-from mergecast.agents.disk.shapes import has_shape, has_target, has_time, wanted_mode
+from mergecast.agents.disk.shapes import give_mode_and_time, has_shape, has_target, has_time
 from mergecast.agents.disk.tree import native
 from mergecast.agents.disk.writing import Writer
-from mergecast.protocol.folders.entries import File, FileV2, Link, Top
+from mergecast.protocol.folders.entries import Link, Top
 from mergecast.protocol.folders.layout import extents_of
 from mergecast.protocol.folders.manifest import ManifestV2, folder_paths
 
@@ -79,7 +79,7 @@ class Finisher:
         with self._writer.changing(number, os.O_WRONLY if needs_writing else os.O_RDONLY) as opened:
             if os.fstat(opened).st_size != file.size:
                 os.ftruncate(opened, file.size)
-            return _shape(opened, file)
+            return give_mode_and_time(opened, file)
 
     def _keep_tail(self, number: int, length: int) -> None:
         file = self._manifest.files[number]
@@ -117,7 +117,7 @@ class Finisher:
         self._devices[path] = status.st_dev
         if entry and not has_shape(status, entry):
             self._backups.note_metadata(path, self._way.found.get(path, status))
-            _shape(self._tree.folder(path), entry)
+            give_mode_and_time(self._tree.folder(path), entry)
 
     def _sync(self, open_path: Callable[[str], int]) -> None:
         devices, self._devices = self._devices, {}
@@ -152,15 +152,3 @@ def folder_entries(holdings: Holdings) -> Mapping[str, Top | None]:
     if isinstance(manifest, ManifestV2):
         return {"": manifest.top} | {each.path: each for each in manifest.folders}
     return dict.fromkeys(("", *manifest.folders))
-
-
-def _shape(descriptor: int, entry: File | FileV2 | Top) -> os.stat_result:
-    status = os.fstat(descriptor)
-    if (mode := wanted_mode(status, entry)) is not None:
-        os.fchmod(descriptor, mode)
-    if not isinstance(entry, File) and not has_time(status, entry):
-        os.utime(descriptor, ns=(status.st_atime_ns, entry.mtime_ns))
-    status = os.fstat(descriptor)
-    if not isinstance(entry, File) and wanted_mode(status, entry) is not None:
-        raise OSError(errno.ENOTSUP, f"the file system does not keep the mode {entry.mode:o}")
-    return status

@@ -1,5 +1,6 @@
-"""How a thing on disk differs from its entry in a manifest, apart from its content."""
+"""A thing's length, mode, time and target, as its entry in a manifest has them."""
 
+import errno
 import os
 import stat
 
@@ -37,3 +38,15 @@ def has_shape(status: os.stat_result, entry: File | FileV2 | Top) -> bool:
 def has_target(tree: Tree, link: Link) -> bool:
     parent, name = tree.parent_and_name(link.path)
     return from_native(os.readlink(name, dir_fd=parent)) == link.target
+
+
+def give_mode_and_time(descriptor: int, entry: File | FileV2 | Top) -> os.stat_result:
+    status = os.fstat(descriptor)
+    if (mode := wanted_mode(status, entry)) is not None:
+        os.fchmod(descriptor, mode)
+    if not isinstance(entry, File) and not has_time(status, entry):
+        os.utime(descriptor, ns=(status.st_atime_ns, entry.mtime_ns))
+    status = os.fstat(descriptor)
+    if not isinstance(entry, File) and wanted_mode(status, entry) is not None:
+        raise OSError(errno.ENOTSUP, f"the file system does not keep the mode {entry.mode:o}")
+    return status

@@ -204,7 +204,7 @@ class Tree:
 
 def native(path: str) -> str:
     """Names are UTF-8 on disk whatever the locale, or members would disagree about them."""
-    return os.fsdecode(path.encode(errors="surrogateescape"))
+    return path if path.isascii() else os.fsdecode(path.encode(errors="surrogateescape"))
 
 
 def from_native(name: str) -> str:

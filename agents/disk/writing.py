@@ -15,6 +15,7 @@ from mergecast.agents.disk.backups.sparse import clear
 from mergecast.agents.disk.holdings import Holdings
 from mergecast.agents.disk.making_way import Way
 from mergecast.agents.disk.problems import insist
+from mergecast.agents.disk.shapes import give_mode_and_time
 from mergecast.protocol.folders.entries import ZEROS, FileV2
 from mergecast.protocol.folders.layout import Extent
 from mergecast.protocol.folders.store import Data
@@ -115,7 +116,8 @@ class Writer:
         try:
             if excess := self._excess(number, status):
                 os.fchmod(descriptor, status.st_mode & 0o1777 & ~excess)
-            with linux.watching(descriptor, enabled=holdings.manifest.version > 1) as were_alone:
+            may_watch = bool(flags & os.O_WRONLY) and holdings.manifest.version > 1
+            with linux.watching(descriptor, enabled=may_watch) as were_alone:
                 try:
                     yield descriptor
                 finally:
@@ -164,11 +166,19 @@ class Writer:
     def _write(self, number: int, parts: list[Part]) -> None:
         with self.changing(number) as descriptor:
             self._write_parts(descriptor, number, parts)
-            if self._holdings.manifest.version > 1:
-                # With this, even another's write in the same tick of the clock moves the time.
-                with suppress(PermissionError):
-                    status = os.fstat(descriptor)
-                    os.utime(descriptor, ns=(status.st_atime_ns, status.st_mtime_ns - 1))
+            if isinstance(file := self._files[number], FileV2):
+                with suppress(OSError):  # Finishing names the file if this matters.
+                    self._mark(descriptor, file, sum(place.length for place, _ in parts))
+
+    def _mark(self, descriptor: int, file: FileV2, written: int) -> None:
+        """Set a time that another program's write would move, even in the same tick of the clock.
+        A file that came whole gets its final shape, which saves opening it again."""
+        status = os.fstat(descriptor)
+        if written == file.size == status.st_size:
+            self._way.check_private(file.path)
+            give_mode_and_time(descriptor, file)
+        else:
+            os.utime(descriptor, ns=(status.st_atime_ns, status.st_mtime_ns - 1))
 
     def _write_parts(self, descriptor: int, number: int, parts: list[Part]) -> None:
         for place, data in parts:
