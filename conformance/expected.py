@@ -1,7 +1,7 @@
 """What every member of a view ought to say, worked out beforehand."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple, Self, TypeAlias
 
@@ -38,8 +38,7 @@ class ExpectedNegotiation:
 
     @classmethod
     def of(cls, announcements: Mapping[Address, Hello], deal: Dealer | None = None) -> Self:
-        by_seat = sorted(announcements.items(), key=lambda item: seat_order(item[0].id))
-        seating = Seating(dict(by_seat))
+        seating = _seated(announcements)
         view, ids, whole = seating.digest, seating.ids, seating.has_sets
         dealt = [(packets, _cut_down(whole, packets)) for packets in deal(whole)] if deal else []
         turns: list[Turn] = []
@@ -66,6 +65,13 @@ class ExpectedNegotiation:
             ids[results[0].delegates[0] if results else 0],
         )
 
+    @classmethod
+    def sparse(cls, announcements: Mapping[Address, Hello], numbering: reference.Numbering) -> Self:
+        """Each run is negotiated as if it were a generation, and the real ones follow from that."""
+        runs = cls.of(announcements, numbering.runs)
+        rates = [tuple(run.rates) for run in runs.generations]
+        return replace(runs, generations=numbering.sparse(_seated(announcements), rates))
+
     @property
     def plan_digest(self) -> str:
         return reference.plan_digest(self.view, self.histories)
@@ -77,6 +83,10 @@ class ExpectedNegotiation:
             next(s for s in count(start) if all(each.first_good_seed(j, s) == s for j in seats))
             for each in self.generations
         )
+
+
+def _seated(announcements: Mapping[Address, Hello]) -> Seating:
+    return Seating(dict(sorted(announcements.items(), key=lambda item: seat_order(item[0].id))))
 
 
 def _cut_down(has_sets: Sequence[int], packets: Sequence[int]) -> list[int]:

@@ -13,14 +13,14 @@ from urllib.parse import quote
 from mergecast.broker import BrokerAddress, BrokerError
 from mergecast.broker.connection import Connection, connect
 from mergecast.conformance import reference
-from mergecast.conformance.expected import Dealer, ExpectedNegotiation
+from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.peers import Peer
 from mergecast.conformance.rules import BrokenRuleError
 from mergecast.conformance.subject import Subject
 from mergecast.conformance.tap import Published, Tap
 from mergecast.conformance.wire import Fields, Wire
 from mergecast.protocol.interface.channel import Channel
-from mergecast.protocol.messages.models import Hello, Message, Probe
+from mergecast.protocol.messages.models import SPARSE, Hello, Message, Probe
 from mergecast.protocol.messages.topics import Address, Topics
 
 _Found = TypeVar("_Found")
@@ -50,7 +50,7 @@ class Harness:
         self.peers: dict[str, Peer] = {}
         self.subject: Subject | None = None
         self.options: dict[str, object] = {}
-        self.deal: Dealer | None = None
+        self.numbering: reference.Numbering | None = None
         """Set by cases that move data."""
         self.setup = setup
         self._outbox: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
@@ -129,7 +129,12 @@ class Harness:
         members = {
             peer.address: peer.hello for id_, peer in self.peers.items() if id_ not in without
         }
-        return ExpectedNegotiation.of({**members, self.address: self.heard(Hello)[-1]}, self.deal)
+        members[self.address] = self.heard(Hello)[-1]
+        if not (numbering := self.numbering):
+            return ExpectedNegotiation.of(members)
+        if all(SPARSE in hello.features for hello in members.values()):
+            return ExpectedNegotiation.sparse(members, numbering)
+        return ExpectedNegotiation.of(members, numbering.deal)
 
     # Expectations
 

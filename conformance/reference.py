@@ -7,7 +7,7 @@ docs/vectors.json.
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -23,8 +23,10 @@ from mergecast.protocol.messages.frames import decode as decode_frame
 from mergecast.protocol.messages.frames import encode as encode_frame
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast import blocks
 from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, blocks_of
+from mergecast.protocol.schemes.sparse import Sparse
 
 # Passed on as they are.
 __all__ = [
@@ -94,6 +96,17 @@ class Numbering:
         dealt = generations.deal(has_sets, self._layout.lacked(has_sets), self._layout.capacity)
         return [generation.packets for generation in dealt]
 
+    def runs(self, has_sets: Sequence[int]) -> list[list[int]]:
+        """The packets of each plan under the feature `sparse`."""
+        return [bitmaps.to_numbers(run) for run in self._layout.lacked(has_sets) if run]
+
+    def sparse(
+        self, seating: Seating, rates: Sequence[tuple[int, ...]]
+    ) -> tuple["Generation", ...]:
+        """The generations that follow from the rates of each run."""
+        scheme = Sparse(self._layout, seating.has_sets, seating.preferences)
+        return tuple(map(Generation.of, filter(None, scheme.codes(seating.digest, rates))))
+
 
 @dataclass(frozen=True)
 class Generation:
@@ -103,6 +116,13 @@ class Generation:
     has_sets: Sequence[int]
     """Each seat's columns."""
     rates: Sequence[int]
+    slice_: generations.SparseCode | None = None
+    """None if the rows are dense."""
+
+    @classmethod
+    def of(cls, code: generations.Code) -> Self:
+        dealt, slice_ = code.generation, code if isinstance(code, generations.SparseCode) else None
+        return cls(code.view, code.number, dealt.packets, dealt.has_sets, code.rates, slice_)
 
     def first_good_seed(self, seat: int, start: int) -> int:
         return self._code().first_good_seed(seat, start)
@@ -117,7 +137,7 @@ class Generation:
 
     def _code(self) -> generations.Code:
         dealt = generations.Generation(tuple(self.packets), tuple(self.has_sets))
-        return generations.Code(self.view, self.number, dealt, tuple(self.rates))
+        return self.slice_ or generations.Code(self.view, self.number, dealt, tuple(self.rates))
 
 
 def combine(coefficients: Sequence[bytes], packets: Sequence[bytes]) -> list[bytes]:

@@ -23,7 +23,7 @@ class RepairRun:
     ) -> None:
         self.harness = harness
         self.folder = self.sample(piece, pieces, small_files)
-        harness.deal = self.folder.numbering.deal
+        harness.numbering = self.folder.numbering
         self.copy = Path(harness.scratch.name) / "folder"
 
     async def start(
@@ -33,8 +33,9 @@ class RepairRun:
         by_digest: bool = False,
         features: tuple[str, ...] = (),
         peers_also: tuple[str, ...] = (),
+        featureless: Collection[str] = (),
     ) -> None:
-        """The peers announce both lists. A subject without `features` is spared the case."""
+        """Peers but the `featureless` announce both lists. A subject needs only `features`."""
         harness, manifest = self.harness, Path(self.harness.scratch.name) / "manifest.json"
         manifest.write_bytes(self.folder.manifest)
         self.folder.write_copy(self.copy, holdings[harness.id])
@@ -47,7 +48,7 @@ class RepairRun:
                 terms = {
                     "manifest": self.folder.digest,
                     "multicast": harness.options.get("multicast"),
-                    "features": features + peers_also,
+                    "features": () if id_ in featureless else features + peers_also,
                 }
                 harness.add_peer(id_, packets, EARLIEST, **terms).announce()
         if not by_digest:

@@ -1,5 +1,8 @@
 """Each MUST of docs/protocol.md in one line, for reports. A test keeps the ids in step."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 RULES = {
     "T1": "Publish on your own topic, at QoS 1",
     "T2": "Retain hello, and nothing else",
@@ -70,6 +73,10 @@ RULES = {
     "F5": "Version 2: never write through a link",
     "F6": "Version 2: take pieces over 1 MiB, in chunks",
     "F7": "Version 2: turn away an agent that cannot read the manifest",
+    "S1": "Sparse: use it when, and only when, all members have it",
+    "S2": "Sparse: negotiate one plan for each run",
+    "S3": "Sparse: work out the generations, and send their rows",
+    "S4": "Sparse: decode those rows, and number top-ups by those generations",
     "K1": "Tag everything that is published",
     "K2": "Drop whatever has a wrong tag",
     "K3": "With a key, ignore withdrawals of others",
@@ -96,3 +103,14 @@ class BrokenRuleError(Exception):
     def __init__(self, rule: str, expected: str, observed: str) -> None:
         super().__init__(f"{rule}: expected {expected}; observed {observed}")
         self.rule, self.expected, self.observed = rule, expected, observed
+
+
+@contextmanager
+def blaming(rule: str, *, instead_of: str) -> Iterator[None]:
+    """For steps in which a narrower rule takes the place of the general ones."""
+    try:
+        yield
+    except BrokenRuleError as error:
+        if error.rule not in instead_of.split():
+            raise
+        raise BrokenRuleError(rule, error.expected, error.observed) from None

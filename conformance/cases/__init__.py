@@ -10,6 +10,7 @@ from mergecast.conformance.cases import (
     negotiation,
     receipts,
     repair,
+    sparse,
     views,
 )
 
@@ -23,5 +24,6 @@ __all__ = [
     "negotiation",
     "receipts",
     "repair",
+    "sparse",
     "views",
 ]

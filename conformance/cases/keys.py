@@ -49,6 +49,9 @@ async def outsider(harness: Harness) -> None:
     await harness.catch_up("K2")
     if harness.heard(Moves):
         raise BrokenRuleError("K2", "it to go on waiting for its fourth member", "a move")
+    # An agent that let the outsider in may still be settling, but cannot come to this view.
+    harness.peers["4"].announce()
+    await negotiate(harness, harness.expected_negotiation(), "K2")
 
 
 @case("key.forged-withdrawal", "K3")
@@ -57,7 +60,8 @@ async def forged_withdrawal(harness: Harness) -> None:
     _use_key(harness)
     expected = await start_negotiation(harness)
     harness.publish("outsider", harness.peers["3"].topic, b"", retain=True)
-    probe = await harness.expect("L2", "a probe", Probe)  # later than any settle time
+    # A probe comes later than any settle time. An agent that went back to gathering may send none.
+    probe = await harness.expect("K3", f"a probe in view {expected.view}", Probe)
     if probe.view != expected.view:
         raise BrokenRuleError("K3", f"it to stay in view {expected.view}", f"view {probe.view}")
     await negotiate(harness, expected, "K3")

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from mergecast.conformance.cases.catalog import APPENDIX, FIGURE_1, case
 from mergecast.conformance.harness import Harness
-from mergecast.conformance.rules import BrokenRuleError
+from mergecast.conformance.rules import BrokenRuleError, blaming
 from mergecast.conformance.steps import (
     expect_accept,
     finish,
@@ -46,6 +46,9 @@ SHRINKING = {
     "6": [0, 1, 2, 4, 7, 9, 10, 12],
     "7": [0, 2, 3, 4, 5, 11, 12],
 }
+ALIKE = {"1": [1, 2, 3, 4], "2": [1, 2, 3, 5], "3": [1, 2, 4, 5], "4": [1]}
+UNEVEN = {"1": [1, 4, 5, 6], "2": [3, 4, 6], "3": [2, 3, 5], "4": [2, 3, 4, 6]}
+"""Without a wish for fairness, its rates are not the fairest."""
 
 
 @case("plan.alone", "V3 A3 C1", holdings={"1": [1, 2]})
@@ -105,13 +108,16 @@ async def reversed_order(harness: Harness) -> None:
 
 
 @case("preference.cheapest", "P1 P2", "3", prices={"1": 5_000_000, "2": 500_000}, own=2.5)
-@case("preference.fairest", "P2", "3", fair="4")
+@case("preference.fairest", "P2", "3", holdings=UNEVEN, fair="4")
 @case("preference.both", "P2", "3", prices={"1": 2_000_000}, fair="2")
 async def preferences(
-    harness: Harness, prices: Mapping[str, int] | None = None, own: float = 1, fair: str = ""
+    harness: Harness,
+    holdings: Mapping[str, Sequence[int]] = ALIKE,
+    prices: Mapping[str, int] | None = None,
+    own: float = 1,
+    fair: str = "",
 ) -> None:
     """Members announce prices, or ask for fairness, and the last merge's rates follow."""
-    holdings = {"1": [1, 2, 3, 4], "2": [1, 2, 3, 5], "3": [1, 2, 4, 5], "4": [1]}
     await harness.start(holdings, absent=holdings, cost=own)
     if (announced := harness.heard(Hello)[0].cost) != own * UNIT_PRICE:
         raise BrokenRuleError("P1", f"cost {own * UNIT_PRICE:.0f}", f"cost {announced}")
@@ -119,4 +125,10 @@ async def preferences(
         terms = {"cost": (prices or {}).get(id_, UNIT_PRICE), "fair": id_ == fair}
         peer.hello = peer.hello.model_copy(update=terms)
         peer.announce()
-    await negotiate(harness, harness.expected_negotiation(), "P2")
+    expected = harness.expected_negotiation()
+    for turn in expected.turns:
+        is_last = turn.move.proposal and len(turn.move.proposal.rates) == len(holdings)
+        with blaming("P2", instead_of="N4" if is_last else ""):
+            await take_turns(harness, expected, [turn], "P2")
+    await expect_accept(harness, expected, "P2")
+    await finish(harness, expected)

@@ -89,8 +89,13 @@ async def needs_top_ups(harness: Harness, corrupt: bool) -> None:
     repair.send(repair.rows(expected, ["2"]))
     if corrupt:
         repair.send(row._replace(payload=row.payload[::-1]) for row in repair.rows(expected, ["1"]))
+    await give_top_ups(repair, expected)
+
+
+async def give_top_ups(repair: RepairRun, expected: ExpectedNegotiation) -> None:
+    """The peers say that all rows are sent, and answer wishes until the subject has finished."""
+    harness, since = repair.harness, 0
     repair.report(expected, done=0)
-    since = 0
     while not any(progress.finished for progress in harness.heard(Progress)):
         wants, since = harness.heard(Want, since), len(harness.wire.heard)
         for want in wants:
@@ -108,7 +113,8 @@ async def needs_top_ups(harness: Harness, corrupt: bool) -> None:
 
 
 def _check_wish(expected: ExpectedNegotiation, want: Want, wish: Wish) -> None:
-    has_sets = expected.generations[want.generation].has_sets if not want.generation else ()
+    exists = want.generation < len(expected.generations)
+    has_sets = expected.generations[want.generation].has_sets if exists else ()
     if wish.seat >= len(has_sets) or not has_sets[wish.seat] >> wish.column & 1:
         raise BrokenRuleError("D7", "a wish to a holder", want.model_dump_json())
 

@@ -4,6 +4,9 @@ import json
 import sys
 
 import second_agent
+from from_spec import generations, placing, sparse
+from from_spec.agent import generation as decoding
+from from_spec.agent import view as viewing
 from from_spec.agent.carriers import Carrier
 from from_spec.agent.exchange import Exchange
 from from_spec.agent.fetching import ManifestSource
@@ -38,6 +41,7 @@ CONSTANT = {
     "leaves_zeros_wrong": (FolderV2, "fill_zeros", None),
     "makes_no_links": (FolderV2, "make_links", None),
     "serves_older_agents": (Agent, "is_too_old", False),
+    "splits_no_packet": (placing, "split", False),
     "always_claims_to_be_complete": (Folder, "is_complete", True),
 }
 FAULTS = {
@@ -116,6 +120,63 @@ def tags_without_the_topic(honest, link, _topic, payload):
 @replaces(Link, "unseal")
 def takes_what_has_no_tag(honest, link, topic, payload):
     return honest(link, topic, payload) or payload
+
+
+@replaces(Link, "unseal")
+def checks_no_tags(_honest, _link, _topic, payload):
+    return payload[:-32]
+
+
+@replaces(Presence, "on_withdrawal")
+def believes_withdrawals(honest, presence, peer):
+    return honest(presence, peer) if peer == presence.me else presence.forget(peer)
+
+
+@replaces(View, "all_have")
+def is_sparse_on_its_own(honest, view, feature):
+    return feature == "sparse" or honest(view, feature)
+
+
+@replaces(viewing, "runs")
+def negotiates_each_generation(_honest, numbering, has_sets):
+    return generations.deal(numbering, has_sets)
+
+
+@replaces(viewing, "runs")
+def joins_the_runs(honest, numbering, has_sets):
+    return [[packet for run in honest(numbering, has_sets) for packet in run]]
+
+
+@replaces(placing, "coefficients")
+def xors_split_packets(honest, *inputs):
+    return [bytes(map(bool, row)) for row in honest(*inputs)]
+
+
+@replaces(placing, "coefficients")
+def splits_by_the_first_seed(honest, view, generation, _seed, *rest):
+    return honest(view, generation, 0, *rest)
+
+
+@replaces(sparse, "choose")
+def forgets_left_overs(honest, *inputs):
+    return [shape for shape in honest(*inputs) if shape.terms]
+
+
+@replaces(sparse, "choose")
+def never_falls_back(_honest, packets, members, rates, capacity):
+    slices, rest = placing.place(packets, [member.has for member in members], rates, capacity)
+    dense = sparse.Shape(rest, sparse.honest_rates(members, rest, 0))
+    return [*(sparse.of_slice(rows, len(members)) for rows in slices), dense]
+
+
+@replaces(decoding, "decode")
+def decodes_only_xors(honest, rows, known, columns):
+    return honest([row for row in rows if max(row[0]) == 1], known, columns)
+
+
+@replaces(Generation, "top_up")
+def serves_only_256_columns(honest, generation, column):
+    return honest(generation, column) if column < 256 else None
 
 
 @replaces(Link, "leave")

@@ -30,7 +30,7 @@ def main():
     parser.add_argument("--dir", type=Path)
     parser.add_argument("--key-file", dest="key", type=lambda f: read_key(Path(f).read_bytes()))
     parser.add_argument("--cost", type=millionths, default=DEFAULT_COST)
-    parser.add_argument("--no-receipts", action="store_true", help="announce no feature")
+    parser.add_argument("--features", nargs="*", default=["receipts", "manifest-2", "sparse"])
     parser.add_argument("--expect", type=int)
     parser.add_argument("--timeout", type=float, default=120)
     parser.add_argument("--peer-timeout", type=float, default=10)

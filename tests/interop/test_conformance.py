@@ -37,6 +37,8 @@ FAULTS = [
     ("trusts_any_manifest", "repair.fetches-manifest", "D12"),
     ("tags_without_the_topic", "key.negotiation", "K1"),
     ("takes_what_has_no_tag", "repair.with-key", "K2"),
+    ("checks_no_tags", "key.outsider", "K2"),
+    ("believes_withdrawals", "key.forged-withdrawal", "K3"),
     ("says_no_bye", "key.negotiation", "K4"),
     ("repeats_only_its_hello", "liveness.answers", "L1"),
     ("drops_peers_quietly", "liveness.silent-member", "L3"),
@@ -47,7 +49,20 @@ FAULTS = [
     ("follows_links", "repair.manifest-2.links-in-the-way", "F5"),
     ("serves_older_agents", "repair.manifest-2.older-agent", "F7"),
     ("announces_whole_prices", "preference.cheapest", "P1"),
-    ("ignores_preferences", "preference.both", "N4"),
+    ("ignores_preferences", "preference.cheapest", "P2"),
+    ("ignores_preferences", "preference.fairest", "P2"),
+    ("ignores_preferences", "preference.both", "P2"),
+    ("is_sparse_on_its_own", "repair.sparse.member-without", "S1"),
+    ("negotiates_each_generation", "repair.sparse.xors", "S2"),
+    ("joins_the_runs", "repair.sparse.two-runs", "S2"),
+    ("splits_no_packet", "repair.sparse.split-packets", "S3"),
+    ("xors_split_packets", "repair.sparse.split-packets", "S3"),
+    ("splits_by_the_first_seed", "repair.sparse.later-seed", "S3"),
+    ("forgets_left_overs", "repair.sparse.left-overs", "S3"),
+    ("never_falls_back", "repair.sparse.dense-fallback", "S3"),
+    ("decodes_only_xors", "repair.sparse.split-packets", "S4"),
+    ("serves_only_256_columns", "repair.sparse.serves-top-ups", "S4"),
+    ("asks_for_no_top_ups", "repair.sparse.corrupt-sender", "D7"),
     ("misreports_its_plan", "paper.figure-1.seat-1", "C1"),
     ("always_claims_to_be_complete", "repair.pieces-nowhere", "C3"),
 ]
@@ -106,8 +121,9 @@ def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
 
 
 def test_a_program_without_a_feature_is_spared_its_cases(cli, mosquitto):
-    options = ["--case", "repair.manifest-2.*", "--broker", mosquitto, "--json"]
-    result = cli("conformance", "--agent-cmd", script("second_agent.py", "--no-receipts"), *options)
+    options = ["--case", "repair.manifest-2.*", "--case", "repair.sparse.*"]
+    options += ["--broker", mosquitto, "--json"]
+    result = cli("conformance", "--agent-cmd", script("second_agent.py", "--features"), *options)
     assert (result.code, {case["verdict"] for case in result.json["cases"]}) == (0, {"skip"})
 
 

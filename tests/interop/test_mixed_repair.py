@@ -94,7 +94,7 @@ def swarm(cli, launch, mosquitto, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("holder", "options", "kind"), [("ours", [], CHUNK), ("second", ["--no-receipts"], CODED)]
+    ("holder", "options", "kind"), [("ours", [], CHUNK), ("second", ["--features"], CODED)]
 )
 async def test_each_fetches_the_others_manifest_and_decodes_its_rows(swarm, holder, options, kind):
     commands = {"ours": OURS, "second": SECOND + options, "second-too": SECOND + options}
@@ -103,6 +103,8 @@ async def test_each_fetches_the_others_manifest_and_decodes_its_rows(swarm, hold
     assert any(m["id"] == holder and m["offset"] for _, m in swarm.messages("fetch"))
     assert {name for name, _ in swarm.messages("fetch")} == commands.keys() - {holder}
     assert min(m["generations"] for _, m in swarm.messages("progress")) >= 3
+    plans = {move["generation"] for _, m in swarm.messages("moves") for move in m["moves"]}
+    assert (plans == {0, 1}) == (not options), "only under `sparse` is each run one plan"
     assert swarm.frame_kinds() == {MANIFEST_PART, kind}
     assert swarm.messages("want") == [], "the rows alone must be enough"
 

@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,8 +14,9 @@ from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Manifest
 from mergecast.protocol import bitmaps as bits
 from mergecast.protocol.carrying.chunks import chunk_of
-from mergecast.protocol.coding import field, generations, kernel
-from mergecast.protocol.coding.generations import Code, Generation
+from mergecast.protocol.coding import field, generations, kernel, placement
+from mergecast.protocol.coding.dealing import classes_of
+from mergecast.protocol.coding.generations import Code, Generation, Pool
 from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
@@ -29,9 +31,13 @@ from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast import blocks as erasure
 from mergecast.protocol.names import seat_order
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
+from mergecast.protocol.planning.preferences import Preferences
+from mergecast.protocol.planning.solver import merge_all
+from mergecast.protocol.schemes import sparse
 from mergecast.protocol.transfer import jobs, row_jobs
 from mergecast.protocol.transfer.exchange import Exchange
-from support import vectors
+from support import sparse_vectors, vectors
+from support.sparse_vectors import hashed_if_long
 from support.vectors import SECTIONS, bitmap, outputs, worked_out
 
 
@@ -44,6 +50,8 @@ def test_the_product_gives_the_frozen_outputs(section):
     ("section", "owner", "name", "mistake"),
     [
         ("dealing", generations, "LACK_PER_GENERATION", 32),
+        ("sparse_placing", placement, "PACKETS_PER_ROUND", 16384),
+        ("sparse_choice", sparse, "_ROWS_PER_SPARE_ROW", 10),
         ("views", digests, "VERSION", 2),
         ("rows", kernel, "POLYNOMIAL", 0x11B),
         ("symbols", erasure, "INVERSE", np.arange(256, dtype=np.uint8)),
@@ -244,3 +252,71 @@ def v2_packets(piece_size, files):
         "packets": [[extent[:3] for extent in packet] for packet in layout.packets],
         "repeats": sorted(each for each in places if each[1:]),
     }
+
+
+def _sparse(packets, lack, capacity, costs=None, fair=False):
+    """The scheme, and the packets of its run."""
+    layout = Layout(Manifest.from_bytes(sparse_vectors.manifest(packets, capacity)))
+    has_sets = sparse_vectors.has_sets(packets, lack)
+    preferences = Preferences(tuple(costs or [1] * len(lack)), fair)
+    return sparse.Sparse(layout, has_sets, preferences), Pool.of(
+        has_sets, layout.lacked(has_sets)[0]
+    )
+
+
+def _after_its_pauses(work):
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return end.value
+
+
+def sparse_classes(has):
+    has_sets = list(map(bitmap, has))
+    pool = Pool.of(has_sets, _layout(64, [64 * 16]).lacked(has_sets)[0])
+    found = [
+        [pool.lacks[:, each[0]].nonzero()[0].tolist(), pool.numbers[each].tolist()]
+        for each in classes_of(pool.lacks)
+    ]
+    return {"classes": found}
+
+
+def sparse_rows(rates, capacity):
+    scheme, pool = _sparse(8, [128] * len(rates), capacity)
+    senders, width = placement.Placement(pool.lacks, rates, scheme._width).senders, scheme._width
+    return {"senders": [senders[at : at + width] for at in range(0, len(senders), width)]}
+
+
+def sparse_placing(packets, lack, rates, capacity):
+    scheme, pool = _sparse(packets, lack, capacity)
+    placed = placement.Placement(pool.lacks, rates, width := scheme._width)
+    list(placed.rounds())
+    cuts = [slice(at, at + width) for at in range(0, sum(rates), width)]
+    slices = [
+        sparse_vectors.shape(sparse._slice(pool, placed.senders[rows], placed.terms[rows]))
+        for rows in cuts
+        if any(placed.terms[rows])
+    ]
+    left_over = pool.numbers[sorted(placed.left_over)].tolist()
+    return {"slices": hashed_if_long(slices), "left_over": hashed_if_long(left_over)}
+
+
+def sparse_coefficients(view, generation, seed, seat, columns, terms):
+    pool = Pool.of([0] * len(terms), bitmap(range(columns)))
+    senders = [sender for sender, rows in enumerate(terms) for _ in rows]
+    code = sparse._slice(pool, senders, [row for rows in terms for row in rows])
+    matrix = replace(code, view=view, number=generation).rows(seat, seed)
+    return {"coefficients": [row.tobytes().hex() for row in matrix]}
+
+
+def sparse_dealing(packets, lack, capacity, limit):
+    scheme, pool = _sparse(packets, lack, capacity)
+    hands = [code.generation.packets for code in _after_its_pauses(scheme._dense(pool, limit))]
+    return {"count": len(hands), "hands": hashed_if_long(hands)}
+
+
+def sparse_choice(**inputs):
+    scheme, _ = _sparse(**inputs)
+    rates = merge_all(scheme.problems[0], scheme._preferences).rates
+    return sparse_vectors.choice(rates, list(filter(None, scheme.codes("", [rates]))))

@@ -12,11 +12,14 @@ from mergecast.conformance.reference import Datagram, DatagramCodec, Frame, Gene
 from mergecast.protocol.coding import generations, kernel
 from mergecast.protocol.messages import seal
 from mergecast.protocol.messages.topics import Address
-from support import vectors
+from support import sparse_vectors, vectors
 from support.vectors import SECTIONS, bitmap, outputs, worked_out
 
+# The suite takes the steps of `sparse` as a whole, so it has no function for these.
+STEPS = {f"sparse_{step}" for step in ("classes", "rows", "placing", "coefficients", "dealing")}
 
-@pytest.mark.parametrize("section", SECTIONS)
+
+@pytest.mark.parametrize("section", [section for section in SECTIONS if section not in STEPS])
 def test_the_suite_gives_the_frozen_outputs(section):
     assert worked_out(section, globals()) == outputs(section)
 
@@ -188,3 +191,14 @@ def v2_packets(piece_size, files):
     numbering = reference.Numbering(vectors.manifest_v2_bytes(piece_size, files))
     repeats = sorted(each for each in numbering.places.values() if each[1:])
     return {"packets": numbering.packets, "repeats": repeats}
+
+
+def sparse_choice(packets, lack, capacity, costs, fair):
+    numbering = reference.Numbering(sparse_vectors.manifest(packets, capacity))
+    members = {
+        Address(str(seat), "0" * 24): reference.hello(has, cost=costs[seat], fair=fair)
+        for seat, has in enumerate(sparse_vectors.drawn(packets, lack))
+    }
+    expected = ExpectedNegotiation.sparse(members, numbering)
+    codes = [generation._code() for generation in expected.generations]
+    return sparse_vectors.choice(list(expected.plans[0].rates.values()), codes)

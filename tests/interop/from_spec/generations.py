@@ -5,19 +5,29 @@ from collections import Counter
 MIB = 1 << 20
 
 
-def deal(numbering, has_sets):
-    """The columns of each generation."""
+def capacity_of(piece_size):
+    return min(256, 16 * MIB // piece_size)
+
+
+def runs(numbering, has_sets):
+    """The packets to send, in the runs that are not empty."""
     anywhere = frozenset().union(*has_sets)
     wanted = sorted(p for p in anywhere if not all(p in has for has in has_sets))
-    pack_of, capacity = numbering.pack_of, min(256, 16 * MIB // numbering.piece_size)
+    pack_of = numbering.pack_of
     whole = [p for p in wanted if p not in pack_of]
     singles = [p for p in wanted if p in pack_of and pack_of[p] not in anywhere]
-    return deal_run(whole, has_sets, capacity) + deal_run(singles, has_sets, capacity)
+    return [run for run in (whole, singles) if run]
+
+
+def deal(numbering, has_sets):
+    """The columns of each generation."""
+    capacity = capacity_of(numbering.piece_size)
+    return [each for run in runs(numbering, has_sets) for each in deal_run(run, has_sets, capacity)]
 
 
 def deal_run(packets, has_sets, capacity):
     if len(packets) <= capacity:
-        return [packets] if packets else []
+        return [packets]
     lacking = {p: [seat for seat, has in enumerate(has_sets) if p not in has] for p in packets}
     most = max(len(set(packets) - has) for has in has_sets)
     count = max(-(-len(packets) // capacity), -(-most // 64))

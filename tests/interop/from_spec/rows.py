@@ -3,6 +3,7 @@
 import hashlib
 from typing import NamedTuple
 
+from . import placing
 from .digests import labelled
 from .field import combine, eliminate
 
@@ -22,15 +23,19 @@ def coefficients(view, generation, seed, seat, columns, held, rate):
 
 
 class Code(NamedTuple):
-    """One generation's plan. `held` and `rates` are by seat."""
+    """One generation's plan. `held` and `rates` are by seat, as are a slice's `terms`."""
 
     view: str
     generation: int
     columns: int
     held: list
     rates: list
+    terms: list | None = None
 
     def coefficients(self, seed, seat):
+        if self.terms:
+            inputs = self.view, self.generation, seed, seat, self.columns, self.terms
+            return placing.coefficients(*inputs)
         held, rate = self.held[seat], self.rates[seat]
         return coefficients(self.view, self.generation, seed, seat, self.columns, held, rate)
 

@@ -15,7 +15,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from . import datagrams as multicast
-from . import digests, field, generations
+from . import digests, field, generations, placing, sparse
 from . import rows as coding
 from .frames import Frame, cut_into_chunks
 from .manifests import Numbering, hash_in_version_2, manifest_digest, spelled
@@ -157,6 +157,62 @@ def v2_packets(piece_size, files):
     }
 
 
+def _drawn(packets, lack):
+    """Made-up has-sets, and their run."""
+    chance, seats = _filler(packets * len(lack)), len(lack)
+    has = [
+        frozenset(p for p in range(packets) if chance[p * seats + j] >= lack[j])
+        for j in range(seats)
+    ]
+    return has, [p for p in range(packets) if 0 < sum(p in each for each in has) < seats]
+
+
+def _hashed_if_long(value):
+    text = json.dumps(value, separators=(",", ":"))
+    return value if len(text) <= 1000 else hashlib.sha256(text.encode()).hexdigest()
+
+
+def sparse_classes(has):
+    anywhere = set().union(*has)
+    run = [p for p in anywhere if not all(p in each for each in has)]
+    return {"classes": [[list(lackers), each] for lackers, each in placing.classes(run, has)]}
+
+
+def sparse_rows(rates, capacity):
+    return {"senders": placing.senders_by_slice(rates, capacity)}
+
+
+def sparse_placing(packets, lack, rates, capacity):
+    has, run = _drawn(packets, lack)
+    slices, left_over = placing.place(run, has, rates, capacity)
+    shapes = [list(sparse.of_slice(rows, len(has))) for rows in slices]
+    return {"slices": _hashed_if_long(shapes), "left_over": _hashed_if_long(left_over)}
+
+
+def sparse_coefficients(**inputs):
+    return {"coefficients": [row.hex() for row in placing.coefficients(**inputs)]}
+
+
+def sparse_dealing(packets, lack, capacity, limit):
+    has, run = _drawn(packets, lack)
+    hands = sparse.deal(run, has, capacity, limit)
+    return {"count": len(hands), "hands": _hashed_if_long(hands)}
+
+
+def sparse_choice(packets, lack, capacity, costs, fair):
+    has, run = _drawn(packets, lack)
+    members = [digests.Member("", "", *each, fair) for each in zip(has, costs, strict=True)]
+    rates = sparse.honest_rates(members, run, 0)
+    shapes = sparse.choose(run, members, rates, capacity)
+    return {
+        "rates": rates,
+        "rows": sum(sum(shape.rates) for shape in shapes),
+        "slices": sum(bool(shape.terms) for shape in shapes),
+        "dense": sum(not shape.terms for shape in shapes),
+        "generations": _hashed_if_long(list(map(list, shapes))),
+    }
+
+
 def work_out(section, inputs):
     return globals()[section](**inputs)
 
@@ -179,7 +235,8 @@ def fill_in(path):
     document = json.loads(path.read_text(encoding="utf-8"))
     for name, section in document["sections"].items():
         for case in section["cases"]:
-            case.setdefault("output", work_out(name, case["input"]))
+            if "output" not in case:
+                case["output"] = work_out(name, case["input"])
     path.write_text(lay_out(document) + "\n", encoding="utf-8")
 
 

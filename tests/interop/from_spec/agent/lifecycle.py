@@ -57,7 +57,7 @@ class Agent:
             "has": frozenset(),
             "manifest": source.digest,
             "stage": stage,
-            "features": [] if self.options.no_receipts else ["receipts", "manifest-2"],
+            "features": self.options.features,
         }
 
     def prepare(self):

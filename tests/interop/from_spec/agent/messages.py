@@ -50,7 +50,7 @@ SHAPES = {
     "want": {
         "view": DIGEST,
         "generation": COUNT,
-        "packets": [{"column": range(256), "seat": SEAT}, range(33)],
+        "packets": [{"column": range(1 << 18), "seat": SEAT}, range(33)],
     },
     "fetch": {"id": ID, "offset": LARGE, "length": (None, range(1, 2**53))},
 }

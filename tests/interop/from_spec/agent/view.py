@@ -2,8 +2,9 @@
 
 from collections import deque
 
+from .. import sparse
 from ..digests import plan_digest
-from ..generations import cut_down, deal
+from ..generations import capacity_of, cut_down, deal, runs
 from ..negotiation import Negotiation, WrongMoveError
 from ..rows import Code
 from . import StopError
@@ -21,19 +22,25 @@ class View:
         self.members, self.peers = dict(roster.members), list(roster.members)
         self.seat = self.peers.index(link.me)
         self.others = [seat for seat in range(len(self.peers)) if seat != self.seat]
-        self.is_chunked = all("receipts" in roster.hellos[p]["features"] for p in self.peers)
+        self.is_chunked = self.all_have("receipts")
+        self.is_sparse = bool(folder) and self.all_have("sparse")  # [S1]
         members = list(self.members.values())
         has = [member.has for member in members]
-        self.columns = deal(folder.numbering, has) if folder else []  # [D2]
-        holdings = [cut_down(has, columns) for columns in self.columns] if folder else [has]
+        divide = runs if self.is_sparse else deal  # [S2, D2]
+        self.negotiated = divide(folder.numbering, has) if folder else []
+        holdings = [cut_down(has, packets) for packets in self.negotiated] if folder else [has]
         self.talks = [
             Negotiation(digest, number, members, held, [self.seat], lambda s: self.said(s).moves)
             for number, held in enumerate(holdings)
         ]
-        self.plan, self.codes, self.exchange, self.all_finished = None, [], None, False
+        self.columns, self.codes = [], []
+        self.plan, self.exchange, self.all_finished = None, None, False
         self.frames = deque(maxlen=EARLY_FRAMES)  # They may overtake the last `accept`.
         roster.said[link.me].pop(digest, None)  # On entering a view again, it starts afresh [V4].
         self.script = self.run()
+
+    def all_have(self, feature):
+        return all(feature in self.roster.hellos[peer]["features"] for peer in self.peers)
 
     def said(self, seat):
         return self.roster.said[self.peers[seat]][self.digest]
@@ -85,11 +92,21 @@ class View:
         if not all(sum(p.rates) == p.alpha and p.can_decode(self.seat) for p in planners):
             raise StopError(1, {"error": "the plan fails its check"})
         self.plan = plan_digest(self.digest, [talks.history for talks in self.talks])
-        self.codes = [
-            Code(self.digest, number, len(columns), planners[number].has, planners[number].rates)
-            for number, columns in enumerate(self.columns)
-        ]
+        has = [member.has for member in self.members.values()]
+        for number, (columns, rates, terms) in enumerate(self.shapes()):
+            self.columns.append(columns)
+            held = cut_down(has, columns)
+            self.codes.append(Code(self.digest, number, len(columns), held, rates, terms))
         self.accept_seeds([0] * len(self.codes))
+
+    def shapes(self):
+        for packets, talks in zip(self.negotiated, self.talks, strict=bool(self.folder)):
+            rates, members = talks.planner.rates, list(self.members.values())
+            if self.is_sparse:  # [S3]
+                capacity = capacity_of(self.folder.numbering.piece_size)
+                yield from sparse.choose(packets, members, rates, capacity)
+            else:
+                yield sparse.Shape(packets, rates)
 
     def accept_seeds(self, lowest):  # [D3]
         seeds = [
