@@ -72,7 +72,7 @@ class Sender:
         self._publish = publish
         self._urgent, self._bulk = _Lane(), _Lane()
         self._window = Window()
-        self._stirred = asyncio.Event()
+        self._has_news = asyncio.Event()
         self._failure: Exception | None = None
 
     def put(self, message: Delivery, *, bulk: bool) -> bool:
@@ -82,13 +82,13 @@ class Sender:
             lane.waiting.append(message)
             lane.waiting_bytes += message.size
             self.idle.clear()
-            self._stirred.set()
+            self._has_news.set()
         return fits
 
     def discard_bulk(self) -> None:
         self._bulk.waiting.clear()
         self._bulk.waiting_bytes = 0
-        self._stirred.set()
+        self._has_news.set()
 
     async def run(self) -> None:
         """Send until cancelled, or until a message fails."""
@@ -102,8 +102,8 @@ class Sender:
                     self._start_next(bulk)
                 if not (urgent.in_flight or bulk.in_flight):
                     self.idle.set()
-                await self._stirred.wait()
-                self._stirred.clear()
+                await self._has_news.wait()
+                self._has_news.clear()
             raise self._failure
         finally:
             self.idle.set()
@@ -136,4 +136,4 @@ class Sender:
             self._window.note_acknowledged(message.size, now)
         lane.in_flight.discard(asyncio.current_task())
         lane.bytes_in_flight -= message.size
-        self._stirred.set()
+        self._has_news.set()

@@ -20,7 +20,7 @@ from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Fair, Json, Timeout, bit_rate, option, packet_numbers
 from mergecast.cli.summary import show_agreement, show_problems, show_repair
 from mergecast.cli.terminal import Terminal
-from mergecast.file_readers.documents import read_manifest
+from mergecast.file_readers.manifests import read_manifest
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
 from mergecast.protocol.wording import counted

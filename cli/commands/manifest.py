@@ -14,7 +14,7 @@ from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, byte_count, option
 from mergecast.cli.summary import amount
 from mergecast.cli.terminal import Terminal
-from mergecast.file_readers.documents import read_manifest
+from mergecast.file_readers.manifests import read_manifest
 from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.layout import Layout

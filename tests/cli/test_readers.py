@@ -8,9 +8,9 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from mergecast.file_readers.documents import read_manifest
 from mergecast.file_readers.hints import Hints
 from mergecast.file_readers.instances import read_instance, read_problem
+from mergecast.file_readers.manifests import read_manifest
 from mergecast.file_readers.plans import read_plan
 from mergecast.protocol import InputError, bitmaps, solve
 from mergecast.protocol.limits import MAX_CLIENTS, MAX_PACKETS
