@@ -10,6 +10,7 @@ from mergecast.protocol.interface.events import (
     Left,
     Merged,
     Notice,
+    Progressed,
     Recovered,
     ViewStarted,
 )
@@ -45,6 +46,7 @@ __all__ = [
     "Left",
     "Merged",
     "Notice",
+    "Progressed",
     "Recovered",
     "Repair",
     "Undo",

@@ -45,6 +45,7 @@ async def negotiate(
     cost: float = 1,
     fair: bool = False,
     key: bytes | None = None,
+    encrypt: bool = False,
     stay: Callable[[Agreement], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Agreement:
@@ -54,7 +55,8 @@ async def negotiate(
     seconds without headway. Cancelling it leaves the swarm cleanly.
 
     With `stay`, the agent remains for later arrivals until it is cancelled, and calls `stay` with
-    each result instead of returning. With a `key`, only agents with the same key take part.
+    each result instead of returning. With a `key`, only agents with the same key take part,
+    and with `encrypt` as well, nobody else can read them.
     """
     settings = Settings(
         swarm=swarm,
@@ -65,6 +67,7 @@ async def negotiate(
         cost=cost,
         fair=fair,
         key=key,
+        encrypt=encrypt,
         stay=bool(stay),
     )
     session = Session(settings, new_incarnation(), _bitmap(has), time.monotonic())
@@ -99,6 +102,7 @@ async def repair(
     cost: float = 1,
     fair: bool = False,
     key: bytes | None = None,
+    encrypt: bool = False,
     stay: Callable[[Repair], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Repair:
@@ -126,6 +130,7 @@ async def repair(
         cost=cost,
         fair=fair,
         key=key,
+        encrypt=encrypt,
         stay=bool(stay),
     )
     options = Options(backup=backup, prune=prune, quick=quick, exclude=Exclusions(exclude))

@@ -14,6 +14,8 @@ KeyFile = Annotated[
     option("--key-file", "Authenticate every message with this key, or MERGECAST_KEY.", "FILE"),
 ]
 
+Encrypt = Annotated[bool, option("--encrypt", "Also encrypt with the key. All agents have to.")]
+
 _SHORTEST_SAFE_KEY, _LONGEST_KEY = 16, 4096
 
 

@@ -9,6 +9,9 @@ MAX_MEMBERS = 512
 MAX_PACKETS = 262_144
 """Packets in an instance. In a live swarm, packet numbers are below this."""
 
+MAX_HOSTS = 4
+"""Addresses that an agent announces for a broker of its own."""
+
 MAX_NAME_LENGTH = 64
 """Characters in a client id or a swarm name."""
 

@@ -14,7 +14,7 @@ from mergecast.agents.disk.exclusions import Exclusions
 from mergecast.agents.disk.store import Options
 from mergecast.agents.disk.survey import survey
 from mergecast.cli.exits import Exit, run_until_stopped
-from mergecast.cli.keys import KeyFile, read_key
+from mergecast.cli.keys import Encrypt, KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Fair, Json, Timeout, bit_rate, option, packet_numbers
@@ -80,6 +80,7 @@ def agent(
     password: Password = None,
     ca_file: CaFile = None,
     key_file: KeyFile = None,
+    encrypt: Encrypt = False,
     as_json: Json = False,
 ) -> None:
     """Run one agent: give --broker, --swarm and --id, then --manifest and --dir, or --has."""
@@ -114,6 +115,7 @@ def agent(
             "cost": cost,
             "fair": fair,
             "key": read_key(key_file, terminal),
+            "encrypt": encrypt,
             "on_event": narrator,
         }
         if subject and folder:

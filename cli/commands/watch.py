@@ -6,7 +6,7 @@ from typing import Annotated
 
 from mergecast.agents.driver import Driver
 from mergecast.cli.exits import run_until_stopped
-from mergecast.cli.keys import KeyFile, read_key
+from mergecast.cli.keys import Encrypt, KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, SwarmName, option
@@ -27,6 +27,7 @@ def watch(
     password: Password = None,
     ca_file: CaFile = None,
     key_file: KeyFile = None,
+    encrypt: Encrypt = False,
     as_json: Json = False,
 ) -> None:
     """Show a live swarm from outside, without joining it, until Ctrl-C."""
@@ -47,6 +48,8 @@ def watch(
             terminal.say("every member has finished", "bold green")
         return endless
 
-    observer = Observer(swarm, read_key(key_file, terminal), time.monotonic() + patience)
+    observer = Observer(
+        swarm, read_key(key_file, terminal), time.monotonic() + patience, encrypt=encrypt
+    )
     driver = Driver(observer, brokers, Narrator(terminal))
     run_until_stopped(driver.run(show), stopping_is_success=endless)

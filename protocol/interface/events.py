@@ -34,6 +34,17 @@ class Recovered:
 
 
 @dataclass(frozen=True, slots=True)
+class Progressed:
+    """Another member has got through so many of the generations of the current view."""
+
+    id: str
+    done: int
+    total: int
+    whole: bool
+    """It has finished, and holds every piece."""
+
+
+@dataclass(frozen=True, slots=True)
 class Left:
     id: str
     reason: str
@@ -75,4 +86,6 @@ class Notice:
     text: str
 
 
-Event: TypeAlias = Hashed | Recovered | Joined | Left | ViewStarted | Merged | Agreed | Notice
+Event: TypeAlias = (
+    Hashed | Recovered | Progressed | Joined | Left | ViewStarted | Merged | Agreed | Notice
+)

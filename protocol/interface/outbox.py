@@ -8,7 +8,7 @@ from mergecast.protocol.limits import MAX_PART_BYTES
 from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import Hello, Message
-from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.protection import Protection
 from mergecast.protocol.messages.topics import Address, Topics
 
 _HEADERS_AND_TAG = 128
@@ -32,13 +32,13 @@ class Counters:
 class Outbox:
     """Collects actions, and numbers and counts the messages among them."""
 
-    def __init__(self, topics: Topics, me: Address, seal: Seal) -> None:
+    def __init__(self, topics: Topics, me: Address, protection: Protection) -> None:
         self.counters = Counters()
         self.topic = topics.of(me)
         self.largest_part = MAX_PART_BYTES
         """The most data that one chunk or part of a manifest may carry."""
         self._topics = topics
-        self._seal = seal
+        self._seal, self.datagram_codec = protection
         self._seq = 0
         self._actions: list[Action] = []
 

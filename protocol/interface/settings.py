@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import InputError
 from mergecast.protocol.interface.channel import Channel
-from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.limits import MAX_HOSTS, MAX_MEMBERS
 from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import price_of
 
@@ -28,9 +28,12 @@ class Settings:
     stay: bool = False
     """Remain after concluding, for agents that come later."""
     key: bytes | None = field(default=None, repr=False)
+    encrypt: bool = False
     cost: float = 1
     fair: bool = False
     channel: Channel | None = None
+    hosts: tuple[str, ...] = ()
+    """Our IPv4 addresses, if this agent will run a broker there when the swarm has lost its own."""
 
     def __post_init__(self) -> None:
         checked_name(self.swarm, "swarm name")
@@ -38,6 +41,8 @@ class Settings:
         price_of(self.cost)
         if self.key is not None and not (isinstance(self.key, bytes) and self.key):
             raise InputError("a key must be bytes, and not empty")
+        if self.encrypt and not self.key:
+            raise InputError("encryption needs a key: give --key-file or MERGECAST_KEY")
         if self.expect is not None and not 1 <= self.expect <= MAX_MEMBERS:
             raise InputError(f"a swarm has 1 to {MAX_MEMBERS} agents, not {self.expect:,}")
         for name, seconds in (("timeout", self.timeout), ("peer timeout", self.peer_timeout)):
@@ -48,7 +53,12 @@ class Settings:
     def terms(self) -> dict[str, object]:
         """The fields of an announcement that never change."""
         multicast = self.channel and str(self.channel)
-        return {"cost": price_of(self.cost), "fair": bool(self.fair), "multicast": multicast}
+        return {
+            "cost": price_of(self.cost),
+            "fair": bool(self.fair),
+            "multicast": multicast,
+            "hosts": self.hosts[:MAX_HOSTS],
+        }
 
     def retry(self, members: int) -> float:
         """Seconds between probes. A round of them costs members² deliveries, so it grows too."""

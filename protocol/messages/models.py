@@ -10,6 +10,7 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import (
     LAST_SEED,
     MAX_BLOCKS_REPORTED,
+    MAX_HOSTS,
     MAX_MEMBERS,
     MAX_NAME_LENGTH,
     MAX_PACKETS,
@@ -75,6 +76,10 @@ class Hello(_Message):
     cost: Annotated[int, Field(ge=0, le=HIGHEST_PRICE * UNIT_PRICE)] = UNIT_PRICE
     fair: bool = False
     multicast: Annotated[str, Field(max_length=21)] | None = None
+    hosts: Annotated[
+        tuple[Annotated[str, Field(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){3}$")], ...],
+        Field(max_length=MAX_HOSTS),
+    ] = ()
     features: Annotated[tuple[Annotated[str, Field(max_length=32)], ...], Field(max_length=32)] = ()
 
     @classmethod
@@ -168,6 +173,7 @@ class Progress(_Message):
     sent: Count
     work: Tally
     finished: bool
+    whole: bool = False
     unheard: Annotated[tuple[Seat, ...], Field(max_length=MAX_MEMBERS)] = ()
     receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)] = ()
 

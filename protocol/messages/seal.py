@@ -4,7 +4,7 @@ import hmac
 
 from mergecast.protocol.errors import MessageError
 
-KEYS_MAY_DIFFER = "some messages are unreadable, so keys may differ"
+KEYS_MAY_DIFFER = "some messages are unreadable, so keys may differ, or only some agents encrypt"
 
 
 class Seal:

@@ -13,7 +13,7 @@ from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_SENDERS_REPORTED
-from mergecast.protocol.messages.datagrams import Arrivals, DatagramCodec
+from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt
 from mergecast.protocol.messages.seating import Seating
@@ -70,7 +70,7 @@ class MulticastCarrier(Carrier):
         limit = channel.rate or (FASTEST_RATE if measured == tuned else DEFAULT_RATE)
         self._pacer, self._sender = Pacer(share * limit), None
         if share:
-            codec, blocks = DatagramCodec(settings.swarm, settings.key), blocks_of(sizes[seat])
+            codec, blocks = outbox.datagram_codec, blocks_of(sizes[seat])
             self._sender = Sender(outbox, codec, self._view, seat, blocks, self._pacer)
 
     @property

@@ -8,9 +8,8 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.membership.roster import Peer
 from mergecast.protocol.messages import codec, frames
-from mergecast.protocol.messages.datagrams import DatagramCodec
 from mergecast.protocol.messages.models import Bye, Fetch, Hello, Probe, Reject, ViewMessage
-from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.protection import Protection
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.session.lifecycle import Lifecycle
 from mergecast.protocol.session.timeout import Timeout
@@ -22,6 +21,7 @@ class Intake:
     def __init__(
         self,
         settings: Settings,
+        protection: Protection,
         me: Address,
         life: Lifecycle,
         membership: Membership,
@@ -29,8 +29,8 @@ class Intake:
         timeout: Timeout,
         counters: Counters,
     ) -> None:
-        self._topics, self._seal = Topics(settings.swarm), Seal(settings.key)
-        self._datagrams = DatagramCodec(settings.swarm, settings.key)
+        self._topics = Topics(settings.swarm)
+        self._seal, self._datagrams = protection
         self._frame_topics = [self._topics.data, self._topics.to(me)] if folder else []
         self.subscriptions = [self._topics.all_agents, *self._frame_topics]
         self._me, self._life, self._folder, self._timeout = me, life, folder, timeout

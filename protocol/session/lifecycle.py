@@ -9,8 +9,8 @@ When a member leaves during a transfer:
 1. Its withdrawal, its `bye` or its silence takes it off the roster: ROSTER_CHANGED.
 2. The roster is reviewed at once. If that member and this agent had both finished, the state is
    FINISHED_LEFT, and the view concludes as planned. Otherwise it is OUTDATED.
-3. While OUTDATED, no data is sent or decoded (`moves_data`), and a repair does not conclude. What
-   was written stays, and the agent announces what it holds by now.
+3. While OUTDATED, no data is sent (`moves_data`), and a repair does not conclude. The agent decodes
+   what it can of the rows that have come, and announces what it holds then.
 4. When the roster has held still for the settle time, VIEW_STARTS: the others negotiate a new plan
    for what they still lack, and frames of the old view are dropped.
 5. An agent that ends up lacking pieces waits one peer timeout for the member to come back. Then it

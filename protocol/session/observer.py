@@ -19,7 +19,8 @@ from mergecast.protocol.messages.models import (
     Reject,
     ViewMessage,
 )
-from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER, Seal
+from mergecast.protocol.messages.protection import protection_for
+from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.planning.instance import Instance
@@ -41,12 +42,15 @@ class Observer:
     will_topic = None
     is_demanding = True
 
-    def __init__(self, swarm: str, key: bytes | None, give_up_at: float = math.inf) -> None:
+    def __init__(
+        self, swarm: str, key: bytes | None, give_up_at: float = math.inf, *, encrypt: bool = False
+    ) -> None:
         self.deadline = give_up_at
         self._topics = Topics(swarm)
         self.subscriptions = [self._topics.all_agents]
-        self._seal = Seal(key)
-        self._outbox = Outbox(self._topics, _NOBODY, self._seal)
+        protection = protection_for(swarm, _NOBODY, key, encrypt=encrypt)
+        self._seal = protection.seal
+        self._outbox = Outbox(self._topics, _NOBODY, protection)
         self.counters = self._outbox.counters
         self._swarm = swarm
         self._roster = Roster(None)

@@ -6,7 +6,7 @@ What arrives is only recorded, and `advance` acts on it.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import repeat
 
 from mergecast.protocol.errors import PeerError, SwarmError
@@ -18,7 +18,7 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.membership import Departure, Membership
 from mergecast.protocol.membership.starts import Finding
 from mergecast.protocol.messages.models import Bye, Hello, Probe
-from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.session import waiting
@@ -53,8 +53,9 @@ class Session:
         self.first_agreed: View | None = None
         self.folder: Folder | None = None
         self._settings = settings
-        self._seal = Seal(settings.key)
-        self._outbox = outbox = Outbox(Topics(settings.swarm), self.me, self._seal)
+        protection = protection_for(settings.swarm, self.me, settings.key, encrypt=settings.encrypt)
+        self._seal = protection.seal
+        self._outbox = outbox = Outbox(Topics(settings.swarm), self.me, protection)
         self.counters = outbox.counters
         if isinstance(subject, int):
             hello = Hello.holding(subject, **settings.terms)
@@ -69,9 +70,16 @@ class Session:
         self._roster, self._liveness = membership.roster, membership.liveness
         self._announcer, self._starter = membership.announcer, membership.starter
         self._intake = Intake(
-            settings, self.me, self._life, membership, self.folder, self._timeout, self.counters
+            settings,
+            protection,
+            self.me,
+            self._life,
+            membership,
+            self.folder,
+            self._timeout,
+            self.counters,
         )
-        self._steps_seen = 0
+        self._steps_seen, self._salvage_until = 0, math.inf
 
     # What the driver asks
 
@@ -189,16 +197,26 @@ class Session:
         if review := self._starter.review(now, self.view.seating if self.view else None):
             life.fire(_TRIGGERS[review.finding])
         if self.folder and life.is_outdated:  # The new view starts from what we hold by now.
+            if until := self._salvage(self.folder, now):
+                self._starter.review_again(until)  # The end of a job does that sooner.
+                return
             self._announcer.update(self.folder.hello())
         if review and review.next_view and self._is_announced_in(review.next_view):
             self._start_view(review.next_view, now)
+
+    def _salvage(self, folder: Folder, now: float) -> float | None:
+        """Decode what an ending view has brought. Return until when that may hold up the next."""
+        if not (exchange := self.view and self.view.exchange):
+            return None
+        until = self._salvage_until = min(self._salvage_until, now + self._liveness.retry)
+        return until if now < until and folder.salvage(exchange, self._seeds) else None
 
     def _start_view(self, seating: Seating, now: float) -> None:
         self._life.fire(Trigger.VIEW_STARTS)
         self.view = View(seating, seating.seats[self.me], self._outbox, self.folder)
         if self.folder:
             self.folder.check_again()
-        self._steps_seen = 0
+        self._steps_seen, self._salvage_until = 0, math.inf
         self._announcer.remember(self.view.statement)
         self._liveness.moved(now)
         for seat, message in self._roster.take_early_in(seating):
@@ -260,9 +278,7 @@ class Session:
         folder.serve_manifest()
         if folder.is_fetching and self._life.is_online:
             folder.fetch_manifest(self._roster.manifest_holders(), now, self._liveness.retry)
-        folder.start_next_job(
-            self._running_exchange, self.view.negotiator.seeds if self.view else ()
-        )
+        folder.start_next_job(self._running_exchange, self._seeds)
 
     # Nothing moves
 
@@ -316,6 +332,10 @@ class Session:
     @property
     def _running_exchange(self) -> Exchange | None:
         return self.view.exchange if self.view and self._life.moves_data else None
+
+    @property
+    def _seeds(self) -> Sequence[int]:
+        return self.view.negotiator.seeds if self.view else ()
 
     @property
     def _awaited(self) -> list[Address]:

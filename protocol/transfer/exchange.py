@@ -8,6 +8,7 @@ from mergecast.protocol.carrying.relay import Relay
 from mergecast.protocol.carrying.rows import Carrier, Load
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
+from mergecast.protocol.interface.events import Progressed
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
@@ -92,13 +93,15 @@ class Exchange:
         return sorted({*self._receiver.awaited(), *slowest})
 
     def report(self, now: float, pause: float, *, folder_is_finished: bool) -> None:
+        is_finished = folder_is_finished and self.is_received
         progress = Progress(
             view=self._view,
             generations=len(self._codes),
             done=self._receiver.done,
             sent=int(min(self._sent, self._relay.first_unsent)),
             work=self._ledger.work,
-            finished=folder_is_finished and self.is_received,
+            finished=is_finished,
+            whole=is_finished and self._ledger.has == self._ledger.layout.pieces,
             unheard=self._carrier.unheard,
         )
         # Where receipts come anyway, senders need no news of each generation at once.
@@ -134,6 +137,9 @@ class Exchange:
     def _on_progress(self, seat: int, progress: Progress, now: float) -> None:
         known, self._progress[seat] = self._progress[seat], progress
         self._carrier.on_progress(seat, progress, now)
+        if (progress.done, progress.finished) != (known.done, known.finished):
+            done, id_ = min(progress.done, len(self._codes)), self._seating.ids[seat]
+            self._outbox.add(Progressed(id_, done, len(self._codes), progress.whole))
         if receipt := progress.receipt_for(self._seat):
             self._relay.on_receipt(seat, receipt.chunk, now)
         # The first report's count includes work from earlier views, which proves nothing.
@@ -176,6 +182,9 @@ class Exchange:
             return
         sent = {seat: progress.sent for seat, progress in self._progress.items()}
         self._receiver.on_stall(sent)
+
+    def salvage_task(self, seeds: Sequence[int]) -> Task | None:
+        return self._receiver.salvage_task(seeds)
 
     def next_task(self, seeds: Sequence[int]) -> Task | None:
         """Others wait for what we send, so that comes before our own decoding."""

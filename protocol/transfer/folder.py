@@ -141,8 +141,17 @@ class Folder:
             if not task and exchange.is_received:
                 task = self._finish_task()
         if task:
-            self._then = task.then
-            self._outbox.add(Job(self.ledger.layout, task.run))
+            self._start(task)
+
+    def salvage(self, exchange: Exchange, seeds: Sequence[int]) -> bool:
+        """Return whether a job is still at work on the rows of this ending exchange."""
+        if not self.is_busy and (task := exchange.salvage_task(seeds)):
+            self._start(task)
+        return self.is_busy
+
+    def _start(self, task: Task) -> None:
+        self._then = task.then
+        self._outbox.add(Job(self.layout, task.run))
 
     def job_done(self, result: Result) -> bool:
         """Return whether there is something to announce."""

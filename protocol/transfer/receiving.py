@@ -33,6 +33,7 @@ class _Inbox:
     overdue: bool = False
     """Frames are missing that will not come any more."""
     corrupted: bool = False
+    salvaged: bool = False
 
 
 class Receiver:
@@ -128,6 +129,14 @@ class Receiver:
                 ready = not inbox.asked
             if ready:
                 return self._task_for(inbox, seeds[inbox.code.number])
+        return None
+
+    def salvage_task(self, seeds: Sequence[int]) -> Task | None:
+        """The view is ending, so decode what the rows so far allow, and ask for nothing."""
+        for inbox in self._within_window():
+            if inbox.coded and inbox.wanted is None and not inbox.salvaged:
+                inbox.salvaged = True
+                return Task(self._task_for(inbox, seeds[inbox.code.number]).run, lambda _: None)
         return None
 
     def _within_window(self) -> list[_Inbox]:

@@ -14,6 +14,7 @@ from mergecast.protocol.messages.datagrams import (
     Datagram,
     DatagramCodec,
 )
+from mergecast.protocol.messages.protection import Protection
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.multicast.blocks import (
@@ -36,7 +37,8 @@ class Air:
 
     def __init__(self, size, listeners, rate=1e8):
         self.now, self.stream, blocks = 0.0, random.Random(1).randbytes(size), blocks_of([size])
-        self.outbox, self.pacer = Outbox(Topics("s"), Address("a", "0"), Seal(None)), Pacer(rate)
+        self.outbox = Outbox(Topics("s"), Address("a", "0"), Protection(Seal(None), CODEC))
+        self.pacer = Pacer(rate)
         self.sender = Sender(self.outbox, CODEC, bytes(8), 0, blocks, self.pacer)
         self.sender.streams[0] = self.stream
         self.listeners = [Listener(0, blocks, lambda _: True) for _ in range(listeners)]
