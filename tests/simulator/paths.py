@@ -19,9 +19,12 @@ _NAMED = {
     ),
     "membership": "left, does not answer, is rejected, dead connection, gave up alone",
     "transfer": (
-        "sparse rows, dense rows beside sparse, "
         "several generations, full window, pack, single, zeros, repeated content, "
         "manifest in parts, frame in chunks, chunk lost, overdue rows, audit, corrupt sender named"
+    ),
+    "sparse": (
+        "XOR slice, split packet, left-over generation, dense fallback, "
+        "plain generations for a member without it"
     ),
     "multicast": "repair symbol, fallback to MQTT",
     "disk": "found by search, filled, unwritable, disturbed, spoiled piece noticed",

@@ -85,14 +85,28 @@ def _of_agreement(machine, view):
     codes = view.negotiator.codes
     yield len(codes) > 1 and "transfer: several generations"
     if view.seating.all_have(SPARSE):
-        for code in codes:
-            kind = "sparse rows" if isinstance(code, SparseCode) else "dense rows beside sparse"
-            yield f"transfer: {kind}"
+        yield from _of_sparse(codes, layout.lacked(view.seating.has_sets))
+    else:
+        is_held_back = any(SPARSE in hello.features for hello in hellos)
+        yield codes and is_held_back and "sparse: plain generations for a member without it"
     packs, singles = layout.lacked(view.seating.has_sets)
     yield packs & bitmaps.from_numbers(layout.singles) and "transfer: pack"
     yield singles and "transfer: single"
     yield any(ZEROS in file.hashes for file in layout.manifest.files) and "transfer: zeros"
     yield any(layout.places(each)[1:] for each in world.truth) and "transfer: repeated content"
+
+
+def _of_sparse(codes, runs):
+    for run in runs:
+        own = [code for code in codes if run >> code.generation.packets[0] & 1]
+        slices = [code for code in own if isinstance(code, SparseCode)]
+        for code in slices:
+            is_mixed = len(code.is_split) > sum(code.rates)
+            yield (
+                "sparse: split packet" if code.is_split.any() else is_mixed and "sparse: XOR slice"
+            )
+        if len(slices) < len(own):
+            yield "sparse: left-over generation" if slices else "sparse: dense fallback"
 
 
 def _of_trigger(life, trigger):
