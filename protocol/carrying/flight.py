@@ -15,7 +15,7 @@ _FASTEST_GROWTH = 4
 _MOST_REMEMBERED = 4096
 
 
-class _Sending(NamedTuple):
+class Sending(NamedTuple):
     seq: int
     """Of its last chunk or datagram."""
     total: int
@@ -30,8 +30,8 @@ class Flight:
         self.window = max(SMALLEST_WINDOW, FIRST_WINDOW // max(1, senders))
         self.shortest_trip = math.inf
         self._headroom = headroom
-        self._sendings: deque[_Sending] = deque(maxlen=_MOST_REMEMBERED)
-        self._sent = self._arrived = 0
+        self._sendings: deque[Sending] = deque(maxlen=_MOST_REMEMBERED)
+        self._sent = self._arrived = self._confirmed = 0
         self._active_at = -math.inf
 
     @property
@@ -46,16 +46,21 @@ class Flight:
     def on_sent(self, seq: int, size: int, now: float) -> None:
         self._sent += size
         self._active_at = now
-        self._sendings.append(_Sending(seq, self._sent, self._arrived, now))
+        self._sendings.append(Sending(seq, self._sent, self._arrived, now))
 
-    def on_receipt(self, seq: int, now: float) -> float | None:
-        """All up to `seq` has arrived or is lost. If that is news, return when it was sent."""
+    def sending_of(self, seq: int) -> Sending | None:
+        """The burst that had this chunk or datagram, unless it has been confirmed whole."""
+        burst = next((each for each in self._sendings if each.seq >= seq), None)
+        return burst if seq > self._confirmed else None
+
+    def on_receipt(self, seq: int, now: float) -> None:
+        """All up to `seq` has arrived or is lost."""
         newest = None
         while self._sendings and self._sendings[0].seq <= seq:
             newest = self._sendings.popleft()
         if not newest:
-            return None
-        self._arrived, self._active_at = newest.total, now
+            return
+        self._confirmed, self._arrived, self._active_at = newest.seq, newest.total, now
         trip = max(now - newest.at, 1e-4)
         self.shortest_trip = min(self.shortest_trip, trip)
         stretch = (self.shortest_trip + self._headroom) / trip
@@ -63,4 +68,3 @@ class Flight:
         # A short trip with little data only shows that we had little to send.
         least = self.window if stretch >= 1 else self.window // 2
         self.window = max(fitting, least, SMALLEST_WINDOW)
-        return newest.at

@@ -1,7 +1,7 @@
 """What the way to one member carries, as its receipts show it.
 
 The rate rises by a step that itself grows while all is well. It falls to what arrived when a queue
-builds or datagrams are lost. Loss that stays however we slow down is learnt as the link's own.
+builds or datagrams are lost.
 
 A queue shows in the time from our sending to the arrival on the member's clock. The two clocks
 differ by a constant, so only the rise over the lowest such time counts. Unlike a round trip, it
@@ -12,27 +12,25 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from mergecast.protocol.carrying.flight import Flight
+from mergecast.protocol.carrying.flight import Flight, Sending
+from mergecast.protocol.messages.datagrams import OVERHEAD_BYTES
 from mergecast.protocol.messages.models import Receipt
+from mergecast.protocol.multicast.loss import LossWatch
 
-FIRST_RATE = 2e6
+FIRST_RATE = 4e6
 """Bytes per second, shared by all senders."""
 
 _SLOWEST_RATE = 2500.0
 _LARGEST_STEP, _SMALLEST_STEP, _STEP_GROWTH = 1.0, 0.02, 2.0
-_SHORT_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.02, 0.05, 1.0
-_QUEUE_ACCEPTED = 0.1
+_SHORT_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.02, 0.05, 0.6
 _CLOCK_DRIFT = 2e-4
-_BACK_OFF = 0.95
-_FEWEST_TO_JUDGE, _SHORTEST_TO_JUDGE = 8, 0.01
-_DATAGRAM_BYTES = 1494
+_BACK_OFF, _WELL_PAST, _CUTS_TO_DRAIN = 0.95, 1.04, 4
+_FEWEST_BYTES_TO_JUDGE, _SHORTEST_TO_JUDGE = 10_000, 0.01
 
 
 class _Reading(NamedTuple):
-    seq: int
-    received: int
-    sent_at: float
-    arrived_at: float
+    receipt: Receipt
+    burst: Sending
 
 
 class Path:
@@ -41,7 +39,9 @@ class Path:
         self.rate = max(rate, _SLOWEST_RATE)
         """Bytes per second."""
         self._step = _LARGEST_STEP
-        self._own_loss = 0.0
+        self._loss = LossWatch()
+        self._lately_offered = self._capacity = 0.0
+        self._cuts = 0
         self._delays: deque[float] = deque(maxlen=2)
         self._least_delay = math.inf
         self._last: _Reading | None = None
@@ -51,43 +51,61 @@ class Path:
         return self._last is not None
 
     def on_receipt(self, receipt: Receipt, now: float) -> None:
-        if (sent_at := self.flight.on_receipt(receipt.datagram, now)) is None:
+        burst, last = self.flight.sending_of(receipt.datagram), self._last
+        self.flight.on_receipt(receipt.datagram, now)
+        if not burst or (last and receipt.datagram <= last.receipt.datagram):
             return
-        reading = _Reading(receipt.datagram, receipt.received, sent_at, receipt.at / 1000)
-        self._delays.append(reading.arrived_at - sent_at)
+        self._delays.append(receipt.at / 1000 - burst.at)
         self._least_delay = min(self._least_delay, self._delays[-1])
-        if not (last := self._last):
-            self._last = reading
+        if not last:
+            self._last = _Reading(receipt, burst)
         elif (
-            reading.seq - last.seq >= _FEWEST_TO_JUDGE
-            and sent_at > last.sent_at + _SHORTEST_TO_JUDGE
+            burst.total - last.burst.total >= _FEWEST_BYTES_TO_JUDGE
+            and burst.at - last.burst.at >= _SHORTEST_TO_JUDGE
         ):
-            self._last = reading
-            self._adjust(last, reading)
-            self._least_delay += _CLOCK_DRIFT * (sent_at - last.sent_at)
+            self._last = _Reading(receipt, burst)
+            self._adjust(last, self._last)
+            self._least_delay += _CLOCK_DRIFT * (burst.at - last.burst.at)
 
-    def _adjust(self, last: _Reading, reading: _Reading) -> None:
-        sent, received = reading.seq - last.seq, reading.received - last.received
-        loss = min(1.0, max(0.0, 1 - received / sent))
-        by_chance = 2.5 * math.sqrt(max(self._own_loss, 0.01) / sent)
-        is_losing = loss > self._own_loss + by_chance
+    def _adjust(self, last: _Reading, new: _Reading) -> None:
+        datagrams = new.burst.seq - last.burst.seq
+        size = (new.burst.total - last.burst.total) / datagrams + OVERHEAD_BYTES
+        offered = min(self.rate, datagrams * size / (new.burst.at - last.burst.at))
+        self._lately_offered = max(offered, self._lately_offered / 2)
+        sent = new.receipt.datagram - last.receipt.datagram
+        received = min(sent, max(0, new.receipt.received - last.receipt.received))
+        is_losing = self._loss.has_risen(sent, sent - received)
         # One late reading may be our own wait for a processor, so it takes two to slow down.
-        queue, lasting_queue = (
-            d - self._least_delay for d in (self._delays[-1], min(self._delays))
-        )
-        offered = min(self.rate, sent * _DATAGRAM_BYTES / (reading.sent_at - last.sent_at))
-        if is_losing or lasting_queue > _LONG_QUEUE:
-            seconds = max(reading.arrived_at - last.arrived_at, _SHORTEST_TO_JUDGE)
-            carried = received * _DATAGRAM_BYTES / seconds / (1 - self._own_loss)
-            share = _BACK_OFF if is_losing else 1 - (lasting_queue - _SHORT_QUEUE) / _DRAIN_TIME
-            self.rate = max(min(offered, carried) * share, offered / 2, _SLOWEST_RATE)
-            self._step = _SMALLEST_STEP
-            # A queue that stays is somebody else's, and giving way to it for ever would starve us.
-            self._least_delay += lasting_queue * _QUEUE_ACCEPTED
+        queue, lasting = (d - self._least_delay for d in (self._delays[-1], min(self._delays)))
+        if is_losing or lasting > _LONG_QUEUE:
+            seconds = max((new.receipt.at - last.receipt.at) / 1000, _SHORTEST_TO_JUDGE)
+            carried = min(offered, received * size / seconds / (1 - self._loss.usual))
+            self._slow_down(carried, 0 if is_losing else lasting)
         elif queue <= _LONG_QUEUE:
-            if lasting_queue > _SHORT_QUEUE:
-                self._step = _SMALLEST_STEP
-            self.rate = max(self.rate, offered * (1 + self._step))
-            if queue <= _SHORT_QUEUE:
-                self._step = min(_LARGEST_STEP, self._step * _STEP_GROWTH)
-        self._own_loss += (min(loss, 0.5) - self._own_loss) * 0.25
+            self._speed_up(offered, is_clear=queue <= _SHORT_QUEUE)
+
+    def _slow_down(self, carried: float, queue: float) -> None:
+        fitting = carried * min(_BACK_OFF, 1 - (queue - _SHORT_QUEUE) / _DRAIN_TIME)
+        # A delay may come while we have little to send, so it halves the rate at most.
+        least = min(self.rate, self._lately_offered) / 2 if queue else 0
+        self.rate, self._step = max(fitting, least, _SLOWEST_RATE), _SMALLEST_STEP
+        self._capacity = max(carried, self.rate)
+        if fitting >= least:
+            self._loss.slowed_down()
+        self._cuts += 1
+        if self._cuts >= _CUTS_TO_DRAIN:
+            # This queue is somebody else's, and giving way to it for ever would starve us.
+            self._least_delay += queue / 2
+
+    def _speed_up(self, offered: float, *, is_clear: bool) -> None:
+        """Near the rate at which the link was last full, steps stay small."""
+        self._cuts = 0
+        if is_clear and offered > self._capacity * _WELL_PAST:
+            wanted = offered * (1 + self._step)
+            self._step = min(_LARGEST_STEP, self._step * _STEP_GROWTH)
+        else:
+            self._step = max(_SMALLEST_STEP, 0 if self._capacity else self._step / 2)
+            wanted = max(
+                offered * (1 + self._step), min(self._capacity, 2 * offered) * _BACK_OFF * is_clear
+            )
+        self.rate = max(self.rate, wanted)
