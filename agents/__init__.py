@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from mergecast.agents.disk.undo import Undo, undo
     from mergecast.agents.local import negotiate_locally
     from mergecast.agents.results import Agreement, Repair
+    from mergecast.agents.sharing.joiner import join
+    from mergecast.agents.sharing.sharer import Share, share
 else:
     __getattr__, __dir__ = on_first_use(
         globals(),
@@ -34,6 +36,9 @@ else:
             "negotiate_locally": ".local",
             "Agreement": ".results",
             "Repair": ".results",
+            "join": ".sharing.joiner",
+            "share": ".sharing.sharer",
+            "Share": ".sharing.sharer",
         },
     )
 
@@ -49,11 +54,14 @@ __all__ = [
     "Progressed",
     "Recovered",
     "Repair",
+    "Share",
     "Undo",
     "ViewStarted",
     "describe",
+    "join",
     "negotiate",
     "negotiate_locally",
     "repair",
+    "share",
     "undo",
 ]

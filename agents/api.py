@@ -5,30 +5,25 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 from mergecast.agents.disk.exclusions import Exclusions
-from mergecast.agents.disk.serving import ReadOnlyStore
-from mergecast.agents.disk.store import FolderStore, Options
-from mergecast.agents.disk.tree import Tree
-from mergecast.agents.driver import Driver, EventHandler, new_incarnation, outlast
+from mergecast.agents.disk.store import Options
+from mergecast.agents.driver import Driver, EventHandler, new_incarnation
+from mergecast.agents.member import Member, lost_members, staying
 from mergecast.agents.results import Agreement, Repair
-from mergecast.agents.udp import joined, likely_interface
+from mergecast.agents.udp import likely_interface
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.protocol import InputError, Manifest, bitmaps
 from mergecast.protocol.errors import quoted
-from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT, Settings
 from mergecast.protocol.limits import MAX_PACKETS
-from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.session import Session
 
 Brokers: TypeAlias = str | BrokerAddress | Sequence[str | BrokerAddress]
-_Result = TypeVar("_Result")
 
 MANIFEST_DIGEST = re.compile("(?:sha256:)?([0-9a-f]{64})")
 
@@ -75,11 +70,11 @@ async def negotiate(
     def result(concluded: Concluded) -> Agreement:
         sent, dropped = session.counters.control_messages, dict(session.counters.dropped)
         plan, instance = concluded.plans[0], concluded.instance
-        lost = _lost_members(session, instance.clients)
+        lost = lost_members(session, instance.clients)
         return Agreement(plan, instance, concluded.view, sent, dropped, lost)
 
     driver = Driver(session, broker_addresses(broker), on_event)
-    return result(await driver.run(_staying(stay, result)))
+    return result(await driver.run(staying(stay, result)))
 
 
 async def repair(
@@ -163,86 +158,12 @@ async def run_agent(
     channel = settings.channel
     subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
     brokers = broker_addresses(broker)
-    with ExitStack() as stack:
-        udp = None
-        if channel:
-            interface = interface or await asyncio.to_thread(likely_interface, brokers[0], channel)
-            udp = stack.enter_context(joined(channel, interface))
-        tree = stack.enter_context(Tree.claim(Path(folder), to_write=not read_only))
-        stores: dict[Layout, ReadOnlyStore] = {}
-
-        def open_store(layout: Layout) -> ReadOnlyStore:
-            if layout not in stores:
-                stores[layout] = (
-                    ReadOnlyStore(tree, layout) if read_only else FolderStore(tree, layout, options)
-                )
-                stack.callback(stores[layout].close)
-            return stores[layout]
-
-        session = Session(settings, new_incarnation(), subject, time.monotonic())
-
-        def result(_: Concluded) -> Repair:
-            (store,) = stores.values()
-            store.confirm()
-            if store.holdings.manifest.version == 1 and not read_only:
-                store.holdings.problems.refuse_if_in_the_way()
-            return _repair_result(session, store)
-
-        driver = Driver(session, brokers, on_event, open_store, udp)
-        concluded = await driver.run(_staying(stay, result))
-        summing_up = asyncio.ensure_future(asyncio.to_thread(result, concluded))
-        try:
-            await asyncio.wait([summing_up])  # Unlike a plain await, this never cancels it.
-            return summing_up.result()
-        finally:
-            await outlast(summing_up)
-
-
-def _staying(
-    stay: Callable[[_Result], object] | None, result: Callable[[Concluded], _Result]
-) -> Callable[[Concluded], bool]:
-    def carry_on(concluded: Concluded) -> bool:
-        if stay:
-            stay(result(concluded))
-        return bool(stay)
-
-    return carry_on
-
-
-def _repair_result(session: Session, store: ReadOnlyStore) -> Repair:
-    assert session.folder
-    ledger, view, first = session.folder.ledger, session.view, session.first_agreed
-    assert ledger
-    assert view
-    assert first
-    files, plans = ledger.layout.manifest.files, first.negotiator.plans()
-    holdings = {id_: gone.has for id_, gone in session.departures.items()}
-    holdings |= {address.id: hello.bitmap for address, hello in view.seating.members.items()}
-    del holdings[session.me.id]
-    missing = ledger.layout.missing(ledger.has | ledger.unwritable)
-    return Repair(
-        manifest=session.folder.digest,
-        members=view.seating.ids,
-        incomplete_files=tuple(files[n].path for n in ledger.layout.incomplete_files(ledger.has)),
-        backup=store.backup,
-        problems=store.holdings.problems.causes,
-        **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
-        rates={
-            id_: sum(code.rates[seat] for code in first.negotiator.codes)
-            for seat, id_ in enumerate(first.seating.ids)
-        },
-        sum_rate=first.negotiator.sum_rate,
-        minimum=plans[0].sum_rate if len(plans) == 1 else merge_all(first.instance.has_sets).alpha,
-        uncoded_broadcast=first.instance.uncoded_broadcast,
-        unicast=first.instance.unicast,
-        lost_members=_lost_members(session, view.seating.ids),
-        holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & missing),
-    )
-
-
-def _lost_members(session: Session, members: Sequence[str]) -> tuple[str, ...]:
-    gone = session.departures
-    return tuple(id_ for id_ in gone if gone[id_].is_loss and id_ not in members)
+    if channel and not interface:
+        interface = await asyncio.to_thread(likely_interface, brokers[0], channel)
+    with Member.at(
+        Path(folder), subject, settings, options, interface, read_only=read_only
+    ) as member:
+        return await member.run(brokers, on_event, stay)
 
 
 def _checked_digest(text: str) -> str:

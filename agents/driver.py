@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
-from mergecast.broker.link import Link, News, Up
+from mergecast.broker.link import Finder, Link, News, Up
 from mergecast.broker.sender import Delivery
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout
@@ -64,7 +64,7 @@ class Driver:
     def __init__(
         self,
         session: Session | Observer,
-        brokers: Sequence[BrokerAddress],
+        brokers: Sequence[BrokerAddress] | Finder,
         on_event: EventHandler | None,
         open_store: Callable[[Layout], Store] | None = None,
         udp: MulticastSocket | None = None,
@@ -84,32 +84,57 @@ class Driver:
 
     async def run(self, carry_on: Callable[[Concluded], bool] | None = None) -> Concluded:
         """Return at the first conclusion for which `carry_on` does not say true."""
+        concluded = await self._run(carry_on, lambda: False)
+        assert concluded
+        return concluded
+
+    async def run_until(
+        self, is_done: Callable[[], bool], on_concluded: Callable[[], None] = lambda: None
+    ) -> None:
+        """Go on through any conclusions. `is_done` is asked whenever the session is at rest."""
+
+        def carry_on(_: Concluded) -> bool:
+            on_concluded()
+            return True
+
+        await self._run(carry_on, is_done)
+
+    async def _run(
+        self, carry_on: Callable[[Concluded], bool] | None, is_done: Callable[[], bool]
+    ) -> Concluded | None:
         maintenance = asyncio.create_task(self._link.maintain())
         maintenance.add_done_callback(lambda _: self._awake.set())
         self._awake.set()  # hashing starts without the broker
         try:
-            while True:
-                if self._udp:
-                    await self._rest(self._udp.rest)
-                    self._udp.watch(self._awake.set)
-                self._set_alarm()
-                await self._awake.wait()
-                self._awake.clear()
-                # Datagrams first, or a sender could seem to be heard only over MQTT.
-                if self._udp and isinstance(self._session, Session):
-                    payloads, arrived_at = self._udp.take()
-                    self._session.receive_datagrams(payloads, time.monotonic(), arrived_at)
-                for news in self._link.take_news():
-                    self._report(news)
-                self._collect_job()
+            while not is_done():
+                await self._take_in()
                 if maintenance.done():
                     maintenance.result()
+                if is_done():
+                    break
                 for action in await self._advance():
                     if isinstance(action, Concluded) and not (carry_on and carry_on(action)):
                         return action
                     self._carry_out(action)
+            return None
         finally:
             await self._say_goodbye(maintenance)
+
+    async def _take_in(self) -> None:
+        """Wait for something to happen, and report it to the session."""
+        if self._udp:
+            await self._rest(self._udp.rest)
+            self._udp.watch(self._awake.set)
+        self._set_alarm()
+        await self._awake.wait()
+        self._awake.clear()
+        # Datagrams first, or a sender could seem to be heard only over MQTT.
+        if self._udp and isinstance(self._session, Session):
+            payloads, arrived_at = self._udp.take()
+            self._session.receive_datagrams(payloads, time.monotonic(), arrived_at)
+        for news in self._link.take_news():
+            self._report(news)
+        self._collect_job()
 
     async def _rest(self, seconds: float) -> None:
         """While datagrams flow, all else waits for the next batch too, but for a job that ends."""

@@ -5,7 +5,8 @@ import ipaddress
 import json
 import sys
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from dataclasses import replace
 
 from mergecast.broker.address import BrokerAddress, check_login
 from mergecast.broker.errors import BrokerError, BrokerSettingError
@@ -38,28 +39,42 @@ async def embedded_broker(
         )
     if tls_key and not tls_cert:
         raise BrokerSettingError("a TLS key needs its certificate")
-    login = {"username": username, "password": password} if password else {}
+    wanted = BrokerAddress(host, port, bool(tls_cert), username, password)
+    async with broker_process() as child, serving(child, wanted, tls_cert, tls_key) as address:
+        yield address
+
+
+def broker_process() -> AbstractAsyncContextManager[Child]:
+    """Loading takes most of a broker's start, and can go on before its settings are known."""
+    return child_process(sys.executable, "-P", "-m", "mergecast.broker.server")
+
+
+@asynccontextmanager
+async def serving(
+    child: Child, wanted: BrokerAddress, tls_cert: str | None = None, tls_key: str | None = None
+) -> AsyncIterator[BrokerAddress]:
+    """Have a `broker_process` listen at an address, and ask for its login."""
+    login = {"username": wanted.username, "password": wanted.password} if wanted.password else {}
     settings = {
-        "host": host,
-        "port": port,
+        "host": wanted.host,
+        "port": wanted.port,
         "login": login,
         "tls_cert": tls_cert,
         "tls_key": tls_key,
     }
-    async with child_process(sys.executable, "-P", "-m", "mergecast.broker.server") as child:
-        child.send(json.dumps(settings))  # not as arguments, where other users could read them
-        try:
-            async with asyncio.timeout(START_TIMEOUT):
-                report = json.loads(await child.read_line() or "{}")
-        except TimeoutError:
-            report = {"error": f"no sign of it after {START_TIMEOUT:g} s"}
-        if "bad_setting" in report:
-            raise BrokerSettingError(report["bad_setting"])
-        if "port" not in report:
-            cause = report.get("error", "it stopped at once")
-            raise BrokerError(f"cannot start a broker on {host}:{port}: {cause}")
-        async with _while_running(child):
-            yield BrokerAddress(host, report["port"], bool(tls_cert), username, password)
+    child.send(json.dumps(settings))  # not as arguments, where other users could read them
+    try:
+        async with asyncio.timeout(START_TIMEOUT):
+            report = json.loads(await child.read_line() or "{}")
+    except TimeoutError:
+        report = {"error": f"no sign of it after {START_TIMEOUT:g} s"}
+    if "bad_setting" in report:
+        raise BrokerSettingError(report["bad_setting"])
+    if "port" not in report:
+        cause = report.get("error", "it stopped at once")
+        raise BrokerError(f"cannot start a broker on {wanted.host}:{wanted.port}: {cause}")
+    async with _while_running(child):
+        yield replace(wanted, port=report["port"])
 
 
 @asynccontextmanager

@@ -2,8 +2,9 @@
 
 import asyncio
 import random
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from mergecast.broker.address import BrokerAddress
@@ -28,6 +29,8 @@ class Down(NamedTuple):
 
 
 News: TypeAlias = Delivery | Up | Down
+Finder: TypeAlias = Callable[[], Awaitable[BrokerAddress]]
+"""For a broker that moves. It is asked before each connection, and waits until one answers."""
 
 
 class Link:
@@ -35,7 +38,7 @@ class Link:
 
     def __init__(
         self,
-        addresses: Sequence[BrokerAddress],
+        addresses: Sequence[BrokerAddress] | Finder,
         filters: Sequence[str],
         wake: Callable[[], None],
         will_topic: str | None = None,
@@ -44,9 +47,11 @@ class Link:
         """A broker that refuses messages is tried out on a topic beside the `inbox`."""
         self.overflowed = 0
         """Messages dropped at a full queue. The protocol recovers them as it does any loss."""
-        self._routes = [
-            Route(address, filters, will_topic, inbox, self._deliver) for address in addresses
-        ]
+        self._route_to = partial(
+            Route, filters=filters, will_topic=will_topic, inbox=inbox, deliver=self._deliver
+        )
+        self._find = addresses if callable(addresses) else None
+        self._routes = [] if callable(addresses) else list(map(self._route_to, addresses))
         self._wake = wake
         self._news: list[News] = []
         self._news_bytes = 0
@@ -92,6 +97,8 @@ class Link:
         backoff, rank = FIRST_BACKOFF, 0
         trusted: set[BrokerAddress] = set()
         while True:
+            if self._find:
+                self._routes = [self._route_to(await self._find())]
             route, was_up = self._routes[rank], False
             try:
                 async with self._learning(route), route.opened():

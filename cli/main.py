@@ -12,6 +12,8 @@ from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, MergecastError
 
 COMMANDS = {
+    "share": "share",
+    "join": "join",
     "demo": "demo",
     "solve": "planning",
     "verify": "planning",

@@ -24,7 +24,7 @@ Processes = Annotated[bool, option("--processes", "Run each agent in a process o
 OwnBroker = Annotated[
     str | None, option("--broker", "Use this broker, not an embedded one.", "URL")
 ]
-SwarmName = Annotated[str, option("--swarm", "The name that the swarm's agents share.", "NAME")]
+SwarmName = Annotated[str | None, option("--swarm", "The name that its agents share.", "NAME")]
 OwnSwarmName = Annotated[str | None, option("--swarm", "Its name, random by default.", "NAME")]
 Costs = Annotated[
     list[str] | None,

@@ -81,10 +81,9 @@ def show_baselines(
         terminal.say(f"  {name:<18}{count:>8,}  ({saving(sent, count)})")
 
 
-def show_repair(terminal: Terminal, repair: Repair) -> None:
+def show_missing(terminal: Terminal, repair: Repair) -> None:
     say = terminal.say
     lost = [path for path in repair.incomplete_files if path not in repair.problems]
-    say()
     if lost:
         files = counted(len(lost), "file")
         if holders := listed(list(repair.holders_of_missing)):
@@ -97,6 +96,12 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
             say(f"  and {len(lost) - _MOST_FILES_NAMED:,} more, which --json lists")
         if holders:
             say(f"Run this again with {holders} in the swarm. What has arrived is kept.", "bold")
+
+
+def show_repair(terminal: Terminal, repair: Repair) -> None:
+    say = terminal.say
+    say()
+    show_missing(terminal, repair)
     _show_lost_members(terminal, repair.lost_members)
     say(f"Every {'other ' * (not repair.complete)}file is verified and synced.", "bold green")
     say(f"  {'pieces recovered':<18}{repair.pieces_recovered:>8,}")
@@ -109,8 +114,12 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
     show_baselines(
         terminal, repair.sum_rate, repair.uncoded_broadcast, repair.unicast, repair.minimum
     )
+    show_ending(terminal, repair)
+
+
+def show_ending(terminal: Terminal, repair: Repair) -> None:
     if repair.backup:
-        say(f"Replaced data is kept in {repair.backup}")
+        terminal.say(f"Replaced data is kept in {repair.backup}")
     if repair.problems:
         show_problems(terminal, repair.problems, repair.to_json())
     elif terminal.as_json:

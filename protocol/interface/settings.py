@@ -27,6 +27,8 @@ class Settings:
     """Seconds for which a peer may leave probes unanswered."""
     stay: bool = False
     """Remain after concluding, for agents that come later."""
+    patient: bool = False
+    """While pieces are missing that nobody here has, wait for newcomers until the timeout."""
     key: bytes | None = field(default=None, repr=False)
     encrypt: bool = False
     cost: float = 1

@@ -24,6 +24,8 @@ from mergecast.protocol.messages.models import (
 )
 from mergecast.protocol.messages.topics import Address
 
+STILL_HASHING = "is here, and still hashing"
+
 
 class Departure(NamedTuple):
     has: int
@@ -65,7 +67,7 @@ class Membership:
 
     def connected(self, now: float, *, in_view: bool, broker_retains: bool) -> None:
         self._broker_retains = broker_retains
-        if in_view:
+        if in_view and not self._settings.key:  # With a key, no will has taken anybody away.
             self.starter.reconnected(now)
         self.liveness.reconnected()
         self.liveness.moved(now, gathering=not in_view)
@@ -89,7 +91,7 @@ class Membership:
             self.rejections.on_other_manifest(peer.address, hello, is_new=not before)
         elif hello.stage != "ready":
             if before and not before.hashed and hello.hashed and not is_own:
-                self._outbox.add(Notice(f"{id_} is here, and still hashing"))
+                self._outbox.add(Notice(f"{id_} {STILL_HASHING}"))
         elif not before or before.stage != "ready":
             self._outbox.add(Joined(id_, hello.size, len(self.roster), self._settings.expect))
         if has_changed:

@@ -59,6 +59,10 @@ class Roster:
     def present(self) -> list[Peer]:
         return [peer for peer in self.peers.values() if not peer.gone and not peer.rejected]
 
+    def announcements(self) -> dict[Address, Hello]:
+        """Of all who are here with our manifest, ready or not."""
+        return {p.address: p.hello for p in self.present() if p.hello and not self.is_foreign(p)}
+
     def manifest_holders(self) -> list[Address]:
         return [
             peer.address

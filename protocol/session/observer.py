@@ -58,6 +58,10 @@ class Observer:
         self._view: View | None = None
         self._exchange: _Exchange | None = None
 
+    @property
+    def announcements(self) -> dict[Address, Hello]:
+        return self._roster.announcements()
+
     def connected(
         self, now: float, *, retains: bool = True, largest_payload: int | None = None
     ) -> None:

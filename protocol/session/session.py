@@ -93,6 +93,10 @@ class Session:
         return self._membership.departures
 
     @property
+    def announcements(self) -> dict[Address, Hello]:
+        return self._roster.announcements()
+
+    @property
     def subscriptions(self) -> list[str]:
         return self._intake.subscriptions
 
@@ -259,7 +263,7 @@ class Session:
         """Whether somebody may still need our data, or bring what we lack."""
         is_changing = self._life.is_outdated or now >= self._starter.review_at
         may_gain = not folder.is_complete and self._membership.awaits_a_return(now)
-        return bool(self._roster.preparing) or is_changing or may_gain
+        return bool(self._roster.preparing or is_changing or may_gain or self._pieces_awaited)
 
     def _try_to_conclude(self, view: View, *, linger: bool) -> None:
         if self._life.phase is Phase.EXCHANGING and view.try_to_commit(linger=linger):
@@ -323,7 +327,7 @@ class Session:
         if self.folder and self.folder.is_fetching:
             return f"waiting for an agent that has the manifest {self.folder.digest[:12]}"
         if self.view and not self._life.is_outdated:
-            return waiting.for_members(self._awaited, self._roster)
+            return waiting.for_members(self._awaited, self._roster, self._pieces_awaited)
         unreadable = self._seal.sign_of_another_key in self.counters.dropped
         return waiting.for_peers(self._settings, self.me, self._roster, keys_may_differ=unreadable)
 
@@ -340,6 +344,14 @@ class Session:
     @property
     def _awaited(self) -> list[Address]:
         return self.view.awaited if self.view and self.phase is not Phase.CONCLUDED else []
+
+    @property
+    def _pieces_awaited(self) -> int:
+        """How many a patient agent lacks when the view has given all that it can."""
+        ledger = self.folder and self.folder.ledger
+        if not (self._settings.patient and ledger and self._has_finished(self.me)):
+            return 0
+        return (ledger.layout.pieces & ~(ledger.has | ledger.unwritable)).bit_count()
 
     def _has_finished(self, address: Address) -> bool:
         seat = self.view.seating.seats.get(address) if self.view else None

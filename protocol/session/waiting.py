@@ -7,9 +7,14 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.wording import counted
 
 
-def for_members(awaited: Sequence[Address], roster: Roster) -> str:
+def for_members(awaited: Sequence[Address], roster: Roster, pieces_awaited: int) -> str:
+    if pieces_awaited and not roster.preparing:
+        return (
+            f"waiting for somebody to bring {counted(pieces_awaited, 'piece')} that all here lack"
+        )
     names = [address.id for address in (*awaited, *roster.preparing)]
     return f"waiting for {listed(names) or 'the disk'}"
 

@@ -1,0 +1,129 @@
+"""Joining a share by its ticket."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+from mergecast.agents.api import Brokers
+from mergecast.agents.disk.exclusions import Exclusions
+from mergecast.agents.disk.store import Options
+from mergecast.agents.driver import Driver, EventHandler, new_incarnation
+from mergecast.agents.member import Member
+from mergecast.agents.results import Repair
+from mergecast.agents.sharing import stored
+from mergecast.agents.sharing.access import Access, reach
+from mergecast.agents.sharing.names import new_id
+from mergecast.agents.sharing.room import Room
+from mergecast.agents.sharing.terms import settings_for
+from mergecast.agents.sharing.ticket import Ticket
+from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.interface.events import Event, Notice, ViewStarted
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
+from mergecast.protocol.session.session import Session
+
+
+async def join(
+    ticket: str | None,
+    folder: str | os.PathLike[str],
+    *,
+    id: str | None = None,  # noqa: A002
+    broker: Brokers | None = None,
+    interface: str | None = None,
+    backup: bool = True,
+    prune: bool = False,
+    exclude: Iterable[str] = (),
+    quick: bool = False,
+    rate: float | None = None,
+    timeout: float | None = None,
+    peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    stay: Callable[[Repair], object] | None = None,
+    on_event: EventHandler | None = None,
+) -> Repair:
+    """Make `folder` a copy of what is shared under `ticket`, and help the others do the same.
+
+    With None for the ticket, the folder's last one serves. It asks nobody before replacing data.
+    Raises `InputError` for a ticket that is mistyped or outdated, and `SwarmError` if the share is
+    not found. The search takes a few seconds, or up to `timeout` if that is given. All else is
+    as in `repair`.
+    """
+    location, tell = Path(folder), on_event or (lambda _: None)
+    parsed = ticket_for(location, ticket)
+    options = Options(backup=backup, prune=prune, quick=quick, exclude=Exclusions(exclude))
+    options.check("")
+    terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout)
+    async with _reach(parsed, location, broker, interface, timeout, tell) as access:
+        id_ = id or new_id(parsed.secret, access.interface, location)
+        hosts = () if broker else access.network.hosts
+        settings = terms(id=id_, hosts=hosts, expect=2, patient=True, stay=bool(stay))
+        with Member.at(location, access.digest, settings, options, access.interface) as member:
+            access.meeting.volunteer(id_)
+            room = Room(member.session, access.meeting.places, tell)
+            return await member.run(access.brokers, _Remembering(location, access, room), stay)
+
+
+async def fetch_manifest(
+    ticket: Ticket,
+    folder: Path,
+    broker: Brokers | None,
+    interface: str | None,
+    timeout: float | None,
+) -> Manifest:
+    """Get it from the members, without joining a view or touching the folder."""
+    terms = settings_for(ticket.secret, None, None, timeout, DEFAULT_PEER_TIMEOUT)
+    async with _reach(ticket, folder, broker, interface, timeout, lambda _: None) as access:
+        settings = terms(id=new_id(ticket.secret, access.interface, folder))
+        session = Session(settings, new_incarnation(), access.digest, time.monotonic())
+        fetching = session.folder
+        assert fetching
+        await Driver(session, access.brokers, None).run_until(lambda: not fetching.is_fetching)
+        return fetching.layout.manifest
+
+
+def ticket_for(folder: Path, given: str | None) -> Ticket:
+    if given is not None:
+        return Ticket.parse(given)
+    if memory := stored.recall_ticket(folder):
+        return memory.ticket
+    raise InputError(f"{folder} remembers no ticket: give the one that `mergecast share` printed")
+
+
+def _reach(
+    ticket: Ticket,
+    folder: Path,
+    broker: Brokers | None,
+    interface: str | None,
+    timeout: float | None,
+    tell: EventHandler,
+) -> AbstractAsyncContextManager[Access]:
+    memory = stored.recall_ticket(folder)
+    hints = memory.hosts if memory and memory.ticket.secret == ticket.secret else ()
+    return reach(ticket, broker, interface, timeout, tell, hints)
+
+
+class _Remembering:
+    """Keeps the ticket in the folder, with the members' addresses as of each view."""
+
+    def __init__(self, folder: Path, access: Access, tell: EventHandler) -> None:
+        self._folder, self._access, self._tell = folder, access, tell
+        self._memory = stored.recall_ticket(folder)
+        self._has_failed = False
+        self._record()
+
+    def __call__(self, event: Event) -> None:
+        self._tell(event)
+        if isinstance(event, ViewStarted):
+            self._record()
+
+    def _record(self) -> None:
+        hosts = [place.host for place in self._access.meeting.places.ranked()]
+        memory = stored.Memory(self._access.ticket, hosts)
+        if memory == self._memory or self._has_failed:
+            return
+        try:
+            stored.record_ticket(self._folder, memory)
+        except OSError as error:
+            self._has_failed = True
+            self._tell(Notice(f"the folder cannot remember its ticket: {error.strerror}"))
+        self._memory = memory

@@ -1,0 +1,201 @@
+"""Keeping the members of a share at one broker, with no leader.
+
+A member that has no broker knocks at every place that it knows, and takes the first that lets it
+in. If none does by its turn, it starts one. Whoever runs one keeps knocking at the places that rank
+before its own, and stops it when one answers. Its guests then search again, and so follow.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, suppress
+from importlib import import_module
+from typing import Any, Self
+
+from mergecast.agents.driver import EventHandler
+from mergecast.agents.sharing.network import Network
+from mergecast.agents.sharing.places import Place, Places
+from mergecast.agents.sharing.ticket import Secret
+from mergecast.broker import BrokerAddress, BrokerError
+from mergecast.broker.embedded import broker_process, serving
+from mergecast.broker.knocking import Answer, knock
+from mergecast.broker.processes import Child
+from mergecast.protocol.interface.events import Notice
+
+FIRST_TURN, TURN = 0.5, 2.0
+"""Seconds without a broker before the first member starts one, and before each further member."""
+
+_KNOCK_PAUSE, _RIVAL_PAUSE = 0.25, 1.0
+_MDNS_AFTER = 0.3
+_LAST_WORDS = 0.3
+
+
+class Meeting:
+    def __init__(
+        self, secret: Secret, network: Network, places: Places, tell: EventHandler
+    ) -> None:
+        self.places = places
+        self.answers: dict[Place, Answer] = {}
+        """How each place answered in the latest search."""
+        self.place: Place | None = None
+        """Where the broker was found last."""
+        self._secret, self._network, self._tell = secret, network, tell
+        self._host_id: str | None = None
+        self._is_sharer = False
+        self._hosting: asyncio.Task[None] | None = None
+        self._browsing: asyncio.Task[None] | None = None
+        self._own: Place | None = None
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        try:
+            if self._own:  # The others may still have our commit and our goodbye to fetch.
+                await asyncio.sleep(_LAST_WORDS)
+        finally:
+            await _cancel(list(self._tasks))
+
+    def volunteer(self, id_: str) -> None:
+        """From now on, start a broker when there is none."""
+        self._host_id = id_
+
+    async def found(self, loaded: Child) -> int:
+        """Start the sharer's broker in a process that is waiting for it, and return its port."""
+        self._is_sharer = True
+        started: asyncio.Future[Place] = asyncio.get_running_loop().create_future()
+        self._hosting = self._spawn(self._host(started.set_result, loaded))
+        either: list[asyncio.Future[Any]] = [started, self._hosting]
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        if not started.done():
+            self._hosting.result()
+        self.place = started.result()
+        self.places.port = self.place.port
+        self.places.add(*self.place, is_sharers=True)
+        return self.place.port
+
+    async def find(self) -> BrokerAddress:
+        """The `Finder` for a link."""
+        self.answers = {}
+        self.place = await self._first_to_answer(self._candidates, _KNOCK_PAUSE, self._help_out)
+        return self._secret.broker_at(*self.place)
+
+    def _candidates(self) -> list[Place]:
+        return [self._own] if self._own else self.places.ranked()
+
+    def _help_out(self, waited: float) -> None:
+        if waited >= _MDNS_AFTER and not self._own:
+            self._start_browsing()
+        if not self._host_id or (self._hosting and not self._hosting.done()):
+            return
+        turn = 0 if self._is_sharer else self.places.turn_of(self._host_id, self.place)
+        if waited >= FIRST_TURN + turn * TURN:
+            self._hosting = self._spawn(self._stand_in())
+
+    async def _first_to_answer(
+        self,
+        candidates: Callable[[], Sequence[Place]],
+        pause: float,
+        meanwhile: Callable[[float], None] = lambda _: None,
+    ) -> Place:
+        """A place is asked again after each `pause`, and a silent one holds up no other."""
+        began, welcomed = time.monotonic(), asyncio.Queue[Place]()
+        knocks: dict[Place, asyncio.Task[None]] = {}
+
+        async def ask(place: Place) -> None:
+            self.answers[place] = await knock(self._secret.broker_at(*place))
+            if self.answers[place] is Answer.WELCOME:
+                welcomed.put_nowait(place)
+
+        try:
+            while welcomed.empty():
+                knocks = {place: task for place, task in knocks.items() if not task.done()}
+                for place in candidates():
+                    knocks[place] = knocks.get(place) or self._spawn(ask(place))
+                meanwhile(time.monotonic() - began)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(pause):
+                        return await welcomed.get()
+            return welcomed.get_nowait()
+        finally:
+            for task in knocks.values():
+                task.cancel()
+
+    async def _stand_in(self) -> None:
+        def announce(_: Place) -> None:
+            if self._own:
+                self._tell(Notice("this machine runs the broker now"))
+
+        try:
+            await self._host(announce)
+        except BrokerError as error:
+            self._tell(Notice(str(error)))
+            await asyncio.sleep(TURN)
+
+    async def _host(self, started: Callable[[Place], None], loaded: Child | None = None) -> None:
+        """Run a broker until a better one answers."""
+        network, usual = self._network, Place(self._network.hosts[0], self.places.port)
+        async with AsyncExitStack() as stack:
+
+            async def listen(port: int, child: Child | None = None) -> int:
+                child = child or await stack.enter_async_context(broker_process())
+                wanted = self._secret.broker_at(network.listen_on, port)
+                return (await stack.enter_async_context(serving(child, wanted))).port
+
+            try:
+                port = await listen(usual.port, loaded)
+            except BrokerError:
+                if await knock(self._secret.broker_at(*usual)) is Answer.WELCOME:
+                    self.places.add(*usual)  # Another member on this machine was quicker.
+                    started(usual)
+                    return
+                port = await listen(0)  # Only mDNS and a new ticket lead there.
+            self._own = Place(usual.host, port)
+            stack.callback(setattr, self, "_own", None)
+            started(self._own)
+            stack.callback(self._spawn(self._advertise(port)).cancel)
+            await self._wait_for_a_better_broker([Place(host, port) for host in network.hosts])
+
+    async def _wait_for_a_better_broker(self, own: list[Place]) -> None:
+        def better() -> list[Place]:
+            best = min(map(self.places.rank, own))
+            return [place for place in self.places.ranked() if self.places.rank(place) < best]
+
+        if self._is_sharer:
+            await asyncio.Event().wait()
+        self._start_browsing()
+        await self._first_to_answer(better, _RIVAL_PAUSE)
+
+    async def _advertise(self, port: int) -> None:
+        await _load_mdns()
+        from mergecast.broker.adverts import advertise
+
+        await advertise(self._secret.swarm, self._network.hosts, port, is_sharer=self._is_sharer)
+
+    def _start_browsing(self) -> None:
+        async def keep_browsing() -> None:
+            await _load_mdns()
+            from mergecast.broker.adverts import browse
+
+            await browse(self._secret.swarm, self._network.hosts, self.places.add)
+
+        self._browsing = self._browsing or self._spawn(keep_browsing())
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+
+def _load_mdns() -> Awaitable[object]:
+    """It is slow to import, and most members never need it."""
+    return asyncio.to_thread(import_module, "mergecast.broker.adverts")
+
+
+async def _cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
+    for task in tasks:
+        if not task.cancelling():  # A second time would cut its clean-up short.
+            task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,0 +1,125 @@
+"""Who is in a share and how far each is, by name, from one member's events."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+from mergecast.agents.driver import EventHandler
+from mergecast.agents.sharing.names import by_name
+from mergecast.agents.sharing.places import Places
+from mergecast.protocol import Manifest
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.interface.events import Event, Hashed, Merged, Notice, Progressed, Recovered
+from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.membership.membership import STILL_HASHING
+from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.session.session import Session
+
+_MOST_REMEMBERED = 4 * MAX_MEMBERS
+
+State: TypeAlias = Literal["checking", "here", "whole", "gone"]
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Another member, and the share of the folder that it holds."""
+
+    name: str
+    state: State
+    held: float
+
+
+class Audience:
+    """What people are shown besides the agent's events. By itself it shows nothing."""
+
+    def on_manifest(self, manifest: Manifest) -> None:
+        pass
+
+    def on_standing(self, standing: Standing) -> None:
+        pass
+
+
+class Room:
+    """An event handler that passes each event on."""
+
+    def __init__(self, session: Session, places: Places, tell: EventHandler) -> None:
+        self.whole: dict[str, None] = {}
+        """The other members that have become whole, in that order. They may have left since."""
+        self._session, self._places, self._tell = session, places, tell
+        self._audience = tell if isinstance(tell, Audience) else Audience()
+        self._layout: Layout | None = None
+        self._standings: dict[str, Standing] = {}
+        self._present: set[str] = set()
+        self._announced: dict[str, tuple[str, Hello]] = {}
+        """By name, the id and the announcement of its latest run."""
+
+    def __call__(self, event: Event) -> None:
+        folder = self._session.folder
+        if not self._layout and folder and folder.ledger:
+            self._layout = folder.layout
+            self._audience.on_manifest(folder.layout.manifest)
+        if isinstance(event, Progressed):
+            self._on_progress(event)
+        elif not isinstance(event, Hashed | Recovered | Merged):
+            self._look_around()
+        if isinstance(event, Notice) and event.text.endswith(STILL_HASHING):
+            self._on_hashing(by_name(event.text.removesuffix(STILL_HASHING).rstrip()))
+        self._tell(event)
+
+    def _on_hashing(self, name: str) -> None:
+        if name in self._present and name not in self._announced:
+            self._update(Standing(name, "checking", 0))
+
+    def _look_around(self) -> None:
+        announcements, before = self._session.announcements, self._announced
+        self._places.note_members(announcements)
+        if not self._layout:
+            return
+        self._announced = {
+            by_name(address.id): (address.id, announcements[address])
+            for address in sorted(announcements, key=lambda each: each.incarnation)
+            if announcements[address].stage == "ready"
+        }
+        self._present = {by_name(address.id) for address in announcements}
+        self._announced.pop(by_name(self._session.me.id), None)
+        for name, (id_, hello) in self._announced.items():
+            known = before.get(name)
+            if not known or (known[0], known[1].stance) != (id_, hello.stance):
+                held, standing = self._held(hello), self._standings.get(name)
+                stays_whole = standing and standing.state == "whole" and held == 1
+                self._update(Standing(name, "whole" if stays_whole else "here", held))
+        for name in self._standings.keys() - self._present:
+            if (standing := self._standings.pop(name)).state != "whole":
+                self._audience.on_standing(replace(standing, state="gone"))
+
+    def _on_progress(self, event: Progressed) -> None:
+        name = by_name(event.id)
+        if event.whole:  # Its goodbye may have been read in the same breath.
+            self._update(Standing(name, "whole", 1))
+        elif name in self._announced and name not in self.whole:
+            held, hellos = (
+                self._held(self._announced[name][1]),
+                self._session.announcements.values(),
+            )
+            gain = self._held(*hellos) - held
+            self._update(Standing(name, "here", held + gain * event.done / max(1, event.total)))
+
+    def _update(self, standing: Standing) -> None:
+        name = standing.name
+        if standing.state != "whole":
+            self.whole.pop(name, None)
+        elif name in self.whole:
+            return
+        elif len(self.whole) < _MOST_REMEMBERED:
+            self.whole[name] = None
+        if name in self._present:
+            self._standings[name] = standing
+        self._audience.on_standing(standing)
+
+    def _held(self, *hellos: Hello) -> float:
+        """The share of the pieces that these members hold between them."""
+        assert self._layout
+        layout, has = self._layout, 0
+        for hello in hellos:
+            has |= hello.bitmap
+        count = (layout.expanded(has) & layout.pieces).bit_count()
+        return count / layout.piece_count if layout.piece_count else 1

@@ -1,0 +1,177 @@
+"""Sharing a folder: describing it, making its ticket, and serving it as an ordinary member."""
+
+import asyncio
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mergecast.agents.api import Brokers, broker_addresses
+from mergecast.agents.disk.describe import describe
+from mergecast.agents.driver import EventHandler, outlast
+from mergecast.agents.member import Member
+from mergecast.agents.results import Repair
+from mergecast.agents.sharing import stored
+from mergecast.agents.sharing.changes import unchanged_since, watch_for_changes
+from mergecast.agents.sharing.meeting import Meeting
+from mergecast.agents.sharing.names import by_name, new_id
+from mergecast.agents.sharing.network import Network
+from mergecast.agents.sharing.places import Places
+from mergecast.agents.sharing.room import Room
+from mergecast.agents.sharing.terms import settings_for
+from mergecast.agents.sharing.ticket import MOST_HOSTS, Secret, Ticket
+from mergecast.broker import BrokerAddress
+from mergecast.broker.embedded import broker_process
+from mergecast.broker.link import Finder
+from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.errors import listed
+from mergecast.protocol.folders.manifest import ManifestV2
+from mergecast.protocol.interface.events import Event, Notice
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
+from mergecast.protocol.session.lifecycle import Phase
+
+
+@dataclass(frozen=True)
+class Share:
+    """A share that is ready to be joined."""
+
+    ticket: str = field(repr=False)
+    manifest: Manifest = field(repr=False)
+
+
+async def share(
+    folder: str | os.PathLike[str],
+    *,
+    on_ready: Callable[[Share], object],
+    manifest: Manifest | None = None,
+    exclude: Iterable[str] = (),
+    expect: int | None = None,
+    id: str | None = None,  # noqa: A002
+    broker: Brokers | None = None,
+    interface: str | None = None,
+    rate: float | None = None,
+    peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    on_result: Callable[[Repair], object] | None = None,
+    on_event: EventHandler | None = None,
+) -> tuple[str, ...]:
+    """Serve `folder`, less what the .gitignore patterns `exclude`, to all who `join` it.
+
+    `on_ready` gets the ticket. It serves until it is cancelled, or until `expect` members are
+    whole, itself included, and then returns their names. The folder is never altered, unless a
+    `manifest` says what it should hold: then it is repaired like any other. `on_result` gets this
+    member's `Repair` each time that all who are there have finished.
+    """
+    location, tell, patterns = Path(folder), on_event or (lambda _: None), list(exclude)
+    if manifest and patterns:
+        raise InputError("--exclude shapes a new manifest, so it rules out --manifest")
+    settings_for(Secret(), id, rate, None, peer_timeout)(expect=expect)  # before any hashing
+    network, existing = Network.choose(interface), broker_addresses(broker) if broker else None
+    if network.is_confined and not (interface or existing):
+        tell(Notice("this machine is on no network, so only it can join"))
+    async with AsyncExitStack() as stack:
+        loading = None if existing else await stack.enter_async_context(broker_process())
+        began, truth = time.time_ns(), manifest or await _described(location, patterns, tell)
+        secret, port = stored.recall_share(location, truth.digest)
+        id_ = id or new_id(secret, network.hosts[0], location)
+        settings = settings_for(secret, id_, rate, None, peer_timeout)(
+            expect=1, stay=True, hosts=() if existing else network.hosts
+        )
+        facing = await asyncio.to_thread(network.facing, existing[0].host) if existing else None
+        member = stack.enter_context(
+            Member.at(
+                location, truth, settings, None, facing or network.hosts[0], read_only=not manifest
+            )
+        )
+        places = Places(network, port, ())
+        meeting = await stack.enter_async_context(Meeting(secret, network, places, tell))
+        ticket = Ticket(secret, secret.binding(truth.digest))
+        if loading:
+            meeting.volunteer(id_)
+            port = await meeting.found(loading)
+            ticket = Ticket(secret, ticket.binding, port, network.hosts[:MOST_HOSTS])
+        try:
+            stored.record_share(location, truth.digest, secret, port)
+        except OSError as error:
+            where = f"{stored.state_folder()}: {error.strerror}"
+            tell(Notice(f"the ticket will not outlast this run, as it cannot be kept in {where}"))
+        serving = _Serving(member, Room(member.session, places, tell), expect, on_result)
+        if not manifest:
+            assert isinstance(truth, ManifestV2)
+            member.trusts, serving.is_the_truth = unchanged_since(truth, began), True
+            watching = watch_for_changes(location, truth, serving.note_changes)
+            stack.callback(asyncio.create_task(watching).cancel)
+        serving.tell = tell
+        on_ready(Share(ticket.text, truth))
+        return await serving.run(existing or meeting.find)
+
+
+class _Serving:
+    def __init__(
+        self,
+        member: Member,
+        room: Room,
+        expect: int | None,
+        on_result: Callable[[Repair], object] | None,
+    ) -> None:
+        self.is_the_truth = False
+        self.tell: EventHandler = lambda _: None
+        self._member, self._room, self._expect = member, room, expect
+        self._on_result = on_result or (lambda _: None)
+        self._is_whole = False
+        self._changed: set[str] = set()
+
+    async def run(self, brokers: Sequence[BrokerAddress] | Finder) -> tuple[str, ...]:
+        await self._member.driver(brokers, self._room).run_until(self._is_done, self._sum_up)
+        return self._whole
+
+    def note_changes(self, paths: Iterable[str]) -> None:
+        if new := [path for path in paths if path not in self._changed]:
+            self._changed.update(new)
+            names = listed([path if path != "." else "the folder" for path in new], 4)
+            advice = "the ticket is for the folder as it was, so share again to pass that on"
+            self.tell(Notice(f"{names} changed; {advice}"))
+
+    @property
+    def _whole(self) -> tuple[str, ...]:
+        return (*[by_name(self._member.session.me.id)] * self._is_whole, *self._room.whole)
+
+    def _is_done(self) -> bool:
+        """Whoever is in the middle of a transfer is served to its end."""
+        if not self._expect or self._member.session.phase is not Phase.CONCLUDED:
+            return False
+        return len(self._whole) >= self._expect
+
+    def _sum_up(self) -> None:
+        result = self._member.result()
+        self._is_whole = result.complete or self.is_the_truth
+        if self.is_the_truth:
+            self.note_changes(result.problems)
+        self._on_result(result)
+
+
+async def _described(folder: Path, exclude: list[str], tell: EventHandler) -> Manifest:
+    """In a thread, which ends at its next event if this is cancelled."""
+    loop, is_cancelled = asyncio.get_running_loop(), threading.Event()
+
+    def pass_on(event: Event) -> None:
+        if is_cancelled.is_set():
+            raise InputError("cancelled")
+        loop.call_soon_threadsafe(tell, event)
+
+    state = stored.state_folder()
+    with suppress(OSError):  # It may lie in the folder, whose times must not change later.
+        state.mkdir(0o700, parents=True, exist_ok=True)
+    work = asyncio.ensure_future(
+        asyncio.to_thread(
+            describe, folder, version=2, exclude=exclude, leave_out=[state], on_event=pass_on
+        )
+    )
+    try:
+        await asyncio.wait([work])
+        return work.result()
+    finally:
+        is_cancelled.set()
+        await outlast(work)

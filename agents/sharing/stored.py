@@ -1,0 +1,137 @@
+"""The files that hold a secret: the sharer's record, a joined folder's, and a ticket file.
+
+Each is for its owner only, and is replaced whole or not at all.
+"""
+
+import hashlib
+import json
+import os
+import secrets
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import BaseModel, Field, ValidationError
+
+from mergecast.agents.disk.backups.access import own_folder
+from mergecast.agents.disk.tree import Tree
+from mergecast.agents.sharing.ticket import Secret, Ticket, looks_like_ticket, random_port
+from mergecast.protocol import InputError
+from mergecast.protocol.folders.paths import OWN_FOLDER
+
+_JOINED = "ticket-v1"
+_LARGEST = 4096
+
+
+class _Shared(BaseModel):
+    version: Literal[1]
+    manifest: str
+    secret: Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+    port: Annotated[int, Field(gt=0, lt=65536)]
+
+
+class _Joined(BaseModel):
+    version: Literal[1]
+    ticket: str
+    hosts: list[str]
+
+
+class Memory(NamedTuple):
+    ticket: Ticket
+    hosts: Sequence[str]
+    """Other members, one of which may run the broker by now."""
+
+
+def state_folder() -> Path:
+    """A shared folder may be read-only, so its record is kept here."""
+    base = os.environ.get("XDG_STATE_HOME", "")
+    home = Path(os.path.expanduser("~/.local/state"))  # noqa: PTH111
+    return (Path(base) if Path(base).is_absolute() else home) / "mergecast" / "shares-v1"
+
+
+def recall_share(folder: Path, digest: str) -> tuple[Secret, int]:
+    """A changed folder gets a new secret. It keeps its port, where old tickets are told so."""
+    try:
+        record = _Shared.model_validate_json(_start_of(_record_of(folder)))
+    except (OSError, ValidationError):
+        return Secret(), random_port()
+    is_same = record.manifest == digest
+    return Secret(bytes.fromhex(record.secret)) if is_same else Secret(), record.port
+
+
+def record_share(folder: Path, digest: str, secret: Secret, port: int) -> None:
+    record = _Shared(version=1, manifest=digest, secret=secret.value.hex(), port=port)
+    state_folder().mkdir(0o700, parents=True, exist_ok=True)
+    _write_privately(_record_of(folder), record.model_dump_json())
+
+
+def recall_ticket(folder: Path) -> Memory | None:
+    """Somebody else's record is not believed: it would decide what the folder is to hold."""
+    with (
+        suppress(OSError, ValueError),
+        Tree.claim(folder, to_write=False) as tree,
+        tree.file(f"{OWN_FOLDER}/{_JOINED}") as (descriptor, status),
+    ):
+        if status.st_uid == os.geteuid():
+            record = _Joined.model_validate_json(os.read(descriptor, _LARGEST))
+            return Memory(Ticket.parse(record.ticket), record.hosts)
+    return None
+
+
+def record_ticket(folder: Path, memory: Memory) -> None:
+    record = {"version": 1, "ticket": memory.ticket.text, "hosts": list(memory.hosts)}
+    with Tree.claim(folder, to_write=False) as tree:
+        tree.may_unlock = True
+        with own_folder(tree) as descriptor:
+            _write_privately(Path(_JOINED), json.dumps(record), descriptor)
+
+
+def read_ticket_file(path: Path) -> str:
+    try:
+        return _start_of(path).decode(errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot read the ticket in {path}: {error.strerror}") from None
+
+
+def check_ticket_file(path: Path, folder: Path) -> None:
+    """Hashing can take hours, so a slip in the path should show before it."""
+    if path.resolve().is_relative_to(folder.resolve()):
+        raise InputError(f"the ticket file {path} must lie outside the shared folder")
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"cannot write the ticket to {path}: its folder does not exist")
+    if path.exists() and not (
+        path.is_file() and (not path.stat().st_size or looks_like_ticket(read_ticket_file(path)))
+    ):
+        raise InputError(f"{path} exists and is no ticket file, so it is not overwritten")
+
+
+def write_ticket_file(path: Path, ticket: str) -> None:
+    try:
+        _write_privately(path.resolve(), ticket)
+    except OSError as error:
+        raise InputError(f"cannot write the ticket to {path}: {error.strerror}") from None
+
+
+def _record_of(folder: Path) -> Path:
+    """Machines may have one home folder between them."""
+    place = os.fsencode(f"{socket.gethostname()}\n{folder.resolve()}")
+    return state_folder() / f"{hashlib.sha256(place).hexdigest()[:32]}.json"
+
+
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_LARGEST)
+
+
+def _write_privately(path: Path, line: str, within: int | None = None) -> None:
+    draft = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}")
+    descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=within)
+    try:
+        with os.fdopen(descriptor, "w") as file:
+            file.write(line + "\n")
+        os.rename(draft, path, src_dir_fd=within, dst_dir_fd=within)
+    except OSError:
+        os.unlink(draft, dir_fd=within)
+        raise

@@ -1,0 +1,25 @@
+"""The settings that all members of a share have in common."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from mergecast.agents.sharing.ticket import Secret
+from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT, Settings
+
+
+def settings_for(
+    secret: Secret, id_: str | None, rate: float | None, timeout: float | None, peer_timeout: float
+) -> Callable[..., Settings]:
+    """Checks what the user gave at once, and returns a function that takes the other fields."""
+    common = Settings(
+        swarm=secret.swarm,
+        id="unnamed" if id_ is None else id_,
+        key=secret.key,
+        encrypt=True,
+        channel=secret.channel(rate),
+        fair=True,  # so that everyone who is there serves a newcomer
+        timeout=DEFAULT_TIMEOUT if timeout is None else timeout,
+        peer_timeout=peer_timeout,
+    )
+    return partial(replace, common)

@@ -1,0 +1,33 @@
+"""Asking whether a broker is at an address, and lets us in."""
+
+import asyncio
+from enum import Enum, auto
+
+from mergecast.broker.address import BrokerAddress
+from mergecast.broker.connection import connect
+from mergecast.broker.errors import BrokerError, BrokerSettingError
+
+KNOCK_TIMEOUT = 3.0
+
+
+class Answer(Enum):
+    WELCOME = auto()
+    OTHER_LOGIN = auto()
+    CLOSED = auto()
+    """The machine is there, and no broker is on that port."""
+    SILENCE = auto()
+
+
+async def knock(address: BrokerAddress) -> Answer:
+    try:
+        # The MQTT client connects in a thread, which a silent host would hold for seconds.
+        async with asyncio.timeout(KNOCK_TIMEOUT):
+            (await asyncio.open_connection(address.host, address.port))[1].close()
+        async with connect(address, lambda *_: None):
+            return Answer.WELCOME
+    except BrokerSettingError:
+        return Answer.OTHER_LOGIN
+    except (ConnectionRefusedError, BrokerError):
+        return Answer.CLOSED
+    except OSError:
+        return Answer.SILENCE

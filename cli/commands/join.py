@@ -1,0 +1,173 @@
+"""`join`."""
+
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mergecast.agents import Repair
+from mergecast.agents import join as join_share
+from mergecast.agents.disk.exclusions import Exclusions
+from mergecast.agents.disk.store import Options
+from mergecast.agents.disk.survey import survey
+from mergecast.agents.sharing.joiner import fetch_manifest, ticket_for
+from mergecast.agents.sharing.likeness import holds_files, looks_related
+from mergecast.agents.sharing.stored import recall_ticket
+from mergecast.agents.sharing.ticket import looks_like_ticket
+from mergecast.cli.board import Board
+from mergecast.cli.exits import run_until_stopped
+from mergecast.cli.login import CaFile, Login, Password, User
+from mergecast.cli.options import Json, bit_rate, option
+from mergecast.cli.repairing import (
+    DryRun,
+    Exclude,
+    NoBackup,
+    PeerTimeout,
+    Prune,
+    Quick,
+    Rate,
+    Stay,
+    exit_for,
+    patterns_for,
+    run_and_show,
+    show_survey,
+)
+from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId, TicketFile, given_ticket
+from mergecast.cli.summary import amount, show_ending, show_missing
+from mergecast.cli.terminal import Terminal
+from mergecast.protocol import InputError, Manifest, MergecastError
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.wording import counted
+
+_LOSSES = {"repair": "overwrite", "truncate": "shorten", "displace": "replace", "prune": "remove"}
+_MOST_LOSSES_NAMED = 10
+
+
+def join(
+    words: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[TICKET] DIR",
+            help="What `share` printed, and the folder: absent, partial, damaged or old.",
+        ),
+    ],
+    ticket_file: TicketFile = None,
+    yes: Annotated[bool, option("--yes", "Do not ask before replacing data.", None, "-y")] = False,
+    dry_run: DryRun = False,
+    no_backup: NoBackup = False,
+    prune: Prune = False,
+    exclude: Exclude = [],  # noqa: B006
+    quick: Quick = False,
+    stay: Stay = False,
+    id_: MemberId = None,
+    interface: Interface = None,
+    rate: Rate = None,
+    timeout: Annotated[
+        float | None,
+        option("--timeout", "Search for the share, or wait for headway, this long.", "S"),
+    ] = None,
+    peer_timeout: PeerTimeout = DEFAULT_PEER_TIMEOUT,
+    broker: ExistingBrokers = [],  # noqa: B006
+    user: User = None,
+    password: Password = None,
+    ca_file: CaFile = None,
+    as_json: Json = False,
+) -> None:
+    """Make a folder a copy of a shared one. To resume, the folder alone is enough."""
+    terminal = Terminal(as_json)
+    argument, folder = _ticket_and_folder(words)
+    ticket = ticket_for(folder, given_ticket(argument, ticket_file))
+    exclude = [*exclude, *patterns_for([ticket_file, ca_file], folder)]
+    options = Options(not no_backup, prune, quick, Exclusions(exclude))
+    brokers = Login(user, password, ca_file).find(broker, terminal, timeout or DEFAULT_TIMEOUT)
+    memory = recall_ticket(folder)
+    is_resumed = memory and memory.ticket.secret == ticket.secret
+    may_ask = not (yes or is_resumed) and _is_attended(terminal) and holds_files(folder)
+    with Board(terminal, shows_members=False) as board:
+        if dry_run or may_ask:
+            board.wait("looking for the share")
+            manifest = run_until_stopped(
+                fetch_manifest(ticket, folder, brokers, interface, timeout)
+            )
+            board.clear()
+            if dry_run:
+                show_survey(terminal, manifest, folder, options)
+                return
+            if not looks_related(folder, manifest):
+                _ask(terminal, board, manifest, folder, options)
+        board.wait("looking for the share")
+        run = partial(
+            join_share,
+            ticket.text,
+            folder,
+            id=id_,
+            broker=brokers,
+            interface=interface,
+            backup=not no_backup,
+            prune=prune,
+            exclude=exclude,
+            quick=quick,
+            rate=None if rate is None else bit_rate(rate),
+            timeout=timeout,
+            peer_timeout=peer_timeout,
+            on_event=board,
+        )
+        show = partial(_show_result, terminal, board, folder, time.monotonic(), stay)
+        raise exit_for(run_and_show(run, show, stay=stay))
+
+
+def _ticket_and_folder(words: list[str]) -> tuple[str | None, Path]:
+    if len(words) > 2:
+        raise InputError("give one ticket and one folder; a name with spaces needs quotes")
+    if looks_like_ticket(words[-1]):
+        raise InputError("the folder comes after the ticket: mergecast join TICKET DIR")
+    if not words[-1]:
+        raise InputError("the folder's name is empty")
+    return words[0] if len(words) == 2 else None, Path(words[-1])
+
+
+def _is_attended(terminal: Terminal) -> bool:
+    return bool(sys.stdin and sys.stdin.isatty() and terminal.console.file.isatty())
+
+
+def _ask(
+    terminal: Terminal, board: Board, manifest: Manifest, folder: Path, options: Options
+) -> None:
+    """Raises unless nothing would be lost, or the user agrees."""
+    board.wait("comparing")
+    changes = survey(manifest, folder, options).changes
+    board.clear()
+    if not (losses := [change for change in changes if change.action in _LOSSES]):
+        return
+    terminal.say(f"{folder} does not look like a copy of this share. Joining would", "bold yellow")
+    for action, path in losses[:_MOST_LOSSES_NAMED]:
+        terminal.say(f"  {_LOSSES[action]:<10}{path}")
+    if len(losses) > _MOST_LOSSES_NAMED:
+        terminal.say(f"  and {len(losses) - _MOST_LOSSES_NAMED:,} more, which --dry-run lists")
+    if added := sum(change.action == "create" for change in changes):
+        terminal.say(f"  {'add':<10}{counted(added, 'file')}")
+    terminal.say("`mergecast undo` can put that back." if options.backup else "There is no backup.")
+    terminal.console.print("Go on? [y/N] ", end="", style="bold")
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise MergecastError("not joined; nothing was changed")
+
+
+def _show_result(
+    terminal: Terminal, board: Board, folder: Path, began: float, stays: bool, repair: Repair
+) -> None:
+    board.clear()
+    show_missing(terminal, repair)
+    if repair.complete:
+        took = f"{time.monotonic() - began:,.1f} s"
+        work = f"received {amount(repair.bytes_received)} in {took}"
+        news = work if repair.bytes_received else "nothing had to be sent"
+        terminal.say(f"{folder} is whole and verified; {news}.", "bold green")
+    else:
+        terminal.say("Every other file is verified. Joining again keeps what has arrived.")
+    show_ending(terminal, repair)
+    if stays:
+        board.shows_members = True
+        terminal.say("Serving later arrivals until Ctrl-C.")

@@ -1,0 +1,130 @@
+"""`share`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mergecast.agents import Repair, Share
+from mergecast.agents import share as share_folder
+from mergecast.agents.sharing.stored import check_ticket_file, write_ticket_file
+from mergecast.cli.board import Board, contents
+from mergecast.cli.exits import run_until_stopped
+from mergecast.cli.login import CaFile, Login, Password, User
+from mergecast.cli.options import Json, bit_rate, option
+from mergecast.cli.repairing import PeerTimeout, Rate
+from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
+from mergecast.cli.terminal import Terminal
+from mergecast.file_readers.manifests import read_manifest
+from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.wording import counted
+
+
+def share(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder. It is only read.")],
+    expect: Annotated[
+        int | None, option("--expect", "Stop when N members are whole, this one included.", "N")
+    ] = None,
+    ticket_file: Annotated[
+        Path | None, option("--ticket-file", "Also write the ticket here, for you only.", "FILE")
+    ] = None,
+    exclude: Annotated[
+        list[str], option("--exclude", "Leave out paths, as in .gitignore. Repeatable.", "PATTERN")
+    ] = [],  # noqa: B006
+    manifest: Annotated[
+        str | None, option("--manifest", "Share by this manifest, and repair DIR by it too.", "M")
+    ] = None,
+    id_: MemberId = None,
+    interface: Interface = None,
+    rate: Rate = None,
+    peer_timeout: PeerTimeout = DEFAULT_PEER_TIMEOUT,
+    broker: ExistingBrokers = [],  # noqa: B006
+    user: User = None,
+    password: Password = None,
+    ca_file: CaFile = None,
+    as_json: Json = False,
+) -> None:
+    """Offer a folder to the network, and print the ticket that others `join` it by."""
+    terminal = Terminal(as_json)
+    truth = None if manifest is None else read_manifest(manifest)
+    if isinstance(truth, str):
+        raise InputError("--manifest takes a file here, as there is nobody yet to ask for a digest")
+    if ticket_file:
+        check_ticket_file(ticket_file, folder)
+    brokers = Login(user, password, ca_file).find(broker, terminal, DEFAULT_TIMEOUT)
+    flags = [word for each in brokers for word in ("--broker", str(each))]
+    with Board(terminal, shows_members=True) as board:
+
+        def on_ready(ready: Share) -> None:
+            if ticket_file:
+                write_ticket_file(ticket_file, ready.ticket)
+            board.manifest = ready.manifest
+            board.clear()
+            _invite(terminal, folder, ready, flags, expect)
+
+        board.wait("listing")
+        sharing = share_folder(
+            folder,
+            on_ready=on_ready,
+            manifest=truth,
+            exclude=exclude,
+            expect=expect,
+            id=id_,
+            broker=brokers,
+            interface=interface,
+            rate=None if rate is None else bit_rate(rate),
+            peer_timeout=peer_timeout,
+            on_result=_OwnCopy(terminal, folder) if truth else None,
+            on_event=board,
+        )
+        try:
+            whole = run_until_stopped(sharing)
+        except typer.Exit:  # Without --expect, being stopped is how a share ends.
+            if expect or not board.manifest:
+                raise
+            return
+    terminal.say(f"Done: {counted(len(whole), 'member')} whole, this one included.", "bold green")
+
+
+def _invite(
+    terminal: Terminal, folder: Path, ready: Share, flags: list[str], expect: int | None
+) -> None:
+    manifest: Manifest = ready.manifest
+    name = folder.resolve().name
+    target = name if name.isprintable() and name[:1] not in ("", "-") else "DIR"
+    command = shlex.join(["mergecast", "join", ready.ticket, target, *flags])
+    terminal.say(f"Sharing {folder}: {contents(manifest)}. On each other machine, run")
+    terminal.say()
+    terminal.say(f"  {command}", "bold")
+    terminal.say()
+    until = f"{counted(expect, 'member')} whole" if expect else "Ctrl-C"
+    terminal.say(f"Anyone with this ticket can read the folder. Serving until {until}.")
+    if terminal.as_json:  # Scripts need the ticket now, and there is only one object.
+        sizes = {"files": len(manifest.files), "bytes": manifest.size}
+        terminal.result(
+            {"ticket": ready.ticket, "command": command, "manifest": manifest.digest, **sizes}
+        )
+        terminal.as_json = False
+
+
+class _OwnCopy:
+    """Says how the sharer's own folder stands against the manifest, whenever that changes."""
+
+    def __init__(self, terminal: Terminal, folder: Path) -> None:
+        self._terminal, self._folder = terminal, folder
+        self._said: list[str] = []
+
+    def __call__(self, repair: Repair) -> None:
+        lines = [f"note    {path}: {cause}" for path, cause in repair.problems.items()]
+        if repair.complete:
+            kept = f"; replaced data is kept in {repair.backup}" if repair.backup else ""
+            lines.append(f"whole   {self._folder}{kept}")
+        elif repair.incomplete_files:
+            files = counted(len(repair.incomplete_files), "file")
+            lines.append(f"note    {self._folder} lacks pieces of {files}, which others may bring")
+        for line in lines:
+            if line not in self._said:
+                self._terminal.say(line, "green" if repair.complete else "yellow")
+        self._said = lines

@@ -1,0 +1,92 @@
+"""What the commands that repair a folder have in common: options, the dry run, and the ending."""
+
+import os
+import re
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import typer
+
+from mergecast.agents import Repair
+from mergecast.agents.disk.store import Options
+from mergecast.agents.disk.survey import survey
+from mergecast.cli.exits import Exit, run_until_stopped
+from mergecast.cli.options import option
+from mergecast.cli.summary import show_problems
+from mergecast.cli.terminal import Terminal
+from mergecast.protocol import Manifest
+from mergecast.protocol.wording import counted
+
+DryRun = Annotated[bool, option("--dry-run", "Only show what would change.")]
+NoBackup = Annotated[bool, option("--no-backup", "Do not keep data that is replaced.")]
+Prune = Annotated[bool, option("--prune", "Move what is not listed into the backup.")]
+Exclude = Annotated[
+    list[str],
+    option("--exclude", "Never prune or read these unlisted paths; as in .gitignore.", "PATTERN"),
+]
+Quick = Annotated[bool, option("--quick", "Trust files that look as they did when last verified.")]
+Rate = Annotated[
+    str | None, option("--rate", "A limit for all multicast senders, such as 90Mbit.", "RATE")
+]
+Stay = Annotated[bool, option("--stay", "When done, remain to serve later arrivals.")]
+PeerTimeout = Annotated[
+    float, option("--peer-timeout", "Go on without a peer that is silent for this long.", "S")
+]
+
+_Result = TypeVar("_Result")
+
+
+def exit_for(repair: Repair) -> typer.Exit:
+    if repair.problems:
+        return typer.Exit(Exit.FAILED)
+    return typer.Exit(Exit.DONE if repair.complete else Exit.INCOMPLETE)
+
+
+def run_and_show(
+    run: Callable[..., Awaitable[_Result]], show: Callable[[_Result], None], *, stay: bool
+) -> _Result:
+    """Show the first result, since output is one summary or JSON object, and return the last."""
+    results: list[_Result] = []
+
+    def on_result(result: _Result) -> None:
+        if not results:
+            show(result)
+        results[:] = [result]
+
+    try:
+        on_result(run_until_stopped(run(stay=on_result if stay else None)))
+    except typer.Exit:  # being stopped is how staying ends
+        if not results:
+            raise
+    return results[0]
+
+
+def patterns_for(files: Sequence[str | Path | None], folder: Path | None) -> Iterator[str]:
+    """The files that this command line names may lie in the folder, and are not for pruning."""
+    for file in map(Path, filter(None, files)):
+        for path in (os.path.realpath(file), Path(os.path.realpath(file.parent), file.name)):
+            if folder and Path(path).is_relative_to(top := os.path.realpath(folder)):
+                yield "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", os.path.relpath(path, top))
+
+
+def show_survey(terminal: Terminal, manifest: Manifest, folder: Path, options: Options) -> None:
+    changes, missing, pieces, problems = survey(manifest, folder, options)
+    if problems and manifest.version == 1:
+        problems.refuse_if_in_the_way()
+    causes = problems.causes if problems else {}
+    if not terminal.as_json:
+        for change in changes:
+            terminal.say(f"would {change.action:<9}{change.path}")
+        summary = f"{missing:,} of {counted(pieces, 'piece')} missing; nothing was changed"
+        terminal.say(summary, "bold")
+    fields = {
+        "complete": not changes and not causes,
+        "pieces_missing": missing,
+        "changes": [change._asdict() for change in changes],
+    }
+    if causes:
+        show_problems(terminal, causes, {**fields, "problems": causes})
+        raise typer.Exit(Exit.FAILED)
+    if terminal.as_json:
+        terminal.result(fields)
