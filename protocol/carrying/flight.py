@@ -9,9 +9,10 @@ from collections import deque
 from typing import NamedTuple
 
 FIRST_WINDOW, SMALLEST_WINDOW = 32 * 1024, 4 * 1024
-"""The first is shared by all senders. At 250 kbit/s it lasts a second."""
+"""The first lasts a second at 250 kbit/s. Several senders start with half of it each."""
 
 _FASTEST_GROWTH = 4
+"""For each second of headroom. A burst can pass a slow link at any speed, so it proves little."""
 _MOST_REMEMBERED = 4096
 
 
@@ -27,25 +28,26 @@ class Sending(NamedTuple):
 class Flight:
     def __init__(self, senders: int, headroom: float) -> None:
         """Data may wait in queues for `headroom` seconds."""
-        self.window = max(SMALLEST_WINDOW, FIRST_WINDOW // max(1, senders))
+        self.window = FIRST_WINDOW // min(max(1, senders), 2)
         self.shortest_trip = math.inf
-        self._headroom = headroom
+        self._headroom, self._growth = headroom, _FASTEST_GROWTH * max(1, headroom)
         self._sendings: deque[Sending] = deque(maxlen=_MOST_REMEMBERED)
         self._sent = self._arrived = self._confirmed = 0
         self._active_at = -math.inf
+        self._seems_lost = False
 
     @property
     def room(self) -> int:
         return self.window - (self._sent - self._arrived)
 
     @property
-    def overdue_at(self) -> float:
-        """When a receipt should have come. What is in flight then may well be lost."""
-        return self._active_at + 2 * self._headroom
+    def is_open(self) -> bool:
+        """Whether something may go. Past the window, its receipt would write off what was lost."""
+        return self.room > 0 or self._seems_lost
 
     def on_sent(self, seq: int, size: int, now: float) -> None:
         self._sent += size
-        self._active_at = now
+        self._active_at, self._seems_lost = now, False
         self._sendings.append(Sending(seq, self._sent, self._arrived, now))
 
     def sending_of(self, seq: int) -> Sending | None:
@@ -58,13 +60,15 @@ class Flight:
         newest = None
         while self._sendings and self._sendings[0].seq <= seq:
             newest = self._sendings.popleft()
+        # Only a member that speaks shows a loss. One that is silent must be seen to stall us.
+        self._seems_lost = not newest and now >= self._active_at + 2 * self._headroom
         if not newest:
             return
         self._confirmed, self._arrived, self._active_at = newest.seq, newest.total, now
         trip = max(now - newest.at, 1e-4)
         self.shortest_trip = min(self.shortest_trip, trip)
         stretch = (self.shortest_trip + self._headroom) / trip
-        fitting = int((newest.total - newest.arrived_before) * min(stretch, _FASTEST_GROWTH))
+        fitting = int((newest.total - newest.arrived_before) * min(stretch, self._growth))
         # A short trip with little data only shows that we had little to send.
         least = self.window if stretch >= 1 else self.window // 2
         self.window = max(fitting, least, SMALLEST_WINDOW)

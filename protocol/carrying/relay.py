@@ -39,8 +39,8 @@ class Relay:
     def deadline(self) -> float:
         if not self._current:
             return -math.inf if self._rows or self._top_ups else math.inf
-        flights = self._flights_for(self._current)
-        return max((each.overdue_at for each in flights if each.room <= 0), default=-math.inf)
+        is_open = all(each.is_open for each in self._flights_for(self._current))
+        return -math.inf if is_open else math.inf
 
     @property
     def is_sending_top_ups(self) -> bool:
@@ -88,9 +88,9 @@ class Relay:
                 self._encoded, self._offset = frames.encode(self._current.frame), 0
 
     def _send_chunk(self, waiting: _Waiting, now: float) -> None:
-        """Past a full window only a small one goes, whose receipt writes off what was lost."""
+        """Past a full window, only a small one goes."""
         flights = self._flights_for(waiting)
-        fitting = min(each.window // 4 if each.room > 0 else 0 for each in flights)
+        fitting = min(each.window // 2 if each.room > 0 else 0 for each in flights)
         size = min(max(fitting, SMALLEST_WINDOW), self._outbox.largest_part)
         self._seq += 1
         view = waiting.frame.view

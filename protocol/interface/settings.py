@@ -70,6 +70,10 @@ class Settings:
         """Seconds for which a changed roster must hold still before a new view starts."""
         return self.retry(members) / 2
 
+    def headroom(self, members: int) -> float:
+        """Seconds for which data may wait in queues. In a crowd, receipts themselves take long."""
+        return self.retry(members) + members**2 / 300
+
     def patience(self, members: int) -> int:
         """Probes that a peer may leave unanswered."""
         return max(3, round(self.peer_timeout / self.retry(members)))

@@ -17,7 +17,7 @@ class Announcer:
         self._outbox = outbox
         self._statements: dict[str, Statement] = {}
         self._asked_about: set[str | None] = set()
-        self._quiet_until = -math.inf
+        self._quiet_until, self._progress_at = -math.inf, math.inf
         self._remind_at: float | None = None
 
     @property
@@ -28,13 +28,16 @@ class Announcer:
         self.hello = hello or self.hello
         self._outbox.send(self.hello)
 
-    def update(self, hello: Hello) -> None:
-        """A new stance goes out at once, and mere progress in hashing when it is next due."""
+    def update(self, hello: Hello, now: float, progress_pause: float = 0) -> None:
+        """A new stance goes out at once, and mere progress in hashing only now and then."""
         if hello.stance != self.hello.stance:
             self.announce(hello)
         elif hello.hashed != self.hello.hashed:
             self.hello = hello
-            self.repeat_soon(None)
+            self._progress_at = min(self._progress_at, now + progress_pause)
+            if now >= self._progress_at:
+                self._progress_at = math.inf
+                self.repeat_soon(None)
 
     def remind(self, now: float, pause: float) -> None:
         """An idle agent may have been given up, and have missed the news of that too."""

@@ -26,6 +26,8 @@ from mergecast.protocol.multicast.sender import Sender
 
 FEEDBACK_INTERVAL = 0.4
 
+_CATCH_UP_TIME, _MOST_EVENING_OUT = 2.0, 0.4
+
 
 class MulticastCarrier(Carrier):
     repairs_losses = True
@@ -68,6 +70,7 @@ class MulticastCarrier(Carrier):
             needy, tuned, {n: Path(new_flight(), first_rate) for n in measured}
         )
         limit = channel.rate or (FASTEST_RATE if measured == tuned else DEFAULT_RATE)
+        self._own_bytes = sum(sizes[seat])
         self._pacer, self._sender = Pacer(share * limit), None
         if share:
             codec, blocks = outbox.datagram_codec, blocks_of(sizes[seat])
@@ -148,10 +151,18 @@ class MulticastCarrier(Carrier):
                 self._send(self._sender, now)
 
     def _send(self, sender: Sender, now: float) -> None:
-        self._pacer.keep_below(self._audience.rate)
+        rate = self._audience.rate
+        self._pacer.keep_below(rate * _evening_out(self._lead(sender) / rate))
         self._audience.give_up_on_the_silent(now)
         if size := sender.send(now, self._audience.room):
             self._audience.on_sent(sender.seq, size, now)
+
+    def _lead(self, sender: Sender) -> float:
+        """The bytes by which we are further through our rows than all senders are on average."""
+        heard = [each for each in self._listeners.values() if not each.is_unheard]
+        fronts, counts = map(sum, zip(sender.place, *(each.place for each in heard), strict=True))
+        front, count = sender.place
+        return float(self._own_bytes * (front / count - fronts / counts))
 
     def _report_losses(self) -> None:
         receptions = [r for each in self._listeners.values() if (r := each.reception())]
@@ -187,3 +198,8 @@ class MulticastCarrier(Carrier):
             Frame(Kind.CODED, view, seat, number, row, stream[start : start + length])
             for row, start in enumerate(starts)
         ]
+
+
+def _evening_out(seconds_ahead: float) -> float:
+    """Each sender finds its rate alone, but a generation is of use only once all have sent it."""
+    return 1 - max(-_MOST_EVENING_OUT, min(seconds_ahead / _CATCH_UP_TIME, _MOST_EVENING_OUT))

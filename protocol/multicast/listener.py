@@ -43,6 +43,11 @@ class Listener:
     def has_heard(self) -> bool:
         return self._first_seq is not None
 
+    @property
+    def place(self) -> tuple[int, int]:
+        """The sender's front, and its number of blocks."""
+        return min(self._front, len(self._blocks)), len(self._blocks)
+
     def receipt(self) -> Receipt:
         at = round(1000 * max(0, self._latest_at - self._first_at))
         return Receipt(seat=self._seat, datagram=self._seq, received=self._received, at=at)

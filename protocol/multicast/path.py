@@ -17,7 +17,7 @@ from mergecast.protocol.messages.datagrams import OVERHEAD_BYTES
 from mergecast.protocol.messages.models import Receipt
 from mergecast.protocol.multicast.loss import LossWatch
 
-FIRST_RATE = 4e6
+FIRST_RATE = 3e6
 """Bytes per second, shared by all senders."""
 
 _SLOWEST_RATE = 2500.0

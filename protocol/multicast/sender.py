@@ -64,6 +64,11 @@ class Sender:
     def seq(self) -> int:
         return self._seq
 
+    @property
+    def place(self) -> tuple[int, int]:
+        """The front, and the number of blocks."""
+        return self._front, len(self._blocks)
+
     def deadline(self, room: float) -> float:
         if self._released > self._blocks[-1].generation:
             return math.inf

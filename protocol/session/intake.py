@@ -8,7 +8,15 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.membership.roster import Peer
 from mergecast.protocol.messages import codec, frames
-from mergecast.protocol.messages.models import Bye, Fetch, Hello, Probe, Reject, ViewMessage
+from mergecast.protocol.messages.models import (
+    Bye,
+    Fetch,
+    Hello,
+    Probe,
+    Progress,
+    Reject,
+    ViewMessage,
+)
 from mergecast.protocol.messages.protection import Protection
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.session.lifecycle import Lifecycle
@@ -81,6 +89,8 @@ class Intake:
         match message:
             case Hello():
                 self._on_hello(peer, message, now)
+            case Progress() if sender == self._me and view and view.exchange:
+                view.exchange.on_own_progress()
             case _ if sender == self._me:  # Anything else was applied when it was sent.
                 return message if isinstance(message, Probe) else None
             case Probe():
@@ -135,7 +145,7 @@ class Intake:
             if self._folder.is_fetching:
                 self._folder.on_manifest_part(frame)
                 self._timeout.restart_if_record("fetched", frame.position, now)
-                self._membership.announcer.update(self._folder.hello())
+                self._membership.announcer.update(self._folder.hello(), now)
         elif view and view.exchange and frame.view == view.seating.digest:
             view.exchange.on_frame(frame, now, is_private=topic != self._topics.data)
             # The sender's answers may be waiting behind the very data that shows it alive.

@@ -164,7 +164,7 @@ class Session:
         if was_hashing or result.gained:
             self._timeout.restart(now)
         if has_news:
-            self._announcer.update(self.folder.hello())
+            self._announcer.update(self.folder.hello(), now, _HEARTBEAT * self._liveness.retry)
 
     def advance(self, now: float) -> list[Action]:
         """Do all that is due, and return what the driver has to do."""
@@ -204,7 +204,7 @@ class Session:
             if until := self._salvage(self.folder, now):
                 self._starter.review_again(until)  # The end of a job does that sooner.
                 return
-            self._announcer.update(self.folder.hello())
+            self._announcer.update(self.folder.hello(), now)
         if review and review.next_view and self._is_announced_in(review.next_view):
             self._start_view(review.next_view, now)
 
@@ -307,7 +307,7 @@ class Session:
             return
         if self._life.is_agreed:
             if self.view.exchange:
-                self.view.exchange.on_stall(probes)
+                self.view.exchange.on_stall(probes, now)
         elif probes > _STALLING_FACTOR * self._liveness.patience:
             for address in self._awaited:
                 detail = "it answers, but does not make its move"

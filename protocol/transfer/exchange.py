@@ -47,7 +47,7 @@ class Exchange:
         self._reporter = Reporter(statement, len(seating))
         loads = [_load(ledger, code) for code in codes]
         senders = len({n for code in codes for n, rate in enumerate(code.rates) if rate})
-        new_flight = partial(Flight, senders, settings.retry(len(seating)))
+        new_flight = partial(Flight, senders, settings.headroom(len(seating)))
         self._gives_receipts = seating.all_have(RECEIPTS)
         flights = [new_flight() for _ in members] if self._gives_receipts else []
         self._relay = Relay(outbox, seating.addresses, seat, flights)
@@ -105,7 +105,9 @@ class Exchange:
             unheard=self._carrier.unheard,
         )
         # Where receipts come anyway, senders need no news of each generation at once.
-        stride = len(self._window(progress.done)) // 4 if self._gives_receipts else 0
+        window = self._window(self._floor)
+        is_last = window.stop == len(self._codes)
+        stride = (window.stop + 1 if is_last else len(window) // 4) if self._gives_receipts else 0
         arrivals = self._chunks + self._carrier.arrivals
         self._reporter.report(progress, arrivals, self._receipts, now, pause, stride)
 
@@ -121,6 +123,9 @@ class Exchange:
             self._on_want(seat, message)
         else:
             self._carrier.on_nack(seat, message)
+
+    def on_own_progress(self) -> None:
+        self._reporter.on_echo()
 
     def on_datagrams(self, arrivals: Arrivals) -> None:
         self._carrier.on_datagrams(arrivals)
@@ -140,8 +145,8 @@ class Exchange:
         if (progress.done, progress.finished) != (known.done, known.finished):
             done, id_ = min(progress.done, len(self._codes)), self._seating.ids[seat]
             self._outbox.add(Progressed(id_, done, len(self._codes), progress.whole))
-        if receipt := progress.receipt_for(self._seat):
-            self._relay.on_receipt(seat, receipt.chunk, now)
+        receipt = progress.receipt_for(self._seat)
+        self._relay.on_receipt(seat, receipt.chunk if receipt else 0, now)
         # The first report's count includes work from earlier views, which proves nothing.
         is_first = not known.work and not known.done
         self._peers_work += progress.done > known.done or (
@@ -177,7 +182,8 @@ class Exchange:
         self._carrier.advance(now, self._floor)
         self._relay.advance(now, self._floor)
 
-    def on_stall(self, probes: int) -> None:
+    def on_stall(self, probes: int, now: float) -> None:
+        self._relay.on_receipt(self._seat, 0, now)  # Our probe is back, so our chunks would be.
         if self._carrier.repairs_losses and probes < _PROBES_BEFORE_TOP_UPS:  # That is cheaper.
             return
         sent = {seat: progress.sent for seat, progress in self._progress.items()}

@@ -14,10 +14,15 @@ class Reporter:
         self._last: Progress | None = None
         self._said_at = -math.inf
         self._arrivals = self._reports = 0
+        self._is_back = True
 
     @property
     def has_said_finished(self) -> bool:
         return bool(self._last and self._last.finished)
+
+    def on_echo(self) -> None:
+        """Until the last report is back, another would only add to a broker's backlog."""
+        self._is_back = True
 
     def report(
         self,
@@ -34,7 +39,7 @@ class Reporter:
         """
         last = self._last
         is_owed = arrivals != self._arrivals or bool(last and progress.done != last.done)
-        due_at = self._said_at + (self._receipt_pause if is_owed else pause)
+        due_at = self._said_at + (self._receipt_pause if is_owed and self._is_back else pause)
         has_news = is_owed or progress != last
         is_urgent = (
             not last
@@ -44,7 +49,7 @@ class Reporter:
         if is_urgent or (has_news and now >= due_at):
             self._statement.say(progress.model_copy(update={"receipts": receipts()}))
             self._last, self._said_at, self._arrivals = progress, now, arrivals
-            self._reports += 1
+            self._reports, self._is_back = self._reports + 1, False
             has_news = False
         self.deadline = due_at if has_news else math.inf
 

@@ -105,5 +105,13 @@ def plant_no_flow_control(monkeypatch):
 def test_planted_bugs_are_caught_with_their_seed(monkeypatch, plant, verdict):
     plant(monkeypatch)
     seeds = SLOW_SEEDS[:20] if plant is plant_no_flow_control else SMALL_SEEDS
-    with pytest.raises(AssertionError, match=rf"{verdict}.*make simulate SEEDS=\d+"):
-        list(map(simulate, seeds))
+    failures = filter(None, map(failure_of, seeds))
+    assert any(re.search(rf"{verdict}.*make simulate SEEDS=\d+", each) for each in failures)
+
+
+def failure_of(seed):
+    try:
+        simulate(seed)
+    except AssertionError as error:
+        return str(error)
+    return None

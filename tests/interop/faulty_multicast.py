@@ -21,6 +21,10 @@ def spoil_datagrams(fault):
 
         return send
 
+    def send_one_by_one(sock, datagrams, options, flags, address):
+        return sum(sock.sendto(datagram, address) for datagram in datagrams)
+
+    socket.socket.sendmsg = send_one_by_one
     socket.socket.send, socket.socket.sendto = wrap(socket.socket.send), wrap(socket.socket.sendto)
 
 

@@ -55,8 +55,8 @@ def test_the_window_follows_the_acknowledged_rate(rate):
     window.note_round_trip(0.6)
     for step in range(1, 501):
         window.note_acknowledged(rate // 100, step / 100)
-    assert window.size(5) == pytest.approx(rate * (0.6 + QUEUEING_DELAY), rel=0.03)
-    assert window.size(6) == 0
+    assert window.size(5) == pytest.approx(rate * (2 * 0.6 + QUEUEING_DELAY), rel=0.03)
+    assert window.size(7) == 0
 
 
 @pytest.mark.parametrize("data", ["whole messages", "part of one"])

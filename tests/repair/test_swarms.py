@@ -183,7 +183,7 @@ async def test_a_file_changed_while_waiting_for_others_is_no_success(
 
     def finish_and_interfere(store):
         finish_folders(store)
-        if store._tree.location == source and pending:
+        if store.holdings.tree.location == source and pending:
             pending.pop().write_bytes(b"overwritten")
 
     monkeypatch.setattr(FolderStore, "finish_folders", finish_and_interfere)
