@@ -41,7 +41,7 @@ def race(name, scenario, original, options):
     runs = {peer: PEERS[peer].run for peer in scenario.peers}
     for way, faults in scenario.ours.items():
         runs[way] = partial(agents.run, tuning=tuning_of(options, f"{name}-{way}"), **faults)
-    baseline = None
+    yardstick, baseline = next(iter(runs)), None
     for tool in (tool for tool in runs if tool in options.tools):
         outcomes = [measure(runs[tool], scenario, original) for _ in range(options.repeat)]
         outcomes.sort(key=lambda outcome: outcome.seconds)
@@ -53,11 +53,11 @@ def race(name, scenario, original, options):
         if median.least_bytes:
             ratio = median.wire_bytes / median.least_bytes
             wire_ratio = table.against(ratio, scenario.wire_target, ".3f")
-        if tool in scenario.peers[:1]:
+        if tool == yardstick:
             baseline = median.seconds
         elif baseline and is_ours:
             ratio = table.against(median.seconds / baseline, scenario.time_target)
-            time_ratio = f"{scenario.peers[0]}: {ratio}"
+            time_ratio = f"{yardstick}: {ratio}"
         wire, busy = f"{median.wire_bytes / MIB:.1f} MiB", f"{median.processor_seconds:.1f} s"
         peak = f"{median.peak_mib:.0f} MiB" if is_ours else ""
         label = f"Mergecast, {tool}" if is_ours else tool
@@ -95,9 +95,9 @@ def why_unavailable(options):
 
 def parse():
     parser = argparse.ArgumentParser(description=__doc__)
-    add, tools = parser.add_argument, ["multicast", "mqtt", *PEERS]
+    add, tools = parser.add_argument, ["multicast", "mqtt", "encrypted", *PEERS]
     add("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS, help="these scenarios")
-    add("--tools", nargs="+", choices=tools, default=tools, help="the first two are Mergecast")
+    add("--tools", nargs="+", choices=tools, default=tools, help="the first three are Mergecast")
     add("--mib", type=int, help="the size of the data, if not the scenario's")
     add("--mbit", type=int, help="the rate of each link, if not the scenario's")
     add("--repeat", type=int, default=1, help="show the run with the median time, and the range")

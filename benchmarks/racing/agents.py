@@ -5,6 +5,7 @@ is made beforehand, and the broker is running on the first host.
 """
 
 import json
+import secrets
 import sys
 from dataclasses import dataclass, field
 from functools import cache
@@ -34,7 +35,7 @@ class Tuning:
     """A folder for what every agent printed."""
 
 
-def run(heat, tuning, *, multicast=True, loss=0, blocked=False, killed=False):
+def run(heat, tuning, *, multicast=True, loss=0, blocked=False, killed=False, encrypted=False):
     manifest = _manifest_of(heat.original)
     (heat.scratch / "manifest.json").write_bytes(manifest.to_bytes())
     heat.lay_out(needs_source=False)
@@ -45,6 +46,10 @@ def run(heat, tuning, *, multicast=True, loss=0, blocked=False, killed=False):
     shared = ["--broker", _start_broker(heat), "--swarm", "race", "--json"]
     shared += ["--manifest", heat.scratch / "manifest.json"]
     shared += ["--expect", len(heat.hosts)] * tuning.expect + ["--multicast", GROUP] * multicast
+    if encrypted:
+        (key := heat.scratch / "key").touch(0o600)
+        key.write_text(secrets.token_hex(32))
+        shared += ["--key-file", key, "--encrypt"]
     with heat.timed():
         agents = [_start_agent(heat, tuning, n, shared) for n in range(len(heat.hosts))]
         if tuning.logs:  # They matter most when the race fails.

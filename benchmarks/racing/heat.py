@@ -58,6 +58,7 @@ class Heat(ExitStack):
             return f":{port} " in host.run("ss", "-tuln")
 
         wait_for(is_listening, f"{command[0]} to listen")
+        return daemon
 
     def finish(self, programs):
         """Wait for all to exit. A failure ends the wait, since the rest may hang on it."""

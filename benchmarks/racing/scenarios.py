@@ -12,7 +12,7 @@ class Scenario:
     ours: dict[str, dict] = field(default_factory=lambda: {"multicast": {}})
     """Each way to run Mergecast, with the arguments of `agents.run`."""
     peers: tuple[str, ...] = ()
-    """Times are divided by that of the first."""
+    """Times are divided by that of the first, or if there is none, of our first way."""
     time_target: float | None = None
     wire_target: float | None = None
     medium: str = "switch"
@@ -32,6 +32,7 @@ SCENARIOS = {
         _RACE, medium="shared", peers=("uftp", "udpcast", "libtorrent", "rsync"), time_target=0.5
     ),
     "switch": replace(_RACE, peers=("libtorrent", "uftp", "udpcast", "rsync"), time_target=1),
+    "encrypted": Scenario({"multicast": {}, "encrypted": {"encrypted": True}}, time_target=1.15),
     "loss-5": Scenario({"multicast": {"loss": 0.05}}, wire_target=1.25, offload=False),
     "loss-20": Scenario({"multicast": {"loss": 0.2}}, offload=False),
     "blocked": Scenario({"multicast": {"blocked": True}}),
