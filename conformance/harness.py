@@ -116,7 +116,8 @@ class Harness:
         }
         words = [*self.setup.command]
         for name, value in {**given, **self.options, **options}.items():
-            words += [f"--{name.replace('_', '-')}", str(value)]
+            flag = f"--{name.replace('_', '-')}"
+            words += [flag] if value is True else [flag, str(value)]
         self.subject = Subject([*words, "--json"], self.wire.wake)
 
     @property

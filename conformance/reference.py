@@ -1,10 +1,11 @@
-"""All that the suite computes about data: packets, generations, rows, frames, symbols and tags.
+"""All that the suite computes about data: packets, generations, rows, frames, symbols and keys.
 
 Much of it is the product's code, and this is the only module of the suite that may import that.
 A mistake that both share is caught by tests/vectors, which holds each function here to
 docs/vectors.json.
 """
 
+import hashlib
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
@@ -16,6 +17,7 @@ from mergecast.protocol.coding import generations, kernel
 from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
+from mergecast.protocol.messages.cipher import Cipher, EncryptedDatagrams
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.digests import plan as plan_digest
 from mergecast.protocol.messages.frames import Frame, Kind
@@ -24,6 +26,7 @@ from mergecast.protocol.messages.frames import encode as encode_frame
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast import blocks
 from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, blocks_of
 from mergecast.protocol.schemes.sparse import Sparse
@@ -31,8 +34,10 @@ from mergecast.protocol.schemes.sparse import Sparse
 # Passed on as they are.
 __all__ = [
     "FIRST_REPAIR",
+    "Cipher",
     "Datagram",
     "DatagramCodec",
+    "EncryptedDatagrams",
     "Frame",
     "Kind",
     "Seal",
@@ -176,6 +181,10 @@ def symbol(block: Block, stream: bytes, position: int) -> bytes:
 def short_view(view: str) -> bytes:
     """As datagrams name it."""
     return bytes.fromhex(view)[:8]
+
+
+def salt_of(run: Address) -> bytes:
+    return hashlib.sha256(f"mergecast/1 salt\n{run.id}\n{run.incarnation}\n".encode()).digest()[:16]
 
 
 def key_in(key_file: bytes) -> bytes:

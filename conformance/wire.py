@@ -34,6 +34,8 @@ class Wire:
         self.heard: list[Message] = []
         """The subject's messages, in order."""
         self.seal = Seal(None)
+        self.legible: Callable[[str, bytes], bytes] = lambda _, payload: payload
+        """What the log shows of a payload on a topic."""
         self.frames: list[Frame] = []
         self.inboxes: set[str] = set()
         """The topics on which peers get frames of their own."""
@@ -47,7 +49,8 @@ class Wire:
 
     def record(self, sender: str, topic: str, payload: bytes) -> None:
         if len(self.log) < _MOST_MESSAGES:
-            text = printable(payload[:_LONGEST_ENTRY].decode(errors="backslashreplace"))
+            shown = self.legible(topic, payload)[:_LONGEST_ENTRY]
+            text = printable(shown.decode(errors="backslashreplace"))
             seconds = round(time.monotonic() - self._started, 3)
             self.log.append({"time": seconds, "from": sender, "topic": topic, "payload": text})
 

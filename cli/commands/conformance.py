@@ -44,6 +44,7 @@ def conformance(
         str | None,
         option("--multicast", "Also run the multicast cases, on loopback.", "GROUP:PORT"),
     ] = None,
+    encrypt: Annotated[bool, option("--encrypt", "Also run the cases of encryption.")] = False,
     user: User = None,
     password: Password = None,
     ca_file: CaFile = None,
@@ -53,9 +54,11 @@ def conformance(
     terminal = Terminal(as_json)
     channel = Channel.parse(multicast) if multicast else None
     skipped = [*(skip or []), *([] if channel else ["multicast.*"])]
+    skipped += [] if encrypt else ["encryption.*", "*.encrypted*"]
     cases = [c for c in CASES if _matches(c.id, only or ["*"]) and not _matches(c.id, skipped)]
     if not cases:
-        raise InputError(f"no case matches {quoted(only)}")
+        hint = "some run only with --multicast or --encrypt"
+        raise InputError(f"no case matches {quoted(only)}; {hint}")
     if not 1 <= jobs <= 64 or not timeout > 0:
         raise InputError("--jobs runs from 1 to 64, and --timeout must be positive")
     command = _words(agent_cmd)

@@ -2,6 +2,7 @@
 
 from mergecast.conformance.cases import (
     agreement,
+    encryption,
     keys,
     liveness,
     manifest_2,
@@ -16,6 +17,7 @@ from mergecast.conformance.cases import (
 
 __all__ = [
     "agreement",
+    "encryption",
     "keys",
     "liveness",
     "manifest_2",

@@ -18,19 +18,20 @@ from mergecast.protocol.messages.models import Bye, Moves, Probe
 from mergecast.protocol.messages.topics import Address
 
 _KEY_FILE = b"the key of the conformance suite\n"
+KEY = reference.key_in(_KEY_FILE)
 
 
-def _use_key(harness: Harness) -> None:
+def use_key(harness: Harness) -> None:
     path = Path(harness.scratch.name) / "key"
     path.write_bytes(_KEY_FILE)
     harness.options["key_file"] = path
-    harness.wire.seal = Seal(reference.key_in(_KEY_FILE))
+    harness.wire.seal = Seal(KEY)
 
 
 @case("key.negotiation", "K1 K4")
 async def negotiation(harness: Harness) -> None:
     """Every message carries its tag, and the agent says goodbye."""
-    _use_key(harness)
+    use_key(harness)
     await harness.start(APPENDIX)
     await negotiate(harness, harness.expected_negotiation())
     if not harness.heard(Bye):
@@ -40,7 +41,7 @@ async def negotiation(harness: Harness) -> None:
 @case("key.outsider", "K2")
 async def outsider(harness: Harness) -> None:
     """Announcements with no tag, another key's tag and another topic's tag make no member."""
-    _use_key(harness)
+    use_key(harness)
     await harness.start(APPENDIX, absent=["4"])
     topic, body = harness.topics.of(Address("9", LATEST)), codec.encode(reference.hello([0]), 1)
     right_key, other_key = harness.wire.seal, Seal(b"other")
@@ -57,7 +58,7 @@ async def outsider(harness: Harness) -> None:
 @case("key.forged-withdrawal", "K3")
 async def forged_withdrawal(harness: Harness) -> None:
     """An outsider withdraws a member."""
-    _use_key(harness)
+    use_key(harness)
     expected = await start_negotiation(harness)
     harness.publish("outsider", harness.peers["3"].topic, b"", retain=True)
     # A probe comes later than any settle time. An agent that went back to gathering may send none.
@@ -70,7 +71,7 @@ async def forged_withdrawal(harness: Harness) -> None:
 @case("key.bye", "K4")
 async def bye(harness: Harness) -> None:
     """A member says goodbye."""
-    _use_key(harness)
+    use_key(harness)
     await start_negotiation(harness)
     harness.peers["4"].answers = False
     harness.peers["4"].send(Bye())
@@ -83,7 +84,7 @@ async def bye(harness: Harness) -> None:
 @case("repair.with-key", "K1 K2")
 async def frames_with_key(harness: Harness) -> None:
     """Frames carry tags too. Wrong ones without a tag come first, and must not take their place."""
-    _use_key(harness)
+    use_key(harness)
     repair = RepairRun(harness, 7)
     await repair.start(PAPER)
     expected = await repair.negotiate()

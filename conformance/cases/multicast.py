@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from mergecast.agents.udp import MulticastSocket, joined
 from mergecast.conformance import reference
 from mergecast.conformance.cases.catalog import case
+from mergecast.conformance.cases.encryption import altered, encrypt
 from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.harness import Harness
 from mergecast.conformance.reference import (
@@ -14,7 +15,7 @@ from mergecast.conformance.reference import (
     DatagramCodec,
 )
 from mergecast.conformance.repair_run import RepairRun
-from mergecast.conformance.rules import BrokenRuleError
+from mergecast.conformance.rules import BrokenRuleError, blaming
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.messages.models import Hello, Nack, Progress, Reception
 
@@ -24,9 +25,11 @@ _PIECES = 100  # one generation, and one block of five symbols
 class _MulticastRun:
     """Seat 0 has every piece and seat 1 none. The subject is in either."""
 
-    def __init__(self, harness: Harness, udp: MulticastSocket) -> None:
+    def __init__(self, harness: Harness, udp: MulticastSocket, *, encrypted: bool) -> None:
         self.harness, self.repair = harness, RepairRun(harness, _PIECES)
-        self._udp, self._codec = udp, DatagramCodec(harness.swarm, None)
+        self._udp, self._encryption = udp, encrypt(harness) if encrypted else None
+        self._plain = self._writer = self._reader = DatagramCodec(harness.swarm, None)
+        self._payloads: list[bytes] = []
         self._heard: list[Datagram] = []
         self._seq = 0
         udp.watch(self._take)
@@ -39,6 +42,8 @@ class _MulticastRun:
         )
         if announced != group:
             raise BrokenRuleError("U1", f"a hello with multicast {group}", str(announced))
+        if self._encryption:
+            self._writer, self._reader = self._encryption.datagram_codecs()
         expected = await self.repair.negotiate()
         await self.repair.agree(expected)
         stream = b"".join(row.payload for row in self.repair.rows(expected, ["1"]))
@@ -54,7 +59,10 @@ class _MulticastRun:
         symbol = b"" if position is None else self.symbols[position]
         right = Datagram(self._view, 0, self._seq, int(self._seq >= 5), 0, position or 0, symbol)
         wrong = right._replace(view=bytes(8), symbol=symbol[::-1])
-        self._udp.send([b"garbage", *map(self._codec.encode, [wrong] if lost else [wrong, right])])
+        strays = [b"garbage", self._writer.encode(wrong)]
+        if self._encryption:
+            strays += [self._plain.encode(right), altered(self._writer.encode(right))]
+        self._udp.send(strays if lost else [*strays, self._writer.encode(right)])
 
     async def expect(self, rule: str, position: int | None) -> Datagram:
         def fits(datagram: Datagram) -> bool:
@@ -67,33 +75,37 @@ class _MulticastRun:
         found = await self.harness.until(rule, name, lambda: next(filter(fits, self._heard), None))
         if position is not None and found.symbol != self.symbols[position]:
             raise BrokenRuleError(rule, f"{name} as specified", "other bytes")
+        if self._encryption:
+            for payload in self._payloads:
+                self._encryption.check_datagram(payload)
         return found
 
     def _take(self) -> None:
         self._udp.watch(self._take)
         for payload in self._udp.take().payloads:
             try:
-                self._heard.append(self._codec.decode(payload))
+                self._heard.append(self._reader.decode(payload))
+                self._payloads.append(payload)
             except MessageError:
                 continue  # other cases share the group
         self.harness.wire.wake()
 
 
 @contextmanager
-def _multicast_run(harness: Harness) -> Iterator[_MulticastRun]:
+def _multicast_run(harness: Harness, *, encrypted: bool = False) -> Iterator[_MulticastRun]:
     assert harness.setup.channel
     harness.options |= {
         "multicast": str(harness.setup.channel),
         "interface": harness.setup.interface,
     }
     with joined(harness.setup.channel, harness.setup.interface) as udp:
-        yield _MulticastRun(harness, udp)
+        yield _MulticastRun(harness, udp, encrypted=encrypted)
 
 
 @case("multicast.sends", "U1 U2 U3")
-async def sends(harness: Harness) -> None:
+async def sends(harness: Harness, *, encrypted: bool = False) -> None:
     """The agent sends a block, then beacons, and two repair symbols when two are reported lost."""
-    with _multicast_run(harness) as multicast:
+    with _multicast_run(harness, encrypted=encrypted) as multicast:
         expected = await multicast.agree()
         for position in range(5):
             await multicast.expect("U2", position)
@@ -106,9 +118,9 @@ async def sends(harness: Harness) -> None:
 
 
 @case("multicast.receives", "U4", "2")
-async def receives(harness: Harness) -> None:
+async def receives(harness: Harness, *, encrypted: bool = False) -> None:
     """Two symbols are lost, among strays. The agent reports that, and decodes the repairs."""
-    with _multicast_run(harness) as multicast:
+    with _multicast_run(harness, encrypted=encrypted) as multicast:
         expected = await multicast.agree()
         for position in range(5):
             multicast.send(position, lost=position in (1, 4))
@@ -119,6 +131,20 @@ async def receives(harness: Harness) -> None:
             multicast.send(position)
         await multicast.repair.expect_finished(expected, "U4")
         await multicast.repair.conclude(expected)
+
+
+@case("multicast.encrypted.sends", "E2 E4")
+async def sends_encrypted(harness: Harness) -> None:
+    """Symbols, beacons and repairs are encrypted, each under a new counter."""
+    with blaming("E4", instead_of="U2 U3"):
+        await sends(harness, encrypted=True)
+
+
+@case("multicast.encrypted.receives", "E5", "2")
+async def receives_encrypted(harness: Harness) -> None:
+    """Plain and altered copies of two lost symbols must not pass for them."""
+    with blaming("E5", instead_of="U4"):
+        await receives(harness, encrypted=True)
 
 
 @case("multicast.unheard", "U5", "2")

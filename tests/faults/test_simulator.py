@@ -6,6 +6,7 @@ import pytest
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.liveness import Liveness
+from mergecast.protocol.messages.cipher import Cipher
 from mergecast.protocol.multicast.sender import Sender
 from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
@@ -85,6 +86,10 @@ def plant_no_second_look(monkeypatch):
     monkeypatch.setattr(Folder, "_on_suspects", forget)
 
 
+def plant_one_nonce(monkeypatch):
+    monkeypatch.setattr(Cipher, "_counters", lambda _, number: [bytes(5)] * number)
+
+
 def plant_no_flow_control(monkeypatch):
     """Frames go whole and at once, as they do to a member that gives no receipts."""
     monkeypatch.setattr(exchange, "RECEIPTS", "a feature that nobody announces")
@@ -97,6 +102,7 @@ def plant_no_flow_control(monkeypatch):
         (plant_no_hash_check, "a wrong byte"),
         (plant_no_filling, "before it was filled"),
         (plant_no_second_look, "knew to be disturbed"),
+        (plant_one_nonce, "a nonce came twice"),
         (plant_no_repeats, "stall"),
         (plant_endless_patience, "stall"),
         (plant_no_flow_control, "taken for dead"),

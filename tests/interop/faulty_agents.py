@@ -4,7 +4,8 @@ import json
 import sys
 
 import second_agent
-from from_spec import generations, placing, sparse
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from from_spec import encryption, generations, placing, sparse
 from from_spec.agent import generation as decoding
 from from_spec.agent import view as viewing
 from from_spec.agent.carriers import Carrier
@@ -41,6 +42,8 @@ CONSTANT = {
     "leaves_zeros_wrong": (FolderV2, "fill_zeros", None),
     "makes_no_links": (FolderV2, "make_links", None),
     "serves_older_agents": (Agent, "is_too_old", False),
+    "has_one_salt": (encryption, "salt_of", bytes(16)),
+    "never_counts": (Link, "next_counter", 0),
     "splits_no_packet": (placing, "split", False),
     "always_claims_to_be_complete": (Folder, "is_complete", True),
 }
@@ -125,6 +128,23 @@ def takes_what_has_no_tag(honest, link, topic, payload):
 @replaces(Link, "unseal")
 def checks_no_tags(_honest, _link, _topic, payload):
     return payload[:-32]
+
+
+@replaces(Link, "seal")
+def sends_frames_in_the_clear(honest, link, topic, payload):
+    return honest(link, topic, payload) if link.sender(topic) else payload
+
+
+@replaces(Link, "connect")
+def counts_afresh_on_each_connection(honest, link):
+    link.client.on_disconnect = lambda *_: setattr(link, "counter", 0)
+    honest(link)
+
+
+@replaces(encryption, "body_of")
+def checks_no_gcm_tag(_honest, key, swarm, _topic, data):
+    run_key, nonce = encryption.run_key(key, swarm, data[:16]), bytes(7) + data[16:21].ljust(5)
+    return Cipher(algorithms.AES(run_key), modes.GCM(nonce)).decryptor().update(data[21:-16])
 
 
 @replaces(Presence, "on_withdrawal")

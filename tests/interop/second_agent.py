@@ -29,6 +29,7 @@ def main():
     holding.add_argument("--manifest")
     parser.add_argument("--dir", type=Path)
     parser.add_argument("--key-file", dest="key", type=lambda f: read_key(Path(f).read_bytes()))
+    parser.add_argument("--encrypt", action="store_true")
     parser.add_argument("--cost", type=millionths, default=DEFAULT_COST)
     parser.add_argument("--features", nargs="*", default=["receipts", "manifest-2", "sparse"])
     parser.add_argument("--expect", type=int)
@@ -37,6 +38,8 @@ def main():
     options, _ = parser.parse_known_args()
     if options.manifest and not options.dir:
         parser.error("--manifest needs --dir")
+    if options.encrypt and not options.key:
+        parser.error("--encrypt needs --key-file")
     code, result = Agent(options).run()
     print(json.dumps(result))
     return code

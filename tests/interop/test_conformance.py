@@ -12,7 +12,8 @@ from support import generated
 from support.programs import MERGECAST, ROOT
 
 SPECIFICATION = (ROOT / "docs" / "protocol.md").read_text()
-BY_DEFAULT = sum(not case.id.startswith("multicast.") for case in CASES)
+OVER_MQTT = [case.id for case in CASES if not case.id.startswith("multicast.")]
+BY_DEFAULT = sum("encrypt" not in name for name in OVER_MQTT)
 
 # A fault, the case that must catch it, and the rule that the case must name.
 FAULTS = [
@@ -40,6 +41,12 @@ FAULTS = [
     ("checks_no_tags", "key.outsider", "K2"),
     ("believes_withdrawals", "key.forged-withdrawal", "K3"),
     ("says_no_bye", "key.negotiation", "K4"),
+    ("has_one_salt", "encryption.negotiation", "E1"),
+    ("sends_frames_in_the_clear", "repair.encrypted", "E1"),
+    ("never_counts", "encryption.negotiation", "E2"),
+    ("counts_afresh_on_each_connection", "encryption.reconnects", "E2"),
+    ("takes_what_has_no_tag", "encryption.outsider", "E3"),
+    ("checks_no_gcm_tag", "repair.encrypted", "E3"),
     ("repeats_only_its_hello", "liveness.answers", "L1"),
     ("drops_peers_quietly", "liveness.silent-member", "L3"),
     ("gives_no_receipts", "repair.chunks.received", "R3"),
@@ -68,6 +75,8 @@ FAULTS = [
 ]
 MULTICAST_FAULTS = [
     ("spoils_repair_symbols", "multicast.sends", "U3"),
+    ("sends_no_hint", "multicast.encrypted.sends", "E4"),
+    ("trusts_datagrams", "multicast.encrypted.receives", "E5"),
 ]
 
 
@@ -101,22 +110,24 @@ def test_schemas_and_transcript_are_fresh():
 
 @pytest.mark.timeout(400)
 def test_our_agent_conforms(cli):
-    result = cli("conformance", "--json", "--timeout", 40)
-    assert (broken_rules(result), len(result.json["cases"]), result.code) == ([], BY_DEFAULT, 0)
+    result = cli("conformance", "--encrypt", "--json", "--timeout", 40)
+    assert (broken_rules(result), len(result.json["cases"]), result.code) == ([], len(OVER_MQTT), 0)
 
 
 def test_our_agent_conforms_on_multicast(bridged_hosts, launch):
     with bridged_hosts(1) as (host,):
         options = ["--multicast", "239.255.77.1:7701", "--case", "multicast.*", "--timeout", 60]
         result = launch(
-            "conformance", *options, "--json", command=host.command(*MERGECAST)
+            "conformance", *options, "--encrypt", "--json", command=host.command(*MERGECAST)
         ).result()
-    assert len(result["cases"]) == len(CASES) - BY_DEFAULT > 0
+    assert len(result["cases"]) == len(CASES) - len(OVER_MQTT) > 0
 
 
 def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
     command = script("second_agent.py")
-    result = cli("conformance", "--agent-cmd", command, "--broker", mosquitto, "--json")
+    result = cli(
+        "conformance", "--agent-cmd", command, "--broker", mosquitto, "--encrypt", "--json"
+    )
     assert (broken_rules(result), result.code) == ([], 0)
 
 
@@ -130,7 +141,7 @@ def test_a_program_without_a_feature_is_spared_its_cases(cli, mosquitto):
 @pytest.mark.parametrize(("fault", "case", "rule"), FAULTS)
 def test_each_fault_is_caught_by_its_case(cli, mosquitto, fault, case, rule):
     command = script("faulty_agents.py", fault)
-    options = ["--case", case, "--broker", mosquitto, "--timeout", 4, "--json"]
+    options = ["--case", case, "--broker", mosquitto, "--timeout", 4, "--encrypt", "--json"]
     result = cli("conformance", "--agent-cmd", command, *options)
     (failure,) = failures(result)
     assert (result.code, failure["id"], failure["rule"]) == (1, case, rule), failure
@@ -140,8 +151,9 @@ def test_each_fault_is_caught_by_its_case(cli, mosquitto, fault, case, rule):
 
 @pytest.mark.parametrize(("fault", "case", "rule"), MULTICAST_FAULTS)
 def test_each_multicast_fault_is_caught_by_its_case(bridged_hosts, launch, fault, case, rule):
-    options = ["--multicast", "239.255.77.1:7701", "--case", case, "--timeout", 30, "--json"]
-    options += ["--agent-cmd", script("faulty_multicast.py", fault)]
+    timeout = 8 if "encrypted" in case else 30  # Those faults show only as a wait in vain.
+    options = ["--multicast", "239.255.77.1:7701", "--case", case, "--timeout", timeout, "--json"]
+    options += ["--encrypt", "--agent-cmd", script("faulty_multicast.py", fault)]
     with bridged_hosts(1) as (host,):
         result = launch("conformance", *options, command=host.command(*MERGECAST)).result(code=1)
     assert [(found["id"], found["rule"]) for found in result["cases"]] == [(case, rule)]

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 import pytest
+from interop.from_spec.encryption import body_of
 from interop.from_spec.frames import CHUNK, CODED, MANIFEST_PART
 from interop.from_spec.manifests import manifest_digest
 from interop.from_spec.tags import untagged
@@ -37,6 +38,7 @@ class Swarm:
     def __init__(self, cli, launch, broker, root):
         self.launch, self.broker, self.root = launch, broker, root
         self.manifest, self.wire = root / "manifest.json", []
+        self.encrypts = False
         make_folder(root / "source", FILES)
         assert (
             cli("manifest", root / "source", "--piece-size", PIECE, "-o", self.manifest).code == 0
@@ -55,7 +57,10 @@ class Swarm:
     @asynccontextmanager
     async def overheard(self):
         def keep(topic, data, _retained):
-            self.wire += [(topic.split("/")[3:], untagged(KEY, topic, data))] if data else []
+            body = (
+                body_of(KEY, "mixed", topic, data) if self.encrypts else untagged(KEY, topic, data)
+            )
+            self.wire += [(topic.split("/")[3:], body)] if data else []
 
         async with connect(self.broker, keep) as connection:
             await connection.subscribe(["mergecast/v1/mixed/#"])
@@ -71,6 +76,7 @@ class Swarm:
                     *("--manifest", self.manifest if name in has_manifest else digest),
                     *("--dir", self.damaged_copy(name, share, len(commands))),
                     *("--key-file", self.root / "key"),
+                    *["--encrypt"] * self.encrypts,
                 ]
                 programs.append(self.launch(*options, command=command))
             for program in programs:
@@ -97,6 +103,7 @@ def swarm(cli, launch, mosquitto, tmp_path):
     ("holder", "options", "kind"), [("ours", [], CHUNK), ("second", ["--features"], CODED)]
 )
 async def test_each_fetches_the_others_manifest_and_decodes_its_rows(swarm, holder, options, kind):
+    swarm.encrypts = kind == CHUNK
     commands = {"ours": OURS, "second": SECOND + options, "second-too": SECOND + options}
     await swarm.repair(commands, has_manifest=[holder])
 

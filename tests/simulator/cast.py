@@ -82,6 +82,7 @@ class Cast:
             peer_timeout=PEER_TIMEOUT,
             stay=world.stay,
             key=world.key,
+            encrypt=world.encrypts,
             cost=rng.choice([0, 0.5, 2, 10]) if rng.random() < self._costs else 1,
             fair=rng.random() < self._fairness,
             channel=channel if rng.random() < self._multicasts else None,

@@ -12,10 +12,11 @@ from mergecast.protocol.interface.actions import (
     Reconnect,
 )
 from mergecast.protocol.interface.events import Agreed, ViewStarted
-from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.session.session import Session
 from simulator.folders import Disk
 from simulator.lines import Line
+
+_DATA_FRAMES = b"\1\1", b"\1\2", b"\1\4"
 
 
 class Machine:
@@ -145,7 +146,7 @@ class Machine:
 
     def _publish(self, session, action):
         payload = self._as_known(action.topic, action.payload)
-        if self.corrupts and payload[:2] in (b"\1\1", b"\1\2", b"\1\4"):
+        if self.corrupts and self.world.legible(action.topic, payload)[:2] in _DATA_FRAMES:
             payload = self.world.corrupted(action.topic, payload)
         self.world.on_publish()
         if self.connection:
@@ -153,9 +154,10 @@ class Machine:
 
     def _as_known(self, topic, payload):
         """An announcement without the features that this machine lacks."""
-        if not self.lacks or b'"type":"hello"' not in payload or "/agent/" not in topic:
+        is_affected = self.lacks and "/agent/" in topic
+        if not is_affected or b'"type":"hello"' not in self.world.legible(topic, payload):
             return payload
-        seal = Seal(self.settings.key)
+        seal = self.world.seal
         hello = json.loads(seal.open(topic, payload))
         hello["features"] = [name for name in hello["features"] if name not in self.lacks]
         return seal.close(topic, json.dumps(hello, separators=(",", ":")).encode())

@@ -9,9 +9,9 @@ from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES
 _NAMED = {
     "world": (
         "16 agents or more, 200 pieces or more, both at once, a slow link, cost, fair, expect, "
-        "no expect, stay, key, multicast at a given rate, multicast at a found rate, two groups, "
-        "manifest by digest, manifest 1, manifest 2, a broker that retains nothing, "
-        "a broker that takes small packets"
+        "no expect, stay, key, encryption, multicast at a given rate, multicast at a found rate, "
+        "two groups, manifest by digest, manifest 1, manifest 2, "
+        "a broker that retains nothing, a broker that takes small packets"
     ),
     "negotiation": (
         "search round, merge of three or more, several plans in a view, later seed, "
@@ -20,13 +20,14 @@ _NAMED = {
     "membership": "left, does not answer, is rejected, dead connection, gave up alone",
     "transfer": (
         "several generations, full window, pack, single, zeros, repeated content, "
-        "manifest in parts, frame in chunks, chunk lost, overdue rows, audit, corrupt sender named"
+        "manifest in parts, frame in chunks, chunk lost, overdue rows, audit, "
+        "corrupt sender named, rows of an ending view"
     ),
     "sparse": (
         "XOR slice, split packet, left-over generation, dense fallback, "
         "plain generations for a member without it"
     ),
-    "multicast": "repair symbol, fallback to MQTT",
+    "multicast": "repair symbol, fallback to MQTT, encrypted datagram",
     "disk": "found by search, filled, unwritable, disturbed, spoiled piece noticed",
     "dropped": "repeated, other-view, distrusted, rejected-sender",
 }

@@ -22,6 +22,8 @@ _SCALES = {
     range(150, 1 << 62, 400): cast.LARGE,
 }
 UNLUCKY_SEEDS = range(3, 1 << 62, 5)
+ENCRYPTING_SEEDS = range(1, 1 << 62, 3)
+"""Those of them whose worlds have a key."""
 
 
 def scale_of(seed):
@@ -60,7 +62,7 @@ def simulate(seed, verbose=False):
     # Messages are immutable, so all who get one can share the work of parsing it.
     parse_once = patch.object(codec, "decode", lru_cache(256)(codec.decode))
     with parse_once, _in_miniature(scale, seed in UNLUCKY_SEEDS) if scale else nullcontext():
-        world = World(seed, verbose, scale) if scale else SlowWorld(seed, verbose)
+        world = (World if scale else SlowWorld)(seed, verbose, scale, seed in ENCRYPTING_SEEDS)
         try:
             with watching.calls(world.note):
                 world.run()

@@ -64,7 +64,14 @@ class SlowWorld(World):
 
     def _make_member(self, number, count, share):
         channel = CHANNEL if self.has_multicast else None
-        settings = Settings(swarm="s", id=str(number), expect=count, key=self.key, channel=channel)
+        settings = Settings(
+            swarm="s",
+            id=str(number),
+            expect=count,
+            key=self.key,
+            encrypt=self.encrypts,
+            channel=channel,
+        )
         disk = Disk(self.truth, [extent for extent in self.truth if self.rng.random() < share])
         manifest = self.layout.manifest
         by_digest = number and self.rng.random() < 0.2

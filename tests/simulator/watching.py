@@ -12,6 +12,7 @@ from mergecast.protocol.interface.actions import Failed, Publish, Reconnect
 from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.roster import Roster
+from mergecast.protocol.messages.cipher import Cipher
 from mergecast.protocol.messages.frames import Kind
 from mergecast.protocol.messages.models import FEATURES, SPARSE
 from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES, Lifecycle
@@ -69,6 +70,7 @@ def _of_agreement(machine, view):
         "expect" if settings.expect else "no expect": True,
         "stay": settings.stay,
         "key": settings.key,
+        "encryption": settings.encrypt,
         "multicast at a given rate": channel and channel.rate,
         "multicast at a found rate": channel and not channel.rate,
         "two groups": len({hello.multicast for hello in hellos} - {None}) > 1,
@@ -133,12 +135,23 @@ def _of_turn(exchange, _seeds):
     yield is_full and "transfer: full window"
 
 
+def _of_salvage(receiver, _seeds):
+    for inbox in receiver._within_window():
+        yield inbox.coded and inbox.wanted is None and "transfer: rows of an ending view"
+
+
+def _of_datagram(cipher, data):
+    yield data[:4] in cipher._known and "multicast: encrypted datagram"
+
+
 # Each function gets the arguments of a call, before that is made.
 _CALLS = (
     (Lifecycle, "fire", _of_trigger),
     (Assembler, "add", _of_chunk),
     (Ledger, "apply", _of_result),
     (Exchange, "next_task", _of_turn),
+    (Receiver, "salvage_task", _of_salvage),
+    (Cipher, "open_datagram", _of_datagram),
     (Statement, "repeat", lambda _: ["negotiation: repeat"]),
     (Roster, "hold_early", lambda *_: ["negotiation: early message"]),
     (Receiver, "_task_for", lambda _, inbox, __: [inbox.overdue and "transfer: overdue rows"]),

@@ -1,13 +1,16 @@
 """One seeded scenario: faults with safety checked throughout, then healing, then completion."""
 
 import random
+from dataclasses import replace
 from itertools import count
 
 from mergecast.protocol import Instance, PlanError, bitmaps, verify
-from mergecast.protocol.interface.actions import Concluded, Failed, Publish
+from mergecast.protocol.interface.actions import Concluded, Failed, Multicast, Publish
 from mergecast.protocol.messages import codec
+from mergecast.protocol.messages.cipher import Cipher
 from mergecast.protocol.messages.models import Accept
 from mergecast.protocol.messages.seal import Seal
+from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.lifecycle import Phase
 from simulator import watching
 from simulator.cast import PEER_TIMEOUT, SMALL, TIMEOUT, Cast
@@ -17,7 +20,7 @@ TIME_TO_HEAL = 45
 
 
 class World:
-    def __init__(self, seed, verbose, scale=SMALL):
+    def __init__(self, seed, verbose, scale=SMALL, may_encrypt=False):
         self.rng = rng = random.Random(seed)
         self.verbose, self.clock, self.incarnations = verbose, Clock(), count(1)
         self.broker = Broker(self.clock, rng)
@@ -25,7 +28,17 @@ class World:
         self.views, self.reached, self.counters = set(), set(), []
         self.plans, self._faults, self._publishes = {}, [], count()
         self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
+        self.encrypts, self._nonces = bool(may_encrypt and self.key), set()
+        self._cipher = self.encrypts and Cipher(self.key, "s", Address("the world", ""))
         self.populate(scale)
+
+    @property
+    def seal(self):
+        """With it, the world reads and writes as a holder of the key."""
+        return self._cipher or Seal(self.key)
+
+    def legible(self, topic, payload):
+        return self.seal.open(topic, payload) if self.encrypts and payload else payload
 
     def populate(self, scale):
         cast = Cast(self, scale)
@@ -70,6 +83,10 @@ class World:
         self._check_outcomes()
 
     def witness(self, machine, action):
+        if self.encrypts:
+            self._check_nonces(action)
+            if isinstance(action, Publish):
+                action = replace(action, payload=self.legible(action.topic, action.payload))
         self.trace(machine, action)
         self.note(watching.of_action(machine, action))
 
@@ -97,10 +114,9 @@ class World:
 
     def corrupted(self, topic, payload):
         """By a key holder, so that only the hashes can tell."""
-        seal = Seal(self.key)
-        body = bytearray(seal.open(topic, payload))
+        body = bytearray(self.seal.open(topic, payload))
         body[-1] ^= 1 + self.rng.randrange(255)
-        return seal.close(topic, bytes(body))
+        return self.seal.close(topic, bytes(body))
 
     # Safety
 
@@ -116,6 +132,15 @@ class World:
         assert self.plans.setdefault(view.seating.digest, agreed) == agreed, (
             "unsafe: plans differ in a view"
         )
+
+    def _check_nonces(self, action):
+        """Each stands with the start of its salt, and so for its key."""
+        used = [each[:9] for each in action.payloads] if isinstance(action, Multicast) else []
+        if isinstance(action, Publish) and action.payload:
+            used.append(action.payload[:4] + action.payload[16:21])
+        for nonce in used:
+            assert nonce not in self._nonces, "unsafe: a nonce came twice under one key"
+            self._nonces.add(nonce)
 
     def check_conclusion(self, machine):
         if not self.layout:
@@ -171,7 +196,7 @@ class World:
                 self.trace(machine, "lies")
                 wrong = Accept(view=session.view.seating.digest, plan="0" * 32, seeds=(15,) * 9)
                 topic, body = session.will_topic, codec.encode(wrong, 1 << 40)
-                self.broker.route(topic, Seal(self.key).close(topic, body), False)
+                self.broker.route(topic, self.seal.close(topic, body), False)
                 self._crash(machine, unrest)
 
         self.clock.after(self.rng.choice([0, 0, self.rng.uniform(0, unrest / 2)]), lie)

@@ -5,6 +5,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.limits import LAST_SEED
-from mergecast.protocol.messages import digests
+from mergecast.protocol.messages import cipher, digests
 from mergecast.protocol.messages import frames as framing
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Hello
@@ -53,6 +54,7 @@ def test_the_product_gives_the_frozen_outputs(section):
         ("sparse_placing", placement, "PACKETS_PER_ROUND", 16384),
         ("sparse_choice", sparse, "_ROWS_PER_SPARE_ROW", 10),
         ("views", digests, "VERSION", 2),
+        ("encrypted_datagrams", cipher, "_FOR_A_DATAGRAM", bytes(7)),
         ("rows", kernel, "POLYNOMIAL", 0x11B),
         ("symbols", erasure, "INVERSE", np.arange(256, dtype=np.uint8)),
     ],
@@ -64,8 +66,10 @@ def test_a_planted_mistake_is_caught(monkeypatch, section, owner, name, mistake)
 
 
 def _seating(manifest, members):
-    def announced(id, incarnation, has, **terms):  # noqa: A002
-        return Address(id, incarnation), Hello.holding(bitmap(has), manifest=manifest, **terms)
+    def announced(sender_id, incarnation, has, **terms):
+        return Address(sender_id, incarnation), Hello.holding(
+            bitmap(has), manifest=manifest, **terms
+        )
 
     by_seat = sorted(members, key=lambda member: seat_order(member["id"]))
     return Seating(dict(announced(**member) for member in by_seat))
@@ -229,6 +233,39 @@ def tags(key_file, topic, payload):
     sealed = Seal(key).close(topic, bytes.fromhex(payload))
     assert Seal(key).open(topic, sealed).hex() == payload
     return {"key": key.hex(), "tag": sealed.hex().removeprefix(payload)}
+
+
+def _ciphers(key, swarm, run, counter=0):
+    sender, receiver = (
+        cipher.Cipher(bytes.fromhex(key), swarm, each) for each in (run, Address("", ""))
+    )
+    sender._used = counter
+    return sender, receiver
+
+
+def salts(sender_id, incarnation):
+    return {"salt": _ciphers("00", "", Address(sender_id, incarnation))[0]._salt.hex()}
+
+
+def run_keys(key, swarm, sender_id, incarnation):
+    with patch.object(cipher, "AESGCM", bytes):  # It would not give its key back.
+        return {"run_key": _ciphers(key, swarm, Address(sender_id, incarnation))[0]._own.hex()}
+
+
+def encrypted_payloads(key, swarm, sender_id, incarnation, counter, topic, body):
+    sender, receiver = _ciphers(key, swarm, Address(sender_id, incarnation), counter)
+    payload = sender.close(topic, bytes.fromhex(body))
+    assert receiver.open(topic, payload).hex() == body
+    return {"payload": payload.hex()}
+
+
+def encrypted_datagrams(key, swarm, sender_id, incarnation, counter, view, symbol, **header):
+    sender, receiver = _ciphers(key, swarm, Address(sender_id, incarnation), counter)
+    datagram = Datagram(view=bytes.fromhex(view)[:8], symbol=bytes.fromhex(symbol), **header)
+    data = cipher.EncryptedDatagrams(sender).encode(datagram)
+    receiver.open("", sender.close("", b"hello"))
+    assert cipher.EncryptedDatagrams(receiver).decode(data) == datagram
+    return {"datagram": data.hex()}
 
 
 def v2_names(name):

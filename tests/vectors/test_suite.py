@@ -7,16 +7,18 @@ import json
 import pytest
 
 from mergecast.conformance import reference
+from mergecast.conformance.encryption import Encryption
 from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.reference import Datagram, DatagramCodec, Frame, Generation, Kind
 from mergecast.protocol.coding import generations, kernel
 from mergecast.protocol.messages import seal
-from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.messages.topics import Address, Topics
 from support import sparse_vectors, vectors
 from support.vectors import SECTIONS, bitmap, outputs, worked_out
 
-# The suite takes the steps of `sparse` as a whole, so it has no function for these.
+# The suite takes the steps of `sparse` and of encryption as a whole, so these have no function.
 STEPS = {f"sparse_{step}" for step in ("classes", "rows", "placing", "coefficients", "dealing")}
+STEPS |= {"run_keys"}
 
 
 @pytest.mark.parametrize("section", [section for section in SECTIONS if section not in STEPS])
@@ -39,8 +41,8 @@ def test_a_mistake_shared_with_the_product_is_caught(monkeypatch, section, owner
 
 
 def _expected(manifest, members, columns=None):
-    def announced(id, incarnation, has, **terms):  # noqa: A002
-        return Address(id, incarnation), reference.hello(has, manifest=manifest, **terms)
+    def announced(sender_id, incarnation, has, **terms):
+        return Address(sender_id, incarnation), reference.hello(has, manifest=manifest, **terms)
 
     deal = None if columns is None else lambda _: columns
     return ExpectedNegotiation.of(dict(announced(**member) for member in members), deal)
@@ -173,6 +175,35 @@ def tags(key_file, topic, payload):
     sealed = reference.Seal(key).close(topic, bytes.fromhex(payload))
     assert reference.Seal(key).open(topic, sealed).hex() == payload
     return {"key": key.hex(), "tag": sealed.hex().removeprefix(payload)}
+
+
+def salts(sender_id, incarnation):
+    return {"salt": reference.salt_of(Address(sender_id, incarnation)).hex()}
+
+
+def _encryption(key, swarm, run, counter):
+    """With one peer, which has been heard and whose next counter is this."""
+    encryption, topic = Encryption(bytes.fromhex(key), swarm), Topics(swarm).of(run)
+    assert encryption.open(topic, encryption.close(topic, b"hello")) == b"hello"
+    encryption._first_peer._used = counter
+    return encryption
+
+
+def encrypted_payloads(key, swarm, sender_id, incarnation, counter, topic, body):
+    encryption = _encryption(key, swarm, Address(sender_id, incarnation), counter)
+    payload = encryption.close(topic, bytes.fromhex(body))
+    assert encryption.legible(topic, payload).hex() == body
+    return {"payload": payload.hex()}
+
+
+def encrypted_datagrams(key, swarm, sender_id, incarnation, counter, view, symbol, **header):
+    writer, reader = _encryption(
+        key, swarm, Address(sender_id, incarnation), counter
+    ).datagram_codecs()
+    datagram = Datagram(view=reference.short_view(view), symbol=bytes.fromhex(symbol), **header)
+    data = writer.encode(datagram)
+    assert reader.decode(data) == datagram
+    return {"datagram": data.hex()}
 
 
 def v2_names(name):

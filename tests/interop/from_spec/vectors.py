@@ -15,7 +15,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from . import datagrams as multicast
-from . import digests, field, generations, placing, sparse
+from . import digests, encryption, field, generations, placing, sparse
 from . import rows as coding
 from .frames import Frame, cut_into_chunks
 from .manifests import Numbering, hash_in_version_2, manifest_digest, spelled
@@ -135,6 +135,28 @@ def datagrams(symbol, key, **header):
 def tags(key_file, topic, payload):
     key = read_key(bytes.fromhex(key_file))
     return {"key": key.hex(), "tag": tag(key, topic, bytes.fromhex(payload)).hex()}
+
+
+def salts(sender_id, incarnation):
+    return {"salt": encryption.salt_of(sender_id, incarnation).hex()}
+
+
+def run_keys(key, swarm, sender_id, incarnation):
+    salt = encryption.salt_of(sender_id, incarnation)
+    return {"run_key": encryption.run_key(bytes.fromhex(key), swarm, salt).hex()}
+
+
+def encrypted_payloads(key, swarm, sender_id, incarnation, counter, topic, body):
+    key, salt = bytes.fromhex(key), encryption.salt_of(sender_id, incarnation)
+    payload = encryption.payload(key, swarm, salt, counter, topic, bytes.fromhex(body))
+    assert encryption.body_of(key, swarm, topic, payload).hex() == body
+    return {"payload": payload.hex()}
+
+
+def encrypted_datagrams(key, sender_id, incarnation, symbol, **fields):
+    key, salt = bytes.fromhex(key), encryption.salt_of(sender_id, incarnation)
+    datagram = encryption.datagram(key, salt=salt, symbol=bytes.fromhex(symbol), **fields)
+    return {"datagram": datagram.hex()}
 
 
 def v2_names(name):

@@ -1,6 +1,6 @@
 """An agent on MQTT. A peer is an (id, incarnation) pair. All but paho's callbacks is on one thread.
 
-It plans, repairs, and has keys, preferences and both features, but no multicast.
+It plans, repairs, and has keys, encryption, preferences and the features, but no multicast.
 """
 
 

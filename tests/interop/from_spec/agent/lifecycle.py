@@ -22,7 +22,7 @@ QUIET = 2.0
 class Agent:
     def __init__(self, options):
         self.options, self.roster = options, Roster()
-        self.link = Link(options.broker, options.swarm, options.id, options.key)
+        self.link = Link(options.broker, options.swarm, options.id, options.key, options.encrypt)
         self.liveness = Liveness(self.roster, options.peer_timeout)
         self.presence = Presence(self.link, self.roster, self.liveness)
         self.source = options.manifest and ManifestSource(self.link, options.manifest)

@@ -1,4 +1,4 @@
-"""The connection to the broker: topics, the will, and tags."""
+"""The connection to the broker: topics, the will, tags and encryption."""
 
 import json
 import queue
@@ -10,6 +10,7 @@ from urllib.parse import unquote, urlsplit
 
 import paho.mqtt.client as mqtt
 
+from .. import encryption
 from ..tags import tag, untagged
 from .messages import INCARNATION
 
@@ -20,9 +21,11 @@ NAME = rf"[^/+#\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufdd0-\
 class Link:
     """`events` gets each (topic, payload, retained), and None after each subscription."""
 
-    def __init__(self, broker, swarm, name, key):
+    def __init__(self, broker, swarm, name, key, encrypts):
         self.url, self.prefix, self.key = urlsplit(broker), f"mergecast/v1/{swarm}/", key
         self.me = (name, f"{time.time_ns() // 10**6:012x}{secrets.token_hex(6)}")
+        self.swarm, self.encrypts = swarm, encrypts
+        self.salt, self.counter = encryption.salt_of(*self.me), 0
         self.frame_topics = [self.frame_topic(None), self.frame_topic(self.me)]
         self.seq, self.events = 0, queue.SimpleQueue()
         self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, secrets.token_hex(11))
@@ -58,10 +61,19 @@ class Link:
     def set_will(self):
         self.client.will_set(self.topic(self.me), b"", qos=1, retain=True)  # [T3]
 
+    def next_counter(self):  # [E2]
+        self.counter += 1
+        return self.counter
+
     def seal(self, topic, payload):  # [K1]
+        if self.encrypts and payload:  # [E1]
+            counter = self.next_counter()
+            return encryption.payload(self.key, self.swarm, self.salt, counter, topic, payload)
         return payload + tag(self.key, topic, payload) if self.key and payload else payload
 
     def unseal(self, topic, payload):  # [K2]
+        if self.encrypts:  # [E3]
+            return encryption.body_of(self.key, self.swarm, topic, payload)
         return untagged(self.key, topic, payload) if self.key else payload
 
     def publish(self, topic, payload, retain):
