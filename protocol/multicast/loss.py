@@ -8,7 +8,7 @@ import math
 
 _DEVIATIONS = 4.0
 """A swarm takes hundreds of readings, and must not slow down for the unluckiest."""
-_ENOUGH_TO_KNOW, _MEMORY, _READINGS_AFTER_SLOWING = 400, 0.7, 2
+_ENOUGH_TO_KNOW, _MEMORY, _READINGS_AFTER_SLOWING = 400, 0.7, 1
 _TOLERATED, _MOST_USUAL = 0.005, 0.4
 
 

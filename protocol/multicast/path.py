@@ -21,10 +21,10 @@ FIRST_RATE = 3e6
 """Bytes per second, shared by all senders."""
 
 _SLOWEST_RATE = 2500.0
-_LARGEST_STEP, _SMALLEST_STEP, _STEP_GROWTH = 1.0, 0.02, 2.0
-_SHORT_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.02, 0.05, 0.6
+_LARGEST_STEP, _SMALLEST_STEP, _STEP_GROWTH = 0.6, 0.02, 2.0
+_SHORT_QUEUE, _WANTED_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.02, 0.03, 0.05, 1.0
 _CLOCK_DRIFT = 2e-4
-_BACK_OFF, _WELL_PAST, _CUTS_TO_DRAIN = 0.95, 1.04, 4
+_BACK_OFF, _WELL_PAST, _CUTS_TO_DRAIN = 0.95, 1.04, 3
 _FEWEST_BYTES_TO_JUDGE, _SHORTEST_TO_JUDGE = 10_000, 0.01
 
 
@@ -40,8 +40,8 @@ class Path:
         """Bytes per second."""
         self._step = _LARGEST_STEP
         self._loss = LossWatch()
-        self._lately_offered = self._capacity = 0.0
-        self._cuts = 0
+        self._lately_offered = self._capacity = self._careful_until = 0.0
+        self._cuts, self._slowed_at = 0, -math.inf
         self._delays: deque[float] = deque(maxlen=2)
         self._least_delay = math.inf
         self._last: _Reading | None = None
@@ -64,10 +64,11 @@ class Path:
             and burst.at - last.burst.at >= _SHORTEST_TO_JUDGE
         ):
             self._last = _Reading(receipt, burst)
-            self._adjust(last, self._last)
+            if last.burst.at >= self._slowed_at:  # What went before then tells of the old rate.
+                self._adjust(last, self._last, now)
             self._least_delay += _CLOCK_DRIFT * (burst.at - last.burst.at)
 
-    def _adjust(self, last: _Reading, new: _Reading) -> None:
+    def _adjust(self, last: _Reading, new: _Reading, now: float) -> None:
         datagrams = new.burst.seq - last.burst.seq
         size = (new.burst.total - last.burst.total) / datagrams + OVERHEAD_BYTES
         offered = min(self.rate, datagrams * size / (new.burst.at - last.burst.at))
@@ -79,33 +80,37 @@ class Path:
         queue, lasting = (d - self._least_delay for d in (self._delays[-1], min(self._delays)))
         if is_losing or lasting > _LONG_QUEUE:
             seconds = max((new.receipt.at - last.receipt.at) / 1000, _SHORTEST_TO_JUDGE)
-            carried = min(offered, received * size / seconds / (1 - self._loss.usual))
+            carried = received * size / seconds / (1 - self._loss.usual)
+            self._slowed_at = now
             self._slow_down(carried, 0 if is_losing else lasting)
         elif queue <= _LONG_QUEUE:
-            self._speed_up(offered, is_clear=queue <= _SHORT_QUEUE)
+            self._speed_up(offered, is_clear=lasting <= _SHORT_QUEUE)
 
     def _slow_down(self, carried: float, queue: float) -> None:
-        fitting = carried * min(_BACK_OFF, 1 - (queue - _SHORT_QUEUE) / _DRAIN_TIME)
+        """A queue is drained only part of the way, as an empty one would leave the link idle."""
+        share = 1 - (queue - _WANTED_QUEUE) / _DRAIN_TIME if queue else _BACK_OFF
+        fitting = min(self.rate, carried * share)
         # A delay may come while we have little to send, so it halves the rate at most.
         least = min(self.rate, self._lately_offered) / 2 if queue else 0
         self.rate, self._step = max(fitting, least, _SLOWEST_RATE), _SMALLEST_STEP
-        self._capacity = max(carried, self.rate)
+        self._capacity = max(carried, self.rate) if queue else self.rate
+        # A queue gives warning. Loss does not, so there we pass the same rate more carefully.
+        self._careful_until = self._capacity * (_BACK_OFF if queue else _WELL_PAST)
         if fitting >= least:
             self._loss.slowed_down()
         self._cuts += 1
         if self._cuts >= _CUTS_TO_DRAIN:
             # This queue is somebody else's, and giving way to it for ever would starve us.
-            self._least_delay += queue / 2
+            self._least_delay += queue
 
     def _speed_up(self, offered: float, *, is_clear: bool) -> None:
         """Near the rate at which the link was last full, steps stay small."""
         self._cuts = 0
-        if is_clear and offered > self._capacity * _WELL_PAST:
-            wanted = offered * (1 + self._step)
+        if is_clear and offered > self._careful_until:
+            wanted = max(offered * (1 + self._step), self._capacity)
             self._step = min(_LARGEST_STEP, self._step * _STEP_GROWTH)
         else:
             self._step = max(_SMALLEST_STEP, 0 if self._capacity else self._step / 2)
-            wanted = max(
-                offered * (1 + self._step), min(self._capacity, 2 * offered) * _BACK_OFF * is_clear
-            )
+            step = self._step if is_clear else self._step / 2
+            wanted = max(offered * (1 + step), min(self._capacity, 2 * offered))
         self.rate = max(self.rate, wanted)

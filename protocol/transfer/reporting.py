@@ -56,4 +56,4 @@ class Reporter:
     @property
     def _receipt_pause(self) -> float:
         """Short while senders feel their way up. All hear each, so it grows with the swarm."""
-        return min(0.25, 0.015 * 1.4 ** min(self._reports, 10)) + self._members**2 / 5000
+        return min(0.33, 0.02 * 1.4 ** min(self._reports, 10)) + self._members**2 / 5000

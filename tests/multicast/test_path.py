@@ -8,7 +8,7 @@ from mergecast.protocol.carrying.flight import Flight
 from mergecast.protocol.messages.models import Receipt
 from mergecast.protocol.multicast.path import FIRST_RATE, Path
 
-DATAGRAM, TURN, TURNS_PER_RECEIPT = 1494, 0.01, 20
+DATAGRAM, TURN, TURNS_PER_RECEIPT = 1494, 0.01, 33
 
 
 def carried_and_dropped(capacity, queue_seconds, loss=0.0, foreign_queue=0.0):
