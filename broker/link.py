@@ -12,6 +12,7 @@ from mergecast.broker.connection import connect
 from mergecast.broker.errors import BrokerError, BrokerSettingError, HungUpError
 from mergecast.broker.route import Respelled, Route
 from mergecast.broker.sender import MAX_QUEUE_BYTES, Delivery, Sender
+from mergecast.broker.traits import KEEP_ALIVES, Traits
 
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
 
@@ -99,6 +100,8 @@ class Link:
         while True:
             if self._find:
                 self._routes = [self._route_to(await self._find())]
+                # Even an idle member has to notice soon that it is time to look again.
+                self._routes[0].traits = Traits(keep_alive=min(KEEP_ALIVES))
             route, was_up = self._routes[rank], False
             try:
                 async with self._learning(route), route.opened():
@@ -127,6 +130,8 @@ class Link:
         except Respelled:
             pass
         except HungUpError as error:
+            if self._find:  # It is an embedded broker, which objects to nothing.
+                raise
             if route.was_subscribed:  # trials take time, in which nobody should count on us
                 self._report(Down(BrokerError(f"{route.address}: {error}")))
             if not await route.learn_from_hang_up():

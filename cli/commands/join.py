@@ -47,13 +47,12 @@ _MOST_LOSSES_NAMED = 10
 
 
 def join(
-    words: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="[TICKET] DIR",
-            help="What `share` printed, and the folder: absent, partial, damaged or old.",
-        ),
-    ],
+    first: Annotated[
+        str | None, typer.Argument(metavar="TICKET", help="What `share` printed.")
+    ] = None,
+    second: Annotated[
+        str | None, typer.Argument(metavar="DIR", help="It may be absent, partial, damaged or old.")
+    ] = None,
     ticket_file: TicketFile = None,
     yes: Annotated[bool, option("--yes", "Do not ask before replacing data.", None, "-y")] = False,
     dry_run: DryRun = False,
@@ -76,9 +75,12 @@ def join(
     ca_file: CaFile = None,
     as_json: Json = False,
 ) -> None:
-    """Make a folder a copy of a shared one. To resume, the folder alone is enough."""
+    """Make a folder a copy of a shared one.
+
+    The folder remembers its ticket, so `mergecast join DIR` resumes.
+    """
     terminal = Terminal(as_json)
-    argument, folder = _ticket_and_folder(words)
+    argument, folder = _ticket_and_folder(first, second)
     ticket = ticket_for(folder, given_ticket(argument, ticket_file))
     exclude = [*exclude, *patterns_for([ticket_file, ca_file], folder)]
     options = Options(not no_backup, prune, quick, Exclusions(exclude))
@@ -119,14 +121,12 @@ def join(
         raise exit_for(run_and_show(run, show, stay=stay))
 
 
-def _ticket_and_folder(words: list[str]) -> tuple[str | None, Path]:
-    if len(words) > 2:
-        raise InputError("give one ticket and one folder; a name with spaces needs quotes")
-    if looks_like_ticket(words[-1]):
-        raise InputError("the folder comes after the ticket: mergecast join TICKET DIR")
-    if not words[-1]:
-        raise InputError("the folder's name is empty")
-    return words[0] if len(words) == 2 else None, Path(words[-1])
+def _ticket_and_folder(first: str | None, second: str | None) -> tuple[str | None, Path]:
+    """One word alone is the folder."""
+    ticket, folder = (None, first) if second is None else (first, second)
+    if not folder or looks_like_ticket(folder):
+        raise InputError("name a folder, which comes after the ticket: mergecast join TICKET DIR")
+    return ticket, Path(folder)
 
 
 def _is_attended(terminal: Terminal) -> bool:

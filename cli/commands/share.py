@@ -46,7 +46,7 @@ def share(
     ca_file: CaFile = None,
     as_json: Json = False,
 ) -> None:
-    """Offer a folder to the network, and print the ticket that others `join` it by."""
+    """Offer a folder to the network, and print its ticket."""
     terminal = Terminal(as_json)
     truth = None if manifest is None else read_manifest(manifest)
     if isinstance(truth, str):

@@ -24,7 +24,7 @@ from mergecast.protocol.session.observer import Observer
 def watch(
     ticket: Annotated[
         str | None,
-        typer.Argument(metavar="[TICKET]", help="A share's; or give --broker and --swarm."),
+        typer.Argument(metavar="TICKET", help="A share's; or give --broker and --swarm."),
     ] = None,
     broker: Brokers = [],  # noqa: B006
     swarm: SwarmName = None,

@@ -1,0 +1,21 @@
+from contextlib import contextmanager
+
+import pytest
+
+from support.shares import Lan
+
+
+@pytest.fixture(autouse=True)
+def state_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    return tmp_path / "state"
+
+
+@pytest.fixture
+def lan_of(bridged_hosts, tmp_path):
+    @contextmanager
+    def make(count, size, link_rate=None):
+        with bridged_hosts(count, link_rate) as hosts, Lan(hosts, tmp_path, size) as lan:
+            yield lan
+
+    return make

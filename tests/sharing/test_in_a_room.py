@@ -1,0 +1,138 @@
+"""`share` and `join` between network namespaces."""
+
+import json
+import shutil
+import signal
+import sys
+
+from mergecast.agents import describe
+from support.brokers import wait_for
+from support.folders import contents, fingerprint, make_folder, noise, spoil
+
+MIB = 1024 * 1024
+JOINERS = range(1, 8)
+HOSTING = "this machine runs the broker now"
+COUNTING_SHARER = """
+import asyncio, json, sys
+from mergecast.agents import Agreed, share
+plans, results = [], []
+asyncio.run(share(
+    sys.argv[1],
+    expect=3,
+    on_ready=lambda ready: print("mergecast join", ready.ticket, "Serving until", flush=True),
+    on_event=lambda event: isinstance(event, Agreed) and plans.append(event.sum_rate),
+    on_result=results.append,
+))
+print(json.dumps({"sent": results[-1].pieces_sent, "plans": plans}))
+"""
+
+
+def test_eight_hosts_become_whole_beside_another_share_and_nothing_can_be_read(lan_of, tmp_path):
+    with lan_of(8, 4 * MIB) as lan:
+        make_folder(lan.original, {"plans/merger-with-acme.txt": b"sell everything " * 999})
+        other = make_folder(tmp_path / "other", {"holiday.jpg": noise(MIB)})
+        lan.damage([1, 2, 3], 0.3)
+        for number in (4, 5, 6):  # The last one has no folder at all.
+            shutil.copytree(lan.original, lan.copy(number))
+        spoil(lan.copy(4) / "sample-1.bin", 70_000)
+        (lan.copy(5) / "sample-2.bin").write_bytes(b"an older version")
+        shutil.rmtree(lan.copy(6) / "plans")
+        before, capture = fingerprint(lan.original), lan.capture(0)
+
+        sharer, ticket = lan.share("--expect", 8)
+        other_sharer, other_ticket = lan.share("--expect", 2, folder=other)
+        beside = lan.run(1, "join", other_ticket, tmp_path / "other-copy")
+        results = [each.result() for each in [lan.join(n, ticket, "--json") for n in JOINERS]]
+        for program in (sharer, other_sharer, beside):
+            program.finish()
+
+        assert lan.are_whole(JOINERS)
+        assert contents(tmp_path / "other-copy") == contents(other)
+        assert fingerprint(lan.original) == before
+        assert not any(result["served_over_mqtt"] for result in results)
+        assert sharer.stdout.count("joined  ") == sharer.stdout.count("whole   ") == 7
+        seen, manifest = capture.read_bytes(), describe(lan.original, version=2)
+        assert len(seen) > 2 * MIB
+        assert b"_mergecast-share" in seen
+        secrets = [b"merger-with", b"sample-1", b"holiday", b"sell everything", ticket.encode()]
+        for digest in (manifest.digest, *(h for file in manifest.files for h in file.hashes)):
+            secrets += [digest[:16].encode(), bytes.fromhex(digest[:16])]
+        for path in (*lan.original.glob("*.bin"), other / "holiday.jpg"):
+            content = path.read_bytes()
+            secrets += [content[at : at + 16] for at in range(100, len(content), 65536)]
+        assert not [secret for secret in secrets if secret in seen]
+
+
+def test_the_others_finish_when_the_sharer_s_link_is_cut(lan_of):
+    with lan_of(8, 4 * MIB, "10mbit") as lan:
+        lan.damage(JOINERS, 0.7)
+        sharer, ticket = lan.share()
+        joiners = [lan.join(number, ticket) for number in JOINERS]
+        sharer.wait_for_output("joined  ", 7)
+        lan.wait_until_data_flows_to(7)
+        lan.plug(0, is_in=False)
+        assert not lan.are_whole(JOINERS)
+        outputs = [joiner.finish().stdout for joiner in joiners]
+        assert lan.are_whole(JOINERS)
+        assert any(HOSTING in output for output in outputs)
+
+
+def test_without_mdns_and_multicast_a_killed_joiner_resumes_after_the_sharer_is_killed(lan_of):
+    with lan_of(8, 2 * MIB, "30mbit") as lan:
+        lan.block_multicast()
+        lan.damage(JOINERS, 0.6)
+        sharer, ticket = lan.share()
+        joiners = [lan.join(number, ticket) for number in JOINERS]
+        sharer.wait_for_output("joined  ", 7)
+        joiners[-1].wait_for_output("using MQTT instead")
+        joiners[-1].process.kill()
+        sharer.process.kill()
+        assert not lan.are_whole([7])
+        joiners[-1] = lan.run(7, "join", lan.copy(7))  # It knows neither ticket nor broker.
+        for joiner in joiners:
+            joiner.finish()
+        assert lan.are_whole(JOINERS)
+
+
+def test_two_brokers_become_one_and_the_sharer_s_old_ticket_outlasts_its_address(lan_of):
+    with lan_of(4, MIB) as lan:
+        sharer, ticket = lan.share()
+        stayers = [lan.join(number, ticket, "--stay") for number in (1, 2)]
+        for stayer in stayers:
+            stayer.wait_for_output("Serving later arrivals")
+        lan.hosts[2].drop(f"ip saddr {lan.hosts[1].address}")
+        sharer.process.send_signal(signal.SIGINT)
+        sharer.finish()
+        for stayer in stayers:
+            stayer.wait_for_output(HOSTING)
+        lan.hosts[2].run("nft", "flush", "ruleset")
+        wait_for(lambda: not lan.listens(2), "the later broker to give way")
+
+        # Only mDNS can tell a newcomer where they are now.
+        assert len(lan.join(3, ticket, "--json").result()["members"]) >= 2
+        assert lan.are_whole([3])
+
+        lan.hosts[0].run("ip", "address", "flush", "dev", "eth0")
+        lan.hosts[0].run("ip", "address", "add", "10.77.0.200/24", "dev", "eth0")
+        sharer, _ = lan.share("--expect", 3)
+        sharer.finish()
+
+
+def test_a_late_joiner_wastes_little_and_is_served_by_all(lan_of):
+    with lan_of(3, 24 * MIB, "60mbit") as lan:
+        sharer = lan.run(0, lan.original, command=[sys.executable, "-P", "-c", COUNTING_SHARER])
+        early = lan.join(1, ticket := ticket_of(sharer), "--json")
+        early.wait_for_output("%     received")
+        late = lan.join(2, ticket, "--json")
+        early, late = early.result(), late.result()
+        counts = json.loads(sharer.finish().stdout.splitlines()[-1])
+        assert lan.are_whole([1, 2])
+        # The late one needs every piece once. What was sent besides should be what the early one
+        # had got by then, which its plan's baseline of unicasts tells.
+        pieces = late["pieces_recovered"]
+        kept = 2 * pieces - late["unicast"]
+        wasted = counts["sent"] + early["pieces_sent"] - pieces - kept
+        print("WASTE", pieces, kept, wasted, counts, early["pieces_sent"])
+        assert 0 < kept < pieces
+        assert 0 <= wasted < 0.25 * pieces
+        assert early["pieces_sent"] > 0
