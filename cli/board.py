@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
 _MOST_BARS = 16
-_OWN = ""  # No member has this name.
+_OWN, _STALL = "", "/"  # No member has these names.
 
 
 def contents(manifest: Manifest) -> str:
@@ -42,11 +42,14 @@ class Board(Audience):
         self.clear()
 
     def __call__(self, event: Event) -> None:
+        self._erase(_STALL)
         match event:
             case Hashed():
                 self._draw(_OWN, "checking", event.done / max(1, event.total))
             case Recovered():
                 self._advance(_OWN, "receiving", event.done / max(1, event.total))
+            case Notice() if _names_the_awaited(event.text):  # It passes, or they are soon gone.
+                self._draw(_STALL, by_name(event.text), None)
             case Notice() if event.text != self._last_note and STILL_HASHING not in event.text:
                 self._last_note = event.text
                 self._terminal.note(by_name(event.text))
@@ -68,6 +71,8 @@ class Board(Audience):
     def on_standing(self, standing: Standing) -> None:
         name, say = standing.name, self._terminal.say
         if not self.shows_members:
+            if standing.state == "gone":
+                self._terminal.note(f"going on without {name}")
             return
         if standing.state == "checking":
             self._draw(name, f"{name} checks its copy", None)
@@ -130,6 +135,10 @@ class Board(Audience):
             refresh_per_second=5,
             redirect_stdout=False,  # with --json, the bars are on stderr and the result is not
         )
+
+
+def _names_the_awaited(text: str) -> bool:
+    return text.startswith("waiting for") and "(" not in text and by_name(text) != text
 
 
 def _percent(share: float) -> str:

@@ -1,10 +1,11 @@
 """Who is in a share and how far each is, by name, from one member's events."""
 
+import time
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from mergecast.agents.driver import EventHandler
-from mergecast.agents.sharing.names import by_name
+from mergecast.agents.sharing.names import by_name, former_runs
 from mergecast.agents.sharing.places import Places
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders.layout import Layout
@@ -12,6 +13,7 @@ from mergecast.protocol.interface.events import Event, Hashed, Merged, Notice, P
 from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.membership.membership import STILL_HASHING
 from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.session import Session
 
 _MOST_REMEMBERED = 4 * MAX_MEMBERS
@@ -48,6 +50,7 @@ class Room:
         self._audience = tell if isinstance(tell, Audience) else Audience()
         self._layout: Layout | None = None
         self._standings: dict[str, Standing] = {}
+        self._replaced: set[Address] = set()
         self._present: set[str] = set()
         self._announced: dict[str, tuple[str, Hello]] = {}
         """By name, the id and the announcement of its latest run."""
@@ -70,6 +73,7 @@ class Room:
             self._update(Standing(name, "checking", 0))
 
     def _look_around(self) -> None:
+        self._drop_former_runs()
         announcements, before = self._session.announcements, self._announced
         self._places.note_members(announcements)
         if not self._layout:
@@ -90,6 +94,14 @@ class Room:
         for name in self._standings.keys() - self._present:
             if (standing := self._standings.pop(name)).state != "whole":
                 self._audience.on_standing(replace(standing, state="gone"))
+
+    def _drop_former_runs(self) -> None:
+        """That saves the peer timeout. It is done once each, in case two names are alike."""
+        session = self._session
+        for address in set(former_runs(session.announcements)) - {session.me, *self._replaced}:
+            if len(self._replaced) < _MOST_REMEMBERED:
+                self._replaced.add(address)
+                session.give_up_on(address, "was restarted", time.monotonic())
 
     def _on_progress(self, event: Progressed) -> None:
         name = by_name(event.id)

@@ -27,6 +27,7 @@ class Liveness:
         self._roster = roster
         self._probes_into_silence = 0
         self._counted_at = -math.inf
+        self._roll_call_since: float | None = None
 
     @property
     def retry(self) -> float:
@@ -42,8 +43,25 @@ class Liveness:
 
     def moved(self, now: float, *, gathering: bool = False) -> None:
         """Something happened. While the swarm is `gathering`, long pauses are normal."""
-        self.probe_at = now + self.retry * (_IDLE_FACTOR if gathering else 2)
+        due_at = now + self.retry * (_IDLE_FACTOR if gathering else 2)
+        self.probe_at = min(self.probe_at, due_at) if self._misses_somebody() else due_at
         self.fruitless_probes = 0
+
+    def call_the_roll(self, now: float) -> None:
+        """Keep probing until every peer has spoken or is given up, even while data moves.
+
+        Whoever ran a lost broker has gone with it, and the others' trickle would hide that.
+        """
+        self._roll_call_since = now
+
+    def _misses_somebody(self) -> bool:
+        since = self._roll_call_since
+        if since is not None and all(
+            peer.address == self._me or (peer.heard_at or -math.inf) >= since
+            for peer in self._roster.present()
+        ):
+            self._roll_call_since = None
+        return self._roll_call_since is not None
 
     def excuse_stall(self) -> None:
         """A member is busy elsewhere. Probing goes on, but the count starts again."""

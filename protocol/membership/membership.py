@@ -71,6 +71,8 @@ class Membership:
             self.starter.reconnected(now)
         self.liveness.reconnected()
         self.liveness.moved(now, gathering=not in_view)
+        if in_view and self._settings.hosts:
+            self.liveness.call_the_roll(now)
         self.announcer.announce()
 
     def admit(self, sender: Address, message: Message, retained: bool, now: float) -> Peer:
@@ -110,8 +112,11 @@ class Membership:
 
     def on_own_probe(self, probe: Probe, now: float) -> None:
         for peer in self.liveness.count_echo(probe, now):
-            self._outbox.withdraw(peer.address)
-            self.remove(peer.address, "does not answer", now)
+            self.give_up_on(peer.address, "does not answer", now)
+
+    def give_up_on(self, address: Address, reason: str, now: float) -> None:
+        self._outbox.withdraw(address)
+        self.remove(address, reason, now)
 
     def on_other_view(self, peer: Peer, message: ViewMessage, size: int) -> None:
         # On a slow link, news of our view reaches a peer behind the last one's frames.

@@ -138,6 +138,10 @@ class Session:
     def disconnected(self) -> None:
         self._life.set_online(False)
 
+    def give_up_on(self, peer: Address, reason: str, now: float) -> None:
+        """A peer is known to have ended. Should it speak again, it is back, as after a timeout."""
+        self._membership.give_up_on(peer, reason, now)
+
     def leave(self) -> list[Action]:
         """The last actions of this agent, whether it has finished or not."""
         if self._seal:

@@ -1,4 +1,6 @@
+import tempfile
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -15,7 +17,8 @@ def state_folder(tmp_path, monkeypatch):
 def lan_of(bridged_hosts, tmp_path):
     @contextmanager
     def make(count, size, link_rate=None):
-        with bridged_hosts(count, link_rate) as hosts, Lan(hosts, tmp_path, size) as lan:
+        scratch = Path(tempfile.mkdtemp(dir=tmp_path))
+        with bridged_hosts(count, link_rate) as hosts, Lan(hosts, scratch, size) as lan:
             yield lan
 
     return make

@@ -1,9 +1,8 @@
 """`share` and `join` between network namespaces."""
 
-import json
 import shutil
 import signal
-import sys
+from concurrent.futures import ThreadPoolExecutor
 
 from mergecast.agents import describe
 from support.brokers import wait_for
@@ -12,19 +11,6 @@ from support.folders import contents, fingerprint, make_folder, noise, spoil
 MIB = 1024 * 1024
 JOINERS = range(1, 8)
 HOSTING = "this machine runs the broker now"
-COUNTING_SHARER = """
-import asyncio, json, sys
-from mergecast.agents import Agreed, share
-plans, results = [], []
-asyncio.run(share(
-    sys.argv[1],
-    expect=3,
-    on_ready=lambda ready: print("mergecast join", ready.ticket, "Serving until", flush=True),
-    on_event=lambda event: isinstance(event, Agreed) and plans.append(event.sum_rate),
-    on_result=results.append,
-))
-print(json.dumps({"sent": results[-1].pieces_sent, "plans": plans}))
-"""
 
 
 def test_eight_hosts_become_whole_beside_another_share_and_nothing_can_be_read(lan_of, tmp_path):
@@ -63,8 +49,15 @@ def test_eight_hosts_become_whole_beside_another_share_and_nothing_can_be_read(l
         assert not [secret for secret in secrets if secret in seen]
 
 
-def test_the_others_finish_when_the_sharer_s_link_is_cut(lan_of):
-    with lan_of(8, 4 * MIB, "10mbit") as lan:
+def test_a_share_outlasts_its_broker(lan_of):
+    """These mostly wait for timeouts, so they run side by side."""
+    scenarios = (sharer_s_link_is_cut, two_are_killed_without_multicast, two_brokers_become_one)
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(lambda scenario: scenario(lan_of), scenarios))
+
+
+def sharer_s_link_is_cut(lan_of):
+    with lan_of(8, 6 * MIB, "2mbit") as lan:
         lan.damage(JOINERS, 0.7)
         sharer, ticket = lan.share()
         joiners = [lan.join(number, ticket) for number in JOINERS]
@@ -72,13 +65,14 @@ def test_the_others_finish_when_the_sharer_s_link_is_cut(lan_of):
         lan.wait_until_data_flows_to(7)
         lan.plug(0, is_in=False)
         assert not lan.are_whole(JOINERS)
+        lan.lift_link_rates()
         outputs = [joiner.finish().stdout for joiner in joiners]
         assert lan.are_whole(JOINERS)
         assert any(HOSTING in output for output in outputs)
 
 
-def test_without_mdns_and_multicast_a_killed_joiner_resumes_after_the_sharer_is_killed(lan_of):
-    with lan_of(8, 2 * MIB, "30mbit") as lan:
+def two_are_killed_without_multicast(lan_of):
+    with lan_of(8, 4 * MIB, "4mbit") as lan:
         lan.block_multicast()
         lan.damage(JOINERS, 0.6)
         sharer, ticket = lan.share()
@@ -88,13 +82,14 @@ def test_without_mdns_and_multicast_a_killed_joiner_resumes_after_the_sharer_is_
         joiners[-1].process.kill()
         sharer.process.kill()
         assert not lan.are_whole([7])
+        lan.lift_link_rates()
         joiners[-1] = lan.run(7, "join", lan.copy(7))  # It knows neither ticket nor broker.
         for joiner in joiners:
             joiner.finish()
         assert lan.are_whole(JOINERS)
 
 
-def test_two_brokers_become_one_and_the_sharer_s_old_ticket_outlasts_its_address(lan_of):
+def two_brokers_become_one(lan_of):
     with lan_of(4, MIB) as lan:
         sharer, ticket = lan.share()
         stayers = [lan.join(number, ticket, "--stay") for number in (1, 2)]
@@ -112,27 +107,42 @@ def test_two_brokers_become_one_and_the_sharer_s_old_ticket_outlasts_its_address
         assert len(lan.join(3, ticket, "--json").result()["members"]) >= 2
         assert lan.are_whole([3])
 
+        # The sharer returns at another address, and those with the old ticket go over to it.
         lan.hosts[0].run("ip", "address", "flush", "dev", "eth0")
         lan.hosts[0].run("ip", "address", "add", "10.77.0.200/24", "dev", "eth0")
         sharer, _ = lan.share("--expect", 3)
         sharer.finish()
 
 
-def test_a_late_joiner_wastes_little_and_is_served_by_all(lan_of):
-    with lan_of(3, 24 * MIB, "60mbit") as lan:
-        sharer = lan.run(0, lan.original, command=[sys.executable, "-P", "-c", COUNTING_SHARER])
-        early = lan.join(1, ticket := ticket_of(sharer), "--json")
-        early.wait_for_output("%     received")
-        late = lan.join(2, ticket, "--json")
-        early, late = early.result(), late.result()
-        counts = json.loads(sharer.finish().stdout.splitlines()[-1])
+def test_a_restarted_joiner_holds_up_nobody(lan_of):
+    with lan_of(3, 4 * MIB, "4mbit") as lan:
+        # With this much patience, waiting for its former self would outlast the test.
+        patient = ("--peer-timeout", 600)
+        sharer, ticket = lan.share("--expect", 3, *patient)
+        other, victim = lan.join(1, ticket, *patient), lan.join(2, ticket)
+        sharer.wait_for_output("joined  ", 2)
+        lan.wait_until_data_flows_to(2)
+        victim.process.kill()
+        assert not lan.are_whole([2])
+        lan.lift_link_rates()
+        for program in (lan.run(2, "join", lan.copy(2)), other, sharer):
+            program.finish()
         assert lan.are_whole([1, 2])
-        # The late one needs every piece once. What was sent besides should be what the early one
-        # had got by then, which its plan's baseline of unicasts tells.
-        pieces = late["pieces_recovered"]
-        kept = 2 * pieces - late["unicast"]
-        wasted = counts["sent"] + early["pieces_sent"] - pieces - kept
-        print("WASTE", pieces, kept, wasted, counts, early["pieces_sent"])
-        assert 0 < kept < pieces
-        assert 0 <= wasted < 0.25 * pieces
+
+
+def test_a_late_joiner_wastes_little_and_is_served_by_all(lan_of):
+    with lan_of(3, 24 * MIB, "50mbit") as lan:
+        sharer, ticket = lan.share("--expect", 3)
+        lan.plug(2, is_in=False)
+        joiners = [lan.join(number, ticket, "--json") for number in (1, 2)]
+        joiners[0].wait_for_output("%     received")
+        lan.plug(2, is_in=True)
+        early, late = (joiner.result() for joiner in joiners)
+        sharer.finish()
+        assert lan.are_whole([1, 2])
         assert early["pieces_sent"] > 0
+        # The late one needs every piece once, on top of those that the early one had by then.
+        pieces = late["pieces_recovered"]
+        had = 2 * pieces - late["unicast"]
+        needed = (pieces + had) * 24 * MIB / pieces
+        assert 1 < sum(host.bytes_sent() for host in lan.hosts) / needed < 1.3

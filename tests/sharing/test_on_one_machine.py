@@ -62,7 +62,9 @@ async def test_a_ticket_lasts_as_long_as_its_folder_is_unchanged(sharing, source
         await join(ticket, tmp_path / "never", interface=HERE, timeout=0.5)
 
     notices = asyncio.Queue()
-    task, again = await sharing(source, on_event=lambda e: notices.put_nowait(getattr(e, "text", "")))
+    task, again = await sharing(
+        source, on_event=lambda e: notices.put_nowait(getattr(e, "text", ""))
+    )
     assert again == ticket
     spoil(tmp_path / "copy" / "a.bin")
     assert (await join(None, tmp_path / "copy", interface=HERE)).pieces_recovered == 1
@@ -154,7 +156,9 @@ def test_the_commands(launch, cli, source, tmp_path, state_folder, monkeypatch):
     assert (code, "overwrite notes.txt" in shown) == (1, True)
     assert fingerprint(unrelated) == before
 
-    code, _ = answer_on_a_terminal(b"y\n", "join", "--ticket-file", file, unrelated, *LOCAL, "--prune")
+    code, _ = answer_on_a_terminal(
+        b"y\n", "join", "--ticket-file", file, unrelated, *LOCAL, "--prune"
+    )
     assert (code, contents(unrelated)) == (0, contents(source))
     watcher.wait_for_output("every member has finished")
     for path in (file, unrelated / ".mergecast" / "ticket-v1", *state_folder.rglob("*.json")):

@@ -47,7 +47,13 @@ def test_a_ticket_binds_one_manifest():
 
 def test_the_guide_s_example_is_what_the_code_derives():
     guide, login = (ROOT / "docs" / "sharing.md").read_text(), SECRET.broker_at("host", 1)
-    for value in (TICKET.text, SECRET.key.hex(), SECRET.swarm, login.password, SECRET.channel(None)):
+    for value in (
+        TICKET.text,
+        SECRET.key.hex(),
+        SECRET.swarm,
+        login.password,
+        SECRET.channel(None),
+    ):
         assert f"`{value}`" in guide
 
 

@@ -58,20 +58,28 @@ class Lan(ExitStack):
 
     def capture(self, number):
         path = self.scratch / "capture"
-        self.run(number, path, command=[sys.executable, "-c", _CAPTURE]).wait_for_output("capturing")
+        self.run(number, path, command=[sys.executable, "-c", _CAPTURE]).wait_for_output(
+            "capturing"
+        )
         return path
 
     def wait_until_data_flows_to(self, number):
         def received():
             return int(self.hosts[number].run("cat", "/sys/class/net/eth0/statistics/rx_bytes"))
 
-        enough = received() + 300_000
+        enough = received() + 200_000
         wait_for(lambda: received() > enough, "data to flow")
 
     def plug(self, number, *, is_in):
         """At the switch, so that the host sees nothing but silence."""
         state = ["master", "br0"] if is_in else ["nomaster"]
         switch_of(self.hosts).run("ip", "link", "set", f"port{number}", *state)
+
+    def lift_link_rates(self):
+        """Slow links give a test time to step in, and after that would only cost time."""
+        for number, host in enumerate(self.hosts):
+            for end, device in ((host, "eth0"), (switch_of(self.hosts), f"port{number}")):
+                end.run("tc", "qdisc", "delete", "dev", device, "root")
 
     def block_multicast(self):
         """That includes mDNS."""
