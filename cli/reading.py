@@ -22,3 +22,11 @@ Transpose = Annotated[
 Encoding = Annotated[
     str | None, option("--encoding", "The instance's encoding, such as cp1251.", "NAME")
 ]
+IgnoreColumn = Annotated[
+    list[str] | None,
+    option("--ignore-column", "Leave out a table's column, by number or heading.", "COLUMN"),
+]
+LabelColumn = Annotated[
+    str | None,
+    option("--label-column", "The column with the names, by number or heading.", "COLUMN"),
+]

@@ -30,6 +30,7 @@ _ROLES: dict[Role, re.Pattern[str]] = {
 }
 _HEADING_SUFFIX = re.compile(r"[\s_.-]*(id|name|number|no|nr|held)?[\s.:#]*$")
 _MAX_HEADING_LENGTH = 40
+_NOTES = re.compile(r"(note|comment|remark|description|memo|info)s?:?", re.IGNORECASE)
 
 
 def mark_of(cell: str) -> Mark | None:
@@ -69,6 +70,10 @@ def role_of(heading: str) -> Role | None:
 
 def heads_names(heading: str) -> bool:
     return bool(role_of(heading)) or heading.casefold() in ("", "id", "name", "label", "#")
+
+
+def heads_notes(heading: str) -> bool:
+    return bool(_NOTES.fullmatch(heading))
 
 
 def is_total(label: str) -> bool:

@@ -8,6 +8,7 @@ from array import array
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import TypeAlias
 
@@ -24,6 +25,7 @@ _SAMPLE_CHARACTERS, _SAMPLE_ROWS = 1 << 20, 200
 _SLACK = 1024  # for titles, headers and marks, so that the early limits never refuse too much
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\x1a"))
+_SPACED_ROW = re.compile(r" *([^\s;,|]+( +[0-9][0-9.e+]*)+|([01] +){2,}[^\s;,|]+)")
 _COMMENT = re.compile(r"#+\s+\D|```")  # or the fence of a pasted code block
 
 
@@ -33,6 +35,15 @@ class Grid:
     lines: "array[int]"  # where each of them starts
     empty_rows: list[tuple[int, int]]  # the line and the number of cells of the others
     margin: int  # empty columns cut from the left
+    numbers: tuple[int, ...] = ()  # of the columns in the file, once they are rearranged
+
+    @cached_property
+    def width(self) -> int:
+        return max(map(len, self.rows))
+
+    def number_of(self, index: int) -> int:
+        """A column's number as the user counts it."""
+        return self.numbers[index] if self.numbers else self.margin + index + 1
 
 
 def parse_grid(text: str, transpose: bool) -> Grid:
@@ -116,7 +127,7 @@ def _delimiter_of(sample: str) -> str:
         return sum(len(row) > 1 for row in rows), -sum(c != c.strip(_DELIMITERS) for c in cells)
 
     last_line = sample.rstrip().replace("\r", "\n").rpartition("\n")[2]
-    if re.fullmatch(r" *[^\s;,|]+( +[0-9][0-9.e+]*)+", last_line):
+    if _SPACED_ROW.fullmatch(last_line):
         spaced = merit(" ")[0] > 2 * max(merit(delimiter)[0] for delimiter in _DELIMITERS)
         if spaced:
             return " "

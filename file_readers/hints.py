@@ -1,9 +1,12 @@
 """What settles how a file is read, where the file itself leaves doubt."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 FormatName: TypeAlias = Literal["json", "lists", "matrix", "pairs"]
+Tell: TypeAlias = Callable[[str], None]
+"""Shows the user a sentence on what a reader left out."""
 
 
 @dataclass(frozen=True)
@@ -15,3 +18,6 @@ class Hints:
     labels: bool | None = None
     transpose: bool = False
     encoding: str | None = None
+    ignored_columns: Sequence[str] = ()
+    """Each by its number from 1, or by its heading, as is `label_column`."""
+    label_column: str | None = None

@@ -30,7 +30,7 @@ class Layout:
 
 def find_layout(grid: Grid, hints: Hints) -> Layout:
     rows = grid.rows
-    top = _title_rows(rows)
+    top = title_rows(rows)
     marks = marks_among(chain.from_iterable(row[1:] for row in rows[top + 1 :]))
     has_header = _is_header(rows[top], marks) if hints.header is None else hints.header
     if has_header is None:
@@ -48,12 +48,12 @@ def find_layout(grid: Grid, hints: Hints) -> Layout:
     labelled = _has_labels(header, column, marks) if hints.labels is None else hints.labels
     if labelled is None:
         raise InputError("the first column may hold names or marks; give --labels or --no-labels")
-    if header and labelled and _lacks_corner(header, rows[start:]):
+    if header and labelled and lacks_corner(header, rows[start:]):
         header = ("", *header)
     return Layout(header, labelled, start)
 
 
-def _title_rows(rows: list[Row]) -> int:
+def title_rows(rows: list[Row]) -> int:
     width = max(map(extent, rows[-MAX_TITLE_ROWS:]))
     top = 0
     for index, row in enumerate(rows[: min(MAX_TITLE_ROWS, len(rows) - 1)]):
@@ -143,7 +143,7 @@ def _are_names(cells: Sequence[str], marks: set[Mark]) -> bool | None:
     return None if is_distinct else False  # a repeat means marks, with a slip among them
 
 
-def _lacks_corner(header: Row, body: list[Row]) -> bool:
+def lacks_corner(header: Row, body: list[Row]) -> bool:
     """R writes no heading over the labels."""
     if heads_names(header[0]):
         return False

@@ -13,7 +13,6 @@ from mergecast.protocol import InputError, Instance
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.names import checked_name
 
-_IF_NO_TOTAL = "delete it if so, or else give --format matrix"
 _BLANK, _NO, _YES, _MISSING = range(4)
 _MAX_CELLS = 1 << 28  # short rows are filled up, so a small file can stand for a huge matrix
 
@@ -29,9 +28,9 @@ def instance_from_matrix(grid: Grid, hints: Hints) -> Instance:
     if not body:
         raise InputError("there are no clients")
     if hints.format != "matrix":
-        _refuse_misleading_words(layout, body[-1], hints)
+        _refuse_misleading_words(layout, body[-1], grid, hints)
     width = max(extent(header or ()), *(extent(row) for _, row in body), skip)
-    codes = _codes(body, skip, width, grid.margin)
+    codes = _codes(body, skip, width, grid)
     blank_is_no = not (codes == _NO).any()
     _refuse_gaps(codes, body, skip, blank_is_no, hints)
     mask = codes == _YES
@@ -60,7 +59,7 @@ class _Codes(dict[str, int]):
         return code
 
 
-def _codes(body: list[tuple[int, Row]], skip: int, width: int, margin: int) -> NDArray[np.uint8]:
+def _codes(body: list[tuple[int, Row]], skip: int, width: int, grid: Grid) -> NDArray[np.uint8]:
     _check_size(len(body) * width)
     known = _Codes()
     codes = np.full((len(body), width - skip), _MISSING, np.uint8)
@@ -69,17 +68,22 @@ def _codes(body: list[tuple[int, Row]], skip: int, width: int, margin: int) -> N
             cells = bytes(map(known.__getitem__, row[skip:width]))
         except KeyError as error:
             (cell,) = error.args
-            column = row.index(cell, skip) + 1
-            advice = "; if that column holds names, give --labels" if column == 1 else ""
+            index = row.index(cell, skip)
+            number = grid.number_of(index)
+            option = f"--label-column {number}" if index else "--labels"
+            advice = f"; if that column holds no packet, give --ignore-column {number}"
+            advice += "" if skip else f", or {option} if it holds names"
             raise InputError(
-                f"line {line}, column {margin + column}: a matrix holds 1 or 0, TRUE or FALSE, "
+                f"line {line}, column {number}: a matrix holds 1 or 0, TRUE or FALSE, "
                 f"x or nothing, not {quoted(cell)}{advice}"
             ) from None
         target[: len(cells)] = np.frombuffer(cells, np.uint8)
     return codes
 
 
-def _refuse_misleading_words(layout: Layout, last: tuple[int, Row], hints: Hints) -> None:
+def _refuse_misleading_words(
+    layout: Layout, last: tuple[int, Row], grid: Grid, hints: Hints
+) -> None:
     line, row = last
     header = layout.header or ("",)
     if layout.labelled and role_of(header[0]) == "packet" and not hints.transpose:
@@ -88,9 +92,15 @@ def _refuse_misleading_words(layout: Layout, last: tuple[int, Row], hints: Hints
             "give --transpose if they are packets, or --format matrix if they are clients"
         )
     if layout.labelled and is_total(row[0]):
-        raise InputError(f"line {line} may be a total; {_IF_NO_TOTAL}")
+        raise InputError(
+            f"line {line} may be a total; delete it if so, or else give --format matrix"
+        )
     if is_total(header[extent(header) - 1]):
-        raise InputError(f"the last column may be a total; {_IF_NO_TOTAL}")
+        number = grid.number_of(extent(header) - 1)
+        raise InputError(
+            f"the last column may be a total; give --ignore-column {number} if so, "
+            "or else --format matrix"
+        )
 
 
 def _refuse_gaps(

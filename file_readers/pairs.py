@@ -60,7 +60,10 @@ def instance_from_pairs(grid: Grid, hints: Hints) -> Instance:
     packet_lines: dict[str, int] = {}
     for line, row in zip(grid.lines[start:], grid.rows[start:], strict=True):
         if len(row) > 2 and extent(row) > 2:
-            raise InputError(f"line {line} has {extent(row)} cells, not a client and one packet")
+            raise InputError(
+                f"line {line} has {extent(row)} cells, not a client and one packet; "
+                "give each packet a row, or --ignore-column with each column to leave out"
+            )
         if (pair := _pair(row)) == header:  # files that were joined repeat it
             continue
         client, packet = reversed(pair) if packet_first else pair

@@ -1,8 +1,12 @@
 """Deciding whether a table is a matrix or a list of pairs."""
 
+from dataclasses import replace
+
 from mergecast.file_readers.cells import are_marks, heads_names, marks_among, pattern_of
+from mergecast.file_readers.columns import Choice, chosen_by, rearranged, with_corner
+from mergecast.file_readers.extras import find_extras
 from mergecast.file_readers.grid import MAX_TITLE_ROWS, Grid, Row, extent, filled, parse_grid
-from mergecast.file_readers.hints import Hints
+from mergecast.file_readers.hints import Hints, Tell
 from mergecast.file_readers.matrices import instance_from_matrix
 from mergecast.file_readers.pairs import instance_from_pairs, named_header, without_index
 from mergecast.protocol import InputError, Instance
@@ -10,8 +14,34 @@ from mergecast.protocol import InputError, Instance
 _SETTLE = "give --format matrix or --format pairs"
 
 
-def instance_from_table(text: str, hints: Hints) -> Instance:
+def instance_from_table(text: str, hints: Hints, tell: Tell | None) -> Instance:
     grid = parse_grid(text, hints.transpose)
+    if hints.ignored_columns or hints.label_column is not None:
+        grid = with_corner(grid)
+        grid, hints = _as_chosen(grid, chosen_by(hints, grid), hints)
+    try:
+        return _instance(grid, hints)
+    except InputError:
+        # A table that reads as it stands has no extra columns, whatever they are called.
+        grid = with_corner(grid)
+        if not tell or not (found := find_extras(grid, hints)):
+            raise
+    choice, change = found
+    try:
+        instance = _instance(*_as_chosen(grid, choice, hints))
+    except InputError as error:
+        raise InputError(f"{error} ({change})") from None
+    tell(change)
+    return instance
+
+
+def _as_chosen(grid: Grid, choice: Choice, hints: Hints) -> tuple[Grid, Hints]:
+    grid = rearranged(grid, choice)
+    has_labels = choice.labels is not None and grid.width > 2
+    return grid, replace(hints, labels=True) if has_labels else hints
+
+
+def _instance(grid: Grid, hints: Hints) -> Instance:
     if hints.format != "matrix":
         pairs = without_index(grid)
         if hints.format == "pairs" or _holds_pairs(pairs, hints):

@@ -18,7 +18,15 @@ from mergecast.cli.options import (
     merged_costs,
     option,
 )
-from mergecast.cli.reading import Encoding, Format, Header, Labels, Transpose
+from mergecast.cli.reading import (
+    Encoding,
+    Format,
+    Header,
+    IgnoreColumn,
+    LabelColumn,
+    Labels,
+    Transpose,
+)
 from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import show_plan
 from mergecast.cli.terminal import Terminal
@@ -45,12 +53,15 @@ def solve(
     labels: Labels = None,
     transpose: Transpose = False,
     encoding: Encoding = None,
+    ignore_column: IgnoreColumn = None,
+    label_column: LabelColumn = None,
     as_json: Json = False,
 ) -> None:
     """Find the plan with the fewest broadcasts, in one process."""
     terminal = Terminal(as_json)
     check_report_path(report, file)
-    instance, file_costs = read_problem(file, Hints(format_, header, labels, transpose, encoding))
+    hints = Hints(format_, header, labels, transpose, encoding, ignore_column or (), label_column)
+    instance, file_costs = read_problem(file, hints, terminal.note)
     extras: dict[str, Any] = {}
     if method == "im":
         costs = merged_costs(instance.clients, file_costs, cost)
@@ -89,11 +100,14 @@ def verify(
     labels: Labels = None,
     transpose: Transpose = False,
     encoding: Encoding = None,
+    ignore_column: IgnoreColumn = None,
+    label_column: LabelColumn = None,
     as_json: Json = False,
 ) -> None:
     """Check that a plan lets everyone decode, and that its certificate proves it minimal."""
     terminal = Terminal(as_json)
-    instance = read_instance(file, Hints(format_, header, labels, transpose, encoding))
+    hints = Hints(format_, header, labels, transpose, encoding, ignore_column or (), label_column)
+    instance = read_instance(file, hints, terminal.note)
     plan = read_plan(plan_file)
     try:
         protocol.verify(instance, plan)
@@ -114,11 +128,14 @@ def compare(
     labels: Labels = None,
     transpose: Transpose = False,
     encoding: Encoding = None,
+    ignore_column: IgnoreColumn = None,
+    label_column: LabelColumn = None,
     as_json: Json = False,
 ) -> None:
     """Run every method on one instance, and show them side by side."""
     terminal = Terminal(as_json)
-    instance = read_instance(file, Hints(format_, header, labels, transpose, encoding))
+    hints = Hints(format_, header, labels, transpose, encoding, ignore_column or (), label_column)
+    instance = read_instance(file, hints, terminal.note)
     terminal.say(f"{'method':<18}{'broadcasts':>11}{'top load':>10}{'seconds':>9}", "bold")
     results = {method: _try(terminal, instance, method, seed) for method in METHODS}
     baselines = {"uncoded_broadcast": instance.uncoded_broadcast, "unicast": instance.unicast}

@@ -32,11 +32,13 @@ def holdings(text):
     return {client: set(packets.split(",")) - {""} for client, packets in entries}
 
 
-def read(content, **hints):
+def read(content, told=None, **hints):
     data = content if isinstance(content, bytes) else content.encode()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
-        return named(read_instance("-", Hints(**hints)))
+        return named(
+            read_instance("-", Hints(**hints), pytest.fail if told is None else told.append)
+        )
 
 
 @pytest.mark.parametrize("name", ["paper.csv", "paper-pairs.csv"])
@@ -135,7 +137,6 @@ def test_doubt_names_the_option_that_settles_it(content, cause, hints, expected)
         ("1,0,1\n1,1,0\n0,1,1\n2,0,1", "line 4, column 1"),
         ("a,,,\nb,1,0,1", "line 1 has an empty cell"),
         ("Holdings,\na,1\nb,2", "line 1.*may be a title"),
-        ("client,packet,note\na,5,new", "line 2 has 3 cells"),
         ("bob,1\nbob.,2", "line 2.*may be the same"),
         ("a,1,0,1\nb,0,1", "line 2 has 3 cells"),
         ("a,1,3,4\nb,1", "line 2"),
@@ -162,6 +163,93 @@ def test_doubt_names_the_option_that_settles_it(content, cause, hints, expected)
 def test_bad_tables(content, cause):
     with pytest.raises(InputError, match=f"^standard input: .*{cause}"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected", "said"),
+    [
+        ("1,0,1,a\n0,1,0,b", "a=1,3 b=2", "took the names from column 4 ('a')"),
+        ("1 0 1 a\n0 1 0 b", "a=1,3 b=2", "took the names from column 4 ('a')"),
+        ("p,q,client\n1,0,7\n0,1,8", "7=p 8=q", "took the names from column 3 ('client')"),
+        ("p1,p2,pc\n1,0,n1\n0,1,n2", "n1=p1 n2=p2", "took the names from column 3 ('pc')"),
+        ("Stock\n1,2,name\nx,,a\n,,b\n,x,c", "a=1 b= c=2", "took the names from column 3 ('name')"),
+        (",,a\nx,,b\nx,x,c", "a= b=1 c=1,2", "took the names from column 3 ('b')"),
+        ("client,p,q,notes\na,1,0,new\nb,0,1,", "a=p b=q", "ignored column 4 ('notes')"),
+        ("client,p,q,notes\na,1,0,\nb,0,1,", "a=p b=q", "ignored column 4 ('notes')"),
+        ("client,room,p,q\na,attic,1,0\nb,hall,0,1", "a=p b=q", "ignored column 2 ('room')"),
+        ("p,q,r,notes\n1,0,0,new\n0,1,0,old", "1=p 2=q", "ignored column 4 ('notes')"),
+        ('"p","q","notes"\n"a",1,0,"new"\n"b",0,1,""', "a=p b=q", "ignored column 4 ('notes')"),
+        ("a,1,0,new\nb,0,1\nc,1,1", "a=1 b=2 c=1,2", "ignored column 4 ('new')"),
+        ("a,1,0\nb,0,1,old disk", "a=1 b=2", "ignored column 4 ('old disk')"),
+        ("client,notes,q,info\na,1,0,new\nb,0,1,", "a=notes b=q", "ignored column 4 ('info')"),
+        (
+            ",p,q,client,note\n0,1,0,a,\n1,0,1,b,new",
+            "a=p b=q",
+            "took the names from column 4 ('client') and ignored column 1 ('0'), column 5 ('note')",
+        ),
+        ("client,packet,note\na,5,new\nb,,idle", "a=5 b=", "ignored column 3 ('note')"),
+        ("client,packet,note\na,1,new\nb,0,", "a=1 b=0", "ignored column 3 ('note')"),
+        ("date,file,host\n1.5.,f,a\n2.5.,g,a", "a=f,g", "ignored column 1 ('date')"),
+        ("a,1,new\na,2,\nb,2,old disk", "a=1,2 b=2", "ignored column 3 ('new')"),
+        ("Gerät;Teil;Notiz\n1;5;neu\n2;6;", "1=5 2=6", "ignored column 3 ('Notiz')"),
+    ],
+)
+def test_extra_columns_are_left_out_and_named(content, expected, said):
+    told = []
+    assert read(content, told) == holdings(expected)
+    assert told == [said]
+
+
+@pytest.mark.parametrize(
+    ("content", "hints", "expected"),
+    [
+        ("client,packet,held\na,1,yes\na,2,no", {"ignored_columns": ["Held"]}, "a=1,2"),
+        ("client,packet,state\na,1,ok\na,2,lost", {"ignored_columns": ["3"]}, "a=1,2"),
+        ("client,packet,packet2\na,5,6\nb,7,8", {"ignored_columns": ["3"]}, "a=5 b=7"),
+        ("a,5,6\nb,7,8\nb,9,8", {"ignored_columns": ["3"]}, "a=5 b=7,9"),
+        ("client,p,q,size\na,1,0,12\nb,0,1,7", {"ignored_columns": ["size"]}, "a=p b=q"),
+        ("client,p,q,Total\na,1,0,1\nb,1,1,2", {"ignored_columns": ["4"]}, "a=p b=p,q"),
+        ("client,p1,p2,p3\na,1,0,l\nb,0,1,O", {"ignored_columns": ["p3"]}, "a=p1 b=p2"),
+        ("client,p,q\na,x,\nb,x,xx", {"ignored_columns": ["q"]}, "a=p b=p"),
+        ("1,0,1,1\n0,1,0,2\n1,1,0,3", {"label_column": "4"}, "1=1,3 2=2 3=1,2"),
+        (",p,q,pc\n,1,0,17\n,0,1,18", {"label_column": "4"}, "17=p 18=q"),
+    ],
+)
+def test_a_column_that_may_matter_is_left_out_only_on_request(content, hints, expected):
+    with pytest.raises(InputError, match="--ignore-column"):
+        read(content)
+    assert read(content, **hints) == holdings(expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "hints", "cause"),
+    [
+        ("a,1,0", {"ignored_columns": ["4"]}, "columns 1 to 3, not 4"),
+        ("a,1,0", {"label_column": "pc"}, "no column is headed 'pc'"),
+        (",p,p\na,1,0", {"ignored_columns": ["p"]}, "several columns"),
+        ("a,1", {"ignored_columns": ["1", "2"]}, "nothing is left"),
+        ("a,1,0", {"ignored_columns": ["1"], "label_column": "1"}, "contradict"),
+        ("[[1], [2]]", {"label_column": "1"}, "this is JSON"),
+        ("pc,note,p,q\na,new,1,0\nb,,0,2", {"ignored_columns": ["2"]}, "line 3, column 4"),
+        ("p,q,client\nn/a,0,a\n0,1,b", {}, "line 2, column 1.*not 'n/a'"),
+        ("1,0,a/b\n0,1,c", {}, "line 1: client id.*took the names from column 3"),
+    ],
+)
+def test_bad_choices_of_columns(content, hints, cause):
+    with pytest.raises(InputError, match=cause):
+        read(content, **hints)
+
+
+def test_commands_say_what_they_ignored(cli, tmp_path):
+    table, plan = tmp_path / "table.csv", tmp_path / "plan.json"
+    table.write_text("p,q,size,pc,notes\n1,0,5,7,new\n0,1,6,8,\n")
+    options = ("--ignore-column", "size", "--label-column", "4")
+    solved = cli("solve", table, *options, "--json")
+    assert solved.json["rates"] == {"7": 1, "8": 1}
+    plan.write_text(solved.out)
+    verified, compared = cli("verify", table, plan, *options), cli("compare", table, *options)
+    for output in (solved.err, verified.out, compared.out):
+        assert "ignored column 5 ('notes')" in output
 
 
 @pytest.mark.parametrize("encoding", ["nonsense", "hex"])
@@ -271,7 +359,9 @@ def test_json_round_trip(mask, encoding):
 
 @settings(max_examples=300)
 @given(
-    st.lists(st.lists(st.sampled_from(["", "0", "1", "2", "x", "a b", "client", "packet", '"']))),
+    st.lists(
+        st.lists(st.sampled_from(["", "0", "1", "2", "x", "a b", "client", "packet", "note", '"']))
+    ),
     st.sampled_from([None, "matrix", "pairs"]),
     st.none() | st.booleans(),
     st.none() | st.booleans(),
@@ -281,4 +371,4 @@ def test_json_round_trip(mask, encoding):
 def test_any_table_gives_an_instance_or_an_input_error(rows, kind, header, labels, transpose):
     text = "\n".join(map(",".join, rows))
     with suppress(InputError):
-        assert read(text, format=kind, header=header, labels=labels, transpose=transpose)
+        assert read(text, [], format=kind, header=header, labels=labels, transpose=transpose)
