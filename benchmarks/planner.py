@@ -1,18 +1,28 @@
-"""The planner against the other methods and HiGHS, and at scale. Writes docs/experiment.svg."""
+"""The figures of docs/planner-performance.md, in processor time. Writes docs/experiment.svg.
+
+Arguments name the parts to run, such as `scale`. Without any, all run.
+"""
 
 import statistics
+import sys
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.chart import chart
 from benchmarks.large import FAMILIES, instance
-from mergecast.protocol import InputError, bitmaps, solve, solve_by, verify
+from benchmarks.table import head, row
+from mergecast.protocol import InputError, bitmaps, solve, solve_by
+from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
+from mergecast.protocol.planning.methods import paper
+from mergecast.protocol.planning.preferences import Preferences
 from support.integer_program import FlowProgram
 
-HIGHS_LIMIT = 20
+HIGHS_LIMIT = 5
+USUAL = ["uniform", "clustered", "sparse", "few-holder"]
 
 
 def timed(function, *arguments, repeats=1):
@@ -22,16 +32,6 @@ def timed(function, *arguments, repeats=1):
         result = function(*arguments)
         times.append(time.process_time() - start)
     return min(times), result
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def table(*headings):
-    print()
-    row(*headings)
-    row(*["---"] * len(headings))
 
 
 def experiment():
@@ -53,15 +53,18 @@ def experiment():
 
 
 def against(method, problems):
-    """The median of the other method's time over that of `im`."""
+    """The median of the other method's time over that of `im`, on the instances that it takes."""
     ratios = []
     for problem in problems:
         try:
-            theirs, _ = timed(solve_by, method, problem, repeats=1 if method == "paper" else 3)
+            theirs, _ = timed(method, problem, repeats=3)
         except InputError:
-            return "refuses"
-        ratios.append(theirs / timed(solve, problem, repeats=5)[0])
-    return f"{statistics.median(ratios):.3g}"
+            continue
+        ratios.append(theirs / timed(solve, problem, repeats=3)[0])
+    if not ratios:
+        return "refuses"
+    refused = len(problems) - len(ratios)
+    return f"{statistics.median(ratios):.3g}" + f" (refuses {refused})" * bool(refused)
 
 
 def against_highs(problem):
@@ -69,57 +72,91 @@ def against_highs(problem):
     theirs, minimum = timed(program.minimise, [1] * len(problem.clients), (), HIGHS_LIMIT)
     ours, plan = timed(solve, problem, repeats=5)
     assert minimum in (None, plan.sum_rate)
-    return f"{'over ' * (minimum is None)}{theirs / ours:.0f}"
+    return f"{'over ' * (minimum is None)}{theirs / ours:,.0f}"
 
 
-def ratios():
-    table("Has-sets", "`im`, K = 120", "`paper`", "HiGHS, K = 60", "`sfm`", "`sfm`, L = 1,200")
-    for family in FAMILIES:
-        small, wide = ([instance(family, 120, size, s) for s in range(3)] for size in (50, 1200))
-        ours = statistics.median(timed(solve, problem, repeats=5)[0] for problem in small)
-        highs = against_highs(instance(family, 60, 50))
-        row(
-            family,
-            f"{1000 * ours:.1f} ms",
-            against("paper", small),
-            highs,
-            against("sfm", small),
-            against("sfm", wide),
-        )
+def methods():
+    """`paper` is timed without the check of its result, which `im` does not need."""
+    head("Has-sets", "L", "`im`", "`paper`", "`sfm`")
+    for packets in (50, 1200):
+        for family in USUAL:
+            problems = [instance(family, 120, packets, seed) for seed in range(3)]
+            ours = statistics.median(timed(solve, problem, repeats=3)[0] for problem in problems)
+            others = (against(m, problems) for m in (paper.unverified, partial(solve_by, "sfm")))
+            row(family, f"{packets:,}", f"{1000 * ours:.1f} ms", *others)
+
+
+def highs():
+    head("Has-sets", "HiGHS")
+    for family in USUAL:
+        row(family, against_highs(instance(family, 60, 50)))
 
 
 def scale():
-    table("Has-sets", "1,000 × 10,000", "Memory", "10 × K", "10 × L", "`sfm` / `im`")
-    for family in [*FAMILIES, "equal-sized"]:
+    head("Has-sets", "1,000 × 10,000", "`sfm` / `im`", "8 × 262,144", "48 × 262,144")
+    for family in FAMILIES:
         large = instance(family, 1000, 10_000)
         seconds, plan = timed(solve, large)
-        fewer, shorter = (
-            timed(solve, instance(family, *size))[0] for size in ((100, 10_000), (1000, 1000))
-        )
-        memory = versus = "not measured"
-        if family in FAMILIES:
-            tracemalloc.start()
-            solve(large)
-            memory = f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB"
-            tracemalloc.stop()
-            theirs, solution = timed(solve_by, "sfm", large)
-            assert solution.sum_rate == plan.sum_rate
-            versus = f"{theirs / seconds:.3g}"
-        row(
-            family,
-            f"{seconds:.2f} s",
-            memory,
-            f"{seconds / fewer:.0f}",
-            f"{seconds / shorter:.1f}",
-            versus,
-        )
-    ring = instance("ring", 500, 500)
-    seconds, plan = timed(solve, ring)
-    verify(ring, plan)
-    print(f"\nA shuffled ring of 500 clients: {seconds:.2f} s")
+        theirs, solution = timed(solve_by, "sfm", large)
+        assert solution.sum_rate == plan.sum_rate
+        wide = (f"{timed(solve, instance(family, k, 262_144))[0]:.2f} s" for k in (8, 48))
+        row(family, f"{seconds:.2f} s", f"{theirs / seconds:.2f}", *wide)
 
+
+def memory():
+    large = instance("uniform", 1000, 10_000)
+    tracemalloc.start()
+    solve(large)
+    print(f"\nUniform, 1,000 × 10,000: {tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB")
+    tracemalloc.stop()
+
+
+def fairness():
+    head("Has-sets", "120 × 1,200", "With `--fair`")
+    for family in ["uniform", "few-holder", "equal-sized", "windows"]:
+        problem = instance(family, 120, 1200)
+        times = (timed(partial(solve, problem, fair=fair))[0] for fair in (False, True))
+        row(family, *(f"{seconds:.2f} s" for seconds in times))
+
+
+def times_of_agents(problem):
+    """What each agent spends on making its moves and checking everybody's, with no network."""
+    count, preferences = len(problem.clients), Preferences.of(problem.clients, None, False)
+
+    def join(seat):
+        budget = EarlyMoveBudget(count)
+        return IterativeMerging("0" * 32, 0, problem.has_sets, seat, budget, preferences)
+
+    def take_turn(seat, agent, moves):
+        for speaker, move in moves:
+            if speaker != seat:
+                agent.receive(speaker, move)
+        agent.advance()
+        return [(seat, move) for move in agent.take_own_moves()]
+
+    times, agents = map(list, zip(*(timed(join, seat) for seat in range(count)), strict=True))
+    moves = []
+    while not all(agent.partition.is_whole for agent in agents):
+        heard, moves = moves, []
+        for seat, agent in enumerate(agents):
+            seconds, said = timed(take_turn, seat, agent, heard)
+            times[seat] += seconds
+            moves += said
+    assert agents[0].partition.rates == tuple(solve(problem).rates.values())
+    return times
+
+
+def agents():
+    head("Has-sets", "Solving alone", "Median agent", "Busiest agent")
+    for family in ["uniform", "clustered", "few-holder", "equal-sized"]:
+        problem = instance(family, 120, 1200)
+        times, (alone, _) = times_of_agents(problem), timed(solve, problem, repeats=3)
+        shares = (f"{seconds / alone:.1f}" for seconds in (statistics.median(times), max(times)))
+        row(family, f"{1000 * alone:.0f} ms", *shares)
+
+
+PARTS = {p.__name__: p for p in (experiment, methods, highs, scale, memory, fairness, agents)}
 
 if __name__ == "__main__":
-    experiment()
-    ratios()
-    scale()
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

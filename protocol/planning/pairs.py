@@ -7,12 +7,9 @@ merges, the new coalition overlaps at least as much, and makes an offer of its o
 import heapq
 from typing import NamedTuple
 
-import numpy as np
-
+from mergecast.protocol import bitmaps
 from mergecast.protocol.planning.coalition import Coalition
 from mergecast.protocol.planning.partition import Partition
-
-_WORDS_AT_ONCE = 65_536
 
 
 class Offer(NamedTuple):
@@ -38,20 +35,9 @@ def best_offer(partition: Partition, maker: Coalition) -> Offer:
 
 def opening_offers(partition: Partition) -> list[Offer]:
     """`best_offer` for every client before the first merge, as one computation."""
-    count, singles = len(partition.has_sets), partition.coalitions
-    words = max(map(int.bit_length, partition.has_sets)) // 64 + 1
-    packed = b"".join(has.to_bytes(8 * words, "little") for has in partition.has_sets)
-    rows = np.frombuffer(packed, np.uint64).reshape(count, words)
-    overlaps = np.zeros((count, count), np.int32)
-    batch = max(1, _WORDS_AT_ONCE // (count * words))
-    for start in range(0, count, batch):  # the matrix is symmetric, so half of it will do
-        shared = rows[start : start + batch, None] & rows[start:]
-        overlaps[start : start + batch, start:] = np.bitwise_count(shared).sum(2, np.int32)
-    overlaps = np.maximum(overlaps, overlaps.T)
-    np.fill_diagonal(overlaps, -1)
-    return [
-        Offer(singles[seat], singles[at]) for seat, at in enumerate(overlaps.argmax(1).tolist())
-    ]
+    singles = partition.coalitions
+    partners = bitmaps.overlaps(partition.has_sets).argmax(1).tolist()
+    return [Offer(singles[seat], singles[at]) for seat, at in enumerate(partners)]
 
 
 class StandingOffers:

@@ -2,8 +2,7 @@
 
 from bisect import bisect_left, insort
 from collections.abc import Sequence
-from itertools import accumulate
-from operator import itemgetter, or_
+from operator import itemgetter
 from typing import NamedTuple
 
 from mergecast.protocol import bitmaps
@@ -110,12 +109,8 @@ class Partition:
         count = len(self.has_sets)
         if count <= 2:
             return
-        before = [0, *accumulate(self.has_sets, or_)]
-        after = [*reversed([*accumulate(reversed(self.has_sets), or_)]), 0]
-        size_sums = [
-            single.size + (before[seat] | after[seat + 1]).bit_count()
-            for seat, single in self.coalitions.items()
-        ]
+        rests = bitmaps.unions_of_others(self.has_sets)
+        size_sums = [single.size + rests[at].bit_count() for at, single in self.coalitions.items()]
         loner = size_sums.index(min(size_sums))
         bound = partition_bound(self.packet_count, 2, size_sums[loner])
         if bound > self.alpha:

@@ -101,11 +101,10 @@ class RateFilling:
 
     def raise_towards(self, seat: int, target: int) -> bool:
         """Raise the client's rate to `target`, or else to its ceiling. Return whether the first."""
-        rate = self.rates[seat]
-        most = min(target, rate + self.room, self._has_sets[seat].bit_count() - self._slack)
+        rate, slack = self.rates[seat], self._slack
+        most = min(target, rate + self.room, self._has_sets[seat].bit_count() - slack)
         if most > rate:
-            raised = self._assignment.gather(seat, most + self._slack) - self._slack
-            self._assignment.trim(seat, raised)
+            raised = self._assignment.gather_and_release(seat, most + slack, slack) - slack
             self.rates[seat] = raised
             self.room -= raised - rate
         return self.rates[seat] >= target

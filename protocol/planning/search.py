@@ -72,29 +72,35 @@ def _first_candidate(
         if key in cleared:
             continue
         assignment.add(key, part.has)
-        shortfall = part.size - assignment.gather(key, part.size)
+        shortfall = part.size - assignment.gather_and_release(key, part.size, slack)
         if shortfall:
             keys = _minimal(assignment, key, part.size, shortfall)
             assignment.remove(key)
             parts = [part, *(cleared[other] for other in keys - {key})]
             return Candidate(position, sorted(parts, key=lambda found: found.first))
-        assignment.trim(key, part.size - slack)
         cleared[key] = part
     return None
 
 
-def _minimal(assignment: Assignment, last: int, size: int, shortfall: int) -> set[int]:
+def _minimal(assignment: Assignment, last: int, wanted: int, shortfall: int) -> set[int]:
     """Try dropping each member in line order, and keep the worst set that is left, if any.
 
-    Holders outside the worst set need not be removed: no path leads to them from inside it.
+    Holders outside the worst set need not be removed: no path leads to them from inside it. A
+    member that cannot be dropped is in every set that falls short, so the last one takes over its
+    has-set and its quota, which keeps the later paths short.
     """
     worst = set(assignment.reached)
+    needed: set[int] = set()
+    trial = assignment.copy()
     for key in sorted(worst - {last}):
         if shortfall == 1:  # the smallest set with ξ = −1 cannot contain another
             break
         if key in worst:
-            trial = assignment.copy()
-            trial.remove(key)
-            if remaining := size - trial.gather(last, size):
-                assignment, shortfall, worst = trial, remaining, set(trial.reached)
+            has, quota = trial.remove(key)
+            if remaining := wanted - trial.gather(last, wanted):
+                shortfall, worst = remaining, needed.union(trial.reached)
+            else:
+                needed.add(key)
+                trial.widen(last, has)
+                wanted += quota
     return worst

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from mergecast.protocol import InputError, Instance, Plan, bitmaps, solve, verify
 from mergecast.protocol.limits import MAX_CLIENTS, MAX_PACKETS
 from support import instances, naive
-from support.instances import CASES, FAMILIES
+from support.instances import CASES, EVEN_FAMILIES, FAMILIES
 
 
 def merges_with_their_parts(holdings, plan):
@@ -43,7 +43,7 @@ def test_sum_is_the_all_partitions_formula_and_every_merge_meets_every_cut(famil
 
 
 @settings(max_examples=400)
-@given(instances.drawn(clients=8))
+@given(instances.drawn(FAMILIES + EVEN_FAMILIES, clients=8))
 def test_each_merge_is_the_best_pair_or_a_minimal_set(holdings):
     for merge, parts, partition in merges_with_their_parts(holdings, solve(holdings)):
 
@@ -71,9 +71,10 @@ def test_larger_plans_prove_themselves_and_survive_json(holdings):
 
 @given(st.sets(st.integers(0, 300), min_size=1), st.data())
 def test_highest_members_of_a_bitmap(numbers, data):
-    count = data.draw(st.integers(1, len(numbers)))
-    kept = bitmaps.highest(bitmaps.from_numbers(numbers), count)
-    assert bitmaps.to_numbers(kept) == sorted(numbers)[-count:]
+    count = data.draw(st.integers(0, len(numbers) + 2))
+    kept, found = bitmaps.up_to(bitmaps.from_numbers(numbers), count)
+    assert bitmaps.to_numbers(kept)[::-1] == sorted(numbers, reverse=True)[:count]
+    assert found == min(count, len(numbers))
 
 
 def test_clients_are_ordered_by_length_then_text():

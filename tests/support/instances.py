@@ -61,7 +61,27 @@ def ring(rng, clients, packets=None):
     return [[client, (client + 1) % clients] for client in range(clients)]
 
 
+def equal_sized(rng, clients, packets):
+    size = packets // rng.choice([2, 4])
+    return [rng.sample(range(packets), size) for _ in range(clients)]
+
+
+def windows(rng, clients, packets):
+    """Equally long stretches of a circle of packets."""
+    size = packets // rng.choice([2, 4])
+    starts = rng.sample(range(clients), clients)
+    return [[(at * packets // clients + p) % packets for p in range(size)] for at in starts]
+
+
+def regular(rng, clients, packets):
+    """The packets are dealt out evenly, twice over."""
+    deals = [rng.sample(range(packets), packets) for _ in range(2)]
+    return [[p for deal in deals for p in deal[client::clients]] for client in range(clients)]
+
+
 FAMILIES = [uniform, sparse, uneven, clustered, few_holder, bundled]
+# Where all hold about as much, few pairs merge, and the search for larger sets does the work.
+EVEN_FAMILIES = [equal_sized, windows, regular]
 
 
 def holdings(family, seed, clients, packets):

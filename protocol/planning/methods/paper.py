@@ -1,18 +1,22 @@
 """Algorithms 1 to 3 as the paper prints them, with only the misprints mended.
 
-Where it leaves a choice open, this takes the one that its examples take.
+Where it leaves a choice open, this takes the one that its examples take. `evaluations`
+counts each size that the printed algorithms ask for, though a coalition's own is computed once.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left, insort
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.errors import InputError, PlanError
+from mergecast.protocol.planning.coalition import partition_bound
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.methods.solution import Solution
-from mergecast.protocol.planning.plan import Merge, Plan
+from mergecast.protocol.planning.plan import Merge
 from mergecast.protocol.planning.verifier import verify
 
 WORK_LIMIT = 30_000_000
@@ -22,27 +26,35 @@ WORK_LIMIT = 30_000_000
 class _Group(NamedTuple):
     members: tuple[int, ...]
     has: int
+    size: int
 
 
 def solve(instance: Instance) -> Solution:
+    solution, alpha = unverified(instance)
+    try:
+        verify(instance, replace(solution.as_plan(), sum_rate=alpha))
+    except PlanError as error:
+        return replace(solution, flaw=f"the paper's rates fail verification: {error}")
+    return solution
+
+
+def unverified(instance: Instance) -> tuple[Solution, int]:
+    """What the printed algorithms give, and their last α."""
     run = _Run(instance)
     if len(instance.clients) > 1:
         run.iterative_merge()
     clients = instance.clients
     rates = dict(zip(clients, run.rates, strict=True))
     certificate = tuple(tuple(clients[j] for j in group.members) for group in run.certificate)
-    flaw = None
-    try:
-        verify(instance, Plan(run.alpha, rates, certificate))
-    except PlanError as error:
-        flaw = f"the paper's rates fail verification: {error}"
-    return Solution("paper", rates, certificate, tuple(run.merges), run.evaluations, flaw)
+    return Solution("paper", rates, certificate, tuple(run.merges), run.evaluations), run.alpha
 
 
 class _Run:
     def __init__(self, instance: Instance) -> None:
         self._clients = instance.clients
-        self._singles = [_Group((j,), has) for j, has in enumerate(instance.has_sets)]
+        self._singles = [
+            _Group((j,), has, has.bit_count()) for j, has in enumerate(instance.has_sets)
+        ]
         self._packets = instance.packet_count
         self.evaluations = self.alpha = 0
         self.rates = [0] * len(self._singles)
@@ -52,29 +64,36 @@ class _Run:
     def iterative_merge(self) -> None:
         """Algorithm 1."""
         singles = self._singles
-        rests = [_joined(singles[:j] + singles[j + 1 :]) for j in range(len(singles))]
-        splits = ([single, rest] for single, rest in zip(singles, rests, strict=True))
-        for partition in (singles, *splits):
-            if (bound := self._bound(self._packets, partition)) > self.alpha:
-                self.alpha, self.certificate = bound, partition
+        rests = bitmaps.unions_of_others([single.has for single in singles])
+        self.alpha = self._bound(self._packets, singles)
+        for j, rest in enumerate(rests):
+            others = _Group((*range(j), *range(j + 1, len(singles))), rest, rest.bit_count())
+            if (bound := self._bound(self._packets, [singles[j], others])) > self.alpha:
+                self.alpha, self.certificate = bound, [singles[j], others]
         while not (partition := self._merge_from_singles()):
             self.alpha += 1
         self._update_rates(partition)
         if excess := max(sum(self.rates) - self.alpha, 0):
             for j, rest in enumerate(rests):
-                if self.rates[j] - (self._packets - self._size([rest])) >= excess:
+                self.evaluations += 1
+                if self.rates[j] - (self._packets - rest.bit_count()) >= excess:
                     self.rates[j] -= excess
                     break
         self._record(_joined(partition))
 
     def _merge_from_singles(self) -> list[_Group]:
         """The last partition, or nothing if α turns out too low."""
-        partition, self.rates, self.merges = self._singles, [0] * len(self._singles), []
+        partition, self.rates, self.merges = [*self._singles], [0] * len(self._singles), []
+        slack, size_sum = self._packets - self.alpha, sum(group.size for group in partition)
         while len(partition) > 2 and (chosen := self._find_merge_candidate(partition)):
             self._update_rates(chosen)
             self._record(joined := _joined(chosen))
-            partition = sorted([joined, *(group for group in partition if group not in chosen)])
-            if self.alpha > sum(self._v([group]) for group in partition):
+            for group in chosen:
+                del partition[bisect_left(partition, group)]
+            insort(partition, joined)
+            size_sum += joined.size - sum(group.size for group in chosen)
+            self.evaluations += len(partition)
+            if self.alpha > size_sum - slack * len(partition):
                 self.certificate = partition
                 return []
         return partition
@@ -87,43 +106,53 @@ class _Run:
                     f"the method paper would pass its limit of {WORK_LIMIT:,} evaluations by "
                     f"listing all {k}-subsets of {len(partition)} coalitions; use im"
                 )
-            best = min(combinations(partition, k), key=self._xi)
-            if self._xi(best) < 0:
+            # Each ξ takes k + 1 sizes, and the best is looked at again.
+            self.evaluations += (math.comb(len(partition), k) + 1) * (k + 1)
+            repeats, best = _most_overlapping(partition, k)
+            if repeats > (k - 1) * (self._packets - self.alpha):  # which says that ξ < 0
                 return best
         return ()
 
     def _update_rates(self, groups: Sequence[_Group]) -> None:
         """Algorithm 3."""
-        joint = self._size(groups)
+        self.evaluations += 1 + len(groups)
+        joint = bitmaps.union(group.has for group in groups).bit_count()
         alpha = self._bound(joint, groups)
-        shares = [alpha - joint + self._size([group]) for group in groups]
+        shares = [alpha - joint + group.size for group in groups]
         unassigned = [at for at, group in enumerate(groups) if len(group.members) == 1]
         shares[unassigned[-1] if unassigned else -1] -= sum(shares) - alpha
         for group, share in zip(groups, shares, strict=True):
-            lacking = max(share - sum(self.rates[j] for j in group.members), 0)
-            self.rates[min(group.members, key=self.rates.__getitem__)] += lacking
+            lacking = max(share - sum(map(self.rates.__getitem__, group.members)), 0)
+            if lacking:
+                self.rates[min(group.members, key=self.rates.__getitem__)] += lacking
 
     def _record(self, group: _Group) -> None:
         rates = {self._clients[j]: self.rates[j] for j in group.members}
         self.merges.append(Merge(tuple(rates), self.alpha, rates))
 
-    def _size(self, groups: Iterable[_Group]) -> int:
-        self.evaluations += 1
-        has = 0
-        for group in groups:
-            has |= group.has
-        return has.bit_count()
-
-    def _v(self, groups: Iterable[_Group]) -> int:
-        return self.alpha - self._packets + self._size(groups)
-
-    def _xi(self, groups: Sequence[_Group]) -> int:
-        return self._v(groups) - sum(self._v([group]) for group in groups)
-
     def _bound(self, total: int, groups: Sequence[_Group]) -> int:
-        return -(-sum(total - self._size([group]) for group in groups) // (len(groups) - 1))
+        self.evaluations += len(groups)
+        return partition_bound(total, len(groups), sum(group.size for group in groups))
+
+
+def _most_overlapping(groups: list[_Group], k: int) -> tuple[int, list[_Group]]:
+    """List all k-subsets for the first with the largest Σ |H_X| − |H_Y|, so the smallest ξ."""
+    if k == 2:
+        overlaps = bitmaps.overlaps([group.has for group in groups])
+        first, second = divmod(int(overlaps.argmax()), len(groups))
+        return int(overlaps[first, second]), [groups[first], groups[second]]
+    has_sets, most, best = [group.has for group in groups], -1, []
+    for start in combinations(range(len(groups) - 1), k - 1):
+        has = size_sum = 0
+        for at in start:
+            has, size_sum = has | has_sets[at], size_sum + groups[at].size
+        shared = [(has & last).bit_count() for last in has_sets[start[-1] + 1 :]]
+        if (repeats := size_sum - has.bit_count() + max(shared)) > most:
+            most, best = repeats, [*start, start[-1] + 1 + shared.index(max(shared))]
+    return most, [groups[at] for at in best]
 
 
 def _joined(groups: Sequence[_Group]) -> _Group:
-    members = sorted(member for group in groups for member in group.members)
-    return _Group(tuple(members), bitmaps.union(group.has for group in groups))
+    members = sorted([member for group in groups for member in group.members])
+    has = bitmaps.union(group.has for group in groups)
+    return _Group(tuple(members), has, has.bit_count())

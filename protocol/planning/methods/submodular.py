@@ -1,11 +1,17 @@
 """The approach of Courtade and Wesel: search on α, with one submodular minimisation per client."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
+from mergecast.protocol.planning.coalition import partition_bound
 from mergecast.protocol.planning.flow import Assignment
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.methods.solution import Solution
+from mergecast.protocol.planning.verifier import certified_bound
+
+# The minimum is nearly always at the lower bound, so the search looks there before it bisects.
+_TRIALS_AT_THE_BOUND = 4
 
 
 class Saturation(NamedTuple):
@@ -15,42 +21,55 @@ class Saturation(NamedTuple):
     """The finest one that minimises Σ v(X). If α is not enough, its bound is higher."""
 
 
-def saturate(has_sets: Sequence[int], slack: int) -> Saturation:
+def saturate(has_sets: Sequence[int], slack: int, enough: int | None = None) -> Saturation:
     """Give each client in turn min over S ∋ j of v(S) − r(S − j), which is a minimum cut.
 
-    `slack` is L − α, and no has-set may be smaller.
+    `slack` is L − α, and no has-set may be smaller. Once the rates add up to `enough`, the other
+    clients get none, and no partition is given.
     """
-    assignment, rates = Assignment(), []
+    assignment, total = Assignment(), 0
+    rates: list[int] = []
     part_of: dict[int, list[int]] = {}
     for client, has in enumerate(has_sets):
+        if total == enough:
+            return Saturation(rates + [0] * (len(has_sets) - client), [])
         assignment.add(client, has)
-        gathered = assignment.gather(client, has.bit_count())
+        size = has.bit_count()
+        gathered = assignment.gather_and_release(client, size, slack)
         part_of[client] = [client]
-        if gathered < has.bit_count():  # the cut is a tight set, and those that overlap join
+        if gathered < size:  # the cut is a tight set, and those that overlap join
             for other in assignment.reached:
-                smaller, larger = sorted((part_of[client], part_of[other]), key=len)
-                if smaller is not larger:
+                if part_of[other] is not part_of[client]:
+                    smaller, larger = sorted((part_of[client], part_of[other]), key=len)
                     larger += smaller
                     part_of.update(dict.fromkeys(smaller, larger))
         rates.append(gathered - slack)
-        assignment.trim(client, rates[-1])
+        total += gathered - slack
     parts = {id(part): part for part in part_of.values()}
     return Saturation(rates, sorted(map(sorted, parts.values())))
 
 
 def solve(instance: Instance) -> Solution:
     clients, has_sets, packets = instance.clients, instance.has_sets, instance.packet_count
-    poorest = min(range(len(clients)), key=lambda client: has_sets[client].bit_count())
-    others = [client for client in range(len(clients)) if client != poorest]
-    low, high, proof = packets - has_sets[poorest].bit_count(), packets, [[poorest], others]
-    rates = None
+    sizes = [has.bit_count() for has in has_sets]
+    poorest = sizes.index(min(sizes))
+
+    @cache
+    def trial(alpha: int) -> Saturation:
+        return saturate(has_sets, packets - alpha, alpha)
+
+    low = max(packets - sizes[poorest], partition_bound(packets, len(sizes), sum(sizes)))
+    high, failures = packets, 0
     while low < high:
-        alpha = (low + high) // 2
-        trial = saturate(has_sets, packets - alpha)
-        if sum(trial.rates) == alpha:
-            high, rates = alpha, trial.rates
+        alpha = low if failures < _TRIALS_AT_THE_BOUND else (low + high) // 2
+        if sum(trial(alpha).rates) == alpha:
+            high = alpha
         else:
-            low, proof = alpha + 1, trial.partition
-    rates = rates or saturate(has_sets, 0).rates
+            low, failures = certified_bound(has_sets, trial(alpha).partition), failures + 1
+    rates = trial(low).rates
+    if low == packets - sizes[poorest]:
+        proof = [[poorest], [client for client in range(len(clients)) if client != poorest]]
+    else:
+        proof = trial(low - 1).partition
     certificate = tuple(tuple(clients[j] for j in part) for part in sorted(proof) if part)
     return Solution("sfm", dict(zip(clients, rates, strict=True)), certificate)
