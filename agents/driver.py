@@ -173,7 +173,9 @@ class Driver:
 
     def _carry_out(self, action: Action) -> None:
         if isinstance(action, Publish):
-            self._link.publish(action.topic, action.payload, action.retain, bulk=action.bulk)
+            self._link.publish(
+                action.topic, action.payload, action.retain, bulk=action.bulk, paced=action.paced
+            )
         elif isinstance(action, Multicast):
             assert self._udp
             self._udp.send(action.payloads)

@@ -66,15 +66,22 @@ class Link:
         return news
 
     def publish(
-        self, topic: str, payload: bytes, retain: bool = False, *, bulk: bool = False
+        self,
+        topic: str,
+        payload: bytes,
+        retain: bool = False,
+        *,
+        bulk: bool = False,
+        paced: bool = False,
     ) -> None:
         """Queue a message. While the link is down, it is dropped.
 
         `bulk` messages give way to the others, so that a slow uplink does not look like silence.
+        They wait for acknowledgements too, unless their sender has `paced` them itself.
         """
         if not self._sender or (bulk and self._has_unread_limit):
             return
-        if not self._sender.put(Delivery(topic, payload, retain), bulk=bulk):
+        if not self._sender.put(Delivery(topic, payload, retain), bulk=bulk, paced=paced):
             self.overflowed += 1
 
     def discard_bulk(self) -> None:

@@ -56,7 +56,8 @@ class Window:
 
 class _Lane:
     def __init__(self) -> None:
-        self.waiting: deque[Delivery] = deque()
+        self.waiting: deque[tuple[Delivery, bool]] = deque()
+        """Each with whether its sender has paced it."""
         self.waiting_bytes = 0
         self.in_flight: set[asyncio.Task[None]] = set()
         self.bytes_in_flight = 0
@@ -75,11 +76,11 @@ class Sender:
         self._has_news = asyncio.Event()
         self._failure: Exception | None = None
 
-    def put(self, message: Delivery, *, bulk: bool) -> bool:
+    def put(self, message: Delivery, *, bulk: bool, paced: bool = False) -> bool:
         """Return whether there was room."""
         lane = self._bulk if bulk else self._urgent
         if fits := lane.waiting_bytes + message.size <= MAX_QUEUE_BYTES:
-            lane.waiting.append(message)
+            lane.waiting.append((message, paced))
             lane.waiting_bytes += message.size
             self.idle.clear()
             self._has_news.set()
@@ -114,11 +115,11 @@ class Sender:
     def _has_room(self) -> bool:
         bulk = self._bulk
         # One message may go past the window, or one that fills it would leave the link idle.
-        fits = bulk.bytes_in_flight <= self._window.size(time.monotonic())
+        fits = bulk.waiting[0][1] or bulk.bytes_in_flight <= self._window.size(time.monotonic())
         return fits and len(bulk.in_flight) < MAX_BULK_IN_FLIGHT
 
     def _start_next(self, lane: _Lane) -> None:
-        message = lane.waiting.popleft()
+        message, _ = lane.waiting.popleft()
         lane.waiting_bytes -= message.size
         lane.bytes_in_flight += message.size
         task = asyncio.create_task(self._send(message, lane))  # tasks start in order

@@ -20,6 +20,8 @@ class Publish:
     payload: bytes
     retain: bool = False
     bulk: bool = False
+    paced: bool = False
+    """Receipts already hold it to what the way carries."""
 
 
 @dataclass(frozen=True, slots=True)

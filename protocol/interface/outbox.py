@@ -52,9 +52,8 @@ class Outbox:
     def send(self, message: Message) -> None:
         self._seq += 1
         self.counters.control_messages += 1
-        self._publish(
-            self.topic, codec.encode(message, self._seq), retain=isinstance(message, Hello)
-        )
+        payload = self._seal.close(self.topic, codec.encode(message, self._seq))
+        self.add(Publish(self.topic, payload, retain=isinstance(message, Hello)))
 
     def count_sent(self, frame: Frame) -> None:
         self.counters.pieces_sent += 1
@@ -78,10 +77,10 @@ class Outbox:
         self.add(Multicast(payloads))
 
     def send_to_all(self, frame: Frame) -> None:
-        self._publish(self._topics.data, frames.encode(frame))
+        self._publish_frame(self._topics.data, frame)
 
     def send_to(self, address: Address, frame: Frame) -> None:
-        self._publish(self._topics.to(address), frames.encode(frame))
+        self._publish_frame(self._topics.to(address), frame)
 
     def withdraw(self, address: Address) -> None:
         """Clear an agent's retained announcement, which tells everyone that it is gone."""
@@ -92,5 +91,6 @@ class Outbox:
         actions, self._actions = self._actions, []
         return actions
 
-    def _publish(self, topic: str, body: bytes, *, retain: bool = False) -> None:
-        self.add(Publish(topic, self._seal.close(topic, body), retain, bulk=topic != self.topic))
+    def _publish_frame(self, topic: str, frame: Frame) -> None:
+        payload = self._seal.close(topic, frames.encode(frame))
+        self.add(Publish(topic, payload, bulk=True, paced=frame.kind is frames.Kind.CHUNK))

@@ -90,9 +90,9 @@ class Publisher:
         self._clock, self._up, self._down = clock, up, down
         self._waiting, self._in_flight, self._window = deque(), deque(), Window()
 
-    def publish(self, size, arrive, bulk):
+    def publish(self, size, arrive, bulk, paced):
         if bulk:
-            self._waiting.append((size, arrive))
+            self._waiting.append((size, arrive, paced))
             self._start_bulk()
         else:
             self._start(size, arrive, bulk=False)
@@ -102,12 +102,13 @@ class Publisher:
 
     def _start_bulk(self):
         while self._waiting and self._has_room():
-            size, arrive = self._waiting.popleft()
+            size, arrive, _ = self._waiting.popleft()
             self._in_flight.append(size)
             self._start(size, arrive, bulk=True)
 
     def _has_room(self):
-        fits = sum(self._in_flight) <= self._window.size(self._clock.now)
+        *_, paced = self._waiting[0]
+        fits = paced or sum(self._in_flight) <= self._window.size(self._clock.now)
         return fits and len(self._in_flight) < MAX_BULK_IN_FLIGHT
 
     def _start(self, size, arrive, bulk):

@@ -150,7 +150,8 @@ class Machine:
             payload = self.world.corrupted(action.topic, payload)
         self.world.on_publish()
         if self.connection:
-            self.broker.publish(self.connection, action.topic, payload, action.retain, action.bulk)
+            options = action.retain, action.bulk, action.paced
+            self.broker.publish(self.connection, action.topic, payload, *options)
 
     def _as_known(self, topic, payload):
         """An announcement without the features that this machine lacks."""

@@ -79,7 +79,7 @@ class Broker:
             if will:
                 self.route(connection.will_topic, b"", True)
 
-    def publish(self, connection, topic, payload, retain, bulk):
+    def publish(self, connection, topic, payload, retain, bulk, paced):
         # A control message over the limit ends the agent with an error, which is the driver's work.
         is_too_large = bulk and self.largest_payload and len(payload) > self.largest_payload
         assert not is_too_large, "stall: a frame is too large for the broker"
@@ -89,7 +89,7 @@ class Broker:
                 self.route(topic, payload, retain)
 
         carry = partial(self._carry, connection, "up", arrive)
-        connection.publisher.publish(len(topic) + len(payload), carry, bulk)
+        connection.publisher.publish(len(topic) + len(payload), carry, bulk, paced)
 
     def multicast(self, sender, payloads, listeners):
         """Datagrams pass the broker by. They meet the same weather, and some loss of their own."""
