@@ -97,7 +97,7 @@ class Writer:
 
     def __init__(self, udp: socket.socket, destination: tuple[str, int]) -> None:
         self._udp, self._destination = udp, destination
-        self._can_segment = sys.platform == "linux"
+        self._can_segment = sys.platform == "linux" and _knows_segments(udp)
 
     def write(self, payloads: Sequence[bytes]) -> None:
         for size, group in groupby(payloads, key=len):
@@ -110,13 +110,22 @@ class Writer:
             try:
                 option = (socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size))
                 self._udp.sendmsg(run, [option], 0, self._destination)
-            except OSError as error:  # An old kernel, a small MTU, or a device without checksums.
+            except OSError as error:  # A small MTU, or a device without checksums.
                 self._can_segment = error.errno not in (errno.EINVAL, errno.EIO, errno.EMSGSIZE)
             if self._can_segment:
                 return
         for payload in run:
             with suppress(OSError):
                 self._udp.sendto(payload, self._destination)
+
+
+def _knows_segments(udp: socket.socket) -> bool:
+    """Linux before 4.18 ignores the request to segment, and would send a run as one datagram."""
+    try:
+        udp.getsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT)
+    except OSError:
+        return False
+    return True
 
 
 def ignore_own(udp: socket.socket, address: bytes, port: int) -> None:

@@ -33,7 +33,7 @@ class Relay:
         self._rows: deque[_Waiting] = deque()
         self._top_ups: deque[_Waiting] = deque()
         self._current: _Waiting | None = None
-        self._encoded, self._offset, self._seq = b"", 0, 0
+        self._encoded, self._offset = b"", 0
 
     @property
     def deadline(self) -> float:
@@ -92,12 +92,12 @@ class Relay:
         flights = self._flights_for(waiting)
         fitting = min(each.window // 2 if each.room > 0 else 0 for each in flights)
         size = min(max(fitting, SMALLEST_WINDOW), self._outbox.largest_part)
-        self._seq += 1
         view = waiting.frame.view
-        chunk = chunk_of(view, self._seat, self._seq, self._encoded, self._offset, size)
+        (seq,) = self._outbox.chunk_numbers.take(view)
+        chunk = chunk_of(view, self._seat, seq, self._encoded, self._offset, size)
         self._publish(chunk, waiting.to)
         for flight in flights:
-            flight.on_sent(self._seq, len(chunk.payload), now)
+            flight.on_sent(seq, len(chunk.payload), now)
         self._offset += size
         if self._offset >= len(self._encoded):
             self._current = None

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from mergecast.protocol.interface.actions import Action, Multicast, Publish
+from mergecast.protocol.interface.numbering import Numbering
 from mergecast.protocol.limits import MAX_PART_BYTES
 from mergecast.protocol.messages import codec, frames
 from mergecast.protocol.messages.frames import Frame
@@ -37,6 +38,7 @@ class Outbox:
         self.topic = topics.of(me)
         self.largest_part = MAX_PART_BYTES
         """The most data that one chunk or part of a manifest may carry."""
+        self.chunk_numbers, self.datagram_numbers = Numbering(), Numbering()
         self._topics = topics
         self._seal, self.datagram_codec = protection
         self._seq = 0

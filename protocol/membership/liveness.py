@@ -44,7 +44,7 @@ class Liveness:
     def moved(self, now: float, *, gathering: bool = False) -> None:
         """Something happened. While the swarm is `gathering`, long pauses are normal."""
         due_at = now + self.retry * (_IDLE_FACTOR if gathering else 2)
-        self.probe_at = min(self.probe_at, due_at) if self._misses_somebody() else due_at
+        self.probe_at = min(self.probe_at, due_at) if self.misses_somebody() else due_at
         self.fruitless_probes = 0
 
     def call_the_roll(self, now: float) -> None:
@@ -54,7 +54,8 @@ class Liveness:
         """
         self._roll_call_since = now
 
-    def _misses_somebody(self) -> bool:
+    def misses_somebody(self) -> bool:
+        """Whether a roll call is still open. Until it is over, `moved` puts off no probe."""
         since = self._roll_call_since
         if since is not None and all(
             peer.address == self._me or (peer.heard_at or -math.inf) >= since

@@ -163,8 +163,9 @@ class Sender:
         return payloads
 
     def _datagrams(self, block: int, positions: list[int], symbols: list[bytes]) -> list[bytes]:
-        first = Datagram(self._view, self._seat, self._seq + 1, self._front, block, 0, b"")
+        seqs = self._outbox.datagram_numbers.take(self._view, len(symbols))
+        first = Datagram(self._view, self._seat, seqs[0], self._front, block, 0, b"")
         payloads = self._codec.encode_run(first, positions, symbols)
-        self._seq += len(payloads)
+        self._seq = seqs[-1]
         self._pacer.spend(len(payloads) * (len(payloads[0]) + OVERHEAD_BYTES))
         return payloads

@@ -20,8 +20,11 @@ _GENERATIONS_AT_ONCE = 64  # Then the agent gets to answer probes.
 
 
 class Negotiator:
-    """Data also needs seeds. Each member's only rise, to the first that suit it and nobody has
-    passed, so all end at the first that suit everybody."""
+    """Agrees on the plan and, for data, on a seed for each generation.
+
+    A member only raises a seed, to the first that suits it and that nobody has passed. So all end
+    at the first that suits everybody.
+    """
 
     def __init__(
         self,

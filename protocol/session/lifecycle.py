@@ -2,19 +2,22 @@
 
 There are two small machines. The *phase* says how far the current view has got, and the *roster
 state* whether that view still fits who is there. They are apart because a change of members ends
-nothing by itself: the member may be back in a moment, and then the view goes on where it was.
+nothing by itself: if the member is back before anybody announces new holdings, the view goes on.
 
-When a member leaves during a transfer:
+A member has *finished* once it has said in this view that it needs nothing more. When one leaves
+during a transfer:
 
-1. Its withdrawal, its `bye` or its silence takes it off the roster: ROSTER_CHANGED.
-2. The roster is reviewed at once. If that member and this agent had both finished, the state is
-   FINISHED_LEFT, and the view concludes as planned. Otherwise it is OUTDATED.
+1. Its withdrawal (with a key, its `bye`) or its silence takes it off the roster: ROSTER_CHANGED.
+2. The next `advance` reviews the roster. If that member and this agent had both finished, the state
+   is FINISHED_LEFT, and otherwise OUTDATED. Any member that has not finished is thus OUTDATED, and
+   its next announcement or view makes the rest so too.
 3. While OUTDATED, no data is sent (`moves_data`), and a repair does not conclude. The agent decodes
-   what it can of the rows that have come, and announces what it holds then.
-4. When the roster has held still for the settle time, VIEW_STARTS: the others negotiate a new plan
-   for what they still lack, and frames of the old view are dropped.
-5. An agent that ends up lacking pieces waits one peer timeout for the member to come back. Then it
-   concludes, and names the member in its result.
+   what it can of the rows that have come, for one retry time at most, and announces what it holds.
+4. When the roster has held still for the settle time, or a peer already speaks in the new view,
+   VIEW_STARTS: the others negotiate a new plan for what they still lack, and frames of the old view
+   are dropped. After losing the broker, an agent without a key first allows a peer timeout.
+5. An agent that ends up lacking pieces does not conclude until one peer timeout after the member
+   left, in case it comes back. Its result names the member.
 
 `Session` decides when each trigger is due. Nothing else changes either state.
 """
@@ -39,6 +42,7 @@ class RosterState(Enum):
     CURRENT = auto()
     """The roster is the members of the view."""
     UNREVIEWED = auto()
+    """It has changed, and has yet to be compared with the view. Data still moves."""
     FINISHED_LEFT = auto()
     """It lacks only members that the view no longer needs."""
     OUTDATED = auto()
@@ -48,6 +52,7 @@ class RosterState(Enum):
 class Trigger(Enum):
     VIEW_STARTS = auto()
     FALSE_START = auto()
+    """The first view had enough members only by counting some that turn out to be gone."""
     PLAN_ACCEPTED = auto()
     ALL_ACCEPTED = auto()
     ALL_FINISHED = auto()

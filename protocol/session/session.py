@@ -293,7 +293,9 @@ class Session:
     def _probe(self, now: float) -> None:
         liveness, is_concluded = self._liveness, self._life.phase is Phase.CONCLUDED
         digest = self.view.seating.digest if self.view else None
-        if is_concluded and not (self._life.is_outdated or liveness.doubtful(digest)):
+        if is_concluded and not (
+            self._life.is_outdated or liveness.doubtful(digest) or liveness.misses_somebody()
+        ):
             liveness.moved(now)  # It stays, with nothing to wait for.
             self._announcer.remind(now, _REMINDER * self._settings.peer_timeout)
         elif liveness.connection_is_dead:
