@@ -25,7 +25,7 @@ from mergecast.protocol.interface.actions import (
     Reconnect,
 )
 from mergecast.protocol.interface.events import Event, Notice, ViewStarted
-from mergecast.protocol.messages.topics import Topics, incarnation
+from mergecast.protocol.messages.topics import incarnation
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.transfer.jobs import Result
@@ -51,13 +51,6 @@ async def outlast(work: asyncio.Future[Any] | None) -> None:
         work.exception()  # nobody is left to report it to
 
 
-def _inbox(session: Session | Observer) -> str | None:
-    if isinstance(session, Observer):
-        return None
-    swarm = session.will_topic.split("/")[2]
-    return Topics(swarm).to(session.me)
-
-
 class Driver:
     """Runs one session, whose times are `time.monotonic()`, to its end."""
 
@@ -73,7 +66,7 @@ class Driver:
         self._on_event = on_event or (lambda _: None)
         self._awake = asyncio.Event()
         self._link = Link(
-            brokers, session.subscriptions, self._awake.set, session.will_topic, _inbox(session)
+            brokers, session.subscriptions, self._awake.set, session.will_topic, session.inbox
         )
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf

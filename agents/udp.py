@@ -31,7 +31,7 @@ class MulticastSocket:
         self._udp, self._reader = udp, reader_for(udp)
         self._writer = Writer(sender, (channel.group, channel.port))
         self._wake: Callable[[], None] = lambda: None
-        self._is_watched = False
+        self._is_watched = self._may_rest = False
         buffered = udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _BUFFER_PER_DATAGRAM
         self._batch_size = min(_BATCH_SIZE, buffered / _BUFFER_MARGIN)
         self._load = self._load_per_second = self._taken_at = 0.0
@@ -39,7 +39,7 @@ class MulticastSocket:
     @property
     def rest(self) -> float:
         """Seconds for which to leave the socket alone. Waking up costs more than a datagram."""
-        if not self._load:
+        if not (self._may_rest or self._load):
             return 0
         return min(_LONGEST_REST, self._batch_size / max(1, self._load_per_second))
 
@@ -56,7 +56,8 @@ class MulticastSocket:
         # The estimate rises at once and falls slowly, as too long a rest loses datagrams.
         latest = self._load / max(now - self._taken_at, _SHORTEST_SAMPLE)
         self._load_per_second = max(latest, (self._load_per_second + latest) / 2)
-        self._load, self._taken_at = len(batch.payloads) % MOST_AT_ONCE and 1, now
+        self._may_rest = 0 < len(batch.payloads) < MOST_AT_ONCE  # A full batch leaves more.
+        self._load, self._taken_at = 0, now
         return batch
 
     def send(self, datagrams: Sequence[bytes]) -> None:

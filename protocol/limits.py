@@ -33,6 +33,9 @@ MAX_MANIFEST_BYTES = 64 * 1024 * 1024
 
 MAX_GENERATION_PACKETS, MAX_GENERATION_BYTES = 256, 16 * 1024 * 1024
 
+MAX_GENERATIONS = 130_000
+"""In one view. An `accept` has a seed for each, and has to fit a message."""
+
 MAX_WINDOW_GENERATIONS, MAX_WINDOW_FRAMES, MAX_WINDOW_BYTES = 16, 512, 32 * 1024 * 1024
 """How far senders may run ahead of the slowest member. Stock Mosquitto queues 1,000 messages."""
 

@@ -9,8 +9,9 @@ from collections import deque
 from typing import NamedTuple
 
 FIRST_WINDOW, SMALLEST_WINDOW = 32 * 1024, 4 * 1024
-"""The first lasts a second at 250 kbit/s. Several senders start with half of it each."""
+"""The first lasts a second at 250 kbit/s. Senders share that much for each second of headroom."""
 
+_LARGEST_FIRST_WINDOW = 60 * 1024
 _FASTEST_GROWTH = 4
 """For each second of headroom. A burst can pass a slow link at any speed, so it proves little."""
 _MOST_REMEMBERED = 4096
@@ -28,7 +29,8 @@ class Sending(NamedTuple):
 class Flight:
     def __init__(self, senders: int, headroom: float) -> None:
         """Data may wait in queues for `headroom` seconds."""
-        self.window = FIRST_WINDOW // min(max(1, senders), 2)
+        least, most = FIRST_WINDOW // 2, _LARGEST_FIRST_WINDOW
+        self.window = int(min(max(FIRST_WINDOW * headroom / max(1, senders), least), most))
         self.shortest_trip = math.inf
         self._headroom, self._growth = headroom, _FASTEST_GROWTH * max(1, headroom)
         self._sendings: deque[Sending] = deque(maxlen=_MOST_REMEMBERED)

@@ -16,6 +16,11 @@ QUIET = 2.0
 """Without `expect`, the first view starts when the roster has not changed for this long."""
 
 
+def crowding(members: int) -> float:
+    """Seconds to allow for a round of probes, which costs members² deliveries."""
+    return members**2 / 2500
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     swarm: str
@@ -63,8 +68,8 @@ class Settings:
         }
 
     def retry(self, members: int) -> float:
-        """Seconds between probes. A round of them costs members² deliveries, so it grows too."""
-        return min(1.0, self.peer_timeout / 5) + members**2 / 2500
+        """Seconds between probes."""
+        return min(1.0, self.peer_timeout / 5) + crowding(members)
 
     def settle(self, members: int) -> float:
         """Seconds for which a changed roster must hold still before a new view starts."""

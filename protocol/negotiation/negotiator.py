@@ -7,6 +7,7 @@ from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.interface.events import Merged
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.statement import Statement
+from mergecast.protocol.limits import MAX_GENERATIONS
 from mergecast.protocol.messages import digests
 from mergecast.protocol.messages.models import Accept, Move
 from mergecast.protocol.messages.seating import Seating
@@ -148,6 +149,11 @@ class Negotiator:
             if code and self._seat is not None:
                 self.codes.append(code)
                 self.seeds.append(code.first_good_seed(self._seat, 0))
+            if len(self.codes) > MAX_GENERATIONS:
+                raise SwarmError(
+                    f"what is missing makes over {MAX_GENERATIONS:,} generations; "
+                    "repair the folder in parts"
+                )
             if not code or len(self.codes) == known + _GENERATIONS_AT_ONCE:
                 return False
         return True

@@ -110,6 +110,7 @@ class Intake:
         self._membership.on_hello(peer, hello, now)
         if not self._roster.is_foreign(peer):
             self._timeout.restart_if_record("members", len(self._roster), now)
+            self._timeout.allow_for(len(self._roster))
             self._timeout.restart_if_record(f"hashed by {peer.address.id}", hello.hashed, now)
             if self._folder and hello.stage != "fetching":
                 self._folder.on_new_holder()

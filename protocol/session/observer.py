@@ -39,7 +39,7 @@ class _Exchange:
 
 
 class Observer:
-    will_topic = None
+    will_topic = inbox = None
     is_demanding = True
 
     def __init__(

@@ -101,6 +101,11 @@ class Session:
         return self._intake.subscriptions
 
     @property
+    def inbox(self) -> str:
+        """The topic for frames that are meant for this agent alone."""
+        return Topics(self._settings.swarm).to(self.me)
+
+    @property
     def will_topic(self) -> str:
         """The connection's will is an empty retained message here."""
         return self._outbox.topic
@@ -204,7 +209,9 @@ class Session:
             self.view = None
         if review := self._starter.review(now, self.view.seating if self.view else None):
             life.fire(_TRIGGERS[review.finding])
-        if self.folder and life.is_outdated:  # The new view starts from what we hold by now.
+        if not life.is_outdated:
+            self._salvage_until = math.inf
+        elif self.folder:  # The new view starts from what we hold by now.
             if until := self._salvage(self.folder, now):
                 self._starter.review_again(until)  # The end of a job does that sooner.
                 return
