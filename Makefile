@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := agents broker cli conformance file_readers html_report protocol
+PACKAGES := agents broker cli conformance file_readers html_report live_page protocol
 
 # Python compiles what is imported, once. pip would spend as long again on what never is.
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable

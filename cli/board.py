@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Self
 from mergecast.agents import Event, Hashed, Notice, Recovered
 from mergecast.agents.sharing.names import by_name
 from mergecast.agents.sharing.room import Audience, Standing
-from mergecast.cli.summary import amount
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Manifest
 from mergecast.protocol.membership.membership import STILL_HASHING
-from mergecast.protocol.wording import counted, printable
+from mergecast.protocol.wording import amount, counted, printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID

@@ -10,7 +10,7 @@ from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Instance, Merge, Plan
 from mergecast.protocol.errors import listed
 from mergecast.protocol.planning.merge_tree import Node, merge_tree
-from mergecast.protocol.wording import counted, saving
+from mergecast.protocol.wording import amount, counted, saving
 
 if TYPE_CHECKING:  # `solve` should not pay for loading the agents
     from mergecast.agents import Agreement, Repair
@@ -18,14 +18,6 @@ if TYPE_CHECKING:  # `solve` should not pay for loading the agents
 _DEEPEST_LEVEL_DRAWN = 12
 _MOST_BRANCHES_DRAWN = 24
 _MOST_FILES_NAMED = 50
-
-
-def amount(size: float) -> str:
-    for unit in ("B", "KiB", "MiB"):
-        if size < 1024:
-            return f"{round(size, 1):g} {unit}"
-        size /= 1024
-    return f"{size:,.1f} GiB"
 
 
 def merge_line(merge: Merge) -> str:

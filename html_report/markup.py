@@ -25,7 +25,7 @@ def tag(selector: str, /, *children: str, **attributes: str | float) -> Markup:
         f' {key.replace("_", "-")}="{_escaped(value) if isinstance(value, str) else px(value)}"'
         for key, value in attributes.items()
     )
-    closing = "" if name == "meta" else f"</{name}>"
+    closing = "" if name in ("input", "link", "meta") else f"</{name}>"
     return Markup(f"<{name}{written}>{joined(children)}{closing}")
 
 

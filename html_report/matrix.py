@@ -85,12 +85,12 @@ class Matrix:
             for column in places
         )
 
-    def legend(self) -> Markup:
+    def legend(self, holder: str = "client") -> Markup:
         if not self.width:
             return joined(["There are no packets."])
         if self._bin == 1:
             return joined([_key("all", "holds the packet"), _key("none", "lacks it")])
-        lead = f"Packets are binned, up to {self._bin:,} to a column. Of these, the client holds "
+        lead = f"Packets are binned, up to {self._bin:,} to a column. Of these, the {holder} holds "
         return joined([lead, *map(_key, _SHADES, _SHADE_MEANINGS)])
 
     def _shades(self, has_set: int) -> list[int]:

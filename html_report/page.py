@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from mergecast.html_report.board import Board
 from mergecast.html_report.certificate import Certificate
+from mergecast.html_report.forest import Forest
 from mergecast.html_report.labels import text_width
 from mergecast.html_report.markup import Markup, tag
 from mergecast.html_report.savings import savings_section
@@ -13,7 +14,6 @@ from mergecast.html_report.side_tree import SideTree
 from mergecast.html_report.style import STYLE
 from mergecast.html_report.upright_tree import MOST_UPRIGHT_CLIENTS, UprightTree
 from mergecast.protocol import Instance, Plan
-from mergecast.protocol.planning.merge_tree import merge_tree
 from mergecast.protocol.wording import counted
 
 _FULL_WIDTH = 950
@@ -49,12 +49,12 @@ def report_html(instance: Instance, plan: Plan, *, title: str, notes: Sequence[s
 
 
 def _drawings(instance: Instance, plan: Plan) -> list[Markup]:
-    root = merge_tree(plan)
-    if root.merge is None or len(root.members) < len(instance.clients):
+    forest = Forest(plan.rates, plan.merges)
+    if not plan.merges or len(forest.roots) > 1:
         return [Board(instance, plan, None, _FULL_WIDTH).section()]
     if len(instance.clients) > MOST_UPRIGHT_CLIENTS:
-        return [Board(instance, plan, SideTree(root), _FULL_WIDTH).section()]
-    tree = UprightTree(root, plan)
+        return [Board(instance, plan, SideTree(forest), _FULL_WIDTH).section()]
+    tree = UprightTree(forest, plan.rates, max(plan.rates.values()))
     fit_side_by_side = (
         tree.width <= 1.2 * _HALF_WIDTH
         and instance.packet_count <= _MOST_PACKETS_AT_HALF_WIDTH

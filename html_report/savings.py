@@ -10,11 +10,7 @@ from mergecast.protocol.wording import saving
 
 def savings_section(instance: Instance, sent: Rate, verdict: str) -> Markup:
     baselines = {"Uncoded broadcast": instance.uncoded_broadcast, "Unicast": instance.unicast}
-    # Unicast grows with the clients, and at full length would shrink the other bars to nothing.
-    broadcast = max(sent, instance.uncoded_broadcast, 1)
-    longest = max(broadcast, instance.unicast)
-    if longest > 3 * broadcast:
-        longest = Fraction(3, 2) * broadcast
+    longest = full_length(sent, instance.uncoded_broadcast, instance.unicast)
     rows = [_row("This plan", sent, longest, "sent", "")]
     for name, count in baselines.items():
         # Scaled to whole numbers, so that a fractional sum is compared exactly.
@@ -33,16 +29,26 @@ def savings_section(instance: Instance, sent: Rate, verdict: str) -> Markup:
     )
 
 
-def _row(name: str, count: Rate, longest: Rate, kind: str, remark: str) -> Markup:
+def full_length(sent: Rate, uncoded_broadcast: int, unicast: int) -> Rate:
+    """Unicast grows with the clients, and at full length would shrink the other bars to nothing."""
+    broadcast = max(sent, uncoded_broadcast, 1)
+    return Fraction(3, 2) * broadcast if unicast > 3 * broadcast else max(broadcast, unicast)
+
+
+def bar(count: Rate, longest: Rate, kind: str) -> Markup:
     percent = 100 * float(min(count, longest) / longest)
-    bar = [tag(f"rect.{kind}", width=f"{percent:.1f}%", height=16, rx=2)]
+    shapes = [tag(f"rect.{kind}", width=f"{percent:.1f}%", height=16, rx=2)]
     if count > longest:
-        bar.append(tag("title", "Cut short to fit"))
-        bar += (tag("line.cut", x1=f"{x}%", x2=f"{x + 5}%", y1=18, y2=-2) for x in (78, 84))
+        shapes.append(tag("title", "Cut short to fit"))
+        shapes += (tag("line.cut", x1=f"{x}%", x2=f"{x + 5}%", y1=18, y2=-2) for x in (78, 84))
+    return tag("svg", *shapes, width="100%", height=16, aria_hidden="true")
+
+
+def _row(name: str, count: Rate, longest: Rate, kind: str, remark: str) -> Markup:
     return tag(
         "tr",
         tag("th", name, scope="row"),
         tag("td.count", number(count)),
-        tag("td.bar", tag("svg", *bar, width="100%", height=16, aria_hidden="true")),
+        tag("td.bar", bar(count, longest, kind)),
         tag("td.remark", remark),
     )

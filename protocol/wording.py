@@ -18,3 +18,11 @@ def saving(sent: int, baseline: int) -> str:
         return "the same"
     percent = 100 * abs(baseline - sent) // baseline  # rounded down, so never flattering
     return f"coding saves {percent}%" if sent < baseline else f"{percent}% more"
+
+
+def amount(size: float) -> str:
+    for unit in ("B", "KiB", "MiB"):
+        if size < 1024:
+            return f"{round(size, 1):g} {unit}"
+        size /= 1024
+    return f"{size:,.1f} GiB"

@@ -12,9 +12,13 @@ MAY_IMPORT = {
     "broker": {"broker"},
     "agents": {"agents", "protocol", "broker"},
     "html_report": {"html_report", "protocol"},
+    "live_page": {"live_page", "html_report", "protocol"},
     "file_readers": {"file_readers", "agents", "protocol"},
     "conformance": {"conformance", "agents", "protocol", "broker"},
-    "cli": {"cli", "conformance", "file_readers", "html_report", "agents", "protocol", "broker"},
+    "cli": {
+        *("cli", "conformance", "file_readers", "html_report", "live_page"),
+        *("agents", "protocol", "broker"),
+    },
 }
 FLOORS = [
     {"bitmaps", "errors", "lazy", "limits", "names", "wording"},
@@ -25,6 +29,7 @@ FLOORS = [
     {"carrying"},
     {"multicast"},
     {"membership", "negotiation", "transfer"},
+    {"observing"},
     {"session"},
 ]
 INPUT_AND_OUTPUT = {

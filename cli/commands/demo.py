@@ -1,10 +1,12 @@
 """`demo`."""
 
 import os
+import secrets
 import shutil
 import signal
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any
@@ -12,23 +14,29 @@ from typing import Annotated, Any
 import typer
 
 from mergecast.agents import Repair, describe, repair, samples
+from mergecast.agents.api import broker_addresses
+from mergecast.agents.driver import Driver
 from mergecast.agents.local import run_swarm
+from mergecast.broker import embedded_broker
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, OwnBroker, Processes, Report, Timeout, byte_count, option
 from mergecast.cli.reporting import check_report_path, write_report
-from mergecast.cli.summary import amount, show_baselines
+from mergecast.cli.summary import show_baselines
 from mergecast.cli.terminal import Terminal
+from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.protocol import InputError, Instance, solve
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT
-from mergecast.protocol.wording import counted
+from mergecast.protocol.session.observer import Observer
+from mergecast.protocol.wording import amount, counted
 
 _MOST_AGENTS = 64
 _STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 def demo(
+    context: typer.Context,
     agents: Annotated[int, option("--agents", "How many agents to run.", "N")] = 6,
     size: Annotated[str, option("--size", "How much data to make up.", "SIZE")] = "8MiB",
     loss: Annotated[float, option("--loss", "The share that each one lacks.", "0..1")] = 0.2,
@@ -45,6 +53,7 @@ def demo(
     broker: OwnBroker = None,
     processes: Processes = False,
     timeout: Timeout = DEFAULT_TIMEOUT,
+    web: Web = None,
     as_json: Json = False,
 ) -> None:
     """Let several agents repair incomplete copies of a folder, and check the result."""
@@ -52,6 +61,7 @@ def demo(
     if not 1 <= agents <= _MOST_AGENTS or not 0 <= loss <= 1:
         raise InputError(f"--agents runs from 1 to {_MOST_AGENTS}, and --loss from 0 to 1")
     check_report_path(report)
+    page = context.with_resource(live_page(web, "Demo", terminal))
     ids = [str(number) for number in range(1, agents + 1)]
     with _scratch_folder() as scratch, Narrator(terminal, ids) as narrator:
         preparation = narrator if source else None
@@ -72,16 +82,17 @@ def demo(
         )
         for id_, pieces in zip(ids, kept, strict=True):
             samples.copy_pieces(layout, source, scratch / id_, pieces)
-        swarm = run_swarm(
+        swarm = partial(
+            run_swarm,
             repair,
             {id_: {"manifest": manifest, "folder": scratch / id_, "backup": False} for id_ in ids},
-            broker=broker,
-            swarm=None,
             processes=processes,
             timeout=timeout,
             on_event=narrator,
         )
-        repairs = run_until_stopped(swarm)
+        repairs = run_until_stopped(
+            _watched(swarm, broker, page) if page else swarm(broker=broker, swarm=None)
+        )
         _leave_by_exception()  # the event loop has put the default handlers back
         identical = not any(
             samples.differing_entries(manifest, source, scratch / id_) for id_ in ids
@@ -97,7 +108,24 @@ def demo(
         terminal.result(totals)
     else:
         _show(terminal, totals, repairs[0])
+    if page:
+        page.linger()
     raise typer.Exit(Exit.DONE if totals["complete"] else Exit.FAILED)
+
+
+async def _watched(
+    swarm: Callable[..., Awaitable[list[Repair]]], broker: str | None, page: LivePage
+) -> list[Repair]:
+    """The page learns of the swarm as any outsider would: through the broker."""
+    async with AsyncExitStack() as stack:
+        brokers = broker_addresses(broker or await stack.enter_async_context(embedded_broker()))
+        name = f"local-{secrets.token_hex(4)}"
+        observer = Observer(name, None)
+        page.show(observer)
+        observing = Driver(observer, brokers, None).run(lambda _: True)
+        await stack.enter_async_context(page.beside(observing))
+        await page.briefly_await(lambda story: story.is_connected)
+        return await swarm(broker=brokers, swarm=name)
 
 
 @contextmanager

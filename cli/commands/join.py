@@ -36,11 +36,11 @@ from mergecast.cli.repairing import (
     show_survey,
 )
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId, TicketFile, given_ticket
-from mergecast.cli.summary import amount, show_ending, show_missing
+from mergecast.cli.summary import show_ending, show_missing
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, Manifest, MergecastError
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
-from mergecast.protocol.wording import counted
+from mergecast.protocol.wording import amount, counted
 
 _LOSSES = {"repair": "overwrite", "truncate": "shorten", "displace": "replace", "prune": "remove"}
 _MOST_LOSSES_NAMED = 10

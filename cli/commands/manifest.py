@@ -12,13 +12,12 @@ import typer
 from mergecast.agents import describe
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, byte_count, option
-from mergecast.cli.summary import amount
 from mergecast.cli.terminal import Terminal
 from mergecast.file_readers.manifests import read_manifest
 from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.wording import counted
+from mergecast.protocol.wording import amount, counted
 
 
 def manifest(

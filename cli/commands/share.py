@@ -1,6 +1,8 @@
 """`share`."""
 
+import asyncio
 import shlex
+from collections.abc import Awaitable, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +11,8 @@ import typer
 from mergecast.agents import Repair, Share
 from mergecast.agents import share as share_folder
 from mergecast.agents.sharing.stored import check_ticket_file, write_ticket_file
+from mergecast.agents.sharing.watching import observing
+from mergecast.broker import BrokerAddress
 from mergecast.cli.board import Board, contents
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
@@ -16,6 +20,7 @@ from mergecast.cli.options import Json, bit_rate, option
 from mergecast.cli.repairing import PeerTimeout, Rate
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.terminal import Terminal
+from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.file_readers.manifests import read_manifest
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
@@ -23,6 +28,7 @@ from mergecast.protocol.wording import counted
 
 
 def share(
+    context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder. It is only read.")],
     expect: Annotated[
         int | None, option("--expect", "Stop when N members are whole, this one included.", "N")
@@ -44,6 +50,7 @@ def share(
     user: User = None,
     password: Password = None,
     ca_file: CaFile = None,
+    web: Web = None,
     as_json: Json = False,
 ) -> None:
     """Offer a folder to the network, and print its ticket."""
@@ -55,11 +62,14 @@ def share(
         check_ticket_file(ticket_file, folder)
     brokers = Login(user, password, ca_file).find(broker, terminal, DEFAULT_TIMEOUT)
     flags = [word for each in brokers for word in ("--broker", str(each))]
+    page = context.with_resource(live_page(web, "Share", terminal))
+    tickets: asyncio.Queue[str] = asyncio.Queue()
     with Board(terminal, shows_members=True) as board:
 
         def on_ready(ready: Share) -> None:
             if ticket_file:
                 write_ticket_file(ticket_file, ready.ticket)
+            tickets.put_nowait(ready.ticket)
             board.manifest = ready.manifest
             board.clear()
             _invite(terminal, folder, ready, flags, expect)
@@ -80,12 +90,36 @@ def share(
             on_event=board,
         )
         try:
-            whole = run_until_stopped(sharing)
+            whole = run_until_stopped(
+                _watched(sharing, page, tickets, brokers, interface) if page else sharing
+            )
         except typer.Exit:  # Without --expect, being stopped is how a share ends.
             if expect or not board.manifest:
                 raise
             return
     terminal.say(f"Done: {counted(len(whole), 'member')} whole, this one included.", "bold green")
+    if page:
+        page.linger()
+
+
+async def _watched(
+    sharing: Awaitable[tuple[str, ...]],
+    page: LivePage,
+    tickets: asyncio.Queue[str],
+    brokers: Sequence[BrokerAddress],
+    interface: str | None,
+) -> tuple[str, ...]:
+    """The page learns of the share as anybody with its ticket would."""
+
+    async def observe() -> None:
+        ticket = await tickets.get()
+        watching = observing(ticket, lambda _: None, broker=brokers, interface=interface)
+        async with watching as (observer, driver):
+            page.show(observer)
+            await driver.run(lambda _: True)
+
+    async with page.beside(observe()):
+        return await sharing
 
 
 def _invite(

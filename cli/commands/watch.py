@@ -1,5 +1,6 @@
 """`watch`."""
 
+import asyncio
 import math
 import time
 from typing import Annotated
@@ -14,14 +15,21 @@ from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, SwarmName, option
 from mergecast.cli.sharing import Interface, TicketFile, given_ticket
-from mergecast.cli.summary import show_plan
+from mergecast.cli.summary import show_baselines, show_plan
 from mergecast.cli.terminal import Terminal
+from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.protocol import InputError
 from mergecast.protocol.interface.actions import Concluded
+from mergecast.protocol.interface.events import Event, Joined, ViewStarted
+from mergecast.protocol.observing.story import Round, Stage, Story
 from mergecast.protocol.session.observer import Observer
+from mergecast.protocol.wording import amount
+
+_QUIET = 3.0
 
 
 def watch(
+    context: typer.Context,
     ticket: Annotated[
         str | None,
         typer.Argument(metavar="TICKET", help="A share's; or give --broker and --swarm."),
@@ -39,6 +47,7 @@ def watch(
     ca_file: CaFile = None,
     key_file: KeyFile = None,
     encrypt: Encrypt = False,
+    web: Web = None,
     as_json: Json = False,
 ) -> None:
     """Show a live swarm from outside, without joining it, until Ctrl-C."""
@@ -51,10 +60,56 @@ def watch(
     if ticket is None and (swarm is None or not broker):
         raise InputError("give a ticket, or --broker and --swarm (see --help)")
     brokers = Login(user, password, ca_file).find(broker, terminal, patience)
+    key = read_key(key_file, terminal) if ticket is None else None
+    title = "Share" if swarm is None else f"Swarm {swarm}"  # A share's name comes from its secret.
+    page = context.with_resource(live_page(web, title, terminal))
+    audience = _Audience(terminal, page, endless=endless)
 
-    def show(concluded: Concluded) -> bool:
-        plan = concluded.plans[0] if concluded.plans else None  # none is seen of a repair
-        if as_json:
+    async def follow() -> None:
+        if ticket is not None:
+            async with observing(
+                ticket, audience.tell, broker=brokers, interface=interface, timeout=timeout
+            ) as (observer, driver):
+                return await audience.follow(observer, driver)
+        assert swarm is not None
+        observer = Observer(swarm, key, time.monotonic() + patience, encrypt=encrypt)
+        return await audience.follow(observer, Driver(observer, brokers, audience.tell))
+
+    run_until_stopped(follow(), stopping_is_success=endless)
+    if page:
+        page.linger()
+
+
+class _Audience:
+    """The terminal, and the page if there is one."""
+
+    def __init__(self, terminal: Terminal, page: LivePage | None, *, endless: bool) -> None:
+        self._terminal, self._page, self._endless = terminal, page, endless
+        self._narrator = Narrator(terminal)
+        self._invitation: asyncio.TimerHandle | None = None
+
+    async def follow(self, observer: Observer, driver: Driver) -> None:
+        if self._page:
+            self._page.show(observer)
+        await driver.run(lambda concluded: self._conclude(concluded, observer.story))
+
+    def tell(self, event: Event) -> None:
+        self._narrator(event)
+        if self._invitation:
+            self._invitation.cancel()
+            self._invitation = None
+            if not isinstance(event, Joined | ViewStarted):
+                self._invite_soon()
+
+    def _invite_soon(self) -> None:
+        """Once the members have said their goodbyes, so that it is the last line."""
+        if self._page and self._endless:
+            self._invitation = asyncio.get_running_loop().call_later(_QUIET, self._page.invite)
+
+    def _conclude(self, concluded: Concluded, story: Story) -> bool:
+        terminal = self._terminal
+        plan = concluded.plans[0] if concluded.plans else None  # A repair has no single plan.
+        if terminal.as_json:
             members = {"view": concluded.view, "members": list(concluded.instance.clients)}
             terminal.result({**(plan.to_json() if plan else {}), **members})
         elif plan:
@@ -62,20 +117,16 @@ def watch(
             show_plan(terminal, concluded.instance, plan)
         else:
             terminal.say("every member has finished", "bold green")
-        return endless
+            _show_traffic(terminal, story.rounds[-1])
+        if not self._invitation:
+            self._invite_soon()
+        return self._endless
 
-    async def follow(ticket: str) -> Concluded:
-        async with observing(
-            ticket, Narrator(terminal), broker=brokers, interface=interface, timeout=timeout
-        ) as (_, driver):
-            return await driver.run(show)
 
-    if ticket is not None:
-        run_until_stopped(follow(ticket), stopping_is_success=endless)
-        return
-    assert swarm is not None
-    observer = Observer(
-        swarm, read_key(key_file, terminal), time.monotonic() + patience, encrypt=encrypt
-    )
-    driver = Driver(observer, brokers, Narrator(terminal))
-    run_until_stopped(driver.run(show), stopping_is_success=endless)
+def _show_traffic(terminal: Terminal, round_: Round) -> None:
+    figures, sent = round_.figures, round_.sent
+    if sent and sent.frames and round_.stage is Stage.FINISHED:
+        terminal.say(f"  {'pieces sent':<18}{sent.frames:>8,}  ({amount(sent.bytes)})")
+        show_baselines(
+            terminal, sent.frames, figures.uncoded_broadcast, figures.unicast, figures.minimum
+        )

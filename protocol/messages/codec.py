@@ -10,9 +10,12 @@ from mergecast.protocol.messages.models import Message
 
 MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="type")])
 
+_FOR_OBSERVERS = ("pieces", "output")
+
 
 def encode(message: Message, seq: int) -> bytes:
-    return message.model_copy(update={"seq": seq}).model_dump_json().encode()
+    absent = {name for name in _FOR_OBSERVERS if getattr(message, name, True) is None}
+    return message.model_copy(update={"seq": seq}).model_dump_json(exclude=absent or None).encode()
 
 
 def decode(payload: bytes) -> Message:

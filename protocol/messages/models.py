@@ -10,6 +10,7 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import (
     LAST_SEED,
     MAX_BLOCKS_REPORTED,
+    MAX_GENERATION_BYTES,
     MAX_HOSTS,
     MAX_MEMBERS,
     MAX_NAME_LENGTH,
@@ -64,6 +65,13 @@ class _Message(_Model):
     seq: Tally = 0
 
 
+class Pieces(_Model):
+    """How many pieces and packs the manifest has, and their full size. It is for observers."""
+
+    count: Count
+    size: Annotated[int, Field(ge=1, le=MAX_GENERATION_BYTES)]
+
+
 class Hello(_Message):
     """An agent's announcement. The only retained message."""
 
@@ -81,6 +89,7 @@ class Hello(_Message):
         Field(max_length=MAX_HOSTS),
     ] = ()
     features: Annotated[tuple[Annotated[str, Field(max_length=32)], ...], Field(max_length=32)] = ()
+    pieces: Pieces | None = None
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
@@ -163,6 +172,17 @@ class Receipt(_Model):
         return {name: value for name, value in vars(self).items() if value or name == "seat"}
 
 
+class Output(_Model):
+    """The rows that the sender has to send in a view, and the rows and top-ups that it has sent.
+
+    It is for observers, which do not listen to the data.
+    """
+
+    planned: Tally
+    frames: Tally
+    bytes: Tally
+
+
 class Progress(_Message):
     """How far the sender has got with the exchange of data, in generations."""
 
@@ -176,6 +196,11 @@ class Progress(_Message):
     whole: bool = False
     unheard: Annotated[tuple[Seat, ...], Field(max_length=MAX_MEMBERS)] = ()
     receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)] = ()
+    output: Output | None = None
+
+    @property
+    def has_sent_all(self) -> bool:
+        return not self.output or self.output.frames >= self.output.planned
 
     def receipt_for(self, seat: int) -> Receipt | None:
         return next((each for each in self.receipts if each.seat == seat), None)

@@ -1,19 +1,18 @@
 """Following a swarm from outside. It is driven like a `Session`, and never publishes."""
 
 import math
-from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError
-from mergecast.protocol.interface.actions import Action, Concluded, Failed
-from mergecast.protocol.interface.events import Joined, Left, Notice, ViewStarted
+from mergecast.protocol.interface.actions import Action, Failed
+from mergecast.protocol.interface.events import Joined, Left, Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.membership.roster import Peer, Roster
-from mergecast.protocol.messages import codec, digests
+from mergecast.protocol.messages import codec
 from mergecast.protocol.messages.models import (
     Bye,
-    Commit,
     Fetch,
     Hello,
+    Message,
     Probe,
     Progress,
     Reject,
@@ -23,19 +22,13 @@ from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.planning.instance import Instance
-from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
-from mergecast.protocol.session.view import View
+from mergecast.protocol.observing.chronicle import Chronicle
+from mergecast.protocol.observing.repairs import RepairView
+from mergecast.protocol.observing.standings import Standings
+from mergecast.protocol.observing.story import Story
+from mergecast.protocol.session.following import PlanView
 
 _NOBODY = Address("", "")
-
-
-@dataclass
-class _Exchange:
-    view: str
-    instance: Instance
-    states: dict[str, str] = field(default_factory=dict)
-    concluded: bool = False
 
 
 class Observer:
@@ -46,6 +39,8 @@ class Observer:
         self, swarm: str, key: bytes | None, give_up_at: float = math.inf, *, encrypt: bool = False
     ) -> None:
         self.deadline = give_up_at
+        self.story = Story()
+        """All that was seen up to the last `advance`."""
         self._topics = Topics(swarm)
         self.subscriptions = [self._topics.all_agents]
         protection = protection_for(swarm, _NOBODY, key, encrypt=encrypt)
@@ -53,10 +48,9 @@ class Observer:
         self._outbox = Outbox(self._topics, _NOBODY, protection)
         self.counters = self._outbox.counters
         self._swarm = swarm
-        self._roster = Roster(None)
-        self._life = Lifecycle()
-        self._view: View | None = None
-        self._exchange: _Exchange | None = None
+        self._roster, self._chronicle = Roster(None), Chronicle()
+        self._view: PlanView | RepairView | None = None
+        self._actions: list[Action] = []
 
     @property
     def announcements(self) -> dict[Address, Hello]:
@@ -65,17 +59,21 @@ class Observer:
     def connected(
         self, now: float, *, retains: bool = True, largest_payload: int | None = None
     ) -> None:
+        self._chronicle.now = now
+        self._chronicle.set_connected(True)
         self._outbox.add(Notice(f"watching swarm {self._swarm}"))
         if not retains:
             self._outbox.add(Notice("the broker retains nothing, so agents show once they speak"))
 
     def disconnected(self) -> None:
+        self._chronicle.set_connected(False)
         self._roster.forget_announcements()
 
     def leave(self) -> list[Action]:
         return []
 
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        self._chronicle.now = now
         try:
             sender = self._topics.sender(topic)
             if not payload:
@@ -83,27 +81,42 @@ class Observer:
                 return
             message = codec.decode(self._seal.open(topic, payload))
             peer = self._roster.admit(sender, message, retained, now)
-            if isinstance(message, Hello):
-                self._on_hello(peer, message)
-            elif isinstance(message, Reject):
-                self._on_reject(sender, message)
-            elif isinstance(message, Probe | Fetch | Bye):
-                pass
-            elif self._roster.manifest:
-                self._on_repair_message(sender, message)
-            else:
-                self._on_view_message(peer, message, len(payload), now)
+            self._on_message(peer, message, len(payload), now)
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
             is_first = self.counters.dropped[error.kind] == 1
             if is_first and error.kind == self._seal.sign_of_another_key:
                 self._outbox.add(Notice(KEYS_MAY_DIFFER))
+                self._chronicle.write(f"Some messages cannot be read: {KEYS_MAY_DIFFER}")
 
     def advance(self, now: float) -> list[Action]:
+        self._chronicle.now = now
         self._follow()
+        self.story = self._chronicle.story(self.announcements)
         if now >= self.deadline:
-            self._outbox.add(Failed(SwarmError("the swarm did not conclude in time")))
-        return self._outbox.drain()
+            self._actions.append(Failed(SwarmError("the swarm did not conclude in time")))
+        actions, self._actions = self._actions, []
+        return actions
+
+    def _on_message(self, peer: Peer, message: Message, size: int, now: float) -> None:
+        if place := self._place_of(peer.address):
+            standings, seat = place
+            standings.heard(seat)
+            if isinstance(message, Probe):
+                standings.on_probe(message)
+            elif isinstance(message, Hello):
+                standings.on_departure(seat, None)
+        match message:
+            case Hello():
+                self._on_hello(peer, message)
+            case Reject():
+                text = f"{peer.address.id} rejects {message.id}: {message.detail}"
+                self._outbox.add(Notice(text))
+                self._chronicle.write(text)
+            case Probe() | Fetch() | Bye():
+                pass
+            case _:
+                self._on_view_message(peer, message, size, now)
 
     def _on_hello(self, peer: Peer, hello: Hello) -> None:
         roster, before = self._roster, peer.hello
@@ -121,10 +134,21 @@ class Observer:
     def _on_withdrawal(self, address: Address) -> None:
         self._follow()
         if (peer := self._roster.peers.get(address)) and self._roster.remove(peer):
-            self._outbox.add(Left(address.id, "left"))
+            self._see_off(address, "left")
 
-    def _on_reject(self, sender: Address, reject: Reject) -> None:
-        self._outbox.add(Notice(f"{sender.id} rejects {reject.id}: {reject.detail}"))
+    def _on_wrong_move(self, error: PeerError) -> None:
+        """The members will drop its maker, so do the same to see their next view."""
+        assert self._view
+        address = self._view.seating.addresses[error.seat]
+        if culprit := self._roster.peers.get(address):
+            self._roster.remove(culprit, for_good=True)
+        self._see_off(address, f"is rejected: {error}")
+
+    def _see_off(self, address: Address, reason: str) -> None:
+        self._outbox.add(Left(address.id, reason))
+        if place := self._place_of(address):
+            standings, seat = place
+            standings.on_departure(seat, reason)
 
     def _on_view_message(self, peer: Peer, message: ViewMessage, size: int, now: float) -> None:
         if not (self._view and self._view.seating.digest == message.view):
@@ -132,50 +156,36 @@ class Observer:
             if not seating or seating.digest != message.view:
                 self._roster.hold_early(peer, message, size)
                 return
-            self._follow()
-            self._life.fire(Trigger.VIEW_STARTS)
-            self._view = View(seating, None, self._outbox)
-            for sender, early in self._roster.take_early_in(seating):
-                self._view.receive(sender, early, now)
-        if (seat := self._view.seating.seats.get(peer.address)) is not None:
-            self._view.receive(seat, message, now)
-            if isinstance(message, Commit):
-                self._follow()
-                if self._life.phase is not Phase.CONCLUDED:
-                    self._outbox.add(Notice("the swarm has finished; its start was not seen"))
+            self._start_view(seating, now)
+        if place := self._place_of(peer.address):
+            self._pass_on(place[1], message, now)
 
-    def _on_repair_message(self, sender: Address, message: ViewMessage) -> None:
-        """Without the manifest the generations are unknown, so only progress can be followed."""
-        if not self._exchange or self._exchange.view != message.view:
-            members = self._roster.members()
-            if not members or digests.view(members) != message.view:
-                return
-            ids = tuple(address.id for address in members)
-            instance = Instance(ids, tuple(hello.bitmap for hello in members.values()))
-            self._exchange = _Exchange(message.view, instance)
-            self._outbox.add(ViewStarted(message.view, ids))
-        exchange = self._exchange
-        if isinstance(message, Progress) and sender.id in exchange.instance.clients:
-            quarters = 4 * message.done // max(1, message.generations)
-            state = "finished" if message.finished else f"{min(100, 25 * quarters)}% received"
-            if exchange.states.get(sender.id) != state:
-                exchange.states[sender.id] = state
-                self._outbox.add(Notice(f"{sender.id}: {state}"))
-        elif isinstance(message, Commit) and not exchange.concluded:
-            exchange.concluded = True
-            self._outbox.add(Concluded(exchange.view, exchange.instance, ()))
+    def _start_view(self, seating: Seating, now: float) -> None:
+        self._follow()
+        if self._roster.manifest:
+            self._view = RepairView(seating, self._outbox)
+        else:
+            self._view = PlanView(seating, self._outbox, self._on_wrong_move)
+        self._chronicle.begin_round(seating, self._view.instance)
+        for seat, early in self._roster.take_early_in(seating):
+            self._pass_on(seat, early, now)
+
+    def _pass_on(self, seat: int, message: ViewMessage, now: float) -> None:
+        assert self._view
+        self._view.receive(seat, message, now)
+        if isinstance(message, Progress) and self._chronicle.standings:
+            self._chronicle.standings.on_progress(seat, message)
+
+    def _place_of(self, address: Address) -> tuple[Standings, int] | None:
+        standings = self._chronicle.standings
+        seat = standings.seating.seats.get(address) if standings else None
+        return (standings, seat) if standings and seat is not None else None
 
     def _follow(self) -> None:
-        life = self._life
-        if not (view := self._view) or not life.negotiates:
-            return
-        try:
-            while trigger := view.negotiate(life.phase):
-                life.fire(trigger)
-        except PeerError as error:  # The members will drop it, so do the same to see their view.
-            life.fire(Trigger.WRONG_MOVE)
-            if culprit := self._roster.peers.get(view.seating.addresses[error.seat]):
-                self._roster.remove(culprit, for_good=True)
-            self._outbox.add(Left(view.seating.ids[error.seat], f"is rejected: {error}"))
-        if life.phase is Phase.EXCHANGING and view.try_to_commit(linger=False):
-            life.fire(Trigger.ALL_FINISHED)
+        if view := self._view:
+            view.advance()
+        for action in self._outbox.drain():
+            self._chronicle.note(action)
+            self._actions.append(action)
+        if view:
+            self._chronicle.update_round(view.stage, view.turn, view.minimum, view.plans)

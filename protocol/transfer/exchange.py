@@ -15,7 +15,7 @@ from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_WINDOW_BYTES, MAX_WINDOW_FRAMES, MAX_WINDOW_GENERATIONS
 from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt, Want
+from mergecast.protocol.messages.models import RECEIPTS, Nack, Output, Progress, Receipt, Want
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast.carrier import MulticastCarrier
 from mergecast.protocol.transfer import row_jobs
@@ -57,6 +57,7 @@ class Exchange:
                 self._relay, loads, self._receiver, settings, outbox, seating, seat, new_flight
             )
         self._totals = [sum(code.rates) for code in codes]
+        self._output = Output(planned=sum(code.rates[seat] for code in codes), frames=0, bytes=0)
         self._sent = 0
         self._peers_work = 0
         self._work_seen = ledger.work
@@ -103,6 +104,7 @@ class Exchange:
             finished=is_finished,
             whole=is_finished and self._ledger.has == self._ledger.layout.pieces,
             unheard=self._carrier.unheard,
+            output=self._output if self._output.planned or self._output.frames else None,
         )
         # Where receipts come anyway, senders need no news of each generation at once.
         window = self._window(self._floor)
@@ -240,6 +242,11 @@ class Exchange:
         frames = [Frame(kind, code.view, self._seat, code.number, *each) for each in payloads]
         for frame in frames:
             self._outbox.count_sent(frame)
+        self._output = Output(
+            planned=self._output.planned,
+            frames=self._output.frames + len(frames),
+            bytes=self._output.bytes + sum(len(frame.payload) for frame in frames),
+        )
         return frames
 
 

@@ -15,7 +15,7 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_PACKETS, MAX_PART_BYTES
 from mergecast.protocol.messages.frames import Frame
-from mergecast.protocol.messages.models import FEATURES, MANIFEST_2, Fetch, Hello
+from mergecast.protocol.messages.models import FEATURES, MANIFEST_2, Fetch, Hello, Pieces
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer import jobs
@@ -89,12 +89,14 @@ class Folder:
         return not self.ledger or self.layout.manifest.version == 1 or MANIFEST_2 in hello.features
 
     def hello(self) -> Hello:
-        if self.ledger and self.is_ready:
-            return Hello.holding(self.ledger.has, **self._terms)
-        if self.ledger:
-            steps = min(self._scanned + self._searches, MAX_PACKETS)  # A search is progress too.
-            return Hello.holding(0, **self._terms, stage="hashing", hashed=steps)
-        return Hello.holding(0, **self._terms, stage="fetching")
+        if not self.ledger:
+            return Hello.holding(0, **self._terms, stage="fetching")
+        layout = self.ledger.layout
+        pieces = Pieces(count=layout.piece_count, size=layout.manifest.piece_size)
+        if self.is_ready:
+            return Hello.holding(self.ledger.has, **self._terms, pieces=pieces)
+        steps = min(self._scanned + self._searches, MAX_PACKETS)  # A search is progress too.
+        return Hello.holding(0, **self._terms, pieces=pieces, stage="hashing", hashed=steps)
 
     def exchange(
         self, statement: Statement, seating: Seating, seat: int, codes: Sequence[Code]

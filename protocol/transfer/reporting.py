@@ -44,6 +44,7 @@ class Reporter:
         is_urgent = (
             not last
             or (progress.finished, progress.unheard) != (last.finished, last.unheard)
+            or progress.has_sent_all != last.has_sent_all  # The view may end before the next.
             or progress.done >= last.done + max(1, stride)
         )
         if is_urgent or (has_news and now >= due_at):

@@ -1,0 +1,94 @@
+"""The page: which sections it has, and where they go. It works without its script, too."""
+
+from collections.abc import Sequence
+
+from mergecast.html_report.forest import Forest
+from mergecast.html_report.markup import Markup, tag
+from mergecast.html_report.side_tree import SideTree
+from mergecast.live_page.coalitions import coalitions_section, tree_width
+from mergecast.live_page.headline import headline, hero_section
+from mergecast.live_page.members import members_section, newcomers_section
+from mergecast.live_page.place import Place, worth_showing
+from mergecast.live_page.traffic import traffic_section
+from mergecast.protocol.observing.story import Entry, Round, Story
+
+
+def page_html(story: Story, title: str, place: Place) -> str:
+    round_, rounds = place.round_in(story), worth_showing(story)
+    members, merges = (round_.members, round_.merges) if round_ else (story.present, ())
+    step = len(merges) if place.step is None else min(place.step, len(merges))
+    by_id = {member.id: member for member in members}
+    forest = Forest(by_id, merges, step)
+    tree = SideTree(forest)
+    members = tuple(by_id[id_] for id_ in tree.clients)
+    is_latest = not rounds or round_ is rounds[-1]
+    newcomers = [each for each in story.present if each.id not in by_id and is_latest]
+    main = tag(
+        f"main.{tree_width(len(members))}",
+        hero_section(story, round_, members),
+        tag(
+            "div.pair",
+            coalitions_section(round_, members, forest, step),
+            traffic_section(round_, rounds),
+        ),
+        tag("div", newcomers_section(newcomers) if newcomers else ""),
+        tag("div", members_section(round_, members, tree) if members else ""),
+        _log(story.log),
+        data_round=str(round_.number if round_ else 0),
+        data_step=step,
+        data_merges=len(merges),
+    )
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"{headline(story, round_)[0]} · Mergecast"),
+        tag("link", rel="icon", href="icon.svg"),
+        tag("link", rel="stylesheet", href="report.css"),
+        tag("link", rel="stylesheet", href="page.css"),
+        tag("script", src="page.js", type="module"),
+    )
+    body = tag("body", _header(story, title, place, round_, rounds), main)
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _header(
+    story: Story, title: str, place: Place, shown: Round | None, rounds: Sequence[Round]
+) -> Markup:
+    links = [
+        tag(
+            "a",
+            str(each.number),
+            href=Place(each.number).link,
+            aria_current="page" if each is shown else "false",
+        )
+        for each in rounds
+    ]
+    if place != Place():
+        link = tag("a.link", "Back to the latest", href=Place().link)
+    elif story.is_over:
+        link = tag("span.link", "■ Ended")
+    elif story.is_connected:
+        link = tag("span.link.live", "● Live")
+    else:
+        link = tag("span.link.lost", "○ No broker")
+    return tag(
+        "header",
+        tag("span.brand", "Mergecast"),
+        tag("bdi.title", title),
+        tag("nav", *(["Round ", *links] if len(links) > 1 else []), aria_label="Rounds"),
+        link,
+        tag("span.link.stopped", "○ Stopped. This is the last that was seen."),
+    )
+
+
+def _log(entries: Sequence[Entry]) -> Markup:
+    lines = (
+        tag(
+            "li",
+            tag("time", f"{int(e.seconds) // 60}:{int(e.seconds) % 60:02}"),
+            tag("bdi", e.text),
+        )
+        for e in reversed(entries)
+    )
+    return tag("section.log", tag("details", tag("summary", "What happened"), tag("ul", *lines)))

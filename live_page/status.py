@@ -1,0 +1,53 @@
+"""How a member stands, as a sign and in words, so that colour is never the only cue."""
+
+from typing import NamedTuple
+
+from mergecast.html_report.markup import Markup, joined, tag
+from mergecast.protocol.observing.story import Member, Round, Stage
+
+
+class Status(NamedTuple):
+    kind: str
+    sign: str
+    words: str
+
+    def badge(self, count: int | None = None) -> Markup:
+        words = self.words if count is None else f"{count:,} {self.words}"
+        return tag(f"span.badge.{self.kind}", self.mark(), words)
+
+    def mark(self) -> Markup:
+        return tag("span.sign", self.sign, aria_hidden="true")
+
+
+GONE = Status("gone", "✕", "gone")
+AWAITED = Status("awaited", "…", "awaited")
+SLOW = Status("slow", "!", "slow")
+OVER_MQTT = Status("mqtt", "↪", "over MQTT")
+WHOLE = Status("done", "✓", "whole")
+FINISHED = Status("done", "✓", "finished")
+INCOMPLETE = Status("slow", "!", "lacks pieces")
+RECEIVING = Status("busy", "↓", "receiving")
+READY = Status("idle", "•", "ready")
+_PREPARING = {
+    "fetching": Status("awaited", "…", "fetching the manifest"),
+    "hashing": Status("awaited", "…", "hashing"),
+}
+
+
+def statuses(member: Member, round_: Round | None) -> list[Status]:
+    """The most pressing comes first."""
+    if member.hello.stage != "ready":
+        return [_PREPARING[member.hello.stage]]
+    if member.departure and not member.has_finished:
+        return [GONE]
+    flags = [AWAITED] * member.is_awaited + [SLOW] * member.is_slow
+    if member.has_finished:
+        flags.append({True: WHOLE, False: INCOMPLETE, None: FINISHED}[member.is_whole])
+    elif not flags:
+        is_sending = round_ and round_.stage is Stage.SENDING and not round_.is_replaced
+        flags.append(RECEIVING if is_sending else READY)
+    return flags + [OVER_MQTT] * member.is_served_over_mqtt
+
+
+def badges(member: Member, round_: Round | None) -> Markup:
+    return joined(status.badge() for status in statuses(member, round_))

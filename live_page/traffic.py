@@ -1,0 +1,65 @@
+"""What was sent, beside the minimum and the two ways of doing without coding."""
+
+from collections.abc import Sequence
+
+from mergecast.html_report.markup import Markup, joined, tag
+from mergecast.html_report.savings import bar, full_length
+from mergecast.protocol import bitmaps
+from mergecast.protocol.observing.story import Round, Stage
+from mergecast.protocol.wording import amount, counted, saving
+
+
+def traffic_section(round_: Round | None, rounds: Sequence[Round]) -> Markup:
+    heading = tag("h2", "Traffic")
+    if not round_ or round_.is_idle:
+        return tag("section.traffic", heading, tag("p.caption", "Nothing has to be sent yet."))
+    figures, sent = round_.figures, round_.sent
+    # Rows are as long as their longest piece, so those sent are the best measure of one.
+    size = sent.bytes / sent.frames if sent and sent.frames else None
+    size = size or (round_.pieces.size if round_.pieces else None)
+    ours = sent.frames if sent else figures.minimum
+    compared = ours if round_.stage is Stage.FINISHED else figures.minimum
+    longest = full_length(ours or 0, figures.uncoded_broadcast, figures.unicast)
+
+    def row(name: str, count: int | None, kind: str, remark: str) -> Markup:
+        if count is None:
+            return tag("li", tag("span", name), tag("span.remark", "once the plan is agreed"))
+        about = "" if kind == "sent" else "≈ "
+        return tag(
+            "li",
+            tag("span", name),
+            tag("b", f"{about}{amount(count * size)}" if size else f"{count:,}"),
+            bar(count, longest, kind),
+            tag("span.count", counted(count, "packet") if size else ""),
+            tag("span.remark", remark),
+        )
+
+    rows = [row("Sent", sent.frames, "sent", "by all members")] if sent else []
+    rows.append(row("Minimum", figures.minimum, "minimum", "no plan sends fewer"))
+    baselines = {"Uncoded broadcast": figures.uncoded_broadcast, "Unicast": figures.unicast}
+    for name, count in baselines.items():
+        rows.append(row(name, count, "baseline", saving(compared, count) if compared else ""))
+    captions = (tag("p.caption", text) for text in _captions(round_, rounds))
+    return tag("section.traffic", heading, _figure(round_), tag("ul", *rows), *captions)
+
+
+def _figure(round_: Round) -> Markup:
+    if sent := round_.sent:
+        verb = " sent" if round_.stage is Stage.FINISHED else " sent so far"
+        return tag("p.headline", tag("strong", amount(sent.bytes)), verb)
+    if (minimum := round_.figures.minimum) is None:
+        return joined([])
+    return tag("p.headline", tag("strong", f"{minimum:,}"), " broadcast" + "s" * (minimum != 1))
+
+
+def _captions(round_: Round, rounds: Sequence[Round]) -> list[str]:
+    captions = ["Over a broker, coding saves sending, not receiving."]
+    if round_.is_repair and not round_.sent:
+        captions.append("Some members run a release that does not say what it sends.")
+    available = bitmaps.union(member.hello.bitmap for member in round_.members)
+    if (pieces := round_.pieces) and available >> pieces.count and round_.plans > 1:
+        captions.append("Small files that travel singly are counted only in what was sent.")
+    if len(outputs := [each.sent for each in rounds if each.sent]) > 1:
+        total = amount(sum(each.bytes for each in outputs))
+        captions.append(f"{total} were sent in {counted(len(outputs), 'round')} together.")
+    return captions

@@ -1,0 +1,1 @@
+"""What can be known of a swarm from its control messages alone."""

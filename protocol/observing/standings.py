@@ -1,0 +1,90 @@
+"""How each member of one view is getting on."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from statistics import median_high
+
+from mergecast.protocol.messages.models import Probe, Progress
+from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.observing.story import NO_OUTPUT, Member
+
+_GENERATIONS_BEHIND, _SECONDS_BEHIND = 2, 2.0
+
+
+class Standings:
+    def __init__(self, seating: Seating) -> None:
+        self.seating = seating
+        self._members = [
+            Member(id_, hello, is_served_over_mqtt=is_untuned)
+            for id_, hello, is_untuned in zip(
+                seating.ids, seating.hellos, _untuned(seating), strict=True
+            )
+        ]
+        self._done: dict[int, int] = {}
+        self._behind_since: dict[int, float] = {}
+        self._asked: set[int] = set()
+        self._lackers = {
+            seat
+            for seat, hello in enumerate(seating.hellos)
+            if not hello.pieces or hello.size < hello.pieces.count
+        }
+
+    @property
+    def all_have_finished(self) -> bool:
+        return all(member.has_finished for member in self._members)
+
+    def heard(self, seat: int) -> None:
+        self._asked.discard(seat)
+
+    def on_probe(self, probe: Probe) -> None:
+        asked = set(probe.ask)
+        self._asked |= {seat for seat, id_ in enumerate(self.seating.ids) if id_ in asked}
+
+    def on_progress(self, seat: int, progress: Progress) -> None:
+        member, self._done[seat] = self._members[seat], progress.done
+        self._members[seat] = replace(
+            member,
+            received=min(1, progress.done / progress.generations) if progress.generations else 1,
+            output=progress.output or NO_OUTPUT,
+            has_finished=progress.finished,
+            is_whole=progress.whole if progress.finished and member.hello.pieces else None,
+            is_served_over_mqtt=member.is_served_over_mqtt or bool(progress.unheard),
+        )
+
+    def on_departure(self, seat: int, reason: str | None) -> None:
+        """With None, the member is back."""
+        self._members[seat] = replace(self._members[seat], departure=reason)
+
+    def finish(self) -> None:
+        """A commit vouches for all, whichever of their reports were missed."""
+        self._members = [replace(each, received=1, has_finished=True) for each in self._members]
+
+    def members(self, turn: Collection[int], now: float) -> tuple[Member, ...]:
+        """A member is awaited if it is its `turn`, or it has not answered a probe."""
+        slow, members = self._slow(now), []
+        for seat, member in enumerate(self._members):
+            is_awaited = seat in turn or (seat in self._asked and not self.all_have_finished)
+            is_marked = is_awaited or seat in slow
+            members.append(
+                replace(member, is_awaited=is_awaited, is_slow=seat in slow)
+                if is_marked
+                else member
+            )
+        return tuple(members)
+
+    def _slow(self, now: float) -> set[int]:
+        """Those that have stayed behind the middle one of the members that lack something."""
+        done = {seat: count for seat, count in self._done.items() if seat in self._lackers}
+        middle = median_high(done.values()) if done else 0
+        self._behind_since = {
+            seat: self._behind_since.get(seat, now)
+            for seat, count in done.items()
+            if count <= middle - _GENERATIONS_BEHIND and not self._members[seat].has_finished
+        }
+        return {seat for seat, at in self._behind_since.items() if now - at >= _SECONDS_BEHIND}
+
+
+def _untuned(seating: Seating) -> list[bool]:
+    """Where others use multicast, a member that is not in all their groups needs the broker."""
+    groups = {hello.multicast for hello in seating.hellos} - {None}
+    return [bool(groups - {hello.multicast}) for hello in seating.hellos]

@@ -1,0 +1,103 @@
+"""What an observer has seen. It is immutable, so another thread can draw it at any time."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from mergecast.protocol.messages.models import Hello, Output, Pieces
+from mergecast.protocol.planning.plan import Merge
+
+NO_OUTPUT = Output(planned=0, frames=0, bytes=0)
+
+
+class Stage(IntEnum):
+    GATHERING = 0
+    MERGING = 1
+    ACCEPTING = 2
+    SENDING = 3
+    FINISHED = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    id: str
+    hello: Hello
+    """Its announcement when the round began."""
+    received: float = 0
+    """The share of the round's generations that it has got through."""
+    output: Output = NO_OUTPUT
+    has_finished: bool = False
+    is_whole: bool | None = None
+    """Whether it has finished with every piece, if that is known."""
+    is_awaited: bool = False
+    is_slow: bool = False
+    is_served_over_mqtt: bool = False
+    departure: str | None = None
+    """Why it has gone, such as "left"."""
+
+
+@dataclass(frozen=True, slots=True)
+class Figures:
+    """In transmissions of one packet."""
+
+    packets: int
+    uncoded_broadcast: int
+    unicast: int
+    minimum: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Round:
+    """One view: its members, their merges, and their exchange."""
+
+    number: int
+    members: tuple[Member, ...]
+    figures: Figures
+    stage: Stage = Stage.MERGING
+    merges: tuple[Merge, ...] = ()
+    plans: int = 1
+    """How many are negotiated side by side. The merges are those of the first."""
+    is_replaced: bool = False
+    """Another round began before this one had finished."""
+
+    @property
+    def is_repair(self) -> bool:
+        return self.members[0].hello.manifest is not None
+
+    @property
+    def pieces(self) -> Pieces | None:
+        return next((each.hello.pieces for each in self.members if each.hello.pieces), None)
+
+    @property
+    def is_idle(self) -> bool:
+        """Nobody lacks anything that another has."""
+        return len({each.hello.has for each in self.members}) == 1
+
+    @property
+    def sent(self) -> Output | None:
+        """By all members together, unless some are of a release that does not say."""
+        if not all(each.hello.pieces for each in self.members):
+            return None
+        outputs = [each.output for each in self.members]
+        return Output.model_construct(
+            planned=sum(each.planned for each in outputs),
+            frames=sum(each.frames for each in outputs),
+            bytes=sum(each.bytes for each in outputs),
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    seconds: float
+    """Since the observer first reached the broker."""
+    text: str
+
+
+@dataclass(frozen=True)
+class Story:
+    is_connected: bool = False
+    present: tuple[Member, ...] = ()
+    """Everybody who is announced now, in a round or not."""
+    rounds: tuple[Round, ...] = ()
+    log: tuple[Entry, ...] = ()
+    is_over: bool = False
+    """Nobody is observing any more."""
