@@ -136,8 +136,8 @@ def _beside_matrix(columns: list[_Column], hints: Hints) -> Choice:
     labels = _labels(columns, marked, hints)
 
     def is_extra(column: _Column) -> bool:
-        if column.index == 0 and labels and not column.top:  # the row numbers of pandas and R
-            return column.is_distinct
+        if column.index == 0 and labels and heads_names(column.top) and column.is_distinct:
+            return True  # row numbers, as pandas and R write them
         if column.cells and are_marks(column.cells):
             return False
         if heads_notes(column.top) or (column.top and heads_names(column.top)):
@@ -150,6 +150,8 @@ def _beside_matrix(columns: list[_Column], hints: Hints) -> Choice:
 
     others = [column for column in columns if column is not labels]
     ignored = {column.index for column in others if is_extra(column)}
+    if len(marked) == 1 and any(0 < at < marked[0].index for at in ignored):
+        return Choice()  # it may be a client, a packet, and whether that is held
     if labels and labels.index:  # the reader then names any cell that is wrong
         return Choice(ignored, labels.index)
     if any(column.index not in ignored and not are_marks(column.cells) for column in others):

@@ -25,7 +25,8 @@ _SAMPLE_CHARACTERS, _SAMPLE_ROWS = 1 << 20, 200
 _SLACK = 1024  # for titles, headers and marks, so that the early limits never refuse too much
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\x1a"))
-_SPACED_ROW = re.compile(r" *([^\s;,|]+( +[0-9][0-9.e+]*)+|([01] +){2,}[^\s;,|]+)")
+_SPACED_ROW = re.compile(r" *[^\s;,|]+( +[0-9][0-9.e+]*)+")
+_SPACED_ROW_WITH_NAME_LAST = re.compile(r" *([01] +){2,}[^\s;,|]+")
 _COMMENT = re.compile(r"#+\s+\D|```")  # or the fence of a pasted code block
 
 
@@ -46,13 +47,13 @@ class Grid:
         return self.numbers[index] if self.numbers else self.margin + index + 1
 
 
-def parse_grid(text: str, transpose: bool) -> Grid:
+def parse_grid(text: str, transpose: bool, may_end_in_text: bool = False) -> Grid:
     if max(text.count("\n"), text.count("\r")) > MAX_LINES:
         raise InputError(f"the table is over the limit of {MAX_LINES:,} lines")
     if declared := _DECLARED.match(text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = _delimiter_of(text[:_SAMPLE_CHARACTERS])
+        delimiter = _delimiter_of(text[:_SAMPLE_CHARACTERS], may_end_in_text)
     limit, what = (MAX_PACKETS, "packets") if transpose else (MAX_CLIENTS, "clients")
     trimmed, rows, lines, empty_rows, wide_rows = _Trimmed(), [], array("L"), [], 0
     for line, cells in _records(text, delimiter):
@@ -119,7 +120,7 @@ def _sample_rows(sample: str, delimiter: str) -> list[list[str]]:
     return rows
 
 
-def _delimiter_of(sample: str) -> str:
+def _delimiter_of(sample: str, may_end_in_text: bool) -> str:
     def merit(delimiter: str) -> tuple[int, int]:
         """The rows that it splits, less the cells that it leaves with another at their edge."""
         rows = _sample_rows(sample, delimiter)
@@ -127,7 +128,8 @@ def _delimiter_of(sample: str) -> str:
         return sum(len(row) > 1 for row in rows), -sum(c != c.strip(_DELIMITERS) for c in cells)
 
     last_line = sample.rstrip().replace("\r", "\n").rpartition("\n")[2]
-    if _SPACED_ROW.fullmatch(last_line):
+    ends_in_name = may_end_in_text and _SPACED_ROW_WITH_NAME_LAST.fullmatch(last_line)
+    if ends_in_name or _SPACED_ROW.fullmatch(last_line):
         spaced = merit(" ")[0] > 2 * max(merit(delimiter)[0] for delimiter in _DELIMITERS)
         if spaced:
             return " "

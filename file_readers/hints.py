@@ -21,3 +21,7 @@ class Hints:
     ignored_columns: Sequence[str] = ()
     """Each by its number from 1, or by its heading, as is `label_column`."""
     label_column: str | None = None
+
+    @property
+    def names_columns(self) -> bool:
+        return bool(self.ignored_columns) or self.label_column is not None

@@ -13,7 +13,7 @@ _ADVICE = "give --format matrix, or --format lists if they are packets"
 
 
 def problem_from_json(document: object, hints: Hints) -> tuple[Instance, object]:
-    if hints.ignored_columns or hints.label_column is not None:
+    if hints.names_columns:
         raise InputError("--ignore-column and --label-column are for tables, and this is JSON")
     if isinstance(document, list):
         return _instance(document, hints), None

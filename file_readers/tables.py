@@ -15,14 +15,16 @@ _SETTLE = "give --format matrix or --format pairs"
 
 
 def instance_from_table(text: str, hints: Hints, tell: Tell | None) -> Instance:
-    grid = parse_grid(text, hints.transpose)
-    if hints.ignored_columns or hints.label_column is not None:
+    grid = parse_grid(text, hints.transpose, may_end_in_text=hints.names_columns)
+    if hints.names_columns:
         grid = with_corner(grid)
         grid, hints = _as_chosen(grid, chosen_by(hints, grid), hints)
     try:
         return _instance(grid, hints)
     except InputError:
         # A table that reads as it stands has no extra columns, whatever they are called.
+        if grid.width == 1 and not hints.names_columns:
+            grid = parse_grid(text, hints.transpose, may_end_in_text=True)
         grid = with_corner(grid)
         if not tell or not (found := find_extras(grid, hints)):
             raise
