@@ -55,16 +55,26 @@ def _ring(rng, clients, packets):
     return held
 
 
+def _small_rings(rng, clients, packets):
+    """Rings of four, with a fifth of the packets linking any two clients."""
+    order, links = rng.permutation(clients), np.arange(packets) % clients
+    ends = (links // 4 * 4 + (links + 1) % 4) % clients
+    ends[packets - packets // 5 :] = rng.integers(clients, size=packets // 5)
+    held = np.zeros((clients, packets), bool)
+    held[order[links], range(packets)] = held[order[ends], range(packets)] = True
+    return held
+
+
 FAMILIES = {
     "uniform": partial(_by_chance, chance=0.5),
     "clustered": _clustered,
     "sparse": partial(_by_chance, chance=0.1),
     "few-holder": partial(_few_holder, holders=3),
     "equal-sized": partial(_equal_sized, one_in=2),
-    "equal-quarter": partial(_equal_sized, one_in=4),
     "regular": partial(_regular, holders=3),
-    "windows": partial(_windows, one_in=2),
+    "windows": partial(_windows, one_in=4),
     "ring": _ring,
+    "small-rings": _small_rings,
 }
 
 

@@ -10,6 +10,7 @@ from mergecast.protocol import bitmaps
 _MOST_HINTS_PER_MOVE = 32
 # Following one path takes about as long as glancing at this many holders.
 _HOLDERS_PER_PATH = 64
+_WORD = 120  # bits that are cheap to work on
 
 
 class Assignment:
@@ -178,7 +179,13 @@ class Assignment:
         return amount
 
     def _note_owner(self, holder: int, packets: int, count: int) -> None:
-        while packets and count <= _MOST_HINTS_PER_MOVE:
-            top = packets.bit_length()
-            self._owner_hints[top] = holder
-            packets ^= 1 << (top - 1)
+        if count > _MOST_HINTS_PER_MOVE:
+            return
+        while packets:  # a word at a time, since every step on the whole bitmap copies it
+            cut = max(packets.bit_length() - _WORD, 0)
+            word = packets >> cut
+            count -= word.bit_count()
+            packets = packets ^ (word << cut) if count else 0
+            while top := word.bit_length():
+                self._owner_hints[cut + top] = holder
+                word ^= 1 << (top - 1)
