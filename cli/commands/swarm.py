@@ -18,7 +18,15 @@ from mergecast.cli.options import (
     Timeout,
     merged_costs,
 )
-from mergecast.cli.reading import Encoding, Format, Header, Labels, Transpose
+from mergecast.cli.reading import (
+    Encoding,
+    Format,
+    Header,
+    IgnoreColumn,
+    LabelColumn,
+    Labels,
+    Transpose,
+)
 from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import show_agreement
 from mergecast.cli.terminal import Terminal
@@ -44,12 +52,15 @@ def swarm(
     labels: Labels = None,
     transpose: Transpose = False,
     encoding: Encoding = None,
+    ignore_column: IgnoreColumn = None,
+    label_column: LabelColumn = None,
     as_json: Json = False,
 ) -> None:
     """Run one agent for each client of an instance, and let them negotiate the plan."""
     terminal = Terminal(as_json)
     check_report_path(report, file)
-    instance, file_costs = read_problem(file, Hints(format_, header, labels, transpose, encoding))
+    hints = Hints(format_, header, labels, transpose, encoding, ignore_column or (), label_column)
+    instance, file_costs = read_problem(file, hints, terminal.note)
     costs = merged_costs(instance.clients, file_costs, cost)
     brokers = Login(user, password, ca_file).find([broker], terminal, timeout) if broker else None
     agreement = run_until_stopped(
