@@ -78,8 +78,9 @@ def show_survey(terminal: Terminal, manifest: Manifest, folder: Path, options: O
     if not terminal.as_json:
         for change in changes:
             terminal.say(f"would {change.action:<9}{change.path}")
-        summary = f"{missing:,} of {counted(pieces, 'piece')} missing; nothing was changed"
-        terminal.say(summary, "bold")
+        lack = f"{missing:,} of {counted(pieces, 'piece')} missing"
+        work = f"{counted(len(changes), 'change')} to make"
+        terminal.say(f"{work}, {lack}; nothing was changed", "bold")
     fields = {
         "complete": not changes and not causes,
         "pieces_missing": missing,

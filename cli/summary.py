@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import shlex
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mergecast.cli.terminal import Terminal
@@ -112,10 +114,18 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
 def show_ending(terminal: Terminal, repair: Repair) -> None:
     if repair.backup:
         terminal.say(f"Replaced data is kept in {repair.backup}")
+        folder = repair.backup.parents[2]  # A backup is DIR/.mergecast/<kind>/<run>.
+        terminal.say(f"To put it back: {undo_command(folder)}")
     if repair.problems:
         show_problems(terminal, repair.problems, repair.to_json())
     elif terminal.as_json:
         terminal.result(repair.to_json())
+
+
+def undo_command(folder: Path) -> str:
+    return shlex.join(
+        ["mergecast", "undo", f"./{folder}" if str(folder)[0] == "-" else str(folder)]
+    )
 
 
 def show_problems(terminal: Terminal, problems: Mapping[str, str], fields: dict[str, Any]) -> None:

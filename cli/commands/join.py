@@ -84,6 +84,8 @@ def join(
     ticket = ticket_for(folder, given_ticket(argument, ticket_file))
     exclude = [*exclude, *patterns_for([ticket_file, ca_file], folder)]
     options = Options(not no_backup, prune, quick, Exclusions(exclude))
+    options.check("")  # Bad options should show before the search and the question.
+    limit = None if rate is None else bit_rate(rate)
     brokers = Login(user, password, ca_file).find(broker, terminal, timeout or DEFAULT_TIMEOUT)
     memory = recall_ticket(folder)
     is_resumed = memory and memory.ticket.secret == ticket.secret
@@ -112,13 +114,21 @@ def join(
             prune=prune,
             exclude=exclude,
             quick=quick,
-            rate=None if rate is None else bit_rate(rate),
+            rate=limit,
             timeout=timeout,
             peer_timeout=peer_timeout,
             on_event=board,
         )
         show = partial(_show_result, terminal, board, folder, time.monotonic(), stay)
-        raise exit_for(run_and_show(run, show, stay=stay))
+        try:
+            repair = run_and_show(run, show, stay=stay)
+        except typer.Exit:
+            board.clear()
+            terminal.say(
+                "Stopped. What has arrived is kept, and the same command goes on from there."
+            )
+            raise
+        raise exit_for(repair)
 
 
 def _ticket_and_folder(first: str | None, second: str | None) -> tuple[str | None, Path]:

@@ -1,6 +1,5 @@
 """`undo`."""
 
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +10,7 @@ from mergecast.agents import Undo
 from mergecast.agents import undo as put_back
 from mergecast.cli.exits import Exit
 from mergecast.cli.options import Json, option
+from mergecast.cli.summary import undo_command
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol.wording import counted
 
@@ -58,7 +58,7 @@ def _show(terminal: Terminal, result: Undo, folder: Path) -> None:
     else:
         summary = "{} restored, {} removed, {} skipped"
     terminal.say(f"backup {result.backup.name}: {summary.format(*counts)}", "bold")
-    command = f"mergecast undo {shlex.quote(str(folder))}"
+    command = undo_command(folder)
     if result.kept:
         terminal.say(f"What this replaced is in {result.kept}")
         terminal.say(f"To take it back: {command} --backup {result.kept.name}")
@@ -70,4 +70,4 @@ def _name(terminal: Terminal, verb: str, paths: Sequence[str]) -> None:
     for path in paths[:_MOST_PATHS_NAMED]:
         terminal.say(f"{verb}  {path}")
     if len(paths) > _MOST_PATHS_NAMED:
-        terminal.say(f"{verb}  {len(paths) - _MOST_PATHS_NAMED} more, which --json lists")
+        terminal.say(f"{verb}  {len(paths) - _MOST_PATHS_NAMED:,} more, which --json lists")

@@ -5,6 +5,7 @@ import json
 import os
 import pty
 import select
+import shlex
 import shutil
 import signal
 import stat
@@ -170,6 +171,27 @@ def test_the_commands(launch, cli, source, tmp_path, state_folder, monkeypatch):
     assert json.loads(sharer.finish().stdout)["ticket"] == ticket
 
 
+def test_join_says_what_to_do_next(launch, cli, source, tmp_path, monkeypatch):
+    sharer = launch("share", source, *LOCAL)
+    ticket = ticket_of(sharer)
+    monkeypatch.chdir(tmp_path)
+    copy = shutil.copytree(source, tmp_path / "-my copy")
+    spoil(copy / "a.bin")
+    spoiled = contents(copy)
+    assert "1 change to make, 1 of " in cli("join", ticket, "./-my copy", "--dry-run").out
+
+    advice = cli("join", ticket, "./-my copy").out.partition("To put it back: mergecast ")[2]
+    assert contents(copy) == contents(source)
+    assert cli(*shlex.split(advice)).code == 0
+    assert contents(copy) == spoiled
+
+    (source / "a.bin").unlink()  # Now the joiner has to wait.
+    joiner = launch("join", ticket, copy)
+    joiner.wait_for_output("Joining")
+    joiner.process.send_signal(signal.SIGINT)
+    assert "the same command goes on" in joiner.finish(130).stdout
+
+
 def test_bad_input_gets_one_line_and_changes_nothing(cli, source, tmp_path):
     ticket, target = Ticket(Secret(), bytes(12), 20_000, (HERE,)).text, tmp_path / "target"
     precious = make_folder(tmp_path, {"precious": b"not a ticket"}) / "precious"
@@ -183,6 +205,8 @@ def test_bad_input_gets_one_line_and_changes_nothing(cli, source, tmp_path):
         ("remembers no ticket", "join", source),
         ("cannot read the ticket", "join", target, "--ticket-file", target),
         ("positive number", "join", ticket, target, "--timeout", 0),
+        ("a rate looks like", "join", ticket, target, "--dry-run", "--rate", "fast"),
+        ("--no-backup", "join", ticket, target, "--dry-run", "--prune", "--no-backup"),
         ("not overwritten", "share", source, "--ticket-file", precious),
         ("outside the shared folder", "share", source, "--ticket-file", source / "ticket"),
         ("1 to 512", "share", source, "--expect", 0),
