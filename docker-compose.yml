@@ -1,6 +1,6 @@
-# Mosquitto, and a swarm with one container per agent. See docs/compose.md.
+# Mosquitto, a swarm with one container per agent, and its live page. See docs/compose.md.
 #
-#   docker compose up
+#   docker compose up        then open http://127.0.0.1:8080
 #   AGENTS=12 docker compose up
 #   MERGECAST_MULTICAST=239.255.77.1:7701 docker compose up
 
@@ -20,16 +20,42 @@ services:
       timeout: 5s
       retries: 10
 
-  agent:
-    build:
+  # It narrates the swarm and serves the page. The swarm would run just the same without it.
+  watch:
+    build: &mergecast
       context: .
       target: agent
       args: *base
     cap_drop: [ALL]
-    # As process 1, an agent that is still starting would ignore `stop`.
     init: true
     depends_on:
       broker:
+        condition: service_healthy
+    # The port is the same inside, so that the address which it prints is the one to open.
+    command: mergecast watch --broker mqtt://broker:1883 --swarm compose --web 0.0.0.0:${WEB_PORT:-8080}
+    ports:
+      - 127.0.0.1:${WEB_PORT:-8080}:${WEB_PORT:-8080}
+    healthcheck:
+      test:
+        - CMD
+        - bash
+        - -c
+        - >-
+          exec 3<>/dev/tcp/127.0.0.1/${WEB_PORT:-8080}
+          && printf 'GET /ready HTTP/1.0\r\nHost: localhost\r\n\r\n' >&3
+          && grep -q ' 200 ' <&3
+      interval: 1s
+      timeout: 5s
+      retries: 60
+
+  agent:
+    build: *mergecast
+    cap_drop: [ALL]
+    # As process 1, an agent that is still starting would ignore `stop`.
+    init: true
+    # Merges are not retained, so the page has to be listening before the first.
+    depends_on:
+      watch:
         condition: service_healthy
     deploy:
       replicas: ${AGENTS:-5}
@@ -45,3 +71,4 @@ services:
       MERGECAST_RATE:
       MERGECAST_STAY:
       MERGECAST_TIMEOUT:
+      VERBOSE:

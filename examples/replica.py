@@ -13,13 +13,16 @@ import socket
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 
 from mergecast.agents import describe, samples
 from mergecast.protocol.folders.layout import Layout
 
 SERVICE = "agent"
-FOLDER, MANIFEST = Path("data"), Path("manifest.json")
+FOLDER, MANIFEST, LOG = Path("data"), Path("manifest.json"), Path("agent.log")
+FAILURES = (1, 2, 3)
 SEED = 1
 LOSS = 0.3
 PATIENCE = 120.0
@@ -76,6 +79,18 @@ def await_number(agents: int) -> int:
         time.sleep(0.2)
 
 
+@contextmanager
+def quiet_unless_it_fails() -> Iterator[None]:
+    """The service `watch` narrates for all. Errors are not held back, as they go to stderr."""
+    try:
+        with LOG.open("w", encoding="utf-8") as log, redirect_stdout(log):
+            yield
+    except SystemExit as ending:
+        if ending.code in FAILURES:
+            print(LOG.read_text(encoding="utf-8"), end="")
+        raise
+
+
 def main() -> None:
     agents = int(os.environ["AGENTS"])
     number = await_number(agents)
@@ -83,7 +98,9 @@ def main() -> None:
     options = ["--id", str(number), "--expect", str(agents)]
     options += ["--manifest", str(MANIFEST), "--dir", str(FOLDER)]
     sys.argv[1:] = ["agent", *options]
-    runpy.run_module("mergecast.cli", run_name="__main__")  # a new process would load it all again
+    is_heard = os.environ.get("VERBOSE") or os.environ.get("MERGECAST_JSON")
+    with nullcontext() if is_heard else quiet_unless_it_fails():
+        runpy.run_module("mergecast.cli", run_name="__main__")  # A new process would load it again.
 
 
 if __name__ == "__main__":

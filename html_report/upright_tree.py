@@ -22,7 +22,12 @@ class UprightTree:
     """A coalition is the apex of a triangle over its members, so no two edges cross."""
 
     def __init__(
-        self, forest: Forest, rates: Mapping[str, int], highest_rate: int, noun: str = "client"
+        self,
+        forest: Forest,
+        rates: Mapping[str, int],
+        highest_rate: int,
+        noun: str = "client",
+        room: int = 420,
     ) -> None:
         """Room is kept for the `highest_rate`, so that nothing moves from one step to the next."""
         self._forest, self._rates, self._noun = forest, rates, noun
@@ -32,7 +37,7 @@ class UprightTree:
         name_width = min(max(map(text_width, names)), self._widest_name)
         rate_width = text_width(number(highest_rate))
         self._client_width = max(2 * _RADIUS, name_width + 16)
-        self._slot = max(self._client_width + rate_width + 22, min(100, 420 / count))
+        self._slot = max(self._client_width + rate_width + 22, min(100, room / count))
         self._rise = max(46, 174 / max(count - 1, 2))
         self._floor = _MARGIN + self._rise * (count - 1)
         self.width = self._slot * count + 12

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from mergecast.html_report.forest import Forest
-from mergecast.html_report.labels import braced, local_sum, number, shortened
+from mergecast.html_report.labels import braced, local_sum, number, shortened, text_width
 from mergecast.html_report.markup import Markup, tag
 from mergecast.html_report.upright_tree import MOST_UPRIGHT_CLIENTS, UprightTree
 from mergecast.live_page.place import Place
@@ -12,27 +12,32 @@ from mergecast.protocol import Merge
 from mergecast.protocol.observing.story import Member, Round, Stage
 from mergecast.protocol.wording import counted
 
-_MOST_UPRIGHT_ON_A_PHONE = 5
+_ROOM, _ROOM_ON_A_PHONE = 680, 380
+_NARROWEST_NAME = 72
 _MOST_RATES = 12
 _WIDEST_CHIP = 128
 
 
-def tree_width(count: int) -> str:
-    """The class that shows the upright tree on the screens that have room for it."""
-    if count > MOST_UPRIGHT_CLIENTS:
-        return "many"
-    return "several" if count > _MOST_UPRIGHT_ON_A_PHONE else "few-members"
+def upright_on(round_: Round | None) -> str:
+    """The screens that have room for the upright tree, as a class. The others show boxes."""
+    ids = [member.id for member in round_.members] if round_ and round_.merges else []
+    if not 0 < len(ids) <= MOST_UPRIGHT_CLIENTS:
+        return "upright-nowhere"
+    if len({shortened(id_, _NARROWEST_NAME) for id_ in ids}) < len(ids) > 3:
+        return "upright-nowhere"
+    fits_a_phone = len(ids) * (max(map(text_width, ids)) + 56) <= _ROOM_ON_A_PHONE
+    return "upright-everywhere" if fits_a_phone else "upright-if-wide"
 
 
 def coalitions_section(
     round_: Round | None, members: Sequence[Member], forest: Forest, step: int
 ) -> Markup:
     parts = [_groups(round_, members, forest)] if members else []
-    if 0 < len(members) <= MOST_UPRIGHT_CLIENTS:
+    if round_ and (screens := upright_on(round_)) != "upright-nowhere":
         rates = {id_: merge.rates[id_] for id_, merge in forest.coalitions.items()}
-        merges = round_.merges if round_ else ()
-        highest = max((rate for merge in merges for rate in merge.rates.values()), default=0)
-        parts.append(UprightTree(forest, rates, highest, "member").drawing())
+        highest = max(rate for merge in round_.merges for rate in merge.rates.values())
+        room = _ROOM if screens == "upright-if-wide" else _ROOM_ON_A_PHONE
+        parts.append(UprightTree(forest, rates, highest, "member", room).drawing())
     if round_ and round_.merges:
         # The controls come first, so that they stay put while the drawing changes its height.
         stepper, history = _stepper(round_, step), _history(round_, step)
@@ -117,7 +122,7 @@ def _step(round_: Round, forest: Forest, step: int) -> Markup:
             tag("bdi", _named(merge)),
             f". They can pool what they hold in {broadcasts}. ",
             tag("span.alpha", f"α = {number(merge.alpha)}"),
-            " is what the whole swarm is known by then to need at least.",
+            ": the whole swarm needs at least that many.",
         ),
         tag("p.rates", *sends, more),
     )

@@ -16,25 +16,26 @@ _STRIP_WIDTH, _STRIP_HEIGHT = 256, 14
 _WIDEST_NAME = 190
 
 
-def members_section(round_: Round | None, members: Sequence[Member], tree: SideTree) -> Markup:
-    """The `members` are in the order of the tree."""
+def members_section(
+    round_: Round | None, members: Sequence[Member], tree: SideTree | None
+) -> Markup:
+    """The `members` are in the order of the tree, if there is one."""
     has_sets = tuple(member.hello.bitmap for member in members)
     strips, legend = _strips(has_sets)
     pieces = next((member.hello.pieces for member in members if member.hello.pieces), None)
     everything = (1 << pieces.count) - 1 if pieces else bitmaps.union(has_sets)
     available = bitmaps.union(has_sets) & everything
-    has_tree = bool(round_ and round_.merges)
     titles = {"who": "Member", "strip": "Held at the start", "has": "Holds", "out": "Sends"}
     head = tag(
         "tr",
-        tag("th.branch", "Tree", scope="col") if has_tree else "",
+        tag("th.branch", "Tree", scope="col") if tree else "",
         *(tag(f"th.{name}", title, scope="col") for name, title in titles.items()),
         tag("th.state", "State", scope="col"),
     )
     rows = (
         tag(
             "tr",
-            _branch(tree, index) if has_tree else "",
+            _branch(tree, index) if tree else "",
             tag("th.who", _name(member), scope="row"),
             tag("td.strip", strips[index]),
             tag("td.has", _holding(member, round_, available, everything)),

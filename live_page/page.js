@@ -3,6 +3,7 @@
 const POLL_MS = 400;
 const SLOWEST_STEP_MS = 900;
 const WHOLE_REPLAY_MS = 8000;
+const MOST_FRAMES = 24; // A longer replay takes several merges at a time.
 
 const root = document.documentElement;
 const likesMotion = !matchMedia("(prefers-reduced-motion: reduce)").matches;
@@ -15,6 +16,7 @@ let latestRequest = 0;
 const isPlaying = () => root.classList.contains("playing");
 const setPlaying = (value) => root.classList.toggle("playing", value);
 const queryFor = (round, step) => `?round=${round}&step=${step}`;
+const frameAfter = (step, merges) => Math.min(merges, step + Math.ceil(merges / MOST_FRAMES));
 
 function placeOf(page) {
   const { round, step, merges } = page.querySelector("main").dataset;
@@ -46,7 +48,7 @@ function show(page) {
   // A negotiation is often over between two polls, so its merges are shown one by one.
   if (!query && likesMotion && !document.hidden && after.merges > seen + 1 && version) {
     setPlaying(true);
-    return go(queryFor(after.round, seen + 1));
+    return go(queryFor(after.round, frameAfter(seen, after.merges)));
   }
   document.title = page.title;
   patch(document.body, page.body);
@@ -58,7 +60,7 @@ async function refresh() {
   clearTimeout(timer);
   const request = ++latestRequest;
   try {
-    const response = await fetch(`.${query && "/" + query}`, {
+    const response = await fetch(`./${query}`, {
       headers: { "If-None-Match": version },
       signal: AbortSignal.timeout(10_000),
     });
@@ -71,7 +73,8 @@ async function refresh() {
     if (request === latestRequest) root.classList.add("stopped");
   }
   if (request !== latestRequest) return;
-  const stepTime = Math.min(SLOWEST_STEP_MS, WHOLE_REPLAY_MS / placeOf(document).merges);
+  const frames = Math.min(MOST_FRAMES, placeOf(document).merges);
+  const stepTime = Math.min(SLOWEST_STEP_MS, WHOLE_REPLAY_MS / frames);
   const pollTime = document.hidden ? 10 * POLL_MS : POLL_MS;
   timer = isPlaying() ? setTimeout(playOn, stepTime) : setTimeout(refresh, pollTime);
 }
@@ -85,7 +88,7 @@ function go(target) {
 
 function playOn() {
   const { round, step, merges } = placeOf(document);
-  if (step < merges) return go(queryFor(round, step + 1));
+  if (step < merges) return go(queryFor(round, frameAfter(step, merges)));
   setPlaying(false);
   go(location.search && `?round=${round}`);
 }

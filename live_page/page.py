@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mergecast.html_report.forest import Forest
 from mergecast.html_report.markup import Markup, tag
 from mergecast.html_report.side_tree import SideTree
-from mergecast.live_page.coalitions import coalitions_section, tree_width
+from mergecast.live_page.coalitions import coalitions_section, upright_on
 from mergecast.live_page.headline import headline, hero_section
 from mergecast.live_page.members import members_section, newcomers_section
 from mergecast.live_page.place import Place, worth_showing
@@ -19,12 +19,13 @@ def page_html(story: Story, title: str, place: Place) -> str:
     step = len(merges) if place.step is None else min(place.step, len(merges))
     by_id = {member.id: member for member in members}
     forest = Forest(by_id, merges, step)
-    tree = SideTree(forest)
-    members = tuple(by_id[id_] for id_ in tree.clients)
+    screens = upright_on(round_)
+    tree = SideTree(forest) if merges and screens == "upright-nowhere" else None
+    members = tuple(by_id[id_] for id_ in (tree.clients if tree else by_id))
     is_latest = not rounds or round_ is rounds[-1]
     newcomers = [each for each in story.present if each.id not in by_id and is_latest]
     main = tag(
-        f"main.{tree_width(len(members))}",
+        f"main.{screens}",
         hero_section(story, round_, members),
         tag(
             "div.pair",
@@ -65,7 +66,7 @@ def _header(
         for each in rounds
     ]
     if place != Place():
-        link = tag("a.link", "Back to the latest", href=Place().link)
+        link = tag("a.link", "Latest »", href=Place().link)
     elif story.is_over:
         link = tag("span.link", "■ Ended")
     elif story.is_connected:

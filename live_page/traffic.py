@@ -12,7 +12,8 @@ from mergecast.protocol.wording import amount, counted, saving
 def traffic_section(round_: Round | None, rounds: Sequence[Round]) -> Markup:
     heading = tag("h2", "Traffic")
     if not round_ or round_.is_idle:
-        return tag("section.traffic", heading, tag("p.caption", "Nothing has to be sent yet."))
+        text = "Nothing has to be sent." if round_ else "What is sent will be counted here."
+        return tag("section.traffic", heading, tag("p.caption", text))
     figures, sent = round_.figures, round_.sent
     # Rows are as long as their longest piece, so those sent are the best measure of one.
     size = sent.bytes / sent.frames if sent and sent.frames else None

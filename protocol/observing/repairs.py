@@ -1,8 +1,8 @@
 """Following the negotiation of a repair without its manifest.
 
 The has-sets and the announced pieces give the first plan's problem, and each move is checked
-against it. But that problem is a guess where small files travel singly or no member announces its
-pieces, so a move that does not fit ends the following, and nobody is blamed.
+against it. But if no member announces its pieces, that problem is a guess. So a move that does not
+fit ends the following, and nobody is blamed.
 """
 
 from collections.abc import Sequence

@@ -23,9 +23,9 @@ def name(project):
 
 
 @pytest.mark.parametrize("variables", [{}, {"BASE_IMAGE": ""}, {"BASE_IMAGE": "mine:1"}])
-def test_both_builds_get_the_default_base_or_the_users(project, variables):
+def test_all_builds_get_the_default_base_or_the_users(project, variables):
     bases = re.findall(r"BASE_IMAGE: (.*)", project.run("config", **variables))
-    assert bases == [variables.get("BASE_IMAGE") or DEFAULT_BASE] * 2
+    assert bases == [variables.get("BASE_IMAGE") or DEFAULT_BASE] * 3
 
 
 def test_a_build_without_compose_has_the_same_default():

@@ -2,7 +2,7 @@
 
 from support.engine import docker
 
-SETTINGS = {"AGENTS": 5, "MEBIBYTES": 1, "MERGECAST_STAY": 1}
+SETTINGS = {"AGENTS": 5, "MEBIBYTES": 1, "MERGECAST_STAY": 1, "VERBOSE": 1}
 
 
 def test_one_agent_is_stopped_and_another_is_cut_off_and_comes_back(compose, tmp_path):

@@ -1,18 +1,23 @@
 """`docker compose up`, as the manual describes it."""
 
+import http.client
 import json
+import re
 import runpy
 import signal
+from contextlib import closing
 
 import pytest
 
 from mergecast.protocol import solve
+from support.brokers import free_port
 from support.containers import wait_until
 from support.engine import docker
 from support.programs import ROOT
 
 REPLICA = runpy.run_path(str(ROOT / "examples" / "replica.py"))
 DEFAULT_SIZE, PIECES = 5, 64
+NEXT = "Open http://127.0.0.1:8080/ to step through the merges. Ctrl-C stops."
 
 
 def holdings(size):
@@ -32,7 +37,6 @@ def check_swarm(tmp_path):
         assert all(result["members"] == list(holdings(size)) for result in results)
         assert sum(result["pieces_sent"] for result in results) == plan.sum_rate
         assert agents[-1].holds_sample(4, tmp_path)
-        return [agent.state["StartedAt"] for agent in agents]
 
     return check
 
@@ -42,25 +46,40 @@ def test_every_packet_exists_somewhere(size):
     assert set().union(*holdings(size).values()) == set(range(PIECES))
 
 
-def test_plain_up_shows_the_negotiation_and_its_result(compose):
+def page(port):
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
+        connection.request("GET", "/")
+        return connection.getresponse().read().decode()
+
+
+def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, tmp_path):
     up = compose.up_attached()
     minimum = solve(holdings(DEFAULT_SIZE)).sum_rate
     up.wait_for_output("exited with code", times=DEFAULT_SIZE, timeout=600)
     assert compose.exit_codes() == [0] * DEFAULT_SIZE, up.stdout
-    for line in (f"agreed  on {minimum} broadcasts", "Every file is verified"):
-        up.wait_for_output(line, times=DEFAULT_SIZE)
+    up.wait_for_output(NEXT)
+    logged = re.findall(r"(broker|watch|agent)[-_]\d+ +\|(.*)", up.stdout)
+    assert NEXT in logged[-1][1], up.stdout
+    assert {service for service, _ in logged} == {"broker", "watch"}
+    assert up.stdout.count(f"agreed  on {minimum} broadcasts") == 1
     for number, has in holdings(DEFAULT_SIZE).items():
         assert f"joined  {number} with {len(has)} packets" in up.stdout
     assert "merge   {" in up.stdout
+    for text in (f"All {DEFAULT_SIZE} members are whole", " proposed "):
+        assert text in page(8080)
+    assert page(8080).count(f">{minimum} packets<") == 2, "it is both the minimum and what was sent"
+    assert compose.agents()[-1].holds_sample(4, tmp_path)
+
+    compose.up()
+    assert compose.exit_codes() == [0] * DEFAULT_SIZE
+    up.wait_for_output("every member has finished", times=2)
+    wait_until(lambda: "sent in 2 rounds together" in page(8080), lambda: page(8080), 30)
 
     up.process.send_signal(signal.SIGINT)
     assert compose.broker().exit_code() == 0
 
 
-def test_up_works_again_and_at_any_size(compose, check_swarm):
-    first = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
-    second = check_swarm(compose.up(MERGECAST_JSON=1), DEFAULT_SIZE)
-    assert not set(first) & set(second), "the agents did not run again"
+def test_up_works_at_any_size(compose, check_swarm):
     check_swarm(compose.up(AGENTS=12, MERGECAST_JSON=1), 12)
     agents = compose.up(AGENTS=3, MERGECAST_JSON=1, MERGECAST_MULTICAST="239.255.77.1:7701")
     check_swarm(agents, 3)
@@ -78,14 +97,17 @@ def test_replicas_fill_gaps_in_the_containers_numbers(compose, check_swarm):
 
 
 def test_containers_are_unprivileged_and_closed_to_the_network(compose):
+    port = free_port()
     # One replica of two keeps running, as it waits for the other.
-    (agent,) = compose.up("--scale", "agent=1", AGENTS=2)
+    (agent,) = compose.up("--scale", "agent=1", AGENTS=2, VERBOSE=1, WEB_PORT=port)
     agent.wait_for_log("awaiting 1 more")
-    broker = compose.broker()
-    for container in (agent, broker):
+    broker, (watch,) = compose.broker(), compose.containers("watch")
+    wait_until(lambda: "1 member so far" in page(port), lambda: page(port), 30)
+    for container in (agent, broker, watch):
         assert int(container.execute("stat", "--format=%u", "/proc/1")) != 0
         assert int(container.execute("id", "-u")) != 0
-        assert docker("port", container.id) == ""
+        published = f"{port}/tcp -> 127.0.0.1:{port}" if container is watch else ""
+        assert docker("port", container.id).strip() == published
         assert list(container.inspect()["NetworkSettings"]["Networks"]) == [compose.network]
     assert agent.execute("sh", "-c", "echo kept >note && cat /home/agent/note") == "kept\n"
 

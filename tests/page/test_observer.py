@@ -1,8 +1,5 @@
 """What an observer makes of swarms in the simulator."""
 
-import json
-from dataclasses import replace
-
 import pytest
 
 from mergecast.live_page.page import page_html
@@ -11,7 +8,6 @@ from mergecast.protocol import Instance, bitmaps, solve
 from mergecast.protocol.interface.actions import Publish
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.interface.events import Left, Merged
-from mergecast.protocol.messages import codec
 from mergecast.protocol.messages.models import SPARSE, Hello, Pieces, Probe, Progress
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
@@ -66,17 +62,28 @@ def test_a_sharer_reports_all_that_it_sent_before_it_goes():
     assert observer.story.rounds[0].sent.bytes == 6400
 
 
-def test_merges_that_take_the_manifest_to_follow_blame_nobody():
-    """One pack is whole at a, so its files do not travel singly. The other's do."""
+@pytest.mark.parametrize("announces_pieces", [True, False])
+@pytest.mark.parametrize("last_holds", [slice(2), slice(1)])
+def test_small_files_are_followed_and_a_wrong_guess_blames_nobody(announces_pieces, last_holds):
+    """There are two packs of two files. Nobody has the second, so its files travel singly."""
     world = calm_world([30, 30, 30, 30])
     files = list(world.truth)
-    add_member(world, "a", files[:3], expect=3)
-    add_member(world, "b", [*files[:2], files[3]], expect=3)
-    add_member(world, "c", [*files[:2]], expect=3)
-    observer = observe(world)
+    for id_, held in {"a": files[:3], "b": [*files[:2], files[3]], "c": files[last_holds]}.items():
+        add_member(world, id_, held, expect=3)
+    observer, merges = observe(world), merges_of_the_first(world)
+    if not announces_pieces:
+        receive = observer.receive
+        observer.receive = lambda topic, payload, *rest: receive(
+            topic, payload.replace(b'"pieces"', b'"unknown"'), *rest
+        )
     run(world)
-    assert observer.story.rounds[-1].stage is Stage.FINISHED
+    (round_,) = observer.story.rounds
+    is_followed = announces_pieces or last_holds == slice(2)
+    assert (list(round_.merges), round_.stage) == (merges * is_followed, Stage.FINISHED)
     assert {action.reason for action in observer.actions if isinstance(action, Left)} == {"left"}
+    page = page_html(observer.story, "", Place())
+    assert ("Merges are missing" not in page) == is_followed
+    assert ("does not say what it sends" not in page) == announces_pieces
 
 
 def test_a_member_that_goes_cuts_a_round_short_and_both_rounds_are_kept():
@@ -144,17 +151,6 @@ def test_it_follows_a_swarm_that_only_plans(is_late):
         plan.sum_rate,
     )
     assert ("Merges are missing" in page_html(observer.story, "", Place())) == is_late
-
-
-def test_members_of_the_release_are_followed_without_figures_for_what_they_send():
-    world = scattered(IDS[:3])
-    observer = observe(world)
-    run(world)
-    (round_,) = observer.story.rounds
-    old = [replace(m, hello=m.hello.model_copy(update={"pieces": None})) for m in round_.members]
-    story = replace(observer.story, rounds=(replace(round_, members=tuple(old)),))
-    assert "does not say what it sends" in page_html(story, "", Place())
-    assert "pieces" not in json.loads(codec.encode(old[0].hello, 1))
 
 
 @pytest.mark.parametrize("seed", range(25))
