@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt 
 unexport PYTHONDONTWRITEBYTECODE
 
 # They take seconds, and need neither Mosquitto nor root.
-QUICK_TESTS := test_structure.py cli coding planning session interop/test_vectors.py \
+QUICK_TESTS := test_structure.py cli coding manual planning session interop/test_vectors.py \
 	multicast/test_parts.py repair/test_chunks.py repair/test_manifests.py repair/test_store.py \
 	faults/test_fuzz.py faults/test_simulator.py::test_seeds
 
@@ -44,7 +44,7 @@ docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
 bench: .venv/dev  ## Measure the figures of docs/performance.md
-	for name in planner negotiation kernel placement repair folders crowd recovery slow_links rate race; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in planner negotiation kernel placement repair folders crowd recovery slow_links rate race limits; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.race --mib 64 --mbit 10 --only switch
 
 clean:

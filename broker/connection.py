@@ -227,6 +227,11 @@ async def _close(client: aiomqtt.Client, *, cleanly: bool) -> None:
         with suppress(aiomqtt.MqttError, OSError, TimeoutError):
             async with asyncio.timeout(CLOSE_TIMEOUT):
                 await client.__aexit__(None, None, None)
-    client._client._sock_close()
+    # It starts watching for writes one turn after it is asked to, and fails if we close by then.
+    client._client.on_socket_register_write = None
+    try:
+        await asyncio.sleep(0)
+    finally:
+        client._client._sock_close()
     if client._disconnected.done() and not client._disconnected.cancelled():
         client._disconnected.exception()

@@ -133,7 +133,8 @@ def _invite(
     terminal.say()
     terminal.say(f"  {command}", "bold")
     terminal.say()
-    until = f"{counted(expect, 'member')} whole" if expect else "Ctrl-C"
+    verb = "is" if expect == 1 else "are"
+    until = f"{counted(expect, 'member')} {verb} whole" if expect else "Ctrl-C"
     terminal.say(f"Anyone with this ticket can read the folder. Serving until {until}.")
     if terminal.as_json:  # Scripts need the ticket now, and there is only one object.
         sizes = {"files": len(manifest.files), "bytes": manifest.size}

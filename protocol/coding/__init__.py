@@ -1,1 +1,1 @@
-"""Random linear coding over GF(2⁸). See docs/repair.md."""
+"""Random linear coding over GF(2⁸). See docs/protocol.md."""

@@ -43,7 +43,9 @@ class Liveness:
 
     def moved(self, now: float, *, gathering: bool = False) -> None:
         """Something happened. While the swarm is `gathering`, long pauses are normal."""
-        due_at = now + self.retry * (_IDLE_FACTOR if gathering else 2)
+        # Peers may be waiting for our move while we wait for our former self to go.
+        is_idle = gathering and not self._roster.has_namesake(self._me)
+        due_at = now + self.retry * (_IDLE_FACTOR if is_idle else 2)
         self.probe_at = min(self.probe_at, due_at) if self.misses_somebody() else due_at
         self.fruitless_probes = 0
 
@@ -98,6 +100,7 @@ class Liveness:
             if peer.heard_at is None or peer.heard_at < silent_since
         }
         urgent = view or self._probes_into_silence or any(peer.unanswered for peer in others)
+        urgent = urgent or self._roster.has_namesake(self._me)
         self.probe_at = now + self.retry * (1 if urgent else _IDLE_FACTOR)
         self._probes_into_silence += 1
         return Probe(view=view, ask=tuple(sorted(asked)[:MAX_MEMBERS]))

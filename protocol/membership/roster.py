@@ -56,6 +56,9 @@ class Roster:
         ids = sorted(self._announced, key=seat_order)
         return dict(min(self._announced[id_].items(), key=lambda item: item[0]) for id_ in ids)
 
+    def has_namesake(self, address: Address) -> bool:
+        return any(other != address for other in self._announced.get(address.id, ()))
+
     def present(self) -> list[Peer]:
         return [peer for peer in self.peers.values() if not peer.gone and not peer.rejected]
 

@@ -26,6 +26,8 @@ class Ledger:
         """Verified packets in the store, as `Layout.normalized` gives them."""
         self.unwritable = 0
         """Packets that have come, and that the store could not take. Asking again is no use."""
+        self.losses = 0
+        """Rises whenever held packets turn out spoiled."""
         self.work = 0
         """Rises with each useful frame and each step of finishing, to show peers life."""
         self._distrusted: set[Address] = set()
@@ -33,6 +35,7 @@ class Ledger:
 
     def apply(self, result: Result) -> None:
         self.unwritable |= result.unwritable
+        self.losses += bool(result.lost and result.lost & self.layout.expanded(self.has))
         if result.lost:  # A lost pack takes its files with it, but for those just found good.
             self.has &= ~self.layout.expanded(result.lost)
         if result.lost or result.gained:

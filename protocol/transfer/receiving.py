@@ -47,6 +47,8 @@ class Receiver:
         window: Callable[[int], range],
     ) -> None:
         self._window = window
+        self._losses_seen = ledger.losses
+        self._reopened: set[int] = set()
         self._ledger, self._outbox = ledger, outbox
         self._codes, self._addresses, self._seat = codes, addresses, seat
         self._inboxes = {
@@ -122,6 +124,8 @@ class Receiver:
                 self._ask(inbox)
 
     def next_task(self, seeds: Sequence[int]) -> Task | None:
+        if self._losses_seen != self._ledger.losses:
+            self._reopen_spoiled()
         for inbox in self._within_window():
             if inbox.wanted is None:
                 ready = inbox.overdue or not self._missing_senders(inbox)
@@ -138,6 +142,20 @@ class Receiver:
                 inbox.salvaged = True
                 return Task(self._task_for(inbox, seeds[inbox.code.number]).run, lambda _: None)
         return None
+
+    def _reopen_spoiled(self) -> None:
+        """What came in this view and is spoiled again changes no announcement, and so brings no
+        new view. It is asked for as top-ups, but only once, as the disk may never keep it."""
+        ledger, self._losses_seen = self._ledger, self._ledger.losses
+        held = bitmaps.to_mask(ledger.layout.expanded(ledger.has), len(ledger.layout.packets))
+        for code in self._codes:
+            is_closed = code.number not in self._inboxes and code.number not in self._reopened
+            there = code.generation.held_by(self._seat) | held[list(code.generation.packets)]
+            if is_closed and not there.all():
+                self._reopened.add(code.number)
+                length = row_jobs.frame_length(ledger.layout, code)
+                self._inboxes[code.number] = _Inbox(code, length, overdue=True)
+        self._inboxes = dict(sorted(self._inboxes.items()))
 
     def _within_window(self) -> list[_Inbox]:
         return [

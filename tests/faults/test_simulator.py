@@ -30,6 +30,17 @@ def test_seeds(first):
     )
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(3550, id="a restarted member waits for its former self"),
+        pytest.param(7116, id="a piece goes bad just after it came"),
+    ],
+)
+def test_seeds_that_showed_a_fault(seed):
+    assert simulate(seed).views
+
+
 def test_a_seed_replays_exactly(capsys):
     traces = []
     for _ in range(2):

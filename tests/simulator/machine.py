@@ -105,6 +105,7 @@ class Machine:
             self._held_up.append((session, event))
             return
         event(session)
+        self._view_before = session.view
         for action in session.advance(self.clock.now):
             if session is self.session:
                 self._carry_out(session, action)
@@ -139,7 +140,9 @@ class Machine:
             if self.connection:
                 self.connection.publisher.discard_bulk()
         elif isinstance(action, Agreed):
-            self.world.check_agreement(session.view)
+            # One turn can agree in a view and then start the next.
+            is_current = session.view.seating.digest == action.view
+            self.world.check_agreement(session.view if is_current else self._view_before)
         elif isinstance(action, Concluded | Failed):
             self._end(session, action)
         self.world.witness(self, action)
