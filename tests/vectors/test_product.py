@@ -66,10 +66,9 @@ def test_a_planted_mistake_is_caught(monkeypatch, section, owner, name, mistake)
 
 
 def _seating(manifest, members):
-    def announced(sender_id, incarnation, has, **terms):
-        return Address(sender_id, incarnation), Hello.holding(
-            bitmap(has), manifest=manifest, **terms
-        )
+    def announced(incarnation, has, **terms):
+        address = Address(terms.pop("id"), incarnation)
+        return address, Hello.holding(bitmap(has), manifest=manifest, **terms)
 
     by_seat = sorted(members, key=lambda member: seat_order(member["id"]))
     return Seating(dict(announced(**member) for member in by_seat))

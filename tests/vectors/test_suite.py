@@ -41,8 +41,9 @@ def test_a_mistake_shared_with_the_product_is_caught(monkeypatch, section, owner
 
 
 def _expected(manifest, members, columns=None):
-    def announced(sender_id, incarnation, has, **terms):
-        return Address(sender_id, incarnation), reference.hello(has, manifest=manifest, **terms)
+    def announced(incarnation, has, **terms):
+        address = Address(terms.pop("id"), incarnation)
+        return address, reference.hello(has, manifest=manifest, **terms)
 
     deal = None if columns is None else lambda _: columns
     return ExpectedNegotiation.of(dict(announced(**member) for member in members), deal)
