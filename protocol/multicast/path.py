@@ -22,7 +22,9 @@ FIRST_RATE = 3e6
 
 _SLOWEST_RATE = 2500.0
 _LARGEST_STEP, _SMALLEST_STEP, _STEP_GROWTH = 0.6, 0.02, 2.0
+_WARY_STEP = 0.04
 _SHORT_QUEUE, _WANTED_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.02, 0.03, 0.05, 1.0
+_FULL_QUEUE = 0.08
 _CLOCK_DRIFT = 2e-4
 _BACK_OFF, _WELL_PAST, _CUTS_TO_DRAIN = 0.95, 1.04, 3
 _FEWEST_BYTES_TO_JUDGE, _SHORTEST_TO_JUDGE = 10_000, 0.01
@@ -76,14 +78,17 @@ class Path:
         sent = new.receipt.datagram - last.receipt.datagram
         received = min(sent, max(0, new.receipt.received - last.receipt.received))
         is_losing = self._loss.has_risen(sent, sent - received)
-        # One late reading may be our own wait for a processor, so it takes two to slow down.
+        # One late reading may be our own wait for a processor, so it takes two to slow down,
+        # unless it is so late that the queue is about to overflow.
         queue, lasting = (d - self._least_delay for d in (self._delays[-1], min(self._delays)))
-        if is_losing or lasting > _LONG_QUEUE:
+        if is_losing or lasting > _LONG_QUEUE or queue > _FULL_QUEUE:
             seconds = max((new.receipt.at - last.receipt.at) / 1000, _SHORTEST_TO_JUDGE)
             carried = received * size / seconds / (1 - self._loss.usual)
             self._slowed_at = now
-            self._slow_down(carried, 0 if is_losing else lasting)
+            self._slow_down(carried, 0 if is_losing else max(lasting, queue / 2))
         elif queue <= _LONG_QUEUE:
+            if queue > _SHORT_QUEUE:
+                self._step = min(self._step, _WARY_STEP)
             self._speed_up(offered, is_clear=lasting <= _SHORT_QUEUE)
 
     def _slow_down(self, carried: float, queue: float) -> None:
