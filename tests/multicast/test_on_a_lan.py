@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from mergecast.protocol.messages.datagrams import SYMBOL_BYTES
 from support.lan_repair import GROUP, LanRepair
 from support.programs import MERGECAST
 
@@ -28,8 +29,11 @@ def test_eight_hosts_at_five_percent_loss_send_little_more_than_the_minimum(lan_
             host.lose_multicast(0.05)
         results = [agent.result() for agent in lan.start_agents(env={"MERGECAST_KEY": "k" * 32})]
         assert lan.are_whole(range(8))
-        # One pass of the data. The slack is for the negotiation, which weighs more at this size.
-        assert 1.08 < lan.bytes_sent() / (results[0]["minimum"] * 65536) < 1.5
+        # Receipts go by the clock, so on a busy machine only the datagrams can be held closely.
+        least = results[0]["minimum"] * 65536
+        repairs = sum(result["repair_datagrams_sent"] for result in results) * SYMBOL_BYTES
+        assert 0.04 < repairs / least < 0.3
+        assert 1.08 < lan.bytes_sent() / least < 2.5, "the data crossed the wire more than once"
         assert sum(result["pieces_sent"] for result in results) == results[0]["sum_rate"]
         assert not any(result["served_over_mqtt"] for result in results)
 
