@@ -141,6 +141,7 @@ async def connect(
         message.topic, bytes(message.payload), bool(message.retain)
     )
     _read_in_bursts(client)
+    _watch_only_open_sockets(client)
     _notice_hang_up(client)
     connection = Connection(client, will_topic, traits)
     try:
@@ -148,6 +149,27 @@ async def connect(
         yield connection
     finally:
         await _close(client, cleanly=not connection.needs_will)
+
+
+def _watch_only_open_sockets(client: aiomqtt.Client) -> None:
+    """aiomqtt starts watching for writes a turn late, and fails if the socket is closed then."""
+    loop = asyncio.get_running_loop()
+
+    def write() -> None:
+        try:
+            client._client.loop_write()
+        except Exception as error:
+            if not client._disconnected.done():
+                client._disconnected.set_exception(error)
+
+    def watch(open_socket: Any) -> None:
+        if open_socket.fileno() != -1:
+            loop.add_writer(open_socket.fileno(), write)
+
+    def on_wish_to_write(_: object, __: object, open_socket: Any) -> None:
+        loop.call_soon_threadsafe(watch, open_socket)
+
+    client._client.on_socket_register_write = on_wish_to_write
 
 
 def _read_in_bursts(client: aiomqtt.Client) -> None:
@@ -227,11 +249,6 @@ async def _close(client: aiomqtt.Client, *, cleanly: bool) -> None:
         with suppress(aiomqtt.MqttError, OSError, TimeoutError):
             async with asyncio.timeout(CLOSE_TIMEOUT):
                 await client.__aexit__(None, None, None)
-    # It starts watching for writes one turn after it is asked to, and fails if we close by then.
-    client._client.on_socket_register_write = None
-    try:
-        await asyncio.sleep(0)
-    finally:
-        client._client._sock_close()
+    client._client._sock_close()
     if client._disconnected.done() and not client._disconnected.cancelled():
         client._disconnected.exception()
