@@ -1,10 +1,9 @@
 """Encrypted swarms. No agent can announce that it encrypts, so these run only when asked for."""
 
 from mergecast.conformance import reference
-from mergecast.conformance.cases import keys
+from mergecast.conformance.cases import keys, liveness
 from mergecast.conformance.cases.catalog import APPENDIX, case
 from mergecast.conformance.cases.repair import PAPER
-from mergecast.conformance.cases.views import start_negotiation
 from mergecast.conformance.encryption import Encryption
 from mergecast.conformance.harness import LATEST, Harness
 from mergecast.conformance.reference import Cipher, Seal
@@ -12,7 +11,7 @@ from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError, blaming
 from mergecast.conformance.steps import negotiate
 from mergecast.protocol.messages import codec
-from mergecast.protocol.messages.models import Bye, Hello, Moves
+from mergecast.protocol.messages.models import Moves
 from mergecast.protocol.messages.topics import Address
 
 
@@ -33,23 +32,14 @@ def altered(data: bytes) -> bytes:
 async def negotiation(harness: Harness) -> None:
     """Every message is encrypted under the run's own salt and a new counter."""
     encrypt(harness)
-    await harness.start(APPENDIX)
-    await negotiate(harness, harness.expected_negotiation())
-    if not harness.heard(Bye):
-        raise BrokenRuleError("K4", "a bye before the withdrawal", "none")
+    await keys.negotiate_and_say_goodbye(harness)
 
 
 @case("encryption.reconnects", "E2")
 async def reconnects(harness: Harness) -> None:
     """The connection is cut. The key stays the same, so the counter must not start again."""
     encrypt(harness)
-    expected = await start_negotiation(harness)
-    await harness.catch_up("L1", expected.view)
-    since = len(harness.wire.heard)
-    harness.tap.cut()
-    await harness.until("L6", "a new connection", lambda: len(harness.tap.wills) > 1)
-    await harness.expect("L6", "a hello", Hello, since=since)
-    await negotiate(harness, expected, "L6")
+    await liveness.negotiate_across_a_cut(harness, "L6", "a hello")
 
 
 @case("encryption.outsider", "E3")

@@ -28,14 +28,18 @@ def use_key(harness: Harness) -> None:
     harness.wire.seal = Seal(KEY)
 
 
-@case("key.negotiation", "K1 K4")
-async def negotiation(harness: Harness) -> None:
-    """Every message carries its tag, and the agent says goodbye."""
-    use_key(harness)
+async def negotiate_and_say_goodbye(harness: Harness) -> None:
     await harness.start(APPENDIX)
     await negotiate(harness, harness.expected_negotiation())
     if not harness.heard(Bye):
         raise BrokenRuleError("K4", "a bye before the withdrawal", "none")
+
+
+@case("key.negotiation", "K1 K4")
+async def negotiation(harness: Harness) -> None:
+    """Every message carries its tag, and the agent says goodbye."""
+    use_key(harness)
+    await negotiate_and_say_goodbye(harness)
 
 
 @case("key.outsider", "K2")

@@ -76,16 +76,21 @@ async def withdrawn(harness: Harness) -> None:
     await negotiate(harness, expected, "L5")
 
 
-@case("liveness.reconnects", "L6 V1 M2")
-async def reconnects(harness: Harness) -> None:
-    """The connection is cut during the negotiation."""
+async def negotiate_across_a_cut(harness: Harness, rule: str, hello: str) -> None:
+    """If the agent does not announce itself again, it has broken `rule` for want of `hello`."""
     expected = await start_negotiation(harness)
     await harness.catch_up("L1", expected.view)
     since = len(harness.wire.heard)
     harness.tap.cut()
     await harness.until("L6", "a new connection", lambda: len(harness.tap.wills) > 1)
-    await harness.expect("V1", "a new hello", Hello, since=since)
+    await harness.expect(rule, hello, Hello, since=since)
     await negotiate(harness, expected, "L6")
+
+
+@case("liveness.reconnects", "L6 V1 M2")
+async def reconnects(harness: Harness) -> None:
+    """The connection is cut during the negotiation."""
+    await negotiate_across_a_cut(harness, "V1", "a new hello")
 
 
 @case("liveness.leftover", "L7")
