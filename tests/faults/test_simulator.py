@@ -122,13 +122,5 @@ def plant_no_flow_control(monkeypatch):
 def test_planted_bugs_are_caught_with_their_seed(monkeypatch, plant, verdict):
     plant(monkeypatch)
     seeds = SLOW_SEEDS[:20] if plant is plant_no_flow_control else SMALL_SEEDS
-    failures = filter(None, map(failure_of, seeds))
+    failures = (failure for _, failure in map(outcome_of, seeds) if failure)
     assert any(re.search(rf"{verdict}.*make simulate SEEDS=\d+", each) for each in failures)
-
-
-def failure_of(seed):
-    try:
-        simulate(seed)
-    except AssertionError as error:
-        return str(error)
-    return None
