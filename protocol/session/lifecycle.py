@@ -24,6 +24,8 @@ during a transfer:
 
 from enum import Enum, auto
 
+from mergecast.protocol.membership.starts import Finding
+
 
 class Phase(Enum):
     GATHERING = auto()
@@ -50,6 +52,8 @@ class RosterState(Enum):
 
 
 class Trigger(Enum):
+    """The `Finding` of a review of the roster is a trigger too."""
+
     VIEW_STARTS = auto()
     FALSE_START = auto()
     """The first view had enough members only by counting some that turn out to be gone."""
@@ -58,15 +62,12 @@ class Trigger(Enum):
     ALL_FINISHED = auto()
     WRONG_MOVE = auto()
     ROSTER_CHANGED = auto()
-    FOUND_SAME = auto()
-    FOUND_ONLY_FINISHED_LEFT = auto()
-    FOUND_DIFFERENT = auto()
 
 
 _P, _R, _T = Phase, RosterState, Trigger
 
 # For each trigger, the states in which it may come, and the state that it leads to from each.
-PHASES: dict[Trigger, dict[Phase, Phase]] = {
+PHASES: dict[Trigger | Finding, dict[Phase, Phase]] = {
     _T.VIEW_STARTS: dict.fromkeys(Phase, _P.NEGOTIATING),
     _T.PLAN_ACCEPTED: {_P.NEGOTIATING: _P.ACCEPTING},
     _T.ALL_ACCEPTED: {_P.ACCEPTING: _P.EXCHANGING},
@@ -76,11 +77,11 @@ PHASES: dict[Trigger, dict[Phase, Phase]] = {
     | {_P.CONCLUDED: _P.CONCLUDED},
     _T.FALSE_START: dict.fromkeys((_P.NEGOTIATING, _P.ACCEPTING, _P.ABANDONED), _P.GATHERING),
 }
-ROSTER_STATES: dict[Trigger, dict[RosterState, RosterState]] = {
+ROSTER_STATES: dict[Trigger | Finding, dict[RosterState, RosterState]] = {
     _T.ROSTER_CHANGED: dict.fromkeys(RosterState, _R.UNREVIEWED) | {_R.OUTDATED: _R.OUTDATED},
-    _T.FOUND_SAME: dict.fromkeys(RosterState, _R.CURRENT),
-    _T.FOUND_ONLY_FINISHED_LEFT: dict.fromkeys(RosterState, _R.FINISHED_LEFT),
-    _T.FOUND_DIFFERENT: dict.fromkeys(RosterState, _R.OUTDATED),
+    Finding.SAME: dict.fromkeys(RosterState, _R.CURRENT),
+    Finding.ONLY_FINISHED_LEFT: dict.fromkeys(RosterState, _R.FINISHED_LEFT),
+    Finding.DIFFERENT: dict.fromkeys(RosterState, _R.OUTDATED),
     _T.VIEW_STARTS: dict.fromkeys(RosterState, _R.CURRENT),
 }
 
@@ -91,7 +92,7 @@ class Lifecycle:
         self._roster = RosterState.CURRENT
         self._is_online = False
 
-    def fire(self, trigger: Trigger) -> None:
+    def fire(self, trigger: Trigger | Finding) -> None:
         """A trigger that the tables do not allow is a bug, and raises `KeyError`."""
         if trigger in PHASES:
             self._phase = PHASES[trigger][self._phase]

@@ -16,7 +16,6 @@ from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.membership import Departure, Membership
-from mergecast.protocol.membership.starts import Finding
 from mergecast.protocol.messages.models import Bye, Hello, Probe
 from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seating import Seating
@@ -35,12 +34,6 @@ _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers st
 _REMINDER = 3  # An idle agent announces itself again after this many peer timeouts.
 _STALLING_FACTOR = 3  # One that answers but never moves gets this many times the patience.
 _MOST_HOLDINGS_WITHOUT_THREAD = 20_000
-
-_TRIGGERS = {
-    Finding.SAME: Trigger.FOUND_SAME,
-    Finding.ONLY_FINISHED_LEFT: Trigger.FOUND_ONLY_FINISHED_LEFT,
-    Finding.DIFFERENT: Trigger.FOUND_DIFFERENT,
-}
 
 
 class Session:
@@ -208,7 +201,7 @@ class Session:
             life.fire(Trigger.FALSE_START)
             self.view = None
         if review := self._starter.review(now, self.view.seating if self.view else None):
-            life.fire(_TRIGGERS[review.finding])
+            life.fire(review.finding)
         if not life.is_outdated:
             self._salvage_until = math.inf
         elif self.folder:  # The new view starts from what we hold by now.

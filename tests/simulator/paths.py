@@ -39,11 +39,11 @@ _IMPOSSIBLE = {
     "roster: UNREVIEWED, VIEW_STARTS",
     "roster: FINISHED_LEFT, VIEW_STARTS",
     # A current roster is not reviewed until it has changed.
-    "roster: CURRENT, FOUND_SAME",
-    "roster: CURRENT, FOUND_ONLY_FINISHED_LEFT",
-    "roster: CURRENT, FOUND_DIFFERENT",
+    "roster: CURRENT, SAME",
+    "roster: CURRENT, ONLY_FINISHED_LEFT",
+    "roster: CURRENT, DIFFERENT",
     # The member's return is a change too.
-    "roster: FINISHED_LEFT, FOUND_SAME",
+    "roster: FINISHED_LEFT, SAME",
 }
 
 
