@@ -31,7 +31,7 @@ class Flight:
         """Data may wait in queues for `headroom` seconds."""
         least, most = FIRST_WINDOW // 2, _LARGEST_FIRST_WINDOW
         self.window = int(min(max(FIRST_WINDOW * headroom / max(1, senders), least), most))
-        self.shortest_trip = math.inf
+        self._shortest_trip = math.inf
         self._headroom, self._growth = headroom, _FASTEST_GROWTH * max(1, headroom)
         self._sendings: deque[Sending] = deque(maxlen=_MOST_REMEMBERED)
         self._sent = self._arrived = self._confirmed = 0
@@ -68,8 +68,8 @@ class Flight:
             return
         self._confirmed, self._arrived, self._active_at = newest.seq, newest.total, now
         trip = max(now - newest.at, 1e-4)
-        self.shortest_trip = min(self.shortest_trip, trip)
-        stretch = (self.shortest_trip + self._headroom) / trip
+        self._shortest_trip = min(self._shortest_trip, trip)
+        stretch = (self._shortest_trip + self._headroom) / trip
         fitting = int((newest.total - newest.arrived_before) * min(stretch, self._growth))
         # A short trip with little data only shows that we had little to send.
         least = self.window if stretch >= 1 else self.window // 2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from mergecast.protocol.interface.settings import crowding
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.messages.models import Progress, Receipt
 
@@ -57,4 +58,4 @@ class Reporter:
     @property
     def _receipt_pause(self) -> float:
         """Short while senders feel their way up. All hear each, so it grows with the swarm."""
-        return min(0.33, 0.02 * 1.4 ** min(self._reports, 10)) + self._members**2 / 5000
+        return min(0.33, 0.02 * 1.4 ** min(self._reports, 10)) + crowding(self._members) / 2
