@@ -1,15 +1,15 @@
 """One agent's copy of the folder, through its stages: fetching, hashing, exchanging, finishing."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cached_property
 
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.interface.actions import Job
-from mergecast.protocol.interface.events import Hashed, Recovered
+from mergecast.protocol.interface.events import Recovered
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
@@ -18,15 +18,11 @@ from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import FEATURES, MANIFEST_2, Fetch, Hello, Pieces
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.transfer import jobs
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.fetching import Fetcher, part_of
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
-
-# A job is kept short, so that progress shows and an interrupt need not wait long.
-_BYTES_PER_SCAN = 8 * 1024 * 1024
-_FILES_PER_FINISH = 2048
+from mergecast.protocol.transfer.stages import Finishing, Hashing
 
 _ASKERS_AT_ONCE = 32
 
@@ -39,19 +35,14 @@ class Folder:
         self.digest = manifest if isinstance(manifest, str) else manifest.digest
         self._fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
-        self._has_news = False
-        """Packets have gone, or have turned up from outside the exchange."""
         self._askers: dict[Address, Fetch] = {}
         self._outbox = outbox
         self._terms = {**settings.terms, "manifest": self.digest, "features": FEATURES}
-        self._scanned = self._searches = 0
-        self._has_searched = self._is_filled = False
-        self._first_lack = self._has_before_job = 0
-        self._finished_as: int | None = None
-        """The holdings at which the files were last finished, or are being so."""
-        self._suspects: list[int] = []
-        self._to_finish: list[int] | None = None
-        self._then: Callable[[Result], None] | None = None
+        self._hashing, self._finishing = Hashing(outbox), Finishing()
+        self._running: Task | None = None
+        self._runs_for_exchange = False
+        self._most_lacked = 0
+        """The number of pieces out of which recovery is counted."""
 
     @property
     def layout(self) -> Layout:
@@ -68,11 +59,11 @@ class Folder:
 
     @property
     def is_busy(self) -> bool:
-        return self._then is not None
+        return self._running is not None
 
     @property
     def is_ready(self) -> bool:
-        return self._has_searched
+        return self._hashing.is_done
 
     @property
     def is_complete(self) -> bool:
@@ -81,9 +72,7 @@ class Folder:
     @property
     def is_finished(self) -> bool:
         """Whether all that is held has been made durable."""
-        return bool(
-            self.ledger and self._finished_as == self.ledger.has and self._to_finish is None
-        )
+        return self.ledger is not None and self._finishing.is_done(self.ledger)
 
     def can_be_read_by(self, hello: Hello) -> bool:
         return not self.ledger or self.layout.manifest.version == 1 or MANIFEST_2 in hello.features
@@ -95,7 +84,7 @@ class Folder:
         pieces = Pieces(count=layout.piece_count, size=layout.manifest.piece_size)
         if self.is_ready:
             return Hello.holding(self.ledger.has, **self._terms, pieces=pieces)
-        steps = min(self._scanned + self._searches, MAX_PACKETS)  # A search is progress too.
+        steps = min(self._hashing.progress, MAX_PACKETS)
         return Hello.holding(0, **self._terms, pieces=pieces, stage="hashing", hashed=steps)
 
     def exchange(
@@ -131,111 +120,55 @@ class Folder:
 
     def check_again(self) -> None:
         """An agent that stays may have finished long ago, so it looks again in each view."""
-        self._finished_as, self._is_filled = None, False
+        self._finishing.start_over()
 
     def start_next_job(self, exchange: Exchange | None, seeds: Sequence[int]) -> None:
         """Hashing needs nobody; the rest waits for an exchange that all have agreed on."""
         if self.is_busy or not self.ledger:
             return
-        task = self._scan_task()
-        if exchange and not task:
-            task = exchange.next_task(seeds)
-            if not task and exchange.is_received:
-                task = self._finish_task()
-        if task:
-            self._start(task)
+        if not self.is_ready:
+            self._start(self._hashing.next_task(self.layout), for_exchange=False)
+        elif exchange and (task := exchange.next_task(seeds)):
+            self._start(task, for_exchange=True)
+        elif exchange and exchange.is_received and (task := self._finishing.next_task(self.ledger)):
+            self._start(task, for_exchange=False)
 
     def salvage(self, exchange: Exchange, seeds: Sequence[int]) -> bool:
         """Return whether a job is still at work on the rows of this ending exchange."""
         if not self.is_busy and (task := exchange.salvage_task(seeds)):
-            self._start(task)
+            self._start(task, for_exchange=True)
         return self.is_busy
 
-    def _start(self, task: Task) -> None:
-        self._then = task.then
+    def _start(self, task: Task, *, for_exchange: bool) -> None:
+        self._running, self._runs_for_exchange = task, for_exchange
         self._outbox.add(Job(self.layout, task.run))
 
     def job_done(self, result: Result) -> bool:
         """Return whether there is something to announce."""
         assert self.ledger
-        assert self._then
-        ledger, then, self._then = self.ledger, self._then, None
-        layout, before, was_ready = ledger.layout, ledger.has, self.is_ready
-        self._has_before_job = before
-        ledger.apply(result)
-        if was_ready and ledger.has != before:
-            self._has_news |= bool(before & result.lost)
-            recovered = result.gained & ~layout.expanded(before)
-            self._outbox.count_recovered(recovered.bit_count())
-            lack = (layout.pieces & ~ledger.has).bit_count()
-            self._first_lack = max(self._first_lack, lack)
-            self._outbox.add(Recovered(self._first_lack - lack, self._first_lack))
-        then(result)
-        has_news, self._has_news = self._has_news or not was_ready, False
+        assert self._running
+        task, self._running = self._running, None
+        before, has_news = self.ledger.has, False
+        self.ledger.apply(result)
+        if not self.is_ready:
+            self._most_lacked, has_news = self._lack, True
+        elif self.ledger.has != before:
+            self._count_recovery(result.gained & ~self.layout.expanded(before))
+            # The others expect what the exchange brings, but no loss and no find of our own.
+            has_news = bool(before & result.lost) or not self._runs_for_exchange
+        task.then(result)
         return has_news
 
-    def _scan_task(self) -> Task | None:
-        if not self.ledger or self.is_ready:
-            return None
-        layout = self.ledger.layout
-        if self._scanned == layout.piece_count:
-            return Task(partial(jobs.search, layout), self._on_searched)
-        count = _BYTES_PER_SCAN // layout.manifest.piece_size
-        pieces = range(self._scanned, min(self._scanned + count, layout.piece_count))
-        return Task(partial(jobs.scan, layout, pieces), partial(self._on_scanned, pieces.stop))
+    def _count_recovery(self, packets: int) -> None:
+        lack = self._lack
+        self._most_lacked = max(self._most_lacked, lack)
+        self._outbox.count_recovered(packets.bit_count())
+        self._outbox.add(Recovered(self._most_lacked - lack, self._most_lacked))
 
-    def _finish_task(self) -> Task | None:
-        """Find the files that have changed, hash them again, then finish the whole ones."""
-        if not self.ledger or self.is_finished:
-            return None
-        layout = self.ledger.layout
-        if self._suspects:
-            count = _BYTES_PER_SCAN // layout.manifest.piece_size
-            pieces, self._suspects = self._suspects[:count], self._suspects[count:]
-            return Task(partial(jobs.scan, layout, pieces), self._on_rescanned)
-        if not self._is_filled:
-            return Task(jobs.fill, self._on_filled)
-        if self._finished_as != self.ledger.has or self._to_finish is None:
-            return Task(partial(jobs.find_suspects, layout), self._on_suspects)
-        batch, rest = self._to_finish[:_FILES_PER_FINISH], self._to_finish[_FILES_PER_FINISH:]
-        return Task(partial(jobs.finish, batch, not rest), partial(self._on_finished, rest))
-
-    def _on_scanned(self, scanned: int, _: Result) -> None:
+    @property
+    def _lack(self) -> int:
         assert self.ledger
-        layout, self._scanned = self.ledger.layout, scanned
-        self._first_lack = (layout.pieces & ~self.ledger.has).bit_count()
-        self._outbox.add(Hashed(scanned, layout.piece_count))
-
-    def _on_searched(self, result: Result) -> None:
-        assert self.ledger
-        self._has_searched = not result.has_more
-        self._searches += 1
-        self._first_lack = (self.layout.pieces & ~self.ledger.has).bit_count()
-
-    def _on_filled(self, result: Result) -> None:
-        self._is_filled = not result.has_more
-        self._count_work(result)
-
-    def _on_suspects(self, result: Result) -> None:
-        assert self.ledger
-        self._suspects = result.suspects
-        layout, self._finished_as = self.ledger.layout, self.ledger.has
-        incomplete = set(layout.incomplete_files(self.ledger.has))
-        self._to_finish = [n for n in range(len(layout.manifest.files)) if n not in incomplete]
-
-    def _on_finished(self, rest: list[int], result: Result) -> None:
-        self._to_finish = rest or None
-        self._count_work(result)
-
-    def _on_rescanned(self, result: Result) -> None:
-        assert self.ledger
-        self._has_news |= self.ledger.has != self._has_before_job
-        self._is_filled = False  # A spoiled copy of a piece can be filled again from another.
-        self._count_work(result)
-
-    def _count_work(self, _: Result) -> None:
-        assert self.ledger
-        self.ledger.note_work()
+        return (self.layout.pieces & ~self.ledger.has).bit_count()
 
     @cached_property
     def _manifest_bytes(self) -> bytes:

@@ -12,7 +12,7 @@ from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition
 from mergecast.protocol.transfer import exchange, jobs, row_jobs
-from mergecast.protocol.transfer.folder import Folder
+from mergecast.protocol.transfer.stages import Finishing
 from simulator import paths
 from simulator.__main__ import LONG_RUN, outcome_of, report
 from simulator.cast import SMALL
@@ -91,10 +91,10 @@ def plant_no_filling(monkeypatch):
 
 
 def plant_no_second_look(monkeypatch):
-    def forget(folder, _, on_suspects=Folder._on_suspects):
-        on_suspects(folder, jobs.Result())
+    def forget(finishing, ledger, _, on_suspects=Finishing._on_suspects):
+        on_suspects(finishing, ledger, jobs.Result())
 
-    monkeypatch.setattr(Folder, "_on_suspects", forget)
+    monkeypatch.setattr(Finishing, "_on_suspects", forget)
 
 
 def plant_one_nonce(monkeypatch):
