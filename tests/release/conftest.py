@@ -1,22 +1,28 @@
 import os
 import random
+import shutil
+import signal
+from pathlib import Path
 
 import pytest
 
-from support.release import released, why_unavailable
+from support.release import RELEASES, changed_values, contents, released, why_unavailable
 
 PIECE = 64 * 1024
+DYING = Path(__file__).with_name("programs") / "dying.py"
 
 
-@pytest.fixture(scope="session")
-def release():
-    if reason := why_unavailable():
+@pytest.fixture(params=RELEASES, ids=str)
+def release(request):
+    """Each release in turn, unless the test is marked with `against`."""
+    if reason := why_unavailable(request.param):
         pytest.skip(reason)
-    return released()
+    return released(request.param)
 
 
 @pytest.fixture(autouse=True)
-def _no_options_from_the_environment(monkeypatch):
+def _own_environment(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     for name in list(os.environ):
         if name.startswith("MERGECAST_") and not name.startswith("MERGECAST_TEST_"):
             monkeypatch.delenv(name)
@@ -47,3 +53,61 @@ def released_manifest(release, launch, original, tmp_path):
         return path, made.result()["digest"]
 
     return make
+
+
+@pytest.fixture
+def outdated_copy(original):
+    """Makes a copy that needs every kind of change which both manifest versions can describe."""
+
+    def make(name="copy"):
+        copy = shutil.copytree(original, original.with_name(name))
+        with (copy / "big.bin").open("r+b") as file:
+            file.seek(PIECE)
+            file.write(random.Random(2).randbytes(20 * PIECE))
+            file.truncate(40 * PIECE + 5)
+        with (copy / "bin-old").open("ab") as file:
+            file.write(b"a tail that has to go")
+        (copy / "small/3").write_text("an earlier version")
+        (copy / "bin/run").chmod(0o644)
+        shutil.rmtree(copy / "Zoë")
+        return copy
+
+    return make
+
+
+@pytest.fixture
+def kill_at_change(release, launch):
+    """Runs a command of the release, which is killed at its first change to the given file."""
+
+    def run(file, *words):
+        launch(DYING, file, *words, command=release.python).finish(-signal.SIGKILL)
+
+    return run
+
+
+@pytest.fixture
+def repair(launch, mosquitto, original):
+    def run(install, manifest, copy, *options):
+        shared = ["agent", "--broker", mosquitto, "--swarm", "stored", "--expect", 2, "--json"]
+        shared += ["--manifest", manifest]
+        whole = launch(*shared, "--id", "whole", "--dir", original, command=install.command)
+        words = [*shared, "--id", "copy", "--dir", copy, *options]
+        result = launch(*words, command=install.command).result()
+        whole.finish()
+        assert contents(copy) == contents(original)
+        return result
+
+    return run
+
+
+@pytest.fixture
+def dry_run(release, launch, cli):
+    """What the release would do to a folder, which today's agent must see the same way."""
+
+    def run(manifest, folder):
+        words = ["agent", "--manifest", manifest, "--dir", folder, "--dry-run", "--json"]
+        then = launch(*words, command=release.command).result()
+        assert not changed_values(then, cli(*words).json)
+        return then
+
+    return run

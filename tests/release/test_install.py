@@ -2,12 +2,12 @@
 
 import json
 import re
+import tomllib
 from pathlib import Path
 
 from support.programs import ROOT
-from support.release import HOME, TODAY, archive
+from support.release import TODAY
 
-PACKAGES = ("agents", "broker", "cli", "protocol")
 WHAT_IS_LOADED = """
 import importlib.metadata, json, runpy, sys
 sys.argv[1:] = ["--version"]
@@ -36,18 +36,21 @@ def test_the_release_runs_its_own_commit_with_its_own_pins(release, launch, tmp_
     decoy.parent.mkdir()
     decoy.write_text("raise RuntimeError('this is not the release')")
     files, versions = loaded_by(release, launch, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path)})
-    (package,) = HOME.glob("env/lib/*/site-packages/mergecast")
+    (package,) = release.home.glob("env/lib/*/site-packages/mergecast")
     assert all(file.is_relative_to(package) for file in files)
 
-    with archive() as tar:
+    with release.archive() as tar:
         committed = {each.name: tar.extractfile(each).read() for each in tar if each.isfile()}
     installed = {
         str(path.relative_to(package)): path.read_bytes() for path in package.rglob("*.py")
     }
+    listed = tomllib.loads(committed["pyproject.toml"].decode())["tool"]["setuptools"]["packages"]
+    packages = {name.split(".")[1] for name in listed}
+    assert packages >= {"agents", "broker", "cli", "protocol"}
     assert installed == {
         name: content
         for name, content in committed.items()
-        if name.endswith(".py") and name.split("/")[0] in PACKAGES
+        if name.endswith(".py") and name.split("/")[0] in packages
     }
 
     pins = re.findall(r"^([\w.-]+)==(\S+)", committed["constraints.txt"].decode(), re.MULTILINE)
@@ -57,4 +60,5 @@ def test_the_release_runs_its_own_commit_with_its_own_pins(release, launch, tmp_
 
 def test_today_runs_this_checkout(launch):
     files, _ = loaded_by(TODAY, launch)
-    assert all(file.is_relative_to(ROOT) and not file.is_relative_to(HOME) for file in files)
+    assert all(file.is_relative_to(ROOT) for file in files)
+    assert not any(file.is_relative_to(ROOT / "build") for file in files)

@@ -1,7 +1,7 @@
-"""`--json` still has the release's fields, and the exit codes are the same.
+"""`--json` still has each release's fields, and the exit codes are the same.
 
 The results of `agent` and `watch` are compared in the mixed swarms, and those of `manifest`,
-`verify` and a dry run with the stored things.
+`verify` and a dry run with the stored things. Shares and backups have their own modules too.
 """
 
 import shlex
@@ -9,7 +9,7 @@ import shlex
 import pytest
 
 from support.programs import ROOT
-from support.release import TODAY, changed_values, lost_fields
+from support.release import changed_values, lost_fields
 
 PAPER = ROOT / "examples" / "paper.json"
 
@@ -77,18 +77,6 @@ def test_conformance_with_an_agent_that_fails(both, release, mosquitto):
     options = ["--broker", mosquitto, "--case", "reject.rates", "--agent-cmd", liar]
     then, _ = both("conformance", *options, code=1)
     assert then["cases"][0]["wire"]
-
-
-def test_conformance_cases_keep_their_ids_and_rules(release, launch, bridged_hosts):
-    def rules_by_case(install):
-        options = ["--agent-cmd", "false", "--multicast", "239.255.77.1:7701", "--jobs", 16]
-        suite = launch("conformance", *options, "--json", command=host.command(*install.command))
-        return {(case["id"], rule) for case in suite.result(1)["cases"] for rule in case["rules"]}
-
-    with bridged_hosts(1) as (host,):
-        then, now = rules_by_case(release), rules_by_case(TODAY)
-    assert then
-    assert not then - now
 
 
 def test_the_comparisons_find_losses_and_allow_additions():

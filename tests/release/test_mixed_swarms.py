@@ -2,22 +2,36 @@
 
 import json
 import random
-import shlex
-import shutil
 
 import pytest
 
 from mergecast.protocol import Plan, solve, verify
 from support.brokers import MOSQUITTO, SHIPPED_CONFIGURATION, free_port
 from support.programs import ROOT
-from support.release import TODAY, changed_values, contents, lost_fields
+from support.release import (
+    FIRST,
+    RELEASES,
+    TODAY,
+    against,
+    changed_values,
+    contents,
+    damaged_copies,
+    lost_fields,
+)
 
 GROUP = "239.255.77.1:7701"
 KEY = "0123456789abcdef" * 2
 PAPER = json.loads((ROOT / "examples" / "paper.json").read_text())["clients"]
-RELEASED_CASES = 95
 
-with_and_without_a_key = pytest.mark.parametrize("key", [None, KEY], ids=["open", "keyed"])
+# A key only adds to what members do, so the later releases save time by always having one.
+with_and_without_a_key = pytest.mark.parametrize(
+    ("release", "key"),
+    [
+        pytest.param(FIRST, None, id=f"{FIRST}, open"),
+        *(pytest.param(each, KEY, id=f"{each}, keyed") for each in RELEASES),
+    ],
+    indirect=["release"],
+)
 
 
 @pytest.fixture
@@ -68,24 +82,6 @@ def test_they_agree_on_the_plan_and_both_can_watch(release, launch, join, first,
     assert not changed_values(*seen)
 
 
-def damaged_copies(original, count, piece_size):
-    """Each has pieces that no other has, so all must send. Each also lacks pieces that all the
-    others have, so coding pays, and each version has to decode the other's combinations."""
-    whole = (original / "big.bin").read_bytes()
-    for seat in range(count):
-        folder = shutil.copytree(original, original.with_name(f"copy-{seat}"))
-        data = bytearray(whole)
-        for number, start in enumerate(range(0, len(whole), piece_size)):
-            is_rare, is_ours = number // count % 2 == 0, number % count == seat
-            if is_rare != is_ours:
-                data[start] ^= 0xFF
-        (folder / "big.bin").write_bytes(data)
-        for number in range(seat, 20, count):  # nobody has a whole pack of these
-            (folder / "small" / str(number)).unlink()
-        shutil.rmtree(folder / ("bin", "Zoë")[seat % 2])
-        yield folder
-
-
 def check_repair(original, folders, results):
     """Seat 0 is the release's, and seat 1 is today's."""
     for folder, result in zip(folders, results, strict=True):
@@ -114,6 +110,7 @@ def test_they_repair_over_mqtt(release, join, mosquitto, original, released_mani
     check_repair(original, folders, [agent.result() for agent in agents])
 
 
+@against(FIRST)  # Later releases have a conformance case for large pieces.
 def test_they_repair_with_the_largest_pieces(release, join, mosquitto, original, released_manifest):
     (original / "big.bin").write_bytes(random.Random(2).randbytes(6 * 1024 * 1024))
     manifest, _ = released_manifest("--piece-size", "1MiB")
@@ -125,6 +122,7 @@ def test_they_repair_with_the_largest_pieces(release, join, mosquitto, original,
     check_repair(original, folders, [agent.result() for agent in agents])
 
 
+@against(FIRST)  # `test_shares.py` does this for the later ones.
 @pytest.mark.usefixtures("start_mosquitto")
 @pytest.mark.parametrize(
     ("key", "rate"), [(None, []), (KEY, ["--rate", "50Mbit"])], ids=["open", "keyed, at a set rate"]
@@ -171,17 +169,3 @@ def test_a_manifest_is_fetched_by_its_digest(
     ]
     assert [agent.result()["manifest"] for agent in agents] == [digest, digest]
     assert contents(folders[1]) == contents(original)
-
-
-@pytest.mark.timeout(600)
-def test_todays_agent_passes_the_released_conformance_suite(release, launch, bridged_hosts):
-    options = ["--agent-cmd", shlex.join([*TODAY.command, "agent"]), "--multicast", GROUP]
-    with bridged_hosts(1) as (host,):
-        command = host.command(*release.command)
-        suite = launch("conformance", *options, "--timeout", 60, "--json", command=command)
-        suite.process.wait()
-    cases = json.loads(suite.stdout)["cases"]
-    failed = [case for case in cases if case["verdict"] != "pass"]
-    assert not [(case["id"], case["rule"], case["observed"]) for case in failed]
-    assert len(cases) == RELEASED_CASES
-    suite.finish()

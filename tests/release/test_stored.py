@@ -1,5 +1,6 @@
-"""What the release wrote or read opens whole today."""
+"""What a release wrote or read opens whole today."""
 
+import os
 import random
 import shutil
 import signal
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from mergecast.protocol import Manifest, Plan
-from support.release import TODAY, archive, changed_values, contents
+from support.release import FIRST, RELEASES, TODAY, against, changed_values, since
 
 PROGRAMS = Path(__file__).with_name("programs")
 
@@ -28,9 +29,9 @@ INSTANCES = {
 }
 
 
-def stored_instance(name, folder):
+def stored_instance(release, name, folder):
     if name in EXAMPLES:
-        with archive() as tar:
+        with release.archive() as tar:
             content, options = tar.extractfile(f"examples/{name}").read(), []
     else:
         content, options = INSTANCES[name]
@@ -43,7 +44,7 @@ def stored_instance(name, folder):
     [*(("solve", name) for name in (*EXAMPLES, *INSTANCES)), ("swarm", "priced.json")],
 )
 def test_instances_and_their_plans(release, launch, cli, tmp_path, command, name):
-    instance, options = stored_instance(name, tmp_path)
+    instance, options = stored_instance(release, name, tmp_path)
     made = launch(command, instance, *options, "--json", command=release.command)
     stored, plan = made.result(), tmp_path / "plan.json"
     plan.write_text(made.stdout)
@@ -57,7 +58,48 @@ def test_instances_and_their_plans(release, launch, cli, tmp_path, command, name
 
 @pytest.mark.parametrize("options", [[], ["--piece-size", "4KiB"]], ids=["default", "small pieces"])
 def test_manifests_are_the_same_byte_for_byte(release, launch, cli, original, tmp_path, options):
+    check_manifest(release, launch, cli, original, tmp_path / "manifest", options)
+
+
+@against(*since("bea7738"))
+@pytest.mark.parametrize(
+    "options",
+    [[], ["--piece-size", "4KiB", "--exclude", "small/1*", "--exclude", "!small/12"]],
+    ids=["default", "small pieces and patterns"],
+)
+def test_so_are_those_of_version_2(release, launch, cli, original, tmp_path, options):
+    (original / "latest").symlink_to("bin/run")
+    (original / "nowhere").symlink_to("/caf\udce9")
+    (original / "caf\udce9 100%").write_bytes(bytes(200_000) + b"after zeros")
+    (original / "hollow").chmod(0o1750)
+    os.utime(original / "empty", ns=(0, -1))
     path = tmp_path / "manifest"
+    check_manifest(release, launch, cli, original, path, ["--manifest-version", 2, *options])
+    assert Manifest.from_bytes(path.read_bytes()).version == 2
+
+
+@pytest.mark.parametrize(
+    ("release", "options"),
+    [(FIRST, []), (RELEASES[1], []), (RELEASES[1], ["--manifest-version", 2])],
+    indirect=["release"],
+    ids=["c8df29e", "bea7738", "bea7738, version 2"],
+)
+def test_a_manifest_that_lists_an_inner_mergecast_folder_opens(
+    released_manifest, cli, original, tmp_path, options
+):
+    inner = "bin/.mergecast/ticket-v1"
+    (original / inner).parent.mkdir()
+    (original / inner).write_text("left by a join into bin")
+    path, digest = released_manifest(*options)
+
+    opened = Manifest.from_bytes(path.read_bytes())
+    assert inner in [file.path for file in opened.files]
+    assert (opened.digest, opened.to_bytes()) == (digest, path.read_bytes())
+    survey = cli("agent", "--manifest", path, "--dir", original, "--dry-run", "--json")
+    assert (survey.code, survey.json["pieces_missing"]) == (0, 0)
+
+
+def check_manifest(release, launch, cli, original, path, options):
     words = ["manifest", original, "-o", path, *options, "--json"]
     then = launch(*words, command=release.command).result()
     stored, stamp = path.read_bytes(), path.stat().st_mtime_ns
@@ -78,33 +120,7 @@ def backups_of(folder):
     }
 
 
-@pytest.fixture
-def repair(launch, mosquitto, original):
-    def run(install, manifest, copy):
-        shared = ["agent", "--broker", mosquitto, "--swarm", "stored", "--expect", 2, "--json"]
-        shared += ["--manifest", manifest]
-        whole = launch(*shared, "--id", "whole", "--dir", original, command=install.command)
-        result = launch(*shared, "--id", "copy", "--dir", copy, command=install.command).result()
-        whole.finish()
-        assert contents(copy) == contents(original)
-        return result
-
-    return run
-
-
-@pytest.fixture
-def dry_run(release, launch, cli):
-    """What the release would do to a folder, which today's agent must see the same way."""
-
-    def run(manifest, folder):
-        words = ["agent", "--manifest", manifest, "--dir", folder, "--dry-run", "--json"]
-        then = launch(*words, command=release.command).result()
-        assert not changed_values(then, cli(*words).json)
-        return then
-
-    return run
-
-
+@against(FIRST)  # `test_backups.py` has the later ones, whose backups have journals.
 def test_backups_are_left_intact(release, repair, dry_run, cli, original, released_manifest):
     manifest, digest = released_manifest()
     copy = shutil.copytree(original, original.with_name("copy"))
@@ -132,6 +148,7 @@ def test_backups_are_left_intact(release, repair, dry_run, cli, original, releas
     assert described.json["digest"] == digest
 
 
+@against(FIRST)  # `test_shares.py` does this for the later ones.
 def test_a_repair_that_was_killed_is_taken_up_where_it_stopped(
     release, launch, mosquitto, repair, dry_run, tmp_path, original, released_manifest
 ):

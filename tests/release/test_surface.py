@@ -1,11 +1,12 @@
-"""Every public name, argument and option of the release is still there. More may be added."""
+"""Every public name, argument and option of each release is still there. More may be added."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import pytest
 
-from support.release import TODAY, changed_values, contents, output_of
+from support.release import FIRST, TODAY, against, changed_values, contents, output_of, since
 
 PROGRAMS = Path(__file__).with_name("programs")
 
@@ -19,6 +20,7 @@ JUDGED_BY_BEHAVIOUR = {
 }
 
 
+@cache
 def surface_of(install, sabotage=""):
     program = f"{sabotage}\nimport runpy; runpy.run_path({str(PROGRAMS / 'surface.py')!r})"
     return json.loads(output_of(*install.python, "-c", program))
@@ -45,7 +47,7 @@ def breaks(then, now):
             yield f"{name}: new and required"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def released_surface(release):
     return surface_of(release)
 
@@ -83,6 +85,7 @@ protocol.solve = lambda holdings, costs=None, *, fair=False, extra=1: None
 """
 
 
+@against(FIRST)
 def test_the_check_finds_each_kind_of_break_and_allows_additions(release, released_surface):
     found = list(breaks(released_surface, surface_of(release, SABOTAGE)))
     for expected in (
@@ -118,4 +121,15 @@ def test_a_program_written_against_the_release_finds_the_same(
     with bridged_hosts(1) as (host,):
         then, now = run(release, tmp_path / "then"), run(TODAY, tmp_path / "now")
     assert then["repairing"]["by multicast"]
+    assert not changed_values(then, now)
+
+
+@against(*since("bea7738"))
+def test_so_does_one_that_shares_joins_and_undoes(release, launch, original, outdated_copy):
+    def run(install, copy):
+        return launch(PROGRAMS / "sharing_user.py", original, copy, command=install.python).result()
+
+    then, now = run(release, outdated_copy("then")), run(TODAY, outdated_copy("now"))
+    assert then["joined"]["complete"]
+    assert then["undone"]["restored"]
     assert not changed_values(then, now)

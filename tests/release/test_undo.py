@@ -1,12 +1,13 @@
-"""A backup that the release made, which has no journal, is put back."""
+"""A backup that the first release made, which has no journal, is put back."""
 
 import os
 import shutil
 import time
 
-from support.release import contents
+from support.release import FIRST, against, contents
 
 
+@against(FIRST)
 def test_the_releases_backup(release, launch, mosquitto, cli, original, released_manifest):
     manifest, _ = released_manifest()
     copy = shutil.copytree(original, original.with_name("copy"))

@@ -1,8 +1,9 @@
-"""The release, installed from this repository's history, and today's code beside it."""
+"""The releases, installed from this repository's history, and today's code beside them."""
 
 import fcntl
 import io
 import shutil
+import stat
 import subprocess
 import sys
 import tarfile
@@ -10,13 +11,11 @@ import venv
 from dataclasses import dataclass
 from functools import cache
 
+import pytest
+
 from support.programs import ROOT
 
-COMMIT = "c8df29e"
-HOME = ROOT / "build" / f"release-{COMMIT}-{sys.implementation.cache_tag}"
 
-
-@dataclass(frozen=True)
 class Install:
     python: tuple[str, ...]
 
@@ -25,35 +24,74 @@ class Install:
         return [*self.python, "-m", "mergecast.cli"]
 
 
-TODAY = Install((sys.executable, "-P"))
-# Isolated, so that neither the current folder nor PYTHONPATH can slip today's code in.
-_RELEASE = Install((str(HOME / "env" / "bin" / "python"), "-I"))
+class _Today(Install):
+    python = (sys.executable, "-P")
 
 
-def why_unavailable():
+@dataclass(frozen=True)
+class Release(Install):
+    commit: str
+    cases: int
+    """How many its conformance suite has, so that none goes unrun unnoticed."""
+
+    def __str__(self):
+        return self.commit
+
+    @property
+    def home(self):
+        return ROOT / "build" / f"release-{self.commit}-{sys.implementation.cache_tag}"
+
+    @property
+    def python(self):
+        """Isolated, so that neither the current folder nor PYTHONPATH can slip today's code in."""
+        return (str(self.home / "env" / "bin" / "python"), "-I")
+
+    def archive(self):
+        content = output_of("git", "-C", ROOT, "archive", self.commit)
+        return tarfile.open(fileobj=io.BytesIO(content))
+
+
+TODAY = _Today()
+# Oldest first. A line here is all that it takes to hold today's code to another release.
+RELEASES = (
+    Release("c8df29e", cases=95),
+    Release("bea7738", cases=117),
+)
+FIRST = RELEASES[0]
+COMMIT = FIRST.commit
+
+
+def since(commit):
+    """The release with this commit, and all later ones."""
+    return RELEASES[[each.commit for each in RELEASES].index(commit) :]
+
+
+def against(*releases):
+    """Marks a test that is not for every release, which is the default."""
+    return pytest.mark.parametrize("release", releases, indirect=True, ids=str)
+
+
+def why_unavailable(release=FIRST):
     if not shutil.which("git"):
-        return "installing the release needs git"
+        return "installing a release needs git"
     if subprocess.run(
-        ["git", "-C", ROOT, "cat-file", "-e", COMMIT], capture_output=True
+        ["git", "-C", ROOT, "cat-file", "-e", release.commit], capture_output=True
     ).returncode:
-        return f"commit {COMMIT} is not in this copy's history (try git fetch --unshallow)"
+        return f"commit {release.commit} is not in this copy's history (try git fetch --unshallow)"
     return None
 
 
 @cache
-def released():
+def released(release=FIRST):
     """Installs it on first use. Other test processes wait, and an install cut short is redone."""
-    HOME.parent.mkdir(exist_ok=True)
-    with HOME.with_name(f"{HOME.name}.lock").open("w") as lock:
+    home = release.home
+    home.parent.mkdir(exist_ok=True)
+    with home.with_name(f"{home.name}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (HOME / "complete").exists():
-            _install()
-            (HOME / "complete").touch()
-    return _RELEASE
-
-
-def archive():
-    return tarfile.open(fileobj=io.BytesIO(output_of("git", "-C", ROOT, "archive", COMMIT)))
+        if not (home / "complete").exists():
+            _install(release)
+            (home / "complete").touch()
+    return release
 
 
 def output_of(*command):
@@ -62,17 +100,17 @@ def output_of(*command):
     return done.stdout
 
 
-def _install():
-    shutil.rmtree(HOME, ignore_errors=True)
-    source = HOME / "source"
-    with archive() as files:
+def _install(release):
+    shutil.rmtree(release.home, ignore_errors=True)
+    source = release.home / "source"
+    with release.archive() as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)  # since Python 3.11.4
         files.extractall(source)
-    venv.create(HOME / "env", symlinks=True)
-    pip = [sys.executable, "-m", "pip", "--python", _RELEASE.python[0], "install", "--quiet"]
+    venv.create(release.home / "env", symlinks=True)
+    pip = [sys.executable, "-m", "pip", "--python", release.python[0], "install", "--quiet"]
     output_of(*pip, "--no-compile", "--constraint", source / "constraints.txt", source)
     shutil.rmtree(source)
-    output_of(*_RELEASE.command, "--version")  # compiles what every command loads
+    output_of(*release.command, "--version")  # compiles what every command loads
 
 
 def lost_fields(then, now):
@@ -108,3 +146,34 @@ def contents(folder):
         for path in folder.rglob("*")
         if (name := path.relative_to(folder)).parts[0] != ".mergecast"
     }
+
+
+def snapshot(folder):
+    """What an undo must put back: each path's mode and, but for folders, its time and content."""
+
+    def facts(path):
+        status = path.lstat()
+        if stat.S_ISDIR(status.st_mode):
+            return status.st_mode
+        content = path.readlink() if path.is_symlink() else path.read_bytes()
+        return status.st_mode, status.st_mtime_ns, content
+
+    return {name: facts(folder / name) for name in contents(folder)}
+
+
+def damaged_copies(original, count, piece_size):
+    """Each has pieces that no other has, so all must send. Each also lacks pieces that all the
+    others have, so coding pays, and each version has to decode the other's combinations."""
+    whole = (original / "big.bin").read_bytes()
+    for seat in range(count):
+        folder = shutil.copytree(original, original.with_name(f"copy-{seat}"))
+        data = bytearray(whole)
+        for number, start in enumerate(range(0, len(whole), piece_size)):
+            is_rare, is_ours = number // count % 2 == 0, number % count == seat
+            if is_rare != is_ours:
+                data[start] ^= 0xFF
+        (folder / "big.bin").write_bytes(data)
+        for number in range(seat, 20, count):  # nobody has a whole pack of these
+            (folder / "small" / str(number)).unlink()
+        shutil.rmtree(folder / ("bin", "Zoë")[seat % 2])
+        yield folder
