@@ -6,7 +6,7 @@ In memory, a path is text with "/" between names, and a byte that is not UTF-8 i
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from urllib.parse import unquote
+from itertools import chain
 
 from mergecast.protocol.errors import InputError, quoted
 
@@ -16,6 +16,7 @@ _LONGEST_NAME = 255
 _LONGEST_PORTABLE, _DEEPEST_PORTABLE = 1024, 64
 _LONGEST_PATH, _DEEPEST = 4095, 256
 _TO_ESCAPE = re.compile("[%\udc80-\udcff]")
+_MISSPELLED = re.compile("%(?!25|[89A-F][0-9A-F])|[\ud800-\udfff]")
 
 
 def to_bytes(path: str) -> bytes:
@@ -29,11 +30,16 @@ def escaped(path: str) -> str:
 
 def unescaped(text: str) -> str:
     """Each name has one spelling, or two entries could be the same file."""
-    path = unquote(text, errors="surrogateescape")
-    respelled = to_bytes(path).decode(errors="surrogateescape")
-    if escaped(respelled) != text:
-        raise InputError(f"{quoted(text, 80)} is not escaped as a manifest requires")
-    return path
+    if text.isascii() and "%" not in text:
+        return text
+    if not _MISSPELLED.search(text):
+        # A codec reads millions of escapes ten times as fast as `urllib` does.
+        literal = text.encode().replace(b"\\", b"\\\\").replace(b"%", b"\\x")
+        raw = literal.decode("unicode_escape").encode("latin-1")
+        stray_bytes = len(raw) - len(raw.decode(errors="ignore").encode())
+        if text.count("%") == stray_bytes + raw.count(b"%"):
+            return raw.decode(errors="surrogateescape")
+    raise InputError(f"{quoted(text, 80)} is not escaped as a manifest requires")
 
 
 def check_path(path: str) -> None:
@@ -61,10 +67,11 @@ def check_target(path: str, target: str) -> None:
 
 def check_tree(folders: Sequence[str], others: Iterable[str], *, portable: bool) -> None:
     """Each path is safe, is there once, and lies in a listed folder: never in a link."""
-    seen: dict[str, str] = {}
-    for path in (*folders, *others):
+    seen: dict[str | bytes, str] = {}
+    for path in chain(folders, others):
         (check_portable_path if portable else check_path)(path)
-        if (key := folded(path) if portable else path) in seen:
+        # As text, one emoji would make every character of a key take four bytes.
+        if (key := folded(path).encode() if portable else path) in seen:
             where = ", at least on file systems that ignore case or Unicode form" * portable
             raise InputError(
                 f"the paths {quoted(seen[key], 80)} and {quoted(path, 80)} collide{where}"
@@ -86,6 +93,7 @@ def folded(path: str) -> str:
 
 
 def _check(path: str, encoded: bytes, longest: int, deepest: int) -> None:
+    """Only a short name is folded, since that takes quadratic time on a run of accents."""
     names = path.split("/")
     if path.startswith("/"):
         problem = "is absolute"
@@ -93,7 +101,7 @@ def _check(path: str, encoded: bytes, longest: int, deepest: int) -> None:
         problem = "has an empty part, '.' or '..'"
     elif "\0" in path:
         problem = "holds a NUL"
-    elif folded(names[0]) == OWN_FOLDER:
+    elif len(names[0]) <= len(OWN_FOLDER) and folded(names[0]) == OWN_FOLDER:
         problem = f"lies in {OWN_FOLDER}, which is kept for backups"
     elif len(encoded) > longest or len(names) > deepest:
         problem = f"is longer than {longest} bytes or deeper than {deepest} folders"
