@@ -7,7 +7,7 @@ file of one pack, nobody holds the pack, and its files travel singly.
 In version 2, a content has a packet only where it first occurs, and zeros have none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +30,11 @@ class Extent(NamedTuple):
 
 def extents_of(manifest: Manifest, number: int) -> list[Extent]:
     file, size = manifest.files[number], manifest.piece_size
+    if len(hashes := file.hashes) == 1:  # This shares the file's own number for its size.
+        return [Extent(number, 0, file.size, hashes[0])]
     return [
         Extent(number, at * size, min(size, file.size - at * size), hash_)
-        for at, hash_ in enumerate(file.hashes)
+        for at, hash_ in enumerate(hashes)
     ]
 
 
@@ -41,7 +43,8 @@ class Layout:
         self.manifest = manifest
         size = manifest.piece_size
         self.capacity = min(MAX_GENERATION_PACKETS, MAX_GENERATION_BYTES // size)
-        self._first: dict[tuple[str, int], Extent] = {}
+        self._first: dict[str | tuple[str, int], Extent] = {}
+        """By hash, which saves a key each. A hash that is claimed for a second length has both."""
         self._repeats: dict[Extent, list[Extent]] = {}
         self.packets: list[tuple[Extent, ...]] = [(each,) for each in self._new(small=False)]
         packs: list[list[Extent]] = []
@@ -61,7 +64,7 @@ class Layout:
         for number, pack in enumerate(packs, first_pack):
             if len(pack) > 1:
                 self.singles[number] = range(len(self.packets), len(self.packets) + len(pack))
-                self.packets += [(extent,) for extent in pack]
+                self.packets += ((extent,) for extent in pack)
         self._packs = np.array([*self.singles], np.intp)
         self._pack_sizes = np.array([len(each) for each in self.singles.values()], np.intp)
 
@@ -77,7 +80,7 @@ class Layout:
 
     def with_content(self, hash_: str, length: int) -> Extent | None:
         """The extent by which this content travels. Version 1 knows contents only by place."""
-        return self._first.get((hash_, length))
+        return self._first.get(self._key(hash_, length))
 
     def packets_of(self, extents: Sequence[Extent]) -> int:
         """The smallest packets that hold these extents."""
@@ -130,18 +133,23 @@ class Layout:
             if any(each.file in wanted or each in repeated for each in self.packets[piece])
         ]
 
-    def _new(self, *, small: bool) -> list[Extent]:
+    def _new(self, *, small: bool) -> Iterator[Extent]:
         """The extents of the small files, or of the others, that need a packet."""
-        manifest, found = self.manifest, []
+        manifest = self.manifest
         for number, file in enumerate(manifest.files):
             if (file.size < manifest.piece_size) == small:
-                found += extents_of(manifest, number)
-        return found if manifest.version == 1 else list(filter(self._note_if_new, found))
+                found = extents_of(manifest, number)
+                yield from found if manifest.version == 1 else filter(self._note_if_new, found)
+
+    def _key(self, hash_: str, length: int) -> str | tuple[str, int]:
+        first = self._first.get(hash_)
+        return hash_ if first is None or first.length == length else (hash_, length)
 
     def _note_if_new(self, extent: Extent) -> bool:
         if extent.hash == ZEROS:
             return False
-        if (first := self._first.setdefault((extent.hash, extent.length), extent)) is not extent:
+        first = self._first.setdefault(self._key(extent.hash, extent.length), extent)
+        if first is not extent:
             self._repeats.setdefault(first, []).append(extent)
         return first is extent
 
