@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from mergecast.agents.api import MANIFEST_DIGEST
-from mergecast.file_readers.text import blaming, read_text
+from mergecast.file_readers.text import blaming, read_as_utf8
 from mergecast.protocol import Manifest
+from mergecast.protocol.limits import MAX_MANIFEST_BYTES
 
 
 def read_manifest(path_or_digest: str) -> Manifest | str:
@@ -12,4 +13,4 @@ def read_manifest(path_or_digest: str) -> Manifest | str:
     if MANIFEST_DIGEST.fullmatch(path_or_digest.lower()) and not Path(path_or_digest).exists():
         return path_or_digest
     with blaming(path_or_digest):
-        return Manifest.from_bytes(read_text(path_or_digest).encode())
+        return Manifest.from_bytes(read_as_utf8(path_or_digest, MAX_MANIFEST_BYTES))

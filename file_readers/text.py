@@ -14,6 +14,7 @@ from mergecast.protocol.errors import quoted
 
 MAX_FILE_BYTES = 128 * 1024 * 1024
 
+_STRIDE = 1024 * 1024
 _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,6 +44,26 @@ def read_text(path: str) -> str:
     """Unicode only: a wrong guess at a code page would change a manifest's file names."""
     data = _read_bytes(path)
     return _decoded(data, _unicode_form(data) or "utf-8", "save it as UTF-8")
+
+
+def read_as_utf8(path: str, limit: int) -> bytes:
+    """As `read_text`, but never whole as text, which can take four times the memory.
+
+    What is longer than `limit` may be cut short, though not to `limit` or less.
+    """
+    data = _read_bytes(path)
+    form = _unicode_form(data)
+    if not form and data.isascii() and data and not data.isspace():
+        return data
+    parts, length, is_blank = [], 0, True
+    for text in _decoded_in_parts(data, form or "utf-8"):
+        parts.append((text if length else text.lstrip("\ufeff")).encode())
+        is_blank = is_blank and not text.lstrip("\ufeff").strip()
+        if (length := length + len(parts[-1])) > limit:
+            break
+    if is_blank and length <= limit:
+        raise InputError("the file is empty")
+    return b"".join(parts)
 
 
 def read_legacy_text(path: str, encoding: str | None) -> str:
@@ -92,13 +113,28 @@ def _decoded(data: bytes, encoding: str, advice: str) -> str:
     try:
         text = data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not {encoding.upper()} text; {advice}") from None
+        raise _not_text(data, error.start, encoding, advice) from None
     except (LookupError, ValueError):
         raise InputError(f"--encoding: {quoted(encoding)} is not a text encoding") from None
     if not text.strip():
         raise InputError("the file is empty")
     return text
+
+
+def _decoded_in_parts(data: bytes, encoding: str) -> Iterator[str]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    for start in range(0, len(data), _STRIDE):
+        stop = min(start + _STRIDE, len(data))
+        try:
+            yield decoder.decode(data[start:stop], final=stop == len(data))
+        except UnicodeDecodeError as error:
+            at = stop - len(error.object) + error.start
+            raise _not_text(data, at, encoding, "save it as UTF-8") from None
+
+
+def _not_text(data: bytes, at: int, encoding: str, advice: str) -> InputError:
+    line = data.count(b"\n", 0, at) + 1
+    return InputError(f"line {line} is not {encoding.upper()} text; {advice}")
 
 
 def _unmarked_encoding(data: bytes) -> str:
