@@ -1,12 +1,13 @@
 """The manifest: what a folder should hold. It may come from anyone, so all of it is checked."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain, islice
 from typing import Annotated, Any, Literal, Self
 
 from blake3 import blake3
-from pydantic import AfterValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError, model_validator
 
 from mergecast.protocol.errors import InputError, quoted
 from mergecast.protocol.folders import paths
@@ -34,6 +35,7 @@ LARGEST_PIECE = {1: MAX_PIECE_BYTES, 2: MAX_PIECE_BYTES_V2}
 """By format version."""
 
 _COMFORTABLE_PIECES = 32_768
+_PARSED_WHOLE = 128 * 1024  # No JSON this short can be over a limit of `Outline`.
 _MOST_PATTERNS, _LONGEST_PATTERN = 256, 1024
 _Entries = Field(max_length=MAX_ENTRIES, fail_fast=True)
 
@@ -67,19 +69,44 @@ class Manifest(_Header):
         if len(data) > MAX_MANIFEST_BYTES:
             raise InputError(f"the manifest is over the limit of {MAX_MANIFEST_BYTES >> 20} MiB")
         try:
-            is_first = _Header.model_validate_json(data).version == 1
-            return (cls if is_first else ManifestV2).model_validate_json(data)
+            if len(data) > _PARSED_WHOLE:
+                return cls._from_batches(data)
+            return cls._from_whole(data)
         except ValidationError as error:
             raise InputError(_first_cause(error)) from None
 
+    @classmethod
+    def _from_whole(cls, data: bytes) -> "Manifest":
+        is_first = _Header.model_validate_json(data).version == 1
+        return (cls if is_first else ManifestV2).model_validate_json(data)
+
+    @classmethod
+    def _from_batches(cls, data: bytes) -> "Manifest":
+        # This loads numpy, which a small manifest need not wait for.
+        from mergecast.protocol.folders.outline import Outline
+
+        outline = Outline(data)
+        empty, lists, filled = cls._from_whole(outline.frame), outline.lists(), {}
+        for name, field in type(empty).model_fields.items():
+            if name in lists:
+                _check_length(name, sum(batch.items for batch in lists[name]))
+                kind: Any = Annotated[field.annotation, field]
+                filled[name] = _items(name, kind, map(outline.text_of, lists[name]))
+        manifest = empty.model_copy(update=filled)
+        manifest._check()
+        return manifest
+
     def to_bytes(self) -> bytes:
-        return self.model_dump_json().encode() + b"\n"
+        return self.__pydantic_serializer__.to_json(self) + b"\n"
 
     @cached_property
     def digest(self) -> str:
         """Names the content, however the JSON is laid out."""
-        lines = [f"mergecast/{self.version} manifest", str(self.piece_size), *self._lines(), ""]
-        return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+        state = hashlib.sha256(f"mergecast/{self.version} manifest\n{self.piece_size}\n".encode())
+        lines = self._lines()
+        while some := [*islice(lines, 256)]:
+            state.update("\n".join([*some, ""]).encode())
+        return state.hexdigest()
 
     @property
     def size(self) -> int:
@@ -89,11 +116,11 @@ class Manifest(_Header):
     def hash_of(piece: bytes | memoryview) -> str:
         return hashlib.sha256(piece).hexdigest()
 
-    def _lines(self) -> list[str]:
-        lines = [f"folder {_hex(path)}" for path in self.folders]
+    def _lines(self) -> Iterator[str]:
+        yield from (f"folder {_hex(path)}" for path in self.folders)
         for file in self.files:
-            lines += [f"file {_hex(file.path)} {file.size} {int(file.executable)}", *file.hashes]
-        return lines
+            yield f"file {_hex(file.path)} {file.size} {int(file.executable)}"
+            yield from file.hashes
 
     def _check_paths(self) -> None:
         if self.version != 1:
@@ -102,6 +129,10 @@ class Manifest(_Header):
 
     @model_validator(mode="after")
     def _is_safe_and_consistent(self) -> Self:
+        self._check()
+        return self
+
+    def _check(self) -> None:
         self._check_paths()
         for file in self.files:
             if len(file.hashes) != -(-file.size // self.piece_size):
@@ -110,7 +141,6 @@ class Manifest(_Header):
                     f"which does not fit its size of {file.size:,} bytes"
                 )
         check_piece_count([file.size for file in self.files], self.piece_size, self.version)
-        return self
 
 
 class ManifestV2(Manifest):
@@ -132,20 +162,17 @@ class ManifestV2(Manifest):
     def hash_of(piece: bytes | memoryview) -> str:
         return ZEROS if is_zeros(piece) else blake3(piece).hexdigest()
 
-    def _lines(self) -> list[str]:
-        lines = [f"top {self.top.mode} {self.top.mtime_ns}"]
-        lines += [f"exclude {_hex(pattern)}" for pattern in self.exclude]
-        lines += [f"folder {_hex(f.path)} {f.mode} {f.mtime_ns}" for f in self.folders]
-        lines += [f"link {_hex(k.path)} {_hex(k.target)} {k.mtime_ns}" for k in self.links]
+    def _lines(self) -> Iterator[str]:
+        yield f"top {self.top.mode} {self.top.mtime_ns}"
+        yield from (f"exclude {_hex(pattern)}" for pattern in self.exclude)
+        yield from (f"folder {_hex(f.path)} {f.mode} {f.mtime_ns}" for f in self.folders)
+        yield from (f"link {_hex(k.path)} {_hex(k.target)} {k.mtime_ns}" for k in self.links)
         for file in self.files:
-            lines += [
-                f"file {_hex(file.path)} {file.size} {file.mode} {file.mtime_ns}",
-                *file.hashes,
-            ]
-        return lines
+            yield f"file {_hex(file.path)} {file.size} {file.mode} {file.mtime_ns}"
+            yield from file.hashes
 
     def _check_paths(self) -> None:
-        others = [*(file.path for file in self.files), *(link.path for link in self.links)]
+        others = chain((file.path for file in self.files), (link.path for link in self.links))
         paths.check_tree([folder.path for folder in self.folders], others, portable=False)
         for link in self.links:
             paths.check_target(link.path, link.target)
@@ -191,9 +218,31 @@ def _hex(path: str) -> str:
     return paths.to_bytes(path).hex()
 
 
-def _first_cause(error: ValidationError) -> str:
+def _check_length(name: str, length: int) -> None:
+    """Before any item is built, in the words that pydantic has for a short manifest."""
+    if length > (most := _MOST_PATTERNS if name == "exclude" else MAX_ENTRIES):
+        raise InputError(
+            f"not a valid manifest: {name}: "
+            f"Tuple should have at most {most} items after validation, not {length}"
+        )
+
+
+def _items(name: str, kind: Any, batches: Iterator[bytes]) -> tuple[Any, ...]:
+    adapter = TypeAdapter(kind)
+    items: list[Any] = []
+    try:
+        for batch in batches:
+            items += adapter.validate_json(batch, strict=True)
+    except ValidationError as error:
+        raise InputError(_first_cause(error, name, len(items))) from None
+    return tuple(items)
+
+
+def _first_cause(error: ValidationError, field: str = "", skipped: int = 0) -> str:
+    """The error may be of a batch, which starts after `skipped` items of the list in `field`."""
     first: Any = error.errors(include_url=False, include_input=False)[0]
     if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
         return str(cause)
-    place = ".".join(map(str, first["loc"]))
+    steps = first["loc"]
+    place = ".".join(map(str, (field, skipped + steps[0], *steps[1:]) if field else steps))
     return f"not a valid manifest: {place + ': ' if place else ''}{first['msg'][:200]}"

@@ -3,6 +3,7 @@
 import json
 import posixpath
 from contextlib import suppress
+from unittest.mock import patch
 
 import pytest
 from faults.test_fuzz import damaged
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 from mergecast.agents.disk.exclusions import Exclusions
 from mergecast.protocol import InputError, Manifest
-from mergecast.protocol.folders import paths
+from mergecast.protocol.folders import outline, paths
 from mergecast.protocol.folders.layout import Layout, extents_of
 
 A, B = "a" * 64, "b" * 64
@@ -73,6 +74,43 @@ def test_damaged_manifests(payload):
 def test_odd_names(kind, parent, name):
     added = {**MANIFEST[kind][0], "path": parent + name}
     check(json.dumps({**MANIFEST, kind: [*MANIFEST[kind], added]}).encode())
+
+
+def outcome(payload):
+    try:
+        return Manifest.from_bytes(payload)
+    except InputError as error:
+        # Of several wrong fields, either may be named.
+        return str(error) if "JSON" in str(error) else None
+
+
+@st.composite
+def mispunctuated(draw):
+    names = draw(st.lists(st.text('\\",[]{} é', min_size=1, max_size=5), max_size=3))
+    folders = [{**MANIFEST["folders"][0], "path": name} for name in ["a", *names]]
+    data = json.dumps({**MANIFEST, "folders": folders}, indent=draw(st.none() | st.just(1)))
+    at = draw(st.integers(0, len(data)))
+    added = draw(st.sampled_from(["", *'\\",[]{}', '"fil\\u0065s":[],']))
+    return (data[:at] + added + data[at + draw(st.integers(0, 1)) :]).encode()
+
+
+@settings(max_examples=400)
+@given(mispunctuated() | damaged([MANIFEST]), st.integers(5, 200))
+def test_parsing_in_batches_changes_nothing(payload, stride):
+    whole = outcome(payload)
+    with (
+        patch("mergecast.protocol.folders.manifest._PARSED_WHOLE", 0),
+        patch.object(outline, "_STRIDE", stride),
+    ):
+        assert outcome(payload) == whole
+
+
+def test_one_hash_with_two_lengths_is_two_contents():
+    files = [{**MANIFEST["files"][1], "path": str(n), "size": 8 + n % 2} for n in range(4)]
+    layout = Layout(Manifest.from_bytes(json.dumps({**MANIFEST, "files": files}).encode()))
+    places = [layout.places(layout.with_content(B, length)) for length in (8, 9)]
+    assert [[place.file for place in each] for each in places] == [[0, 2], [1, 3]]
+    assert layout.with_content(B, 10) is None
 
 
 @given(st.binary(max_size=12))
