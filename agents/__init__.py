@@ -18,8 +18,8 @@ from mergecast.protocol.lazy import on_first_use
 
 if TYPE_CHECKING:
     from mergecast.agents.api import negotiate, repair
-    from mergecast.agents.disk.describe import describe
-    from mergecast.agents.disk.undo import Undo, undo
+    from mergecast.agents.disk.backup.undo import Undo, undo
+    from mergecast.agents.disk.scan.describe import describe
     from mergecast.agents.local import negotiate_locally
     from mergecast.agents.results import Agreement, Repair
     from mergecast.agents.sharing.joiner import join
@@ -30,9 +30,9 @@ else:
         {
             "negotiate": ".api",
             "repair": ".api",
-            "describe": ".disk.describe",
-            "undo": ".disk.undo",
-            "Undo": ".disk.undo",
+            "describe": ".disk.scan.describe",
+            "undo": ".disk.backup.undo",
+            "Undo": ".disk.backup.undo",
             "negotiate_locally": ".local",
             "Agreement": ".results",
             "Repair": ".results",

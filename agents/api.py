@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-from mergecast.agents.disk.exclusions import Exclusions
-from mergecast.agents.disk.store import Options
+from mergecast.agents.disk.fs import require_posix
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
-from mergecast.agents.member import Member, lost_members, staying
+from mergecast.agents.member import Member, lost_members
 from mergecast.agents.results import Agreement, Repair
 from mergecast.agents.udp import likely_interface
 from mergecast.broker import BrokerAddress, BrokerSettingError
@@ -73,8 +74,12 @@ async def negotiate(
         lost = lost_members(session, instance.clients)
         return Agreement(plan, instance, concluded.view, sent, dropped, lost)
 
-    driver = Driver(session, broker_addresses(broker), on_event)
-    return result(await driver.run(staying(stay, result)))
+    def carry_on(concluded: Concluded) -> bool:
+        if stay:
+            stay(result(concluded))
+        return bool(stay)
+
+    return result(await Driver(session, broker_addresses(broker), on_event).run(carry_on))
 
 
 async def repair(
@@ -114,6 +119,7 @@ async def repair(
     With `multicast`, such as "239.255.77.1:7701", data goes by UDP from the address `interface`,
     as fast as the members take it, and at most at `rate` bits per second for all senders together.
     """
+    require_posix()
     channel = None if multicast is None else Channel.parse(multicast, rate)
     settings = Settings(
         channel=channel,
@@ -147,22 +153,19 @@ async def run_agent(
     settings: Settings,
     manifest: Manifest | str,
     folder: str | os.PathLike[str],
-    options: Options | None = None,
+    options: Options | None,
     *,
-    read_only: bool = False,
     interface: str | None = None,
     stay: Callable[[Repair], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Repair:
-    """The agent under `repair`. With `read_only` it only serves, and alters nothing."""
+    """The agent under `repair`. Without `options` it only serves, and alters nothing."""
     channel = settings.channel
     subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
     brokers = broker_addresses(broker)
     if channel and not interface:
         interface = await asyncio.to_thread(likely_interface, brokers[0], channel)
-    with Member.at(
-        Path(folder), subject, settings, options, interface, read_only=read_only
-    ) as member:
+    with Member.at(Path(folder), subject, settings, options, interface) as member:
         return await member.run(brokers, on_event, stay)
 
 

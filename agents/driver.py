@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
@@ -34,6 +34,14 @@ EventHandler: TypeAlias = Callable[[Event], None]
 
 GOODBYE_TIMEOUT = 5.0
 
+_Result = TypeVar("_Result")
+
+
+class Disk(Protocol):
+    def run(self, layout: Layout, job: Callable[[Store], Result]) -> Result: ...
+
+    def take_notices(self) -> list[str]: ...
+
 
 def new_incarnation() -> str:
     return incarnation(time.time_ns() // 1_000_000, secrets.token_bytes(6))
@@ -51,6 +59,16 @@ async def outlast(work: asyncio.Future[Any] | None) -> None:
         work.exception()  # nobody is left to report it to
 
 
+async def in_thread(work: Callable[[], _Result]) -> _Result:
+    """If this is cancelled, it still waits for the work to end."""
+    future = asyncio.ensure_future(asyncio.to_thread(work))
+    try:
+        await asyncio.wait([future])  # Unlike a plain await, this never cancels it.
+        return future.result()
+    finally:
+        await outlast(future)
+
+
 class Driver:
     """Runs one session, whose times are `time.monotonic()`, to its end."""
 
@@ -59,7 +77,7 @@ class Driver:
         session: Session | Observer,
         brokers: Sequence[BrokerAddress] | Finder,
         on_event: EventHandler | None,
-        open_store: Callable[[Layout], Store] | None = None,
+        disk: Disk | None = None,
         udp: MulticastSocket | None = None,
     ) -> None:
         self._session = session
@@ -72,7 +90,7 @@ class Driver:
         self._alarm_at = math.inf
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
-        self._open_store, self._udp = open_store, udp
+        self._disk, self._udp = disk, udp
         self._working: asyncio.Future[Result] | None = None
 
     async def run(self, carry_on: Callable[[Concluded], bool] | None = None) -> Concluded:
@@ -91,6 +109,10 @@ class Driver:
             return True
 
         await self._run(carry_on, is_done)
+
+    def wake(self) -> None:
+        """Have `is_done` asked again."""
+        self._awake.set()
 
     async def _run(
         self, carry_on: Callable[[Concluded], bool] | None, is_done: Callable[[], bool]
@@ -173,7 +195,9 @@ class Driver:
             assert self._udp
             self._udp.send(action.payloads)
         elif isinstance(action, Job):
-            self._working = asyncio.ensure_future(asyncio.to_thread(self._run_job, action))
+            assert self._disk
+            job = asyncio.to_thread(self._disk.run, action.layout, action.run)
+            self._working = asyncio.ensure_future(job)
             self._working.add_done_callback(lambda _: self._awake.set())
         elif isinstance(action, Reconnect):
             self._link.restart()
@@ -186,15 +210,13 @@ class Driver:
                 self._link.discard_bulk()
             self._on_event(action)
 
-    def _run_job(self, job: Job) -> Result:
-        assert self._open_store
-        result: Result = job.run(self._open_store(job.layout))
-        return result
-
     def _collect_job(self) -> None:
         if self._working and self._working.done():
             assert isinstance(self._session, Session)
+            assert self._disk
             working, self._working = self._working, None
+            for text in self._disk.take_notices():
+                self._on_event(Notice(text))
             self._session.job_done(working.result(), time.monotonic())
 
     def _set_alarm(self) -> None:

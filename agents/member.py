@@ -1,41 +1,48 @@
 """A session with what it repairs by: its folder, its multicast socket, and its result."""
 
 import asyncio
-import os
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
-from mergecast.agents.disk.serving import ReadOnlyStore
-from mergecast.agents.disk.store import FolderStore, Options
+from mergecast.agents.disk.fs import FileSystem
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.scan.changes import changed_paths
+from mergecast.agents.disk.scan.verified import Trust
+from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.disk.tree import Tree
-from mergecast.agents.driver import Driver, EventHandler, new_incarnation, outlast
+from mergecast.agents.driver import Driver, EventHandler, in_thread, new_incarnation
 from mergecast.agents.results import Repair
 from mergecast.agents.udp import MulticastSocket, joined
 from mergecast.broker import BrokerAddress
 from mergecast.broker.link import Finder
 from mergecast.protocol import Manifest
-from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.interface.actions import Concluded
+from mergecast.protocol.errors import listed
+from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.session import Session
 
-_Result = TypeVar("_Result")
+_SHORTEST_PAUSE = 2.0
+_PAUSE_PER_LOOK = 50  # Looking for changes takes at most a fiftieth of the time.
+_MOST_NAMED = 4
 
 
 class Member:
     def __init__(
-        self, session: Session, tree: Tree, udp: MulticastSocket | None, options: Options | None
+        self, session: Session, store: FolderStore, udp: MulticastSocket | None, location: Path
     ) -> None:
-        """Without `options` it only serves."""
-        self.session, self.tree = session, tree
-        self.trusts: Callable[[str, os.stat_result], bool] | None = None
-        """For one that only serves: whether a file needs no hashing."""
-        self._udp, self._options = udp, options
-        self._store: ReadOnlyStore | None = None
+        self.session = session
+        self._store, self._udp, self._location = store, udp, location
+        self._tell: EventHandler = lambda _: None
+        self._concluded: Repair | None = None
+        """The session's part of a result that has not been passed on yet."""
+        self._has_concluded = asyncio.Event()
+        self._named: dict[str, set[str]] = {"changed": set(), "replaced": set(), "pruned": set()}
 
     @classmethod
     @contextmanager
@@ -46,24 +53,17 @@ class Member:
         settings: Settings,
         options: Options | None,
         interface: str | None,
-        *,
-        read_only: bool = False,
+        trust: Trust | None = None,
     ) -> Iterator[Self]:
+        """Without `options` it only serves, and hashes no file that it can `trust`."""
         with ExitStack() as stack:
             udp = None
             if settings.channel:
                 assert interface
                 udp = stack.enter_context(joined(settings.channel, interface))
-            tree = stack.enter_context(Tree.claim(folder, to_write=not read_only))
+            fs = stack.enter_context(FileSystem.at(folder, claim=bool(options)))
             session = Session(settings, new_incarnation(), manifest, time.monotonic())
-            member = cls(session, tree, udp, None if read_only else options or Options())
-            stack.callback(member._close)
-            yield member
-
-    def driver(
-        self, brokers: Sequence[BrokerAddress] | Finder, on_event: EventHandler | None
-    ) -> Driver:
-        return Driver(self.session, brokers, on_event, self._open_store, self._udp)
+            yield cls(session, FolderStore(fs, options, trust), udp, folder)
 
     async def run(
         self,
@@ -71,48 +71,120 @@ class Member:
         on_event: EventHandler | None,
         stay: Callable[[Repair], object] | None,
     ) -> Repair:
-        await self.driver(brokers, on_event).run(staying(stay, lambda _: self.result()))
-        summing_up = asyncio.ensure_future(asyncio.to_thread(self.result))
-        try:
-            await asyncio.wait([summing_up])  # Unlike a plain await, this never cancels it.
-            return summing_up.result()
-        finally:
-            await outlast(summing_up)
-
-    def result(self) -> Repair:
-        """After a conclusion. It looks at the files once more."""
-        store = self._store
-        assert store
-        store.confirm()
-        if store.holdings.manifest.version == 1 and self._options:
-            store.holdings.problems.refuse_if_in_the_way()
-        return _repair_result(self.session, store)
-
-    def _open_store(self, layout: Layout) -> ReadOnlyStore:
-        if not self._store and self._options:
-            self._store = FolderStore(self.tree, layout, self._options)
-        elif not self._store:
-            self._store = ReadOnlyStore(self.tree, layout)
-            self._store.holdings.trusts = self.trusts
-        return self._store
-
-    def _close(self) -> None:
-        if self._store:
-            self._store.close()
-
-
-def staying(
-    stay: Callable[[_Result], object] | None, result: Callable[[Concluded], _Result]
-) -> Callable[[Concluded], bool]:
-    def carry_on(concluded: Concluded) -> bool:
+        """To its first result. With `stay` it passes on each, until it is cancelled."""
         if stay:
-            stay(result(concluded))
-        return bool(stay)
+            await self.stay(brokers, on_event, stay, lambda: False)
+        async with self._driver(brokers, on_event) as driver:
+            await driver.run()
+            return await self._sum_up(_repair_result(self.session))
 
-    return carry_on
+    async def stay(
+        self,
+        brokers: Sequence[BrokerAddress] | Finder,
+        on_event: EventHandler | None,
+        on_result: Callable[[Repair], object],
+        until: Callable[[], bool],
+    ) -> None:
+        async with self._driver(brokers, on_event) as driver:
+            await self._stay(driver, on_result, until)
+
+    @asynccontextmanager
+    async def _driver(
+        self, brokers: Sequence[BrokerAddress] | Finder, on_event: EventHandler | None
+    ) -> AsyncIterator[Driver]:
+        self._tell = on_event or self._tell
+        try:
+            yield Driver(self.session, brokers, on_event, self._store, self._udp)
+        finally:  # A run that fails or is stopped has no result to name its losses.
+            outcome = await in_thread(self._store.close)
+            self._name_losses(sorted(outcome.replaced), outcome.pruned)
+
+    async def _stay(
+        self, driver: Driver, stay: Callable[[Repair], object], until: Callable[[], bool]
+    ) -> None:
+        def on_concluded() -> None:
+            self._concluded = _repair_result(self.session)
+            self._has_concluded.set()
+
+        def is_done() -> bool:
+            return any(task.done() for task in tasks) or (not self._concluded and until())
+
+        tasks = [*map(asyncio.create_task, (self._pass_on_results(stay, driver), self._watch()))]
+        try:
+            for task in tasks:
+                task.add_done_callback(lambda _: driver.wake())
+            await driver.run_until(is_done, on_concluded)
+            for task in (task for task in tasks if task.done()):
+                task.result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _pass_on_results(self, stay: Callable[[Repair], object], driver: Driver) -> None:
+        """Beside the driver, which must go on answering. Only the latest result waits."""
+        is_first = True
+        while await self._has_concluded.wait():
+            self._has_concluded.clear()
+            concluded = self._concluded
+            assert concluded
+            stay(await self._sum_up(concluded, is_first=is_first))
+            self._concluded = None if self._concluded is concluded else self._concluded
+            is_first = False
+            driver.wake()
+
+    async def _sum_up(self, concluded: Repair, *, is_first: bool = True) -> Repair:
+        report = await in_thread(self._store.report)
+        if is_first:  # The result names them, and it is the only one that a command shows.
+            self._named["replaced"].update(report.replaced)
+            self._named["pruned"].update(report.pruned)
+        self._name_losses(report.replaced, report.pruned)
+        self._name_changes(report.changed)
+        return replace(
+            concluded,
+            backup=report.backup,
+            problems=report.problems,
+            replaced=tuple(report.replaced),
+            pruned=tuple(report.pruned),
+        )
+
+    async def _watch(self) -> None:
+        pause = _SHORTEST_PAUSE
+        while True:
+            await asyncio.sleep(pause)
+            if self._store.is_whole and self.session.folder:
+                began, tree = time.monotonic(), Tree(self.session.folder.layout.manifest)
+                # What is added to a share is not passed on. In a copy it is the user's business.
+                look = partial(
+                    changed_paths, self._location, tree, with_folders=self._store.is_read_only
+                )
+                self._name_changes(await asyncio.to_thread(look))
+                pause = max(_SHORTEST_PAUSE, _PAUSE_PER_LOOK * (time.monotonic() - began))
+
+    def _name_changes(self, paths: Iterable[str]) -> None:
+        if names := self._not_yet_named(
+            "changed", ("the folder" if p == "." else p for p in paths)
+        ):
+            advice = (
+                "the ticket is for the folder as it was, so share again to pass that on"
+                if self._store.is_read_only
+                else "that stays as it is, and only what still matches is served"
+            )
+            self._tell(Notice(f"{names} changed; {advice}"))
+
+    def _name_losses(self, replaced: Iterable[str], pruned: Iterable[str]) -> None:
+        for verb, paths in (("replaced", replaced), ("pruned", pruned)):
+            if names := self._not_yet_named(verb, paths):
+                self._tell(Notice(f"{verb} {names}"))
+
+    def _not_yet_named(self, topic: str, paths: Iterable[str]) -> str:
+        new = [path for path in paths if path not in self._named[topic]]
+        self._named[topic].update(new)
+        return listed(new, _MOST_NAMED)
 
 
-def _repair_result(session: Session, store: ReadOnlyStore) -> Repair:
+def _repair_result(session: Session) -> Repair:
+    """As the session has it at a conclusion, without what only the disk can tell."""
     assert session.folder
     ledger, view, first = session.folder.ledger, session.view, session.first_agreed
     assert ledger
@@ -127,8 +199,7 @@ def _repair_result(session: Session, store: ReadOnlyStore) -> Repair:
         manifest=session.folder.digest,
         members=view.seating.ids,
         incomplete_files=tuple(files[n].path for n in ledger.layout.incomplete_files(ledger.has)),
-        backup=store.backup,
-        problems=store.holdings.problems.causes,
+        backup=None,
         **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
         rates={
             id_: sum(code.rates[seat] for code in first.negotiator.codes)

@@ -43,7 +43,7 @@ class Repair:
     incomplete_files: tuple[str, ...]
     """Files that still lack pieces. All others are verified and synced, but for `problems`."""
     backup: Path | None
-    """Where replaced data was kept, if there was any."""
+    """What `undo` would put back, if this repair changed a folder that held anything."""
     pieces_sent: int
     bytes_sent: int
     pieces_received: int
@@ -67,6 +67,9 @@ class Repair:
     """Agents that announced pieces which this one still lacks, and went or sent them wrong."""
     problems: Mapping[str, str] = field(default_factory=dict)
     """The paths that could not be read, written or given their mode, each with its cause."""
+    replaced: tuple[str, ...] = ()
+    """The paths whose data was overwritten or cut off, or that were moved out of the way."""
+    pruned: tuple[str, ...] = ()
 
     @property
     def complete(self) -> bool:

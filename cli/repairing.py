@@ -9,8 +9,8 @@ from typing import Annotated, TypeVar
 import typer
 
 from mergecast.agents import Repair
-from mergecast.agents.disk.store import Options
-from mergecast.agents.disk.survey import survey
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.repair.dry_run import survey
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.options import option
 from mergecast.cli.summary import show_problems
@@ -37,14 +37,22 @@ PeerTimeout = Annotated[
 _Result = TypeVar("_Result")
 
 
-def exit_for(repair: Repair) -> typer.Exit:
+def repair_and_show(
+    run: Callable[..., Awaitable[Repair]], show: Callable[[Repair], None], *, stay: bool
+) -> typer.Exit:
+    """Once the folder has been whole, what the user does to it is no failure of the command."""
+    repair = run_and_show(run, show, stay=stay, is_final=lambda result: result.complete)
     if repair.problems:
         return typer.Exit(Exit.FAILED)
     return typer.Exit(Exit.DONE if repair.complete else Exit.INCOMPLETE)
 
 
 def run_and_show(
-    run: Callable[..., Awaitable[_Result]], show: Callable[[_Result], None], *, stay: bool
+    run: Callable[..., Awaitable[_Result]],
+    show: Callable[[_Result], None],
+    *,
+    stay: bool,
+    is_final: Callable[[_Result], bool] = lambda _: False,
 ) -> _Result:
     """Show the first result, since output is one summary or JSON object, and return the last."""
     results: list[_Result] = []
@@ -52,7 +60,8 @@ def run_and_show(
     def on_result(result: _Result) -> None:
         if not results:
             show(result)
-        results[:] = [result]
+        if not (results and is_final(results[0])):
+            results[:] = [result]
 
     try:
         on_result(run_until_stopped(run(stay=on_result if stay else None)))
@@ -71,10 +80,7 @@ def patterns_for(files: Sequence[str | Path | None], folder: Path | None) -> Ite
 
 
 def show_survey(terminal: Terminal, manifest: Manifest, folder: Path, options: Options) -> None:
-    changes, missing, pieces, problems = survey(manifest, folder, options)
-    if problems and manifest.version == 1:
-        problems.refuse_if_in_the_way()
-    causes = problems.causes if problems else {}
+    changes, missing, pieces, causes = survey(manifest, folder, options)
     if not terminal.as_json:
         for change in changes:
             terminal.say(f"would {change.action:<9}{change.path}")

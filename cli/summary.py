@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # `solve` should not pay for loading the agents
 _DEEPEST_LEVEL_DRAWN = 12
 _MOST_BRANCHES_DRAWN = 24
 _MOST_FILES_NAMED = 50
+_MOST_LOSSES_NAMED = 10
 
 
 def merge_line(merge: Merge) -> str:
@@ -111,11 +112,27 @@ def show_repair(terminal: Terminal, repair: Repair) -> None:
     show_ending(terminal, repair)
 
 
+def loss_lines(repair: Repair) -> Iterator[str]:
+    """What was replaced and pruned. Without a backup nothing else could tell, so all are named."""
+    for verb, paths in (("replaced", repair.replaced), ("pruned", repair.pruned)):
+        shown = paths[:_MOST_LOSSES_NAMED] if repair.backup else paths
+        yield from (f"{verb:<10}{path}" for path in shown)
+        if repair.backup and (more := len(paths) - len(shown)):
+            yield f"{verb:<10}{more:,} more; to see all: {_undo_of(repair.backup)} --dry-run"
+
+
+def _undo_of(backup: Path) -> str:
+    return undo_command(backup.parents[2])  # A backup is DIR/.mergecast/<kind>/<run>.
+
+
 def show_ending(terminal: Terminal, repair: Repair) -> None:
-    if repair.backup:
+    for line in loss_lines(repair):
+        terminal.say(line)
+    if repair.backup and (repair.replaced or repair.pruned):
         terminal.say(f"Replaced data is kept in {repair.backup}")
-        folder = repair.backup.parents[2]  # A backup is DIR/.mergecast/<kind>/<run>.
-        terminal.say(f"To put it back: {undo_command(folder)}")
+        terminal.say(f"To put it back: {_undo_of(repair.backup)}")
+    elif repair.backup:
+        terminal.say(f"No data was replaced. To take the changes back: {_undo_of(repair.backup)}")
     if repair.problems:
         show_problems(terminal, repair.problems, repair.to_json())
     elif terminal.as_json:

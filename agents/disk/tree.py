@@ -1,238 +1,104 @@
-"""Opening things inside one folder, and never outside it.
+"""What a folder should hold. Both versions of a manifest become one kind of entry here, and
+nothing else in this package asks for the version."""
 
-Each step of a path is opened relative to the one before, without following links. So a link, even
-one that appears while we work, cannot lead anywhere else.
-"""
-
-import errno
-import os
 import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
-from pathlib import Path
-from typing import Self
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeAlias
 
-from mergecast.agents.disk.flushing import sync, syncing
-from mergecast.agents.disk.unlocking import open_own
-from mergecast.protocol import InputError, SwarmError
+from mergecast.protocol import Manifest
+from mergecast.protocol.folders.entries import FileV2
+from mergecast.protocol.folders.manifest import ManifestV2
 
-_FOLDERS_KEPT_OPEN = 16
-_KINDS = {stat.S_IFDIR: "a folder", stat.S_IFREG: "a regular file", stat.S_IFLNK: "the listed link"}
-_WRONG_KIND = (errno.ELOOP, errno.ENOTDIR, errno.EISDIR, errno.ENXIO, errno.EMLINK)
+HashFunction: TypeAlias = Callable[[bytes], str]
+
+HASHES: dict[str, HashFunction] = {"sha256": Manifest.hash_of, "blake3": ManifestV2.hash_of}
 
 
-class InTheWayError(OSError):
-    """Its `filename` is the path of the very thing, and `strerror` says what belongs there."""
+class Entry(NamedTuple):
+    """A file, a folder or a link. What is None is not the manifest's business."""
 
-    @classmethod
-    def of(cls, path: str, kind: int) -> Self:
-        return cls(errno.EINVAL, _KINDS[kind], path)
+    path: str
+    kind: int
+    mode: int | None = None
+    mtime: int | None = None
+    size: int = 0
+    hashes: tuple[str, ...] = ()
+    is_executable: bool = False
+    target: str = ""
 
-    @property
-    def cause(self) -> str:
-        return f"is a link or something else that is not {self.strerror}"
+
+class Policy(NamedTuple):
+    """What follows from a manifest's version, besides its entries."""
+
+    hash_name: str
+    lists_everything: bool
+    """Links are listed too, so what is not listed is known to be foreign. It may be searched for
+    pieces, moved out of the way and pruned. Otherwise a thing in the way is bad input."""
+    keeps_ranges: bool
+    """A backup may hold parts of files, and not only whole ones."""
+
+
+POLICIES = {
+    1: Policy("sha256", lists_everything=False, keeps_ranges=False),
+    2: Policy("blake3", lists_everything=True, keeps_ranges=True),
+}
 
 
 class Tree:
-    """Paths are a manifest's: relative, checked, with "/" between names. "" is the top."""
+    """Entries are made on demand, as there may be half a million."""
 
-    def __init__(self, location: Path, root: int) -> None:
-        self.location = location
-        self._root = root
-        self._folders: dict[str, int] = {}
-        self.may_unlock = False
-        """Whether what the user owns and may not open gets that permission for a moment."""
+    def __init__(self, manifest: Manifest) -> None:
+        self._manifest = manifest
+        self.digest, self.piece_size = manifest.digest, manifest.piece_size
+        self.policy, self.file_count = POLICIES[manifest.version], len(manifest.files)
+        self.exclude = manifest.exclude if isinstance(manifest, ManifestV2) else ()
 
-    @classmethod
-    @contextmanager
-    def claim(cls, location: Path, *, to_write: bool = True) -> Iterator[Self]:
-        """To write, the folder is created if need be, and locked against a second agent."""
-        if os.name != "posix":
-            raise InputError("repairing folders needs Linux, macOS or another POSIX system")
-        import fcntl
+    def path(self, number: int) -> str:
+        return self._manifest.files[number].path
 
-        try:
-            if to_write:
-                _make_durably(location)
-            root = os.open(location, os.O_RDONLY | os.O_DIRECTORY)
-        except OSError as error:
-            raise InputError(f"cannot use the folder {location}: {error.strerror}") from None
-        tree = cls(location, root)
-        try:
-            try:
-                if to_write:
-                    fcntl.flock(root, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another agent is at work in {location}") from None
-            except OSError:
-                pass  # some network file systems have no locks
-            yield tree
-        finally:
-            tree.forget_folders()
-            os.close(root)
+    def file(self, number: int) -> Entry:
+        file = self._manifest.files[number]
+        mode, mtime = (file.mode, file.mtime_ns) if isinstance(file, FileV2) else (None, None)
+        return Entry(file.path, stat.S_IFREG, mode, mtime, file.size, file.hashes, file.executable)
 
-    @contextmanager
-    def explaining(self, verb: str, path: str) -> Iterator[None]:
-        try:
-            yield
-        except InTheWayError as error:
-            raise InputError(
-                f"{self.location / error.filename} {error.cause}; move it away and try again"
-            ) from None
-        except OSError as error:
-            raise SwarmError(f"cannot {verb} {self.location / path}: {error.strerror}") from None
+    def files(self) -> Iterator[Entry]:
+        return map(self.file, range(self.file_count))
 
-    def forget_folders(self) -> None:
-        """An open folder may since have been moved, even out of the tree."""
-        while self._folders:
-            os.close(self._folders.popitem()[1])
+    def folders(self) -> Iterator[Entry]:
+        """The top comes first."""
+        if isinstance(manifest := self._manifest, ManifestV2):
+            yield Entry("", stat.S_IFDIR, manifest.top.mode, manifest.top.mtime_ns)
+            for each in manifest.folders:
+                yield Entry(each.path, stat.S_IFDIR, each.mode, each.mtime_ns)
+        else:
+            yield from (Entry(path, stat.S_IFDIR) for path in ("", *manifest.folders))
 
-    def check_in_place(self) -> None:
-        with suppress(OSError):
-            if os.path.samestat(self.location.stat(), os.fstat(self._root)):
-                return
-        raise SwarmError(f"{self.location} was moved or removed during the repair")
+    def links(self) -> Iterator[Entry]:
+        for link in self._manifest.links if isinstance(self._manifest, ManifestV2) else ():
+            yield Entry(link.path, stat.S_IFLNK, mtime=link.mtime_ns, target=link.target)
 
-    def folder(self, path: str, *, create: bool = False) -> int:
-        """A descriptor that is valid until the next call of any method."""
-        if not path:
-            return self._root
-        if path not in self._folders:
-            parent, name = self.parent_and_name(path, create=create)
-            flags = os.O_RDONLY | os.O_DIRECTORY
-            try:
-                opened = self._open(parent, path, flags)
-            except FileNotFoundError:
-                if not create:
-                    raise
-                with suppress(FileExistsError):
-                    os.mkdir(name, dir_fd=parent)
-                opened = self._open(parent, path, flags)
-            if len(self._folders) >= _FOLDERS_KEPT_OPEN:
-                os.close(self._folders.pop(next(iter(self._folders))))
-            self._folders[path] = opened
-        return self._folders[path]
+    def entries(self) -> Iterator[Entry]:
+        for kind in (self.folders, self.files, self.links):
+            yield from kind()
 
-    def has_folder(self, path: str) -> bool:
-        with self.explaining("read", path):
-            try:
-                self.folder(path)
-            except FileNotFoundError:
-                return False
-        return True
+    @cached_property
+    def kinds(self) -> dict[str, int]:
+        """By path."""
+        return {entry.path: entry.kind for entry in self.entries()}
 
-    def parent_and_name(self, path: str, *, create: bool = False) -> tuple[int, str]:
-        parent, _, name = path.rpartition("/")
-        return self.folder(parent, create=create), native(name)
+    def hash_of(self, piece: bytes) -> str:
+        return self._manifest.hash_of(piece)
 
-    @contextmanager
-    def file(self, path: str, flags: int = os.O_RDONLY) -> Iterator[tuple[int, os.stat_result]]:
-        descriptor, status = self.open_file(path, flags)
-        try:
-            yield descriptor, status
-        finally:
-            os.close(descriptor)
-
-    def open_file(self, path: str, flags: int, mode: int = 0o666) -> tuple[int, os.stat_result]:
-        """A regular file's descriptor, which the caller closes, and its status."""
-        parent, _ = self.parent_and_name(path, create=bool(flags & os.O_CREAT))
-        # Without O_NONBLOCK, a named pipe in the file's place would hang us.
-        descriptor = self._open(parent, path, flags | os.O_NONBLOCK, mode)
-        try:
-            return descriptor, _regular(path, os.fstat(descriptor))
-        except OSError:
-            os.close(descriptor)
-            raise
-
-    def status(self, path: str) -> os.stat_result | None:
-        """Of a regular file, or None if there is nothing at the path."""
-        status = self.look_at(path)
-        return status and _regular(path, status)
-
-    def look_at(self, path: str) -> os.stat_result | None:
-        """The status of a thing of any kind, or None if there is nothing at the path."""
-        try:
-            parent, name = self.parent_and_name(path)
-            return os.lstat(name or ".", dir_fd=parent)
-        except FileNotFoundError:
-            return None
-
-    def names_in(self, path: str) -> list[str]:
-        return sorted(map(from_native, os.listdir(self.folder(path))))  # noqa: PTH208
-
-    def remove(self, path: str) -> None:
-        parent, name = self.parent_and_name(path)
-        os.unlink(name, dir_fd=parent)
-
-    def rename(self, source: str, target: str) -> None:
-        self._between(os.rename, source, target)
-
-    def link(self, source: str, target: str) -> None:
-        self._between(partial(os.link, follow_symlinks=False), source, target)
-
-    def sync_way_to(self, path: str) -> None:
-        with syncing() as add:
-            while path:
-                path = path.rpartition("/")[0]
-                add(self.folder(path))
-
-    def _open(self, parent: int, path: str, flags: int, mode: int = 0o666) -> int:
-        name = native(path.rpartition("/")[2])
-        try:
-            try:
-                return os.open(name, flags | os.O_NOFOLLOW, mode, dir_fd=parent)
-            except PermissionError:
-                if self.may_unlock and (opened := open_own(parent, name, flags)) is not None:
-                    return opened
-                raise
-        except OSError as error:
-            if error.errno in _WRONG_KIND:
-                kind = stat.S_IFDIR if flags & os.O_DIRECTORY else stat.S_IFREG
-                raise InTheWayError.of(path, kind) from None
-            raise
-
-    def _between(self, call: Callable[..., None], source: str, target: str) -> None:
-        source_parent, source_name = self.parent_and_name(source)
-        source_parent = os.dup(source_parent)
-        try:
-            parent, name = self.parent_and_name(target, create=True)
-            call(source_name, name, src_dir_fd=source_parent, dst_dir_fd=parent)
-        finally:
-            os.close(source_parent)
+    def hash_of_zeros(self, length: int) -> str:
+        return hash_of_zeros(self.policy.hash_name, length)
 
 
-def native(path: str) -> str:
-    """Names are UTF-8 on disk whatever the locale, or members would disagree about them."""
-    return path if path.isascii() else os.fsdecode(path.encode(errors="surrogateescape"))
+@lru_cache(8)
+def hash_of_zeros(hash_name: str, length: int) -> str:
+    return HASHES[hash_name](bytes(length))
 
 
-def from_native(name: str) -> str:
-    return os.fsencode(name).decode(errors="surrogateescape")
-
-
-def parent_of(path: str) -> str:
-    return path.rpartition("/")[0]
-
-
-def way_to(path: str) -> list[str]:
-    """The folders that hold a path, from the top down."""
-    return ["", *(path[:at] for at, char in enumerate(path) if char == "/")] if path else []
-
-
-def _regular(path: str, status: os.stat_result) -> os.stat_result:
-    if not stat.S_ISREG(status.st_mode):
-        raise InTheWayError.of(path, stat.S_IFREG)
-    return status
-
-
-def _make_durably(location: Path) -> None:
-    for folder in reversed([each for each in (location, *location.parents) if not each.exists()]):
-        with suppress(FileExistsError):
-            folder.mkdir()
-        with suppress(PermissionError):  # one may be allowed to write a folder and not to read it
-            descriptor = os.open(folder.parent, os.O_RDONLY)
-            try:
-                sync(descriptor)
-            finally:
-                os.close(descriptor)
+def short(hash_: str) -> int:
+    """The start of a hash. It is meant to show edits, and need not withstand forgery."""
+    return int(hash_[:8] or "0", 16)

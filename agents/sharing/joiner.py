@@ -7,8 +7,9 @@ from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 
 from mergecast.agents.api import Brokers
-from mergecast.agents.disk.exclusions import Exclusions
-from mergecast.agents.disk.store import Options
+from mergecast.agents.disk.fs import require_posix
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
 from mergecast.agents.member import Member
 from mergecast.agents.results import Repair
@@ -35,6 +36,7 @@ async def join(
     prune: bool = False,
     exclude: Iterable[str] = (),
     quick: bool = False,
+    in_place: bool = False,
     rate: float | None = None,
     timeout: float | None = None,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
@@ -44,14 +46,16 @@ async def join(
     """Make `folder` a copy of what is shared under `ticket`, and help the others do the same.
 
     With None for the ticket, the folder's last one serves. It asks nobody before replacing data.
+    A file's new data waits until all of it is there, unless it is to be written `in_place`.
     Raises `InputError` for a ticket that is mistyped or outdated, and `SwarmError` if the share is
-    not found. The search takes a few seconds, or up to `timeout` if that is given. All else is
-    as in `repair`.
+    not found or does not fit. The search takes a few seconds, or up to `timeout` if that is given.
+    All else is as in `repair`.
     """
+    require_posix()
     location, tell = Path(folder), on_event or (lambda _: None)
     parsed = ticket_for(location, ticket)
-    options = Options(backup=backup, prune=prune, quick=quick, exclude=Exclusions(exclude))
-    options.check("")
+    options = Options(backup, prune, quick, Exclusions(exclude), in_place, stop_if_full=True)
+    options.check()
     terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout)
     async with _reach(parsed, location, broker, interface, timeout, tell) as access:
         id_ = id or new_id(parsed.secret, access.interface, location)
@@ -107,7 +111,7 @@ class _Remembering:
 
     def __init__(self, folder: Path, access: Access, tell: EventHandler) -> None:
         self._folder, self._access, self._tell = folder, access, tell
-        self._memory = stored.recall_ticket(folder)
+        self._memory: stored.Memory | None = None
         self._has_failed = False
         self._record()
 
@@ -122,7 +126,8 @@ class _Remembering:
         if memory == self._memory or self._has_failed:
             return
         try:
-            stored.record_ticket(self._folder, memory)
+            if not stored.record_ticket(self._folder, memory) and not self._memory:
+                self._tell(Notice(stored.not_private(self._folder)))
         except OSError as error:
             self._has_failed = True
             self._tell(Notice(f"the folder cannot remember its ticket: {error.strerror}"))

@@ -10,12 +10,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mergecast.agents.api import Brokers, broker_addresses
-from mergecast.agents.disk.describe import describe
+from mergecast.agents.disk.fs import require_posix
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.scan.describe import describe
+from mergecast.agents.disk.scan.verified import described_since
 from mergecast.agents.driver import EventHandler, outlast
 from mergecast.agents.member import Member
 from mergecast.agents.results import Repair
 from mergecast.agents.sharing import stored
-from mergecast.agents.sharing.changes import unchanged_since, watch_for_changes
 from mergecast.agents.sharing.meeting import Meeting
 from mergecast.agents.sharing.names import by_name, new_id
 from mergecast.agents.sharing.network import Network
@@ -27,8 +29,6 @@ from mergecast.broker import BrokerAddress
 from mergecast.broker.embedded import broker_process
 from mergecast.broker.link import Finder
 from mergecast.protocol import InputError, Manifest
-from mergecast.protocol.errors import listed
-from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.interface.events import Event, Notice
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.session.lifecycle import Phase
@@ -64,6 +64,7 @@ async def share(
     `manifest` says what it should hold: then it is repaired like any other. `on_result` gets this
     member's `Repair` each time that all who are there have finished.
     """
+    require_posix()
     location, tell, patterns = Path(folder), on_event or (lambda _: None), list(exclude)
     if manifest and patterns:
         raise InputError("--exclude shapes a new manifest, so it rules out --manifest")
@@ -74,16 +75,19 @@ async def share(
     async with AsyncExitStack() as stack:
         loading = None if existing else await stack.enter_async_context(broker_process())
         began, truth = time.time_ns(), manifest or await _described(location, patterns, tell)
+        if not truth.files:  # That is how a mount point looks without its disk.
+            tell(Notice(f"{location} is empty, or has no file to share; is its disk mounted?"))
         secret, port = stored.recall_share(location, truth.digest)
         id_ = id or new_id(secret, network.hosts[0], location)
         settings = settings_for(secret, id_, rate, None, peer_timeout)(
             expect=1, stay=True, hosts=() if existing else network.hosts
         )
         facing = await asyncio.to_thread(network.facing, existing[0].host) if existing else None
+        options, trust = (
+            (Options(in_place=False), None) if manifest else (None, described_since(began))
+        )
         member = stack.enter_context(
-            Member.at(
-                location, truth, settings, None, facing or network.hosts[0], read_only=not manifest
-            )
+            Member.at(location, truth, settings, options, facing or network.hosts[0], trust)
         )
         places = Places(network, port, ())
         meeting = await stack.enter_async_context(Meeting(secret, network, places, tell))
@@ -93,17 +97,12 @@ async def share(
             port = await meeting.found(loading)
             ticket = Ticket(secret, ticket.binding, port, network.hosts[:MOST_HOSTS])
         try:
-            stored.record_share(location, truth.digest, secret, port)
+            if not stored.record_share(location, truth.digest, secret, port):
+                tell(Notice(stored.not_private(stored.state_folder())))
         except OSError as error:
-            where = f"{stored.state_folder()}: {error.strerror}"
-            tell(Notice(f"the ticket will not outlast this run, as it cannot be kept in {where}"))
+            tell(Notice(f"the ticket will not outlast this run: {error.strerror}"))
         serving = _Serving(member, Room(member.session, places, tell), expect, on_result)
-        if not manifest:
-            assert isinstance(truth, ManifestV2)
-            member.trusts, serving.is_the_truth = unchanged_since(truth, began), True
-            watching = watch_for_changes(location, truth, serving.note_changes)
-            stack.callback(asyncio.create_task(watching).cancel)
-        serving.tell = tell
+        serving.is_the_truth = not manifest
         on_ready(Share(ticket.text, truth))
         return await serving.run(existing or meeting.find)
 
@@ -117,22 +116,13 @@ class _Serving:
         on_result: Callable[[Repair], object] | None,
     ) -> None:
         self.is_the_truth = False
-        self.tell: EventHandler = lambda _: None
         self._member, self._room, self._expect = member, room, expect
         self._on_result = on_result or (lambda _: None)
         self._is_whole = False
-        self._changed: set[str] = set()
 
     async def run(self, brokers: Sequence[BrokerAddress] | Finder) -> tuple[str, ...]:
-        await self._member.driver(brokers, self._room).run_until(self._is_done, self._sum_up)
+        await self._member.stay(brokers, self._room, self._sum_up, self._is_done)
         return self._whole
-
-    def note_changes(self, paths: Iterable[str]) -> None:
-        if new := [path for path in paths if path not in self._changed]:
-            self._changed.update(new)
-            names = listed([path if path != "." else "the folder" for path in new], 4)
-            advice = "the ticket is for the folder as it was, so share again to pass that on"
-            self.tell(Notice(f"{names} changed; {advice}"))
 
     @property
     def _whole(self) -> tuple[str, ...]:
@@ -144,11 +134,8 @@ class _Serving:
             return False
         return len(self._whole) >= self._expect
 
-    def _sum_up(self) -> None:
-        result = self._member.result()
+    def _sum_up(self, result: Repair) -> None:
         self._is_whole = result.complete or self.is_the_truth
-        if self.is_the_truth:
-            self.note_changes(result.problems)
         self._on_result(result)
 
 

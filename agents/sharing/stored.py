@@ -1,6 +1,7 @@
 """The files that hold a secret: the sharer's record, a joined folder's, and a ticket file.
 
-Each is for its owner only, and is replaced whole or not at all.
+Each is replaced whole or not at all. Whatever writes one returns whether it is for its owner only,
+which it cannot be on a file system without permissions.
 """
 
 import hashlib
@@ -15,13 +16,13 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field, ValidationError
 
-from mergecast.agents.disk.backups.access import own_folder
-from mergecast.agents.disk.tree import Tree
+from mergecast.agents.disk.fs import FileSystem, ObstacleError
+from mergecast.agents.disk.fs.copying import read_own, write_own
 from mergecast.agents.sharing.ticket import Secret, Ticket, looks_like_ticket, random_port
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.paths import OWN_FOLDER
 
-_JOINED = "ticket-v1"
+_JOINED = f"{OWN_FOLDER}/ticket-v1"
 _LARGEST = 4096
 
 
@@ -61,31 +62,46 @@ def recall_share(folder: Path, digest: str) -> tuple[Secret, int]:
     return Secret(bytes.fromhex(record.secret)) if is_same else Secret(), record.port
 
 
-def record_share(folder: Path, digest: str, secret: Secret, port: int) -> None:
+def record_share(folder: Path, digest: str, secret: Secret, port: int) -> bool:
+    """An `OSError` names the obstacle in its `strerror`."""
     record = _Shared(version=1, manifest=digest, secret=secret.value.hex(), port=port)
-    state_folder().mkdir(0o700, parents=True, exist_ok=True)
-    _write_privately(_record_of(folder), record.model_dump_json())
+    try:
+        state_folder().mkdir(0o700, parents=True, exist_ok=True)
+        return _write_privately(_record_of(folder), record.model_dump_json())
+    except OSError as error:
+        way = state_folder(), *state_folder().parents
+        nearest = next(each for each in way if os.path.lexists(each))
+        cause = f"cannot write in {nearest}: {error.strerror}"
+        raise OSError(
+            error.errno, cause if nearest.is_dir() else f"{nearest} is not a folder"
+        ) from None
 
 
 def recall_ticket(folder: Path) -> Memory | None:
     """Somebody else's record is not believed: it would decide what the folder is to hold."""
-    with (
-        suppress(OSError, ValueError),
-        Tree.claim(folder, to_write=False) as tree,
-        tree.file(f"{OWN_FOLDER}/{_JOINED}") as (descriptor, status),
-    ):
-        if status.st_uid == os.geteuid():
-            record = _Joined.model_validate_json(os.read(descriptor, _LARGEST))
-            return Memory(Ticket.parse(record.ticket), record.hosts)
+    with suppress(ValueError), FileSystem.at(folder) as fs:
+        record = _Joined.model_validate_json(read_own(fs, _JOINED, _LARGEST))
+        return Memory(Ticket.parse(record.ticket), record.hosts)
     return None
 
 
-def record_ticket(folder: Path, memory: Memory) -> None:
+def record_ticket(folder: Path, memory: Memory) -> bool:
+    """An `OSError` names the obstacle in its `strerror`."""
     record = {"version": 1, "ticket": memory.ticket.text, "hosts": list(memory.hosts)}
-    with Tree.claim(folder, to_write=False) as tree:
-        tree.may_unlock = True
-        with own_folder(tree) as descriptor:
-            _write_privately(Path(_JOINED), json.dumps(record), descriptor)
+    with FileSystem.at(folder) as fs:
+        fs.may_write = True
+        try:
+            return not write_own(fs, _JOINED, f"{json.dumps(record)}\n".encode()).st_mode & 0o077
+        except ObstacleError as error:
+            raise OSError(error.errno, f"{folder / error.filename} {error.cause}") from None
+        except OSError as error:
+            raise OSError(
+                error.errno, f"cannot write {folder / _JOINED}: {error.strerror}"
+            ) from None
+
+
+def not_private(place: Path) -> str:
+    return f"the ticket cannot be kept private in {place}: whoever can read it there can join"
 
 
 def read_ticket_file(path: Path) -> str:
@@ -107,9 +123,9 @@ def check_ticket_file(path: Path, folder: Path) -> None:
         raise InputError(f"{path} exists and is no ticket file, so it is not overwritten")
 
 
-def write_ticket_file(path: Path, ticket: str) -> None:
+def write_ticket_file(path: Path, ticket: str) -> bool:
     try:
-        _write_privately(path.resolve(), ticket)
+        return _write_privately(path.resolve(), ticket)
     except OSError as error:
         raise InputError(f"cannot write the ticket to {path}: {error.strerror}") from None
 
@@ -125,13 +141,13 @@ def _start_of(path: Path) -> bytes:
         return file.read(_LARGEST)
 
 
-def _write_privately(path: Path, line: str, within: int | None = None) -> None:
+def _write_privately(path: Path, line: str) -> bool:
     draft = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}")
-    descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=within)
+    descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     try:
         with os.fdopen(descriptor, "w") as file:
             file.write(line + "\n")
-        os.rename(draft, path, src_dir_fd=within, dst_dir_fd=within)
+        return not draft.rename(path).stat().st_mode & 0o077
     except OSError:
-        os.unlink(draft, dir_fd=within)
+        draft.unlink(missing_ok=True)
         raise

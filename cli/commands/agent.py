@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from mergecast.agents import negotiate, repair
-from mergecast.agents.disk.exclusions import Exclusions
-from mergecast.agents.disk.store import Options
+from mergecast.agents.disk.fs import require_posix
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.cli.keys import Encrypt, KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
@@ -20,8 +21,8 @@ from mergecast.cli.repairing import (
     Quick,
     Rate,
     Stay,
-    exit_for,
     patterns_for,
+    repair_and_show,
     run_and_show,
     show_survey,
 )
@@ -80,6 +81,8 @@ def agent(
         raise InputError("give either --manifest and --dir, or --has")
     if multicast and has is not None:
         raise InputError("--multicast carries data, so it needs --manifest and --dir")
+    if folder:
+        require_posix()
     subject = None if manifest is None else read_manifest(manifest)
     if has is not None and (prune or exclude or quick):
         raise InputError("--prune, --exclude and --quick need --manifest and --dir")
@@ -114,7 +117,7 @@ def agent(
             shared["rate"] = None if rate is None else bit_rate(rate)
             shared |= {"prune": prune, "exclude": exclude, "quick": quick}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
-            raise exit_for(run_and_show(run, partial(show_repair, terminal), stay=stay))
+            raise repair_and_show(run, partial(show_repair, terminal), stay=stay)
         run_and_show(
             partial(negotiate, has=packets, **shared), partial(show_agreement, terminal), stay=stay
         )

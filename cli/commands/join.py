@@ -10,11 +10,12 @@ import typer
 
 from mergecast.agents import Repair
 from mergecast.agents import join as join_share
-from mergecast.agents.disk.exclusions import Exclusions
-from mergecast.agents.disk.store import Options
-from mergecast.agents.disk.survey import survey
+from mergecast.agents.disk.fs import require_posix
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.repair.dry_run import survey
+from mergecast.agents.disk.scan.exclusions import Exclusions
+from mergecast.agents.disk.scan.likeness import holds_files, looks_related
 from mergecast.agents.sharing.joiner import fetch_manifest, ticket_for
-from mergecast.agents.sharing.likeness import holds_files, looks_related
 from mergecast.agents.sharing.stored import recall_ticket
 from mergecast.agents.sharing.ticket import looks_like_ticket
 from mergecast.cli.board import Board
@@ -30,9 +31,8 @@ from mergecast.cli.repairing import (
     Quick,
     Rate,
     Stay,
-    exit_for,
     patterns_for,
-    run_and_show,
+    repair_and_show,
     show_survey,
 )
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId, TicketFile, given_ticket
@@ -60,6 +60,9 @@ def join(
     prune: Prune = False,
     exclude: Exclude = [],  # noqa: B006
     quick: Quick = False,
+    in_place: Annotated[
+        bool, option("--in-place", "Write each piece at once, though a file may be a mixture.")
+    ] = False,
     stay: Stay = False,
     id_: MemberId = None,
     interface: Interface = None,
@@ -80,11 +83,12 @@ def join(
     The folder remembers its ticket, so `mergecast join DIR` resumes.
     """
     terminal = Terminal(as_json)
+    require_posix()
     argument, folder = _ticket_and_folder(first, second)
     ticket = ticket_for(folder, given_ticket(argument, ticket_file))
     exclude = [*exclude, *patterns_for([ticket_file, ca_file], folder)]
     options = Options(not no_backup, prune, quick, Exclusions(exclude))
-    options.check("")  # Bad options should show before the search and the question.
+    options.check()  # Bad options should show before the search and the question.
     limit = None if rate is None else bit_rate(rate)
     brokers = Login(user, password, ca_file).find(broker, terminal, timeout or DEFAULT_TIMEOUT)
     memory = recall_ticket(folder)
@@ -114,6 +118,7 @@ def join(
             prune=prune,
             exclude=exclude,
             quick=quick,
+            in_place=in_place,
             rate=limit,
             timeout=timeout,
             peer_timeout=peer_timeout,
@@ -121,14 +126,14 @@ def join(
         )
         show = partial(_show_result, terminal, board, folder, time.monotonic(), stay)
         try:
-            repair = run_and_show(run, show, stay=stay)
+            ending = repair_and_show(run, show, stay=stay)
         except typer.Exit:
             board.clear()
             terminal.say(
                 "Stopped. What has arrived is kept, and the same command goes on from there."
             )
             raise
-        raise exit_for(repair)
+        raise ending
 
 
 def _ticket_and_folder(first: str | None, second: str | None) -> tuple[str | None, Path]:
@@ -172,8 +177,9 @@ def _show_result(
     show_missing(terminal, repair)
     if repair.complete:
         took = f"{time.monotonic() - began:,.1f} s"
-        work = f"received {amount(repair.bytes_received)} in {took}"
-        news = work if repair.bytes_received else "nothing had to be sent"
+        news = f"received {amount(repair.bytes_received)} in {took}"
+        if not (repair.bytes_received or repair.replaced or repair.pruned):
+            news = "nothing had to be sent"
         terminal.say(f"{folder} is whole and verified; {news}.", "bold green")
     else:
         terminal.say("Every other file is verified. Joining again keeps what has arrived.")

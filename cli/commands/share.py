@@ -10,7 +10,8 @@ import typer
 
 from mergecast.agents import Repair, Share
 from mergecast.agents import share as share_folder
-from mergecast.agents.sharing.stored import check_ticket_file, write_ticket_file
+from mergecast.agents.disk.fs import require_posix
+from mergecast.agents.sharing.stored import check_ticket_file, not_private, write_ticket_file
 from mergecast.agents.sharing.watching import observing
 from mergecast.broker import BrokerAddress
 from mergecast.cli.board import Board, contents
@@ -19,6 +20,7 @@ from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.options import Json, bit_rate, option
 from mergecast.cli.repairing import PeerTimeout, Rate
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
+from mergecast.cli.summary import loss_lines
 from mergecast.cli.terminal import Terminal
 from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.file_readers.manifests import read_manifest
@@ -55,6 +57,7 @@ def share(
 ) -> None:
     """Offer a folder to the network, and print its ticket."""
     terminal = Terminal(as_json)
+    require_posix()
     truth = None if manifest is None else read_manifest(manifest)
     if isinstance(truth, str):
         raise InputError("--manifest takes a file here, as there is nobody yet to ask for a digest")
@@ -67,8 +70,8 @@ def share(
     with Board(terminal, shows_members=True) as board:
 
         def on_ready(ready: Share) -> None:
-            if ticket_file:
-                write_ticket_file(ticket_file, ready.ticket)
+            if ticket_file and not write_ticket_file(ticket_file, ready.ticket):
+                terminal.note(not_private(ticket_file))
             tickets.put_nowait(ready.ticket)
             board.manifest = ready.manifest
             board.clear()
@@ -153,8 +156,13 @@ class _OwnCopy:
 
     def __call__(self, repair: Repair) -> None:
         lines = [f"note    {path}: {cause}" for path, cause in repair.problems.items()]
+        lines += loss_lines(repair)
         if repair.complete:
-            kept = f"; replaced data is kept in {repair.backup}" if repair.backup else ""
+            kept = (
+                f"; replaced data is kept in {repair.backup}"
+                if repair.backup and repair.replaced
+                else ""
+            )
             lines.append(f"whole   {self._folder}{kept}")
         elif repair.incomplete_files:
             files = counted(len(repair.incomplete_files), "file")

@@ -8,6 +8,7 @@ import typer
 
 from mergecast.agents import Undo
 from mergecast.agents import undo as put_back
+from mergecast.agents.disk.backup.runs import Kind, moment_of
 from mergecast.cli.exits import Exit
 from mergecast.cli.options import Json, option
 from mergecast.cli.summary import undo_command
@@ -28,7 +29,7 @@ def undo(
     dry_run: Annotated[bool, option("--dry-run", "Only say what would be done.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Put back what the last repair replaced."""
+    """Take back the last join or repair that changed a folder."""
     terminal = Terminal(as_json)
     result = put_back(folder, backup=backup, force=force, dry_run=dry_run)
     if as_json:
@@ -45,8 +46,13 @@ def _show(terminal: Terminal, result: Undo, folder: Path) -> None:
         if result.dry_run
         else ("restored", "removed ", "skipped ")
     )
-    _name(terminal, restore, result.restored)
-    _name(terminal, remove, result.removed)
+    moment = moment_of(result.backup.name)
+    when = f"{moment.astimezone():%Y-%m-%d %H:%M:%S %Z}" if moment else "an unknown time"
+    what = "undo" if result.backup.parent.name == Kind.UNDO else "repair"
+    terminal.say(f"{'Would take' if result.dry_run else 'Taking'} back the {what} of {when}.")
+    limit = None if result.dry_run else _MOST_PATHS_NAMED
+    _name(terminal, restore, result.restored, limit)
+    _name(terminal, remove, result.removed, limit)
     for path, cause in result.skipped.items():
         terminal.say(f"{skip}  {path}: {cause}", "yellow")
     if result.unchecked:
@@ -66,8 +72,8 @@ def _show(terminal: Terminal, result: Undo, folder: Path) -> None:
         terminal.say(f"To undo the repair before it: {command} --backup {result.earlier.name}")
 
 
-def _name(terminal: Terminal, verb: str, paths: Sequence[str]) -> None:
-    for path in paths[:_MOST_PATHS_NAMED]:
+def _name(terminal: Terminal, verb: str, paths: Sequence[str], limit: int | None) -> None:
+    for path in (shown := paths[:limit]):
         terminal.say(f"{verb}  {path}")
-    if len(paths) > _MOST_PATHS_NAMED:
-        terminal.say(f"{verb}  {len(paths) - _MOST_PATHS_NAMED:,} more, which --json lists")
+    if len(paths) > len(shown):
+        terminal.say(f"{verb}  {len(paths) - len(shown):,} more")

@@ -3,16 +3,18 @@
 import errno
 import fcntl
 import os
+import re
 import stat
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import pytest
 
-from mergecast.agents import undo
-from mergecast.agents.disk.backups import open_backups
-from mergecast.agents.disk.tree import Tree
-from support.folders import make_folder, noise, spoil
+from mergecast.agents import describe, undo
+from mergecast.agents.disk.backup.keeper import Keeper
+from mergecast.agents.disk.backup.runs import Kind
+from mergecast.agents.disk.fs import FileSystem, system
+from support.folders import make_folder, noise, repair_from, spoil
 from support.undoing import PIECE, damaged_pair, mend
 
 MIB = 1024 * 1024
@@ -22,8 +24,13 @@ both_versions = pytest.mark.parametrize("version", [1, 2])
 @pytest.fixture
 def opened(tmp_path):
     def start(version, entries):
-        tree = stack.enter_context(Tree.claim(make_folder(tmp_path, entries)))
-        return open_backups(tree, version, enabled=True)
+        """A keeper that has noted these files."""
+        fs = stack.enter_context(FileSystem.at(make_folder(tmp_path, entries)))
+        fs.may_write, kind = True, Kind.WHOLE_FILES if version == 1 else Kind.RANGES
+        keeper = stack.enter_context(closing(Keeper(fs, kind)))
+        for path in entries:
+            keeper.note(path, fs.status(path))
+        return keeper
 
     with ExitStack() as stack:
         yield start
@@ -47,23 +54,22 @@ def test_filling_an_empty_folder_leaves_no_backup(tmp_path, version):
 
 
 @both_versions
-def test_holes_take_no_room(opened, tmp_path, version):
-    backups = opened(version, {"image": b"data"})
-    os.truncate(tmp_path / "image", 2**36)
-    backups.keep([("image", 0, 2**36)])
-    backups.finish()
-    assert 0 < room_taken(tmp_path / ".mergecast") <= 4 * PIECE
+def test_holes_take_no_room(tmp_path, version):
+    source = make_folder(tmp_path / "source", {"image": b"data" + bytes(PIECE)})
+    os.truncate(make_folder(tmp_path / "copy", {"image": b"data"}) / "image", 2**36)
+    mend(source, tmp_path / "copy", version)
+    assert 0 < room_taken(tmp_path / "copy/.mergecast") <= 4 * PIECE
 
 
 def test_a_batch_is_flushed_once_and_notes_never(opened, tmp_path, monkeypatch):
     backups, flushes = opened(2, {name: noise(100) for name in "abcd"}), []
-    backups.keep([("a", 0, 10)])
+    backups.keep({"a": [(0, 10)]})
     monkeypatch.setattr(os, "fsync", lambda descriptor: flushes.append(os.fstat(descriptor)))
-    backups.note_created("new")
-    backups.note_metadata("d", (tmp_path / "d").stat())
-    backups.keep([("new", 0, 10)])
+    backups.note("new", None)
+    backups.note("", tmp_path.stat())
+    backups.keep({"new": [(0, 10)]})
     assert not flushes
-    backups.keep([("a", 20, 10), ("b", 0, 10), ("c", 0, 10)])
+    backups.keep({"a": [(20, 30)], "b": [(0, 10)], "c": [(0, 10)]})
     journal = (backups.location / "journal").stat()
     assert [(each.st_ino, each.st_size) for each in flushes] == [(journal.st_ino, journal.st_size)]
 
@@ -80,29 +86,28 @@ def test_a_bad_sector_does_not_stop_the_backup(opened, tmp_path, monkeypatch, ve
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "pread", read)
-        backups.keep([("file", 0, len(data))])
+        backups.keep({"file": [(0, len(data))]})
     (tmp_path / "file").write_bytes(bytes(len(data)))
     backups.finish()
-    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
-    undo(tmp_path)
+    undo(tmp_path, force=True)
     assert (tmp_path / "file").read_bytes() == data[:PIECE] + bytes(PIECE) + data[2 * PIECE :]
 
 
 def test_a_full_disk_leaves_the_journal_whole(opened, tmp_path, monkeypatch):
     backups = opened(2, {"a": b"old", "b": b"old"})
-    backups.note_metadata("a", (tmp_path / "a").stat())
+    pwrite = os.pwrite
 
-    def fill_up(descriptor, parts):
-        os.write(descriptor, parts[0])
+    def fill_up(descriptor, data, offset):
+        pwrite(descriptor, data[:20], offset)
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):  # noqa: PT012
-        patch.setattr(os, "writev", fill_up)
-        backups.keep([("a", 0, 3)])
-    backups.keep([("b", 0, 3)])
+        patch.setattr(os, "pwrite", fill_up)
+        backups.keep({"a": [(0, 3)]})
+    backups.keep({"b": [(0, 3)]})
     (tmp_path / "b").write_bytes(b"new")
     backups.finish()
-    assert undo(tmp_path, dry_run=True).restored == ("b",)
+    assert undo(tmp_path, dry_run=True, force=True).restored == ("b",)
 
 
 @both_versions
@@ -121,43 +126,51 @@ def test_all_is_private_again_before_old_bytes_return(tmp_path, monkeypatch):
     source.chmod(0o755)
     copy.chmod(0o700)
     mend(source, copy, 2)
-    modes, real = set(), os.pwritev
+    modes, real = set(), os.pwrite
 
     def write(*arguments):
-        modes.update(stat.S_IMODE(path.stat().st_mode) for path in (copy, copy / "key"))
+        if os.path.samestat(os.fstat(arguments[0]), (copy / "key").stat()):
+            modes.update(stat.S_IMODE(path.stat().st_mode) for path in (copy, copy / "key"))
         return real(*arguments)
 
-    monkeypatch.setattr(os, "pwritev", write)
+    monkeypatch.setattr(os, "pwrite", write)
     undo(copy)
     assert modes == {0o700, 0o600}
 
 
+def with_free(mib, monkeypatch):
+    disk = SimpleNamespace(f_blocks=9999, f_bfree=mib * 256, f_bavail=mib * 256, f_frsize=4096)
+    monkeypatch.setattr(os, "fstatvfs", lambda _: disk)
+
+
 @pytest.mark.parametrize(
-    ("version", "to_add", "message"),
+    ("version", "to_add", "in_place", "message"),
     [
-        (1, 1, "needs 31.0 MiB and has 10.0 MiB free; --no-backup saves 30.0 MiB, and a manifest"),
-        (2, 1, "needs 31.0 MiB and has 10.0 MiB free; --no-backup saves 30.0 MiB$"),
-        (2, 11, "needs 41.0 MiB .* saves 30.0 MiB, which is not enough"),
+        (1, 1, True, "needs 4 MiB and has 2 MiB free; --no-backup saves 3 MiB, and a manifest"),
+        (2, 1, True, "needs 4 MiB and has 2 MiB free; --no-backup saves 3 MiB$"),
+        (2, 3, True, "needs 6 MiB .* saves 3 MiB, which is not enough"),
+        (2, 1, False, "needs 4 MiB .* --no-backup with --in-place saves 3 MiB$"),
     ],
 )
-def test_lack_of_room_is_explained(opened, tmp_path, monkeypatch, version, to_add, message):
-    backups = opened(version, {})
-    disk = SimpleNamespace(f_blocks=99, f_bfree=10, f_bavail=10, f_frsize=MIB)
-    monkeypatch.setattr(os, "fstatvfs", lambda _: disk)
-    monkeypatch.setattr("mergecast.agents.disk.backups.room.reflink", lambda *_: False)
-    backups.check_room(9 * MIB, MIB)
-    with pytest.raises(OSError, match=message):
-        backups.check_room(30 * MIB, to_add * MIB)
-    assert not list(tmp_path.iterdir())
+def test_lack_of_room_is_explained(tmp_path, monkeypatch, version, to_add, in_place, message):
+    wanted = {"old": noise(3 * MIB), "new": noise(to_add * MIB, 1)}
+    source = make_folder(tmp_path / "source", wanted)
+    copy = make_folder(tmp_path / "copy", {"old": noise(3 * MIB, 2)})
+    with_free(2, monkeypatch)
+    monkeypatch.setattr(system, "reflink", lambda *_: False)
+    result = repair_from(source, describe(source, version=version), copy, in_place=in_place)
+    assert re.search(message, result.problems["old"])
+    assert [(path.name, path.read_bytes()) for path in copy.iterdir()] == [
+        ("old", noise(3 * MIB, 2))
+    ]
 
 
-def test_a_reflink_needs_no_room_and_no_copying(opened, monkeypatch):
-    backups, clones = opened(1, {"file": b"data"}), []
-    disk = SimpleNamespace(f_blocks=99, f_bfree=1, f_bavail=1, f_frsize=MIB)
-    monkeypatch.setattr(os, "fstatvfs", lambda _: disk)
+def test_a_reflink_needs_no_room_and_no_copying(tmp_path, monkeypatch):
+    source, copy = (make_folder(tmp_path / name, {"file": noise(3 * MIB)}) for name in "ab")
+    spoil(copy / "file")
+    old, clones = (copy / "file").read_bytes()[:9], []
+    with_free(1, monkeypatch)
     monkeypatch.setattr("sys.platform", "linux")
     monkeypatch.setattr(fcntl, "ioctl", lambda _, __, old: clones.append(os.pread(old, 9, 0)))
-    monkeypatch.setattr(os, "pwritev", None)
-    backups.check_room(30 * MIB, 0)
-    backups.keep([("file", 0, 1)])
-    assert clones[-1] == b"data"
+    assert room_taken(mend(source, copy, 1)) == 0
+    assert clones[-1] == old

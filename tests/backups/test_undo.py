@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from mergecast.agents import undo
-from mergecast.agents.disk.tree import Tree
+from mergecast.agents.disk.fs import FileSystem
 from mergecast.protocol import InputError
 from support.folders import fingerprint, make_folder, noise, spoil
 from support.undoing import PIECE, damaged_pair, killed_at, mend, state
@@ -121,13 +121,13 @@ def test_a_backup_that_was_deleted_in_part_is_named(tmp_path):
     assert undo(copy).skipped == {"big": "its backup is gone"}
 
 
-@both_versions
-def test_a_repair_killed_at_any_step_loses_nothing(tmp_path, version):
+@pytest.mark.parametrize(("version", "in_place"), [(1, True), (2, True), (2, False)])
+def test_a_repair_killed_at_any_step_loses_nothing(tmp_path, version, in_place):
     for step in count():
         source, copy = damaged_pair(tmp_path / str(step), version)
         before = state(copy)
         with killed_at(step) as deaths:
-            mend(source, copy, version, prune=version == 2)
+            mend(source, copy, version, prune=version == 2, in_place=in_place)
         if not deaths:
             break
         try:
@@ -152,14 +152,15 @@ def test_an_undo_killed_at_any_step_is_finished_by_the_next(tmp_path, version):
     assert step > 40
 
 
-def test_an_edit_after_a_killed_repair_is_kept_whole(tmp_path, monkeypatch):
+def test_an_edit_after_a_killed_repair_stays_and_force_keeps_it_whole(tmp_path, monkeypatch):
     source = make_folder(tmp_path / "source", {"big": noise(3 * PIECE)})
     copy = make_folder(tmp_path / "copy", {"big": noise(3 * PIECE, 1)})
     with monkeypatch.context() as patch:
-        patch.setattr("mergecast.agents.disk.backups.Backups.finish", lambda _: None)
+        patch.setattr("mergecast.agents.disk.backup.keeper.Keeper.finish", lambda _: None)
         mend(source, copy, 2)
     (copy / "big").write_text("my edit")
-    done = undo(copy)
+    assert undo(copy).skipped == {"big": "changed since the repair"}
+    done = undo(copy, force=True)
     assert done.unchecked == ("big",)
     assert (done.kept / "files/big").read_text() == "my edit"
 
@@ -223,7 +224,7 @@ def test_the_command_explains_what_it_cannot_do(tmp_path, cli):
     assert "is not a folder" in refusal(tmp_path / "absent")
     assert "no repair has left a backup" in refusal(tmp_path)
     assert "no backup named" in refusal(tmp_path, "--backup", "../..")
-    with Tree.claim(tmp_path):
+    with FileSystem.at(tmp_path, claim=True):
         assert "another agent is at work" in refusal(tmp_path)
     assert not list(tmp_path.iterdir())
 

@@ -10,7 +10,7 @@ from faults.test_fuzz import damaged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mergecast.agents.disk.exclusions import Exclusions
+from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.folders import outline, paths
 from mergecast.protocol.folders.layout import Layout, extents_of

@@ -97,7 +97,7 @@ def test_a_dry_run_by_version_2(cli, job):
     agent = ["agent", "--manifest", job.copy / "a [manifest]", "--dir", job.copy, "--dry-run"]
     result = cli(*agent, "--prune", "--exclude", "*.log", "--json").json
     assert [tuple(change.values()) for change in result["changes"]] == [
-        ("chmod", "."),
+        ("touch", "."),  # It holds other things, so it is not opened.
         ("touch", "bin"),
         ("displace", "no"),
         ("mkdir", "no"),
@@ -166,7 +166,7 @@ def limit_file_size():
     ("mount", "cause"),
     [
         (None, "File too large"),
-        ("-t tmpfs -o size=64k tmpfs", "No space left on device"),
+        ("-t tmpfs -o size=64k tmpfs", r"\S+ needs 264.8 KiB and has 64 KiB free"),
         ('--bind -o ro "$0"', "Read-only file system"),
     ],
     ids=["limit", "full", "read-only"],
@@ -179,7 +179,7 @@ async def test_a_failing_disk_stops_only_its_own_agent(launch, job, mosquitto, m
     assert all_complete(await repair_all(mosquitto, job.manifest, others, swarm="s", expect=3))
     assert contents(others[1]) == contents(job.source)
     ended = unlucky.finish(1)
-    assert f"data: cannot write: {cause}\n" in ended.stdout + ended.stderr
+    assert re.search(f"data: cannot write: {cause}\n", ended.stdout + ended.stderr)
 
 
 async def test_permissions_hold_for_a_user_who_is_not_root(launch, job, mosquitto):

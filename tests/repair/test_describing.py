@@ -8,8 +8,8 @@ import pytest
 from blake3 import blake3
 
 from mergecast.agents import Hashed, Notice, describe, samples
-from mergecast.agents.disk import listing
-from mergecast.agents.disk.exclusions import Exclusions
+from mergecast.agents.disk.fs import File
+from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.protocol import InputError, Manifest
 from support.folders import make_folder, noise
 
@@ -92,7 +92,7 @@ def test_bad_options(cli, tmp_path, options, cause):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_holes_are_not_read_and_hash_as_zeros_do(tmp_path, version):
+def test_holes_are_not_read_and_hash_as_zeros_do(tmp_path, version, monkeypatch):
     size, data = (1 << 20) + 5, {70_000: b"x", 131_072: noise(65_537), 900_000: b"y"}
     dense = bytearray(size)
     with (make_folder(tmp_path / "sparse", {}) / "file").open("wb") as file:
@@ -103,9 +103,9 @@ def test_holes_are_not_read_and_hash_as_zeros_do(tmp_path, version):
     make_folder(tmp_path / "dense", {"file": dense})
     hashes = [describe(tmp_path / n, version=version).files[0].hashes for n in ("sparse", "dense")]
     assert hashes[0] == hashes[1]
-    found = listing.Listing(str(tmp_path / "sparse"), version, print)
-    found.walk(Exclusions(), ())
-    read = [n for n, piece in enumerate(found.pieces("file", 65536)) if isinstance(piece, bytes)]
+    read, plain = [], File.read
+    monkeypatch.setattr(File, "read", lambda *a: read.append(a[1] // 65536) or plain(*a))
+    describe(tmp_path / "sparse", version=version)
     assert read == [1, 2, 3, 13]
 
 
@@ -122,18 +122,18 @@ def test_every_unreadable_path_is_named(tmp_path, monkeypatch):
     names = [f"bad {number}" for number in range(10)]
     make_folder(tmp_path, dict.fromkeys([*names, "bad folder/file", "good"], b"1"))
 
-    def failing(call, code):
-        def unless_bad(path, *arguments):
+    def failing(call):
+        def unless_bad(path, flags, *arguments, **options):
             if os.fsdecode(path).rpartition("/")[2].startswith("bad "):
+                code = errno.EACCES if flags & os.O_DIRECTORY else errno.EIO
                 raise OSError(code, os.strerror(code))
-            return call(path, *arguments)
+            return call(path, flags, *arguments, **options)
 
         return unless_bad
 
     events = []
     with monkeypatch.context() as patch:
-        patch.setattr(os, "open", failing(os.open, errno.EIO))
-        patch.setattr(os, "listdir", failing(os.listdir, errno.EACCES))
+        patch.setattr(os, "open", failing(os.open))
         with pytest.raises(InputError, match=r"bad folder \(Permission denied\), .* and 3 more"):
             describe(tmp_path, on_event=events.append)
         assert len(describe(tmp_path, exclude=["bad*"]).files) == 1
@@ -182,6 +182,7 @@ def test_exclusions_agree_with_git(tmp_path):
         *([each] for each in ["a", "a/", "/b", "b", "b/", "*", "*/", "**/", "/**", "a/**/", "/"]),
         *([each] for each in ["a/**/c.txt", "/*/b", "?.txt", "[a-b]", "#!", "\\#!", "b ", "caf*"]),
         *([each] for each in ["*t*t", "*.*x*", "*a*/*e*", "a*/**/*c*"]),
+        *([each] for each in ["a[^b]x.txt", "c[!x]?", "c[+-9]a", "*[^b]a", "?[!]]b*", "[!a]"]),
         ["space\\ ", "a\\\\b"],
         ["a/", "!a/keep"],
         ["a/*", "!a/keep"],

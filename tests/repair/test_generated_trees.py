@@ -4,12 +4,13 @@ import os
 import random
 import shutil
 import stat
+from contextlib import contextmanager
 
 import pytest
 
 from mergecast.agents import describe
-from mergecast.agents.disk.store import Options
-from mergecast.agents.disk.survey import survey
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.repair.dry_run import survey
 from support.folders import all_complete, differences, fingerprint, repair_all, repair_from
 
 PIECE = 64
@@ -96,7 +97,33 @@ def generate(seed, parent):
     return source, copy, outside
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MERGECAST_TREES", "25"))))
+def folders_that_stayed_closed(source, copy, before):
+    """Those that hold something unlisted, and that their listed mode would have opened wider."""
+    listed = {path.relative_to(source) for path in [source, *things(source)]}
+    unlisted = {path.relative_to(copy) for path in things(copy)} - listed
+    closed = []
+    for name in listed & {folder for path in unlisted for folder in path.parents}:
+        old, wanted, now = (
+            before[copy / name][1],
+            *((top / name).stat().st_mode for top in (source, copy)),
+        )
+        assert now & ~old & 0o077 == 0
+        assert now & 0o777 == wanted & (old | 0o700) & 0o777
+        closed += [name] * (now != wanted)
+    return closed
+
+
+@contextmanager
+def modes_as_listed(source, copy, folders):
+    modes = {name: (copy / name).stat().st_mode for name in folders}
+    for name in folders:
+        shutil.copymode(source / name, copy / name)
+    yield
+    for name, mode in modes.items():
+        (copy / name).chmod(mode)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MERGECAST_TEST_TREES", "25"))))
 def test_any_damage_to_any_tree_is_repaired(tmp_path, seed):
     source, copy, outside = generate(seed, tmp_path)
     manifest, prune = describe(source, version=2, piece_size=PIECE), seed % 2 == 0
@@ -105,9 +132,12 @@ def test_any_damage_to_any_tree_is_repaired(tmp_path, seed):
     assert survey(manifest, copy, options).changes
     assert fingerprint(copy) == before
 
-    result = repair_from(source, manifest, copy, prune=prune)
+    result = repair_from(source, manifest, copy, prune=prune, in_place=seed % 4 < 2)
     assert (result.problems, result.incomplete) == ({}, [])
-    assert differences(source, copy, *["--delete"] * prune) == []
+    stayed_closed = folders_that_stayed_closed(source, copy, before)
+    with modes_as_listed(source, copy, stayed_closed):
+        assert differences(source, copy, *["--delete"] * prune) == []
+    assert bool(stayed_closed) == any("not opened" in each for each in result.notices)
     assert (fingerprint(outside), fingerprint(source)) == untouched
 
     after = fingerprint(copy)

@@ -12,7 +12,9 @@ from pathlib import Path
 import pytest
 
 from mergecast.agents import describe
-from mergecast.agents.disk.backups import room
+from mergecast.agents.disk.fs import FileSystem, system
+from mergecast.agents.disk.fs.filesystem import Space
+from mergecast.protocol import InputError
 from mergecast.protocol.folders.paths import folded
 from support.folders import contents, differences, fingerprint, make_folder, noise, repair_from
 
@@ -165,28 +167,32 @@ def test_a_bad_sector_is_missing_and_gets_repaired(job, monkeypatch):
         return pread(descriptor, length, offset)
 
     monkeypatch.setattr(os, "pread", read)
-    monkeypatch.setattr(os, "pwrite", lambda *arguments: bad.clear() or pwrite(*arguments))
+    monkeypatch.setattr(os, "pwrite", lambda *a: bad.discard(os.fstat(a[0]).st_ino) or pwrite(*a))
     assert repair_from(None, manifest, copy).problems == {"a": "cannot read: Input/output error"}
     result = repair_from(source, manifest, copy)
     assert (result.sent, result.problems, wrong_files(source, copy)) == (PIECE, {}, [])
 
 
-def test_without_room_for_backups_nothing_is_replaced_and_the_need_is_named(job, monkeypatch):
+def test_without_room_for_backups_nothing_is_written_and_the_need_is_named(job, monkeypatch):
     source, manifest, copy = job
     make_folder(copy, {"a": noise(3 * PIECE, 9)})
     before = fingerprint(copy)[copy / "a"]
-    monkeypatch.setattr(room, "free_bytes", lambda _: 3 * PIECE)
-    monkeypatch.setattr(room, "reflink", lambda *_: False)
+    monkeypatch.setattr(FileSystem, "space", lambda *_: Space(3 * PIECE, 1))
+    monkeypatch.setattr(system, "reflink", lambda *_: False)
     problems = repair_from(source, manifest, copy).problems
-    assert "needs 20.0 KiB and has 12.0 KiB free; --no-backup saves 12.0 KiB" in problems["a"]
-    assert (wrong_files(source, copy), fingerprint(copy)[copy / "a"]) == (["a"], before)
+    assert "needs 21 KiB and has 12 KiB free; --no-backup saves 13 KiB" in problems["a"]
+    assert ([*copy.iterdir()], fingerprint(copy)[copy / "a"]) == ([copy / "a"], before)
     assert repair_from(source, manifest, copy, backup=False).problems == {}
 
 
 def test_a_pipe_in_the_way_does_not_stop_the_rest(job):
     source, manifest, copy = job
     os.mkfifo(make_folder(copy, {}) / "in")
-    assert list(repair_from(source, manifest, copy, backup=False).problems) == ["in"]
+    if manifest.version == 1:
+        with pytest.raises(InputError, match=r"/in is a link or something else .* again$"):
+            repair_from(source, manifest, copy, backup=False)
+    else:
+        assert list(repair_from(source, manifest, copy, backup=False).problems) == ["in"]
     assert wrong_files(source, copy) == ["in/b", "in/deep", "in/deep/c"]
 
 
@@ -212,7 +218,7 @@ def ignoring_case(monkeypatch):
         return resolve_and_call
 
     def start():
-        for name in ("open", "lstat", "mkdir", "symlink"):
+        for name in ("open", "lstat", "mkdir", "symlink", "utime"):
             monkeypatch.setattr(os, name, resolving(getattr(os, name)))
 
     return start

@@ -1,17 +1,18 @@
 """Version 2: what is here already is not sent, and what is not listed is left alone or pruned."""
 
 import os
+import re
 import shutil
 import stat
+from pathlib import Path
 
 import pytest
 
 from mergecast.agents import describe
-from mergecast.agents.disk import finishing, linux
-from mergecast.agents.disk.exclusions import Exclusions
-from mergecast.agents.disk.reading import Reader
-from mergecast.agents.disk.store import Options
-from mergecast.agents.disk.writing import Writer
+from mergecast.agents.disk.fs import FileSystem, filesystem, system
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.repair.updater import Updater
+from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.protocol import InputError
 from support.folders import (
     contents,
@@ -39,16 +40,17 @@ def pair(tmp_path):
 
 @pytest.fixture
 def read_paths(monkeypatch):
-    paths, plain = set(), Reader.open
+    paths, plain = set(), FileSystem.open
 
-    def note_and_open(reader, path):
+    def note_and_open(fs, path, **options):
         paths.add(path)
-        return plain(reader, path)
+        return plain(fs, path, **options)
 
-    monkeypatch.setattr(Reader, "open", note_and_open)
+    monkeypatch.setattr(FileSystem, "open", note_and_open)
     return paths
 
 
+@pytest.mark.parametrize("in_place", [True, False])
 @pytest.mark.parametrize("backup", [True, False])
 @pytest.mark.parametrize(
     "found",
@@ -61,13 +63,15 @@ def read_paths(monkeypatch):
     ],
     ids=["renamed", "swapped", "rotated", "shifted", "renamed and changed"],
 )
-def test_data_in_other_places_is_used_with_nobody_to_ask(pair, found, backup, monkeypatch):
-    monkeypatch.setattr("mergecast.agents.disk.store._BYTES_PER_FILL", PIECE)
+def test_data_in_other_places_is_used_with_nobody_to_ask(
+    pair, found, backup, in_place, monkeypatch
+):
+    monkeypatch.setattr("mergecast.agents.disk.repair.updater._BYTES_PER_BATCH", PIECE)
     source, manifest, copy = pair({"a": A, "b": B, "c": C}, found)
-    result = repair_from(None, manifest, copy, backup=backup)
+    result = repair_from(None, manifest, copy, backup=backup, in_place=in_place)
     assert (result.incomplete, result.problems, differences(source, copy)) == ([], {}, [])
     assert all((copy / name).read_bytes() == found[name] for name in found.keys() - {*"abc"})
-    assert not (copy / ".mergecast/rescued-v1").exists()
+    assert not (copy / ".mergecast/staged-v1").exists()
 
 
 def test_a_source_that_is_in_the_way_is_not_lost(pair):
@@ -111,16 +115,19 @@ def test_a_file_that_another_program_has_open_is_read_back(pair, monkeypatch):
     source, manifest, copy = pair({"a": A}, {"a": A[:PIECE]})
     with (copy / "a").open("r+b", buffering=0) as theirs:
         pwrite = os.pwrite
-        monkeypatch.setattr(os, "pwrite", lambda *a: theirs.write(b"!") and pwrite(*a))
+        monkeypatch.setattr(
+            os, "pwrite", lambda *a: pwrite(theirs.fileno(), b"!", 0) and pwrite(*a)
+        )
         assert repair_from(source, manifest, copy).incomplete == ["a"]
 
 
 def test_a_program_that_opens_a_file_while_we_write_is_noticed(tmp_path):
-    with (tmp_path / "a").open("wb") as ours, linux.watching(ours.fileno(), enabled=True) as alone:
-        assert alone()
+    with FileSystem.at(make_folder(tmp_path, {"a": b""})) as fs, fs.open("a") as ours:
+        ours.watch()
+        assert ours.was_left_alone()
         with pytest.raises(BlockingIOError):
             os.open(tmp_path / "a", os.O_WRONLY | os.O_NONBLOCK)
-        assert not alone()
+        assert not ours.was_left_alone()
 
 
 def test_pruning_spares_what_either_side_excludes_and_keeps_the_rest(pair, read_paths):
@@ -174,13 +181,16 @@ def test_nothing_private_is_ever_open_to_others(pair, monkeypatch):
 
     def checking(write):
         def check_and_write(descriptor, *rest):
-            seen.append(os.fstat(descriptor).st_mode | (copy / "home").stat().st_mode)
+            is_record = re.search(
+                "/(trail-v1|journal)", str(Path(f"/dev/fd/{descriptor}").readlink())
+            )
+            seen.append(os.fstat(descriptor).st_mode)
+            seen.extend([] if is_record else [(copy / "home").stat().st_mode])
             return write(descriptor, *rest)
 
         return check_and_write
 
-    for name in ("pwrite", "pwritev"):
-        monkeypatch.setattr(os, name, checking(getattr(os, name)))
+    monkeypatch.setattr(os, "pwrite", checking(os.pwrite))
     repair_from(source, describe(source, version=2, piece_size=PIECE), copy)
     assert {mode & 0o077 for mode in seen} == {0}
     assert differences(source, copy) == []
@@ -211,14 +221,14 @@ def test_a_link_that_appears_during_the_repair_is_not_followed(pair, tmp_path, m
     outside = make_folder(tmp_path / "outside", {"f": b"theirs"})
     before = fingerprint(outside)
     source, manifest, copy = pair({"way/f": A}, {"way/f": B})
-    put = Writer.put
+    put = Updater.put
 
     def swap_and_put(*arguments):
         shutil.rmtree(copy / "way")
         (copy / "way").symlink_to(outside)
         return put(*arguments)
 
-    monkeypatch.setattr(Writer, "put", swap_and_put)
+    monkeypatch.setattr(Updater, "put", swap_and_put)
     repair_from(source, manifest, copy)
     assert (differences(source, copy), fingerprint(outside)) == ([], before)
 
@@ -226,8 +236,8 @@ def test_a_link_that_appears_during_the_repair_is_not_followed(pair, tmp_path, m
 def test_many_files_are_flushed_together(pair, monkeypatch):
     source, manifest, copy = pair({f"{n}": noise(9, n) for n in range(20)}, {})
     flushes = []
-    monkeypatch.setattr(finishing, "_MANY_PATHS", 10)
-    monkeypatch.setattr(linux, "sync_file_system", lambda _: not flushes.append("all"))
+    monkeypatch.setattr(filesystem, "_FLUSHED_ONE_BY_ONE", 10)
+    monkeypatch.setattr(system, "flush_file_system", lambda _: not flushes.append("all"))
     monkeypatch.setattr(os, "fsync", lambda _: flushes.append("one"))
     repair_from(source, manifest, copy)
     assert flushes == ["all", "one"]

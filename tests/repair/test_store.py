@@ -5,21 +5,28 @@ import fcntl
 import os
 import shutil
 import stat
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
 
 from mergecast.agents import describe
-from mergecast.agents.disk.store import FolderStore
-from mergecast.agents.disk.tree import Tree
+from mergecast.agents.disk.fs import FileSystem
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout, extents_of
 from mergecast.protocol.transfer import jobs, row_jobs
-from support.folders import backed_up, contents, fingerprint, make_folder, noise, spoil
+from support.folders import agent_at, backed_up, contents, fingerprint, make_folder, noise, spoil
 
 LARGE, SMALL = noise(256), noise(20, 1)
 ENTRIES = {"in/large": LARGE, "in/small": SMALL}
+
+
+class EachCallAJob:
+    def __init__(self, agent):
+        self._run = agent.run
+
+    def __getattr__(self, name):
+        return lambda *arguments: self._run(lambda store: getattr(store, name)(*arguments))
 
 
 @pytest.fixture
@@ -29,17 +36,15 @@ def opened(tmp_path):
     layout, folder = Layout(manifest), tmp_path / "copy"
 
     def start(entries):
-        tree = stack.enter_context(Tree.claim(make_folder(folder, entries)))
-        store = stack.enter_context(closing(FolderStore(tree, layout)))
-        jobs.scan(layout, range(layout.piece_count), store)
+        agent = stack.enter_context(agent_at(make_folder(folder, entries), manifest))
 
         def write(file, piece=0):
             extent = extents_of(manifest, file)[piece]
             store.write([(extent, (LARGE, SMALL)[file][extent.offset :][: extent.length])])
 
-        problems = store.holdings.problems
+        store = EachCallAJob(agent)
         return SimpleNamespace(
-            store=store, layout=layout, folder=folder, write=write, problems=problems
+            store=store, layout=layout, folder=folder, write=write, report=agent.store.report
         )
 
     with ExitStack() as stack:
@@ -64,7 +69,12 @@ def test_data_with_a_wrong_hash_is_not_written(opened):
 
 def test_a_change_in_the_midst_of_our_write_is_found(opened, monkeypatch):
     disk, pwrite = opened({"in/large": LARGE[:64], "in/small": SMALL}), os.pwrite
-    monkeypatch.setattr(os, "pwrite", lambda *a: spoil(disk.folder / "in/large") or pwrite(*a))
+
+    def meddle(descriptor, *_):
+        if os.path.samestat(os.fstat(descriptor), (disk.folder / "in/large").stat()):
+            spoil(disk.folder / "in/large")
+
+    monkeypatch.setattr(os, "pwrite", lambda *a: meddle(*a) or pwrite(*a))
     disk.write(0, 1)
     assert 0 in jobs.find_suspects(disk.layout, disk.store).suspects
 
@@ -77,17 +87,21 @@ def test_a_change_after_the_last_check_is_a_problem(opened, harm, finished):
     if finished:
         disk.store.finish([0, 1])
     harm(disk.folder / "in/large")
-    disk.store.confirm() if finished else disk.store.finish([0, 1])
-    assert "something else changed" in disk.problems.causes["in/large"]
-
-
-def test_a_harmless_late_change_is_put_right(opened):
-    disk = opened(ENTRIES)
     disk.store.finish([0, 1])
-    (disk.folder / "in/small").write_bytes(SMALL + b"more")
-    disk.store.confirm()
-    assert (disk.folder / "in/small").read_bytes() == SMALL
-    assert backed_up(disk.folder) == {"in/small": [SMALL + b"more"]}
+    assert "something else changed" in disk.report().problems["in/large"]
+
+
+@pytest.mark.parametrize("lacking", [{}, {"in/large": b""}], ids=["whole", "not yet whole"])
+def test_a_file_that_was_finished_is_never_written_again(opened, lacking):
+    disk = opened(ENTRIES | lacking)
+    jobs.finish([0, 1], True, disk.store)
+    (disk.folder / "in/small").write_bytes(b"mine")
+    jobs.scan(disk.layout, jobs.find_suspects(disk.layout, disk.store).suspects, disk.store)
+    disk.write(1)
+    disk.store.fill()
+    jobs.finish([0, 1], True, disk.store)
+    assert (disk.folder / "in/small").read_bytes() == b"mine"
+    assert disk.report().changed == ["in/small"]
 
 
 def test_what_is_written_after_a_backup_gets_a_backup_too(opened):
@@ -128,7 +142,7 @@ def test_a_link_is_named_and_not_followed(opened, tmp_path, name):
     link.symlink_to(outside / "small" if name == "in/small" else outside)
     disk.write(1)
     with pytest.raises(InputError) as refusal:
-        disk.problems.refuse_if_in_the_way()
+        disk.report()
     assert str(refusal.value).startswith(f"{link} is a link")
     assert fingerprint(outside) == before
 
@@ -139,7 +153,7 @@ def test_something_else_in_a_files_place_is_refused(opened, make):
     make(disk.folder / "in/small")
     disk.write(1)
     with pytest.raises(InputError, match="not a regular file"):
-        disk.problems.refuse_if_in_the_way()
+        disk.report()
 
 
 def test_small_files_are_backed_up_without_a_flush_each(opened, monkeypatch):
@@ -200,6 +214,7 @@ def mac_drive(monkeypatch):
 
     monkeypatch.setattr(os, "fsync", fsync)
     monkeypatch.setattr(fcntl, "fcntl", full_fsync)
+    monkeypatch.setattr("sys.platform", "darwin")
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
     return drive
 
@@ -213,6 +228,8 @@ def test_on_macos_finishing_empties_the_drives_cache_but_not_for_each_file(opene
 
 def test_on_macos_a_backup_is_stored_before_its_file_is_changed(opened, mac_drive, monkeypatch):
     def check_and_write(*arguments):
+        if not os.path.samestat(os.fstat(arguments[0]), (disk.folder / "in/large").stat()):
+            return pwrite(*arguments)
         (backup,) = disk.folder.glob(".mergecast/**/large")
         way = [path for path in (backup, *backup.parents) if path.is_relative_to(disk.folder)]
         assert {path.stat().st_ino for path in way} <= mac_drive.stored
@@ -234,7 +251,7 @@ def test_on_macos_a_share_without_a_full_flush_gets_a_plain_one(opened, mac_driv
 def test_on_macos_a_drive_that_fails_to_flush_is_a_problem(opened, mac_drive):
     disk, mac_drive.error = opened(ENTRIES), errno.EIO
     disk.store.finish([0, 1])
-    assert disk.problems.causes == {".": "cannot sync: Input/output error"}
+    assert disk.report().problems == {".": "cannot sync: Input/output error"}
 
 
 def test_a_change_of_mode_leaves_the_time_of_modification(opened):
@@ -245,5 +262,8 @@ def test_a_change_of_mode_leaves_the_time_of_modification(opened):
 
 
 def test_two_agents_cannot_share_a_folder(opened):
-    with pytest.raises(InputError, match="another agent"), Tree.claim(opened({}).folder):
+    with (
+        pytest.raises(InputError, match="another agent"),
+        FileSystem.at(opened({}).folder, claim=True),
+    ):
         pass

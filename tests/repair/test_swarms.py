@@ -183,7 +183,7 @@ async def test_a_file_changed_while_waiting_for_others_is_no_success(
 
     def finish_and_interfere(store):
         finish_folders(store)
-        if store.holdings.tree.location == source and pending:
+        if store._fs.location == source and pending:
             pending.pop().write_bytes(b"overwritten")
 
     monkeypatch.setattr(FolderStore, "finish_folders", finish_and_interfere)
@@ -202,7 +202,7 @@ async def test_a_read_only_agent_serves_and_alters_nothing(mosquitto, source, tm
     before = fingerprint(source)
     settings = Settings(swarm="s", id="server", expect=2)
     served, repaired = await asyncio.gather(
-        run_agent(mosquitto, settings, manifest, source, read_only=True),
+        run_agent(mosquitto, settings, manifest, source, None),
         repair(mosquitto, swarm="s", id="copy", expect=2, manifest=manifest, folder=copy),
     )
     assert (repaired.complete, contents(copy)) == (True, whole)

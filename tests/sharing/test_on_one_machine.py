@@ -14,7 +14,7 @@ import subprocess
 import pytest
 
 from mergecast.agents import describe, join, share
-from mergecast.agents.sharing.likeness import looks_related
+from mergecast.agents.disk.scan.likeness import looks_related
 from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.protocol import InputError, SwarmError
 from support.folders import contents, fingerprint, make_folder, noise, spoil

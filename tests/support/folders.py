@@ -5,13 +5,14 @@ import random
 import secrets
 import stat
 import subprocess
-from contextlib import closing
+from contextlib import closing, contextmanager
+from functools import partial
 from types import SimpleNamespace
 
 from mergecast.agents import repair, samples
-from mergecast.agents.disk.serving import ReadOnlyStore
-from mergecast.agents.disk.store import FolderStore, Options
-from mergecast.agents.disk.tree import Tree
+from mergecast.agents.disk.fs import FileSystem
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.store import FolderStore
 from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.transfer import jobs
@@ -92,41 +93,81 @@ def differences(source, copy, *options):
     return subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
 
 
-def repair_from(source, manifest, folder, **options):
-    """The jobs of one agent in their order, with no swarm. What it lacks is read from `source`."""
-    layout = Layout(manifest)
-    ledger, sent = Ledger(layout), []
-    with (
-        Tree.claim(folder) as tree,
-        closing(FolderStore(tree, layout, Options(**options))) as store,
-        Tree.claim(source or folder, to_write=False) as original,
-        closing(ReadOnlyStore(original, layout)) as server,
-    ):
-        ledger.apply(jobs.scan(layout, range(layout.piece_count), store))
-        while (result := jobs.search(layout, store)).has_more:
-            ledger.apply(result)
-        missing = bitmaps.to_numbers(layout.missing(ledger.has)) if source else []
-        packets = [packet for packet in missing if packet not in layout.singles]
-        for start in range(0, len(packets), layout.capacity):
-            batch = {p: layout.packets[p][0] for p in packets[start : start + layout.capacity]}
-            refused = set(store.write([(each, server.read(each)) for each in batch.values()]))
-            written = bitmaps.from_numbers(p for p in batch if batch[p] not in refused)
-            ledger.apply(jobs.Result(gained=written))
-            sent += batch.values()
-        while store.fill():
+class Agent:
+    """The jobs of one agent, with no swarm."""
+
+    def __init__(self, store, layout):
+        self.store, self.layout, self.ledger = store, layout, Ledger(layout)
+        self.run = partial(store.run, layout)
+        self.sent = self.read_again = 0
+
+    def hash(self):
+        self.ledger.apply(self.run(partial(jobs.scan, self.layout, range(self.layout.piece_count))))
+        while (result := self.run(partial(jobs.search, self.layout))).has_more:
+            self.ledger.apply(result)
+
+    def lacking(self):
+        missing = bitmaps.to_numbers(self.layout.missing(self.ledger.has))
+        return [packet for packet in missing if packet not in self.layout.singles]
+
+    def receive(self, packets, read):
+        batch = {packet: self.layout.packets[packet][0] for packet in packets}
+        parts = [(each, read(each)) for each in batch.values()]
+        refused = set(self.run(lambda store: store.write(parts)))
+        written = bitmaps.from_numbers(p for p in batch if batch[p] not in refused)
+        self.ledger.apply(jobs.Result(gained=written))
+        self.sent += sum(each.length for each in batch.values())
+
+    def fill(self):
+        while self.run(jobs.fill).has_more:
             pass
-        suspects = jobs.find_suspects(layout, store).suspects
-        ledger.apply(jobs.scan(layout, suspects, store))
-        incomplete = set(layout.incomplete_files(ledger.has))
-        jobs.finish([n for n in range(len(manifest.files)) if n not in incomplete], True, store)
-        store.confirm()
+
+    def finish(self):
+        self.fill()
+        suspects = self.run(partial(jobs.find_suspects, self.layout)).suspects
+        self.read_again += len(suspects)
+        self.ledger.apply(self.run(partial(jobs.scan, self.layout, suspects)))
+        self.fill()
+        incomplete = set(self.layout.incomplete_files(self.ledger.has))
+        files = self.layout.manifest.files
+        self.run(partial(jobs.finish, [n for n in range(len(files)) if n not in incomplete], True))
         return SimpleNamespace(
-            sent=sum(each.length for each in sent),
-            read_again=len(suspects),
-            incomplete=sorted(manifest.files[number].path for number in incomplete),
-            problems=store.holdings.problems.causes,
-            backup=store.backup,
+            sent=self.sent,
+            read_again=self.read_again,
+            incomplete=sorted(files[number].path for number in incomplete),
+            notices=self.store.take_notices(),
+            **self.store.report()._asdict(),
         )
+
+
+@contextmanager
+def agent_at(folder, manifest, **options):
+    """It has hashed its folder."""
+    with (
+        FileSystem.at(folder, claim=True) as fs,
+        closing(FolderStore(fs, Options(**options))) as store,
+    ):
+        agent = Agent(store, Layout(manifest))
+        agent.hash()
+        yield agent
+
+
+def reader_of(source, manifest):
+    def read(extent):
+        with (source / manifest.files[extent.file].path).open("rb") as file:
+            file.seek(extent.offset)
+            return file.read(extent.length)
+
+    return read
+
+
+def repair_from(source, manifest, folder, *, only=None, **options):
+    """What the folder lacks is read from `source`, or `only` so many packets of it."""
+    with agent_at(folder, manifest, **options) as agent:
+        packets, capacity = agent.lacking()[:only] if source else [], agent.layout.capacity
+        for start in range(0, len(packets), capacity):
+            agent.receive(packets[start : start + capacity], reader_of(source, manifest))
+        return agent.finish()
 
 
 async def repair_all(broker, manifest, folders, own=None, **shared):

@@ -2,44 +2,26 @@
 
 import os
 import stat
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from itertools import count
 
 import pytest
 
 from mergecast.agents import describe
-from mergecast.agents.disk.store import FolderStore, Options
-from mergecast.agents.disk.tree import Tree
-from mergecast.protocol.folders.layout import Layout, extents_of
-from mergecast.protocol.transfer import jobs
-from support.folders import make_folder, noise, spoil
+from mergecast.agents.disk.fs import system
+from support.folders import make_folder, noise, repair_from, spoil
 
 PIECE = 4096
 _NAMING = ("rename", "link", "symlink", "unlink", "mkdir", "rmdir", "open")
 _SHAPING = ("ftruncate", "fchmod", "chmod", "utime")
-_WRITES = ["write", "writev", "pwrite", "pwritev"]
 
 
 def mend(source, folder, version, **options):
     """Repair `folder` from `source` through the real store, and return its backup's location."""
     manifest = describe(source, version=version, piece_size=PIECE)
-    layout = Layout(manifest)
-    with (
-        Tree.claim(folder) as tree,
-        closing(FolderStore(tree, layout, Options(**options))) as store,
-    ):
-        jobs.scan(layout, range(layout.piece_count), store)
-        for number, file in enumerate(manifest.files):
-            data = (source / file.path).read_bytes()
-            wrong = [each for each in extents_of(manifest, number) if each.hash]
-            wrong = [each for each in wrong if each in store.holdings.wrong.get(number, ())]
-            store.write([(each, data[each.offset :][: each.length]) for each in wrong])
-        while store.fill():
-            pass
-        store.finish(range(len(manifest.files)))
-        store.finish_folders()
-        assert not store.holdings.problems.causes
-        return store.backup
+    result = repair_from(source, manifest, folder, **options)
+    assert not result.problems
+    return result.backup
 
 
 def damaged_pair(parent, version):
@@ -95,19 +77,18 @@ def killed_at(step):
                 return real(*arguments, **options)
             if not deaths and next(calls) < step:
                 return real(*arguments, **options)
-            if not deaths and name in _WRITES:
-                descriptor, data, *offset = arguments
-                data = b"".join(data) if name.endswith("v") else bytes(data)
-                half = data[: len(data) // 2]
-                real(descriptor, [half] if name.endswith("v") else half, *offset)
+            if not deaths and name == "pwrite":
+                descriptor, data, offset = arguments
+                real(descriptor, data[: len(data) // 2], offset)
             deaths.append(name)
             raise Killed
 
         return call
 
     with pytest.MonkeyPatch.context() as patch:
-        for name in (*_NAMING, *_SHAPING, *_WRITES):
+        for name in (*_NAMING, *_SHAPING, "pwrite"):
             patch.setattr(os, name, mortal(name, getattr(os, name)))
+        patch.setattr(system, "punch_hole", mortal("punch_hole", system.punch_hole))
         try:
             yield deaths
         except Killed:

@@ -1,0 +1,65 @@
+"""One run's files in `.mergecast`: its journal, its trail and its shelves."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from mergecast.agents.disk.backup.journal import Journal, NotShelved, Shelved
+from mergecast.agents.disk.backup.runs import Kind, Run
+from mergecast.agents.disk.backup.trail import Trail
+from mergecast.agents.disk.fs import FileSystem, parent_of, way_to
+
+
+class Recorder:
+    def __init__(self, fs: FileSystem, kind: Kind) -> None:
+        self._fs = fs
+        self.run = Run.begin(fs, kind)
+        self.trail = Trail(fs, self.run)
+        try:
+            self.trail.note_length(0)
+            self.journal = Journal(fs, self.run.journal)
+        except OSError:
+            self.trail.close()
+            raise
+        self._flushed_length = 0
+        self._unflushed_folders: set[str] = set()
+        self._things: defaultdict[int, set[str]] = defaultdict(set)
+        self._folders: defaultdict[int, set[str]] = defaultdict(set)
+        """The paths on each shelf, and the folders that were made to hold them."""
+
+    @contextmanager
+    def shelving(self, path: str) -> Iterator[str]:
+        """A free place for the path, where the block must put it."""
+        above, number = way_to(path)[1:], 1
+        while path in self._folders[number] or not self._things[number].isdisjoint([path, *above]):
+            number += 1
+        place = f"{self.run.shelf(number)}/{path}"
+        self._fs.make_private(parent_of(place))
+        self._unflushed_folders.update(way_to(place))
+        self._folders[number].update(above)
+        self.journal.add(Shelved(path, number))
+        try:
+            yield place
+        except OSError:
+            with suppress(OSError):
+                self.journal.add(NotShelved(path))
+            raise
+        self._things[number].add(path)
+
+    def flush(self) -> None:
+        self.trail.flush_aims()
+        if self.journal.length > self._flushed_length:
+            self.journal.flush()
+            self.trail.note_length(self.journal.length)
+            self._flushed_length = self.journal.length
+
+    def finish(self) -> None:
+        """More may be added afterwards."""
+        self.flush()
+        self.trail.finish()
+        self._fs.flush(sorted(self._unflushed_folders))
+        self._unflushed_folders.clear()
+
+    def close(self) -> None:
+        self.journal.close()
+        self.trail.close()

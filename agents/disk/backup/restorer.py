@@ -1,0 +1,187 @@
+"""Taking one path back. Whatever that replaces is first kept, just as a repair would keep it."""
+
+import stat
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+from mergecast.agents.disk.backup.aims import Aim, Overwrite, digest_from
+from mergecast.agents.disk.backup.history import Change
+from mergecast.agents.disk.backup.journal import Bytes, Created, Found, Hole
+from mergecast.agents.disk.backup.judge import Step
+from mergecast.agents.disk.backup.keeper import Keeper
+from mergecast.agents.disk.backup.runs import Run
+from mergecast.agents.disk.backup.trail import Trail
+from mergecast.agents.disk.fs import File, FileSystem, Status, copying, parent_of
+from mergecast.agents.disk.fs.file import CHUNK
+from mergecast.agents.disk.tree import HASHES, short
+from mergecast.protocol.folders.entries import ZEROS
+from mergecast.protocol.folders.manifest import is_zeros
+from mergecast.protocol.folders.paths import OWN_FOLDER
+
+_LARGEST_KEPT_WHOLE = 64 * 1024 * 1024
+_DRAFT = f"{OWN_FOLDER}/undo-in-progress"
+_hash_of = HASHES["blake3"]
+
+
+class Restorer:
+    """Its aims go into the trail of the run that it undoes, for the undo that follows a kill."""
+
+    def __init__(self, fs: FileSystem, run: Run, keeper: Keeper, trail: Trail) -> None:
+        self._fs, self._run, self._keeper, self._trail = fs, run, keeper, trail
+
+    def announce(self, step: Step) -> None:
+        """Note the states that `take` will lead the path through."""
+        change, found = step.change, step.change.found
+        source = step.stored or change.path
+        if isinstance(change.origin, Created) or not (start := self._fs.status(source)):
+            return
+        if not found or (step.stored and _is_as_found(change, found, start)):
+            return
+        modes = start.st_mode, start.st_mode & (found.mode | 0o700), found.mode
+        aim = Aim(stat.S_IFMT(start.st_mode), modes, start.st_size, found.size, CHUNK)
+        if stat.S_ISLNK(start.st_mode):
+            aim = Aim.at_link(self._fs.target(source), start)
+        elif stat.S_ISREG(start.st_mode):
+            with self._fs.open(source) as file, self._fs.open(self._run.journal) as journal:
+                pieces = _Patches(change, found.size, journal).hashes(file)
+                aim = aim.with_pieces(pieces)._replace(tail=digest_from(file, found.size))
+        self._trail.add(change.path, aim)
+
+    def take(self, step: Step) -> None:
+        """Taking the same step again after a kill does no harm."""
+        fs, keeper, change, path = self._fs, self._keeper, step.change, step.change.path
+        if step.stored or isinstance(change.origin, Created):
+            keeper.move_aside(path)
+        if step.stored:
+            keeper.note(path, None)
+            self._make_way_to(path)
+            copying.move(fs, step.stored, path)
+        elif _is_worth_a_copy(step):
+            keeper.keep_copy(path)
+        now, found = fs.status(path), change.found
+        if found and now and stat.S_IFMT(now.st_mode) == stat.S_IFMT(found.mode):
+            keeper.note(path, now)
+            if stat.S_ISREG(now.st_mode) and not _is_as_found(change, found, now):
+                self._put_data_back(change, found, now)
+            self._put_shape_back(path, found)
+
+    def close_to_others(self, change: Change) -> None:
+        """Take away the access that others did not have to the old bytes."""
+        now, found = self._fs.status(change.path), change.found
+        if now and found and (excess := now.st_mode & ~found.mode & 0o077):
+            self._keeper.note(change.path, now)
+            self._fs.set_mode(change.path, stat.S_IMODE(now.st_mode) & ~excess)
+
+    def _make_way_to(self, path: str) -> None:
+        """Only force gets this far when the user has removed a folder."""
+        if not self._fs.status(parent := parent_of(path)):
+            self._make_way_to(parent)
+            self._keeper.note(parent, None)
+            self._fs.make_folder(parent)
+
+    def _put_data_back(self, change: Change, found: Found, now: Status) -> None:
+        fs, path = self._fs, change.path
+        has_new_data = bool(change.patches) or now.st_size != found.size
+        spans = [(patch.offset, patch.offset + patch.length) for patch, _ in change.patches]
+        spans.append((found.size, now.st_size))
+        with fs.open(path) as file:
+            is_in_use = has_new_data and file.is_in_use()
+        if (is_in_use or now.st_nlink > 1) and not fs.is_mount(path, now):
+            try:  # Other programs, and the file's other names, keep what they have.
+                copying.copy(fs, path, _DRAFT)
+                self._patch(change, found.size, _DRAFT, lambda _: None)
+                self._put_shape_back(_DRAFT, found)
+                self._keeper.replace(path, now, _DRAFT, spans, whole=is_in_use)
+            finally:
+                fs.remove(_DRAFT)
+        elif has_new_data:
+            self.close_to_others(change)
+            self._keeper.keep({path: spans})
+            self._trail.flush_aims()
+            self._patch(change, found.size, path, self._trail.note_overwrite)
+
+    def _patch(
+        self, change: Change, size: int, path: str, note: Callable[[Overwrite], None]
+    ) -> None:
+        with (
+            self._fs.open(self._run.journal) as journal,
+            self._fs.open(path, to_write=True) as file,
+        ):
+            _Patches(change, size, journal).apply(file, note)
+            file.truncate(size)
+            file.flush()
+
+    def _put_shape_back(self, path: str, found: Found) -> None:
+        if not (now := self._fs.status(path)):
+            return
+        if not stat.S_ISDIR(now.st_mode) and now.st_mtime_ns != found.mtime:
+            self._fs.set_time(path, found.mtime)
+        if now.st_mode != found.mode and not stat.S_ISLNK(now.st_mode):
+            # Whoever can write a journal must not get a setuid program out of it.
+            self._fs.set_mode(path, found.mode & (0o7777 if stat.S_ISDIR(now.st_mode) else 0o1777))
+
+
+class _Patches:
+    """A file's patches, a chunk of the file at a time."""
+
+    def __init__(self, change: Change, size: int, journal: File) -> None:
+        self._size, self._journal = size, journal
+        self._by_chunk: defaultdict[int, list[tuple[Bytes | Hole, int]]] = defaultdict(list)
+        for patch, position in reversed(change.patches):
+            first, end = patch.offset - patch.offset % CHUNK, min(size, patch.offset + patch.length)
+            for offset in range(first, end, CHUNK) if patch.offset < size else ():
+                self._by_chunk[offset].append((patch, position))
+
+    def hashes(self, file: File) -> Iterator[tuple[int | None, str]]:
+        """As `Aim.with_pieces` takes them."""
+        for offset in range(0, self._size, CHUNK):
+            if offset not in self._by_chunk and file.is_hole(offset, self._length(offset)):
+                yield None, ZEROS
+            else:
+                old, new = self._overwrite(file, offset)
+                yield None if old == new else short(_hash_of(old)), _hash_of(new)
+
+    def apply(self, file: File, note: Callable[[Overwrite], None]) -> None:
+        for offset in sorted(self._by_chunk):
+            note(overwrite := self._overwrite(file, offset))
+            for patch, _ in self._by_chunk[offset]:
+                start, end = self._within(patch, offset)
+                if is_zeros(data := overwrite.new[start:end]) and isinstance(patch, Hole):
+                    file.clear(offset + start, offset + end)
+                else:
+                    file.write(offset + start, data)
+
+    def _overwrite(self, file: File, offset: int) -> Overwrite:
+        old = file.read(offset, self._length(offset))
+        new = bytearray(old.ljust(self._length(offset), b"\0"))
+        for patch, position in self._by_chunk.get(offset, ()):
+            start, end = self._within(patch, offset)
+            if isinstance(patch, Hole):
+                new[start:end] = bytes(end - start)
+            else:
+                new[start:end] = self._journal.read(
+                    position + offset + start - patch.offset, end - start
+                )
+        return Overwrite(old, bytes(new))
+
+    def _length(self, offset: int) -> int:
+        return min(CHUNK, self._size - offset)
+
+    def _within(self, patch: Bytes | Hole, offset: int) -> tuple[int, int]:
+        start = patch.offset - offset
+        return max(0, start), min(self._length(offset), start + patch.length)
+
+
+def _is_as_found(change: Change, found: Found, now: Status) -> bool:
+    """But for its time, which is set in place whatever the file's other names."""
+    is_same = (now.st_mode, now.st_size) == (found.mode, found.size)
+    return is_same and not change.patches
+
+
+def _is_worth_a_copy(step: Step) -> bool:
+    """What may be the user's own work is easier to get at as a whole file than as ranges."""
+    now, found = step.now, step.change.found
+    if step.is_checked or not now or not found or not stat.S_ISREG(now.st_mode):
+        return False
+    loses_data = bool(step.change.patches) or now.st_size > found.size
+    return loses_data and not step.change.origin and now.st_size <= _LARGEST_KEPT_WHOLE

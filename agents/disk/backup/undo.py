@@ -1,0 +1,206 @@
+"""Choosing a backup and putting it back."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mergecast.agents.disk.backup.history import Change, History, Progress
+from mergecast.agents.disk.backup.journal import AllDone, Begun, Created, Done, Journal
+from mergecast.agents.disk.backup.judge import Judge, RefusalError, Step
+from mergecast.agents.disk.backup.keeper import Keeper
+from mergecast.agents.disk.backup.restorer import Restorer
+from mergecast.agents.disk.backup.runs import Kind, Run, runs_in
+from mergecast.agents.disk.backup.trail import Trail
+from mergecast.agents.disk.fs import FileSystem, ObstacleError, parent_of, require_posix
+from mergecast.protocol import InputError, SwarmError
+from mergecast.protocol.errors import quoted
+from mergecast.protocol.folders.paths import OWN_FOLDER
+
+
+@dataclass(frozen=True)
+class Undo:
+    """What was done or, in a dry run, would be. Paths are relative to the folder."""
+
+    backup: Path
+    """The backup that was put back."""
+    restored: tuple[str, ...]
+    removed: tuple[str, ...]
+    """What the repair had created. It is now in `kept`."""
+    skipped: Mapping[str, str]
+    """The paths that were left alone or could not be put back, each with the cause."""
+    unchecked: tuple[str, ...]
+    """Those restored or removed without proof that they were as the repair left them."""
+    kept: Path | None
+    """The backup of all that this undo replaced, if there was any."""
+    earlier: Path | None
+    """The backup that one more undo would put back."""
+    dry_run: bool
+
+    @property
+    def complete(self) -> bool:
+        return not self.skipped
+
+    def to_json(self) -> dict[str, Any]:
+        places = {name: getattr(self, name) for name in ("backup", "kept", "earlier")}
+        return {
+            "complete": self.complete,
+            **asdict(self),
+            **{name: place and str(place) for name, place in places.items()},
+        }
+
+
+def undo(
+    folder: str | PathLike[str],
+    *,
+    backup: str | PathLike[str] | None = None,
+    force: bool = False,
+    dry_run: bool = False,
+) -> Undo:
+    """Take back the last repair that changed `folder`, and keep all that this replaces in turn.
+
+    Paths that were changed since are skipped, unless `force` is set. `backup` is the name or path
+    of another backup to put back; one that an undo kept takes that undo back. Raises `InputError`
+    if there is no backup or it is damaged, and then nothing is changed.
+    """
+    require_posix()
+    if not (location := Path(folder)).is_dir():
+        raise InputError(f"{location} is not a folder")
+    with FileSystem.at(location, claim=not dry_run) as fs, ExitStack() as stack:
+        with _explaining(fs, "read", OWN_FOLDER):
+            runs = runs_in(fs)
+            history = _choose(fs, runs, backup)
+            at, earlier = runs.index(history.run), None
+            with suppress(InputError):  # Its damage is no reason not to put this one back.
+                earlier = next(_waiting(fs, runs[:at]), None)
+        fs.may_write = not dry_run
+        with _explaining(fs, "write", history.run.progress):
+            writer = None if dry_run else _Writer(fs, history.run, stack)
+            outcome = _Pass(Judge(fs, history, runs[at + 1 :], force=force), writer)
+            outcome.go_through(history)
+        return Undo(
+            backup=location / history.run.folder,
+            restored=tuple(sorted(outcome.restored)),
+            removed=tuple(sorted(outcome.removed)),
+            skipped=dict(sorted(outcome.skipped.items())),
+            unchecked=tuple(sorted(outcome.unchecked)),
+            kept=writer.keeper.location if writer else None,
+            earlier=location / earlier.run.folder if earlier else None,
+            dry_run=dry_run,
+        )
+
+
+def _choose(fs: FileSystem, runs: list[Run], wanted: str | PathLike[str] | None) -> History:
+    if wanted is not None:
+        for run in runs:
+            if run.name == Path(wanted).name and run.kind is not Kind.UNKEPT:
+                return History(fs, run)
+        raise InputError(f"{fs.location} has no backup named {quoted(Path(wanted).name, 80)}")
+    if not (history := next(_waiting(fs, runs), None)):
+        cause = "every repair there is undone" if runs else "no repair has left a backup there"
+        raise InputError(f"nothing to undo in {fs.location}: {cause}")
+    if any(run.kind is Kind.UNKEPT for run in runs[runs.index(history.run) :]):
+        raise InputError(
+            f"the last repair of {fs.location} ran with --no-backup, so it cannot be taken back; "
+            f"--backup {history.run.name} puts back the one before it"
+        )
+    return history
+
+
+def _waiting(fs: FileSystem, runs: list[Run]) -> Iterator[History]:
+    """The repairs that changed something and are not yet undone, latest first."""
+    for run in reversed(runs):
+        is_repair = run.kind in (Kind.WHOLE_FILES, Kind.RANGES)
+        if is_repair and not Progress(fs, run).is_all_done:
+            history = History(fs, run)
+            if history.changes or history.progress.begun:
+                yield history
+
+
+@contextmanager
+def _explaining(fs: FileSystem, verb: str, path: str) -> Iterator[None]:
+    try:
+        yield
+    except ObstacleError as error:
+        obstacle = fs.location / error.filename
+        raise InputError(f"{obstacle} {error.cause}; move it away and try again") from None
+    except OSError as error:
+        raise SwarmError(f"cannot {verb} {fs.location / path}: {error.strerror}") from None
+
+
+class _Writer:
+    """All that a dry run leaves out."""
+
+    def __init__(self, fs: FileSystem, run: Run, stack: ExitStack) -> None:
+        self._fs = fs
+        self.progress = stack.enter_context(closing(Journal(fs, run.progress)))
+        self._trail = stack.enter_context(closing(Trail(fs, run)))
+        self.keeper = stack.enter_context(closing(Keeper(fs, Kind.UNDO)))
+        self.restorer = Restorer(fs, run, self.keeper, self._trail)
+
+    def finish(self, paths: set[str], *, is_all_done: bool) -> None:
+        self.keeper.finish()
+        self._trail.finish()
+        self._fs.flush(set(map(parent_of, paths)), lambda *_: None)
+        if is_all_done:
+            self.progress.add(AllDone())
+        self.progress.flush()
+
+
+class _Pass:
+    """One pass through the paths of a backup, and what came of each."""
+
+    def __init__(self, judge: Judge, writer: _Writer | None) -> None:
+        self._judge, self._writer = judge, writer
+        self.restored: set[str] = set()
+        self.removed: set[str] = set()
+        self.unchecked: set[str] = set()
+        self.skipped: dict[str, str] = {}
+
+    def go_through(self, history: History) -> None:
+        changes = [each for each in history.changes if each.path not in history.progress.done]
+        # A folder that was private is closed before its files return. The rest of its old mode may
+        # shut us out, so that comes last and from the bottom up.
+        folders = []
+        for change in sorted((c for c in changes if c.is_folder_in_place), key=lambda c: c.path):
+            with self._minding(change.path):
+                if (step := self._begin(change)) and self._writer:
+                    self._writer.restorer.close_to_others(change)
+                folders.append((change, step))
+        for change in (each for each in changes if not each.is_folder_in_place):
+            with self._minding(change.path):
+                self._put_back(change, self._begin(change))
+        for change, step in reversed(folders):
+            with self._minding(change.path):
+                self._put_back(change, step)
+        if self._writer:
+            self._writer.finish(self.restored | self.removed, is_all_done=not self.skipped)
+
+    def _begin(self, change: Change) -> Step | None:
+        if (step := self._judge.step_for(change, self.restored, self.removed)) and self._writer:
+            self._writer.restorer.announce(step)
+            self._writer.progress.add(Begun(change.path))
+        return step
+
+    def _put_back(self, change: Change, step: Step | None) -> None:
+        if step:
+            if self._writer:
+                self._writer.restorer.take(step)
+            path = change.path or "."
+            (self.removed if isinstance(change.origin, Created) else self.restored).add(path)
+            if not step.is_checked and step.now:
+                self.unchecked.add(path)
+        if self._writer:
+            self._writer.progress.add(Done(change.path))
+
+    @contextmanager
+    def _minding(self, path: str) -> Iterator[None]:
+        """One bad path never stops the rest."""
+        try:
+            yield
+        except RefusalError as refusal:
+            self.skipped[path or "."] = str(refusal)
+        except OSError as error:
+            self.skipped[path or "."] = error.strerror or str(error)

@@ -1,0 +1,59 @@
+"""When a folder may be written: in the stage REPAIRING, and in no other.
+
+    FETCHING ──▶ HASHING ──▶ REPAIRING ──▶ SERVING
+
+`FolderStore` fires the triggers, and tells the `FileSystem` whether it `may_write`. That refuses
+every change in any other stage, and even the unlocking of a file that its owner may not read.
+
+- No stage leads back. A folder that is whole only serves, however long its agent stays: what the
+  user changes after that is named, and never put right.
+- The same holds for each path of a folder that is not yet whole. Once it has been finished, this
+  run does not write it again, and pruning happens only once.
+- A dry run never gets past HASHING, and neither does a run in which no plan is agreed.
+
+Three things happen outside this table. A missing folder is created when it is claimed. `join`
+keeps its ticket in `.mergecast`. `undo` is a command of its own, and claims the folder for itself.
+"""
+
+from enum import Enum, auto
+
+
+class Stage(Enum):
+    FETCHING = auto()
+    """The manifest has not come yet."""
+    HASHING = auto()
+    """The folder is read, and compared with the manifest."""
+    REPAIRING = auto()
+    SERVING = auto()
+    """It is read for others. Pieces that arrive are refused."""
+    CLOSED = auto()
+
+
+class Trigger(Enum):
+    MANIFEST_KNOWN = auto()
+    PLAN_AGREED = auto()
+    """The swarm has agreed on a plan, and its first job that would write has come."""
+    READ_ONLY = auto()
+    """This agent was started only to serve, as a sharer is."""
+    NO_ROOM = auto()
+    """The repair would not fit. That is found out before any listed path is changed."""
+    WHOLE = auto()
+    """Every listed path is finished and on the disk."""
+    AGENT_ENDS = auto()
+
+
+_S, _T = Stage, Trigger
+
+# For each trigger, the stages in which it may come, and the stage that it leads to from each.
+STAGES: dict[Trigger, dict[Stage, Stage]] = {
+    _T.MANIFEST_KNOWN: {_S.FETCHING: _S.HASHING},
+    _T.PLAN_AGREED: {_S.HASHING: _S.REPAIRING},
+    _T.READ_ONLY: {_S.HASHING: _S.SERVING},
+    _T.NO_ROOM: {_S.REPAIRING: _S.SERVING},
+    _T.WHOLE: {_S.REPAIRING: _S.SERVING},
+    _T.AGENT_ENDS: dict.fromkeys(Stage, _S.CLOSED),
+}
+
+
+def may_write(stage: Stage) -> bool:
+    return stage is Stage.REPAIRING

@@ -1,0 +1,1 @@
+"""What a folder holds. Nothing here changes a listed path."""

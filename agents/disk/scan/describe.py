@@ -1,0 +1,154 @@
+"""Making the manifest of a folder, in either version."""
+
+import json
+import stat
+from collections.abc import Callable, Collection, Iterable, Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from mergecast.agents.disk.fs import FileSystem
+from mergecast.agents.disk.fs.names import path_within
+from mergecast.agents.disk.scan.exclusions import Exclusions
+from mergecast.agents.disk.scan.listing import Listed, Listing
+from mergecast.agents.disk.tree import POLICIES
+from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.errors import quoted
+from mergecast.protocol.folders import paths
+from mergecast.protocol.folders.manifest import (
+    DEFAULT_PIECE_BYTES,
+    LARGEST_PIECE,
+    check_piece_count,
+    fitting_piece_size,
+)
+from mergecast.protocol.interface.events import Event, Hashed
+from mergecast.protocol.limits import MIN_PIECE_BYTES
+
+_PIECES_PER_EVENT = 128
+_MODE_BITS = 0o1777
+
+_Fields: TypeAlias = dict[str, Any]
+_HashedFiles: TypeAlias = Iterable[tuple[str, Listed, list[str]]]
+
+_to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+
+
+def describe(
+    folder: str | PathLike[str],
+    *,
+    version: int = 1,
+    piece_size: int | None = None,
+    exclude: Iterable[str] = (),
+    leave_out: Collection[str | PathLike[str]] = (),
+    on_event: Callable[[Event], None] | None = None,
+) -> Manifest:
+    """Hash every regular file under `folder`, except what the .gitignore patterns `exclude`.
+
+    Version 2 also keeps links, modes, times and any name, and fits the piece size to the folder.
+    Version 1, which every release reads, has pieces of 64 KiB unless told otherwise.
+    There is a `Notice` for each path that is skipped, and for each that cannot be read. The latter
+    end in an `InputError`.
+    """
+    if version not in LARGEST_PIECE:
+        raise InputError(f"a manifest has version 1 or 2, not {quoted(version)}")
+    if piece_size is not None:
+        _check_piece_size(piece_size, version)
+    exclusions, tell, location = Exclusions(exclude), on_event or (lambda _: None), Path(folder)
+    patterns = [paths.escaped(pattern) for pattern in exclusions.patterns]
+    if version == 2:  # An empty manifest shows at once whether the patterns are within limits.
+        empty = {"top": {"mode": 0, "mtime": (0, 0)}, "folders": [], "exclude": patterns}
+        Manifest.from_bytes(_document({"version": 2, "piece_size": MIN_PIECE_BYTES, **empty}, ()))
+    unwanted = {path for each in leave_out if (path := path_within(location, each))}
+    with FileSystem.at(location) as fs:
+        listing = Listing(fs, POLICIES[version], tell)
+        listing.walk(exclusions, unwanted)
+        piece_size = _fitting(listing, piece_size, version)
+        head, files = (
+            {"version": version, "piece_size": piece_size},
+            _hashed(listing, piece_size, tell),
+        )
+        if version == 1:
+            document = _version_1(head, listing, files)
+        else:
+            document = _version_2(head | {"exclude": patterns}, fs, listing, files)
+    listing.check_all_was_read()
+    del listing  # It is as large as the manifest, which is built next.
+    return Manifest.from_bytes(document)  # That makes the checks that every reader will make.
+
+
+def _check_piece_size(piece_size: int, version: int) -> None:
+    if not MIN_PIECE_BYTES <= piece_size <= LARGEST_PIECE[version]:
+        advice = f", or up to {LARGEST_PIECE[2]:,} with --manifest-version 2" * (version == 1)
+        raise InputError(
+            f"a piece has {MIN_PIECE_BYTES} to {LARGEST_PIECE[version]:,} bytes{advice}"
+        )
+
+
+def _fitting(listing: Listing, piece_size: int | None, version: int) -> int:
+    """The piece size. Hashing can take hours, so all that can be refused is refused here."""
+    sizes, others = [each.size for each in listing.files.values()], [*listing.files, *listing.links]
+    piece_size = piece_size or (DEFAULT_PIECE_BYTES if version == 1 else fitting_piece_size(sizes))
+    try:
+        paths.check_tree([*filter(None, listing.folders)], others, portable=version == 1)
+        check_piece_count(sizes, piece_size, version)
+    except InputError as refusal:
+        if version == 1 and _fits_version_2(listing):
+            raise InputError(f"{refusal}; --manifest-version 2 takes this folder") from None
+        raise
+    return piece_size
+
+
+def _fits_version_2(listing: Listing) -> bool:
+    try:
+        return bool(_fitting(listing, None, 2))
+    except InputError:
+        return False
+
+
+def _hashed(listing: Listing, piece_size: int, tell: Callable[[Event], None]) -> _HashedFiles:
+    done, total = 0, sum(-(-each.size // piece_size) for each in listing.files.values())
+    for path in sorted(listing.files):
+        hashes = []
+        for hash_ in listing.hashes(path, piece_size):
+            hashes.append(hash_)
+            if (done := done + 1) % _PIECES_PER_EVENT == 0 or done == total:
+                tell(Hashed(done, total))
+        yield path, listing.files[path], hashes
+
+
+def _document(head: _Fields, files: Iterable[_Fields]) -> bytes:
+    """Each file becomes text at once, since as objects they would take ten times the memory."""
+    text = bytearray(_to_json(head)[:-1].encode() + b',"files":[')
+    for file in files:
+        text += _to_json(file).encode() + b","
+    return bytes(text.removesuffix(b",")) + b"]}\n"
+
+
+def _version_1(head: _Fields, listing: Listing, hashed: _HashedFiles) -> bytes:
+    def files() -> Iterator[_Fields]:
+        for path, found, hashes in hashed:
+            is_executable = bool(found.mode & stat.S_IXUSR)
+            yield {"path": path, "size": found.size, "executable": is_executable, "sha256": hashes}
+
+    return _document(head | {"folders": sorted(filter(None, listing.folders))}, files())
+
+
+def _version_2(head: _Fields, fs: FileSystem, listing: Listing, hashed: _HashedFiles) -> bytes:
+    links = []
+    for path, found in sorted(listing.links.items()):
+        with listing.noting_failure(path):
+            target = paths.escaped(fs.target(path))
+            links.append({"path": paths.escaped(path), "target": target, "mtime": _time(found)})
+    top, *folders = (_entry(path, found) for path, found in sorted(listing.folders.items()))
+    files = (
+        _entry(p, found) | {"size": found.size, "blake3": hashes} for p, found, hashes in hashed
+    )
+    return _document(head | {"top": top, "folders": folders, "links": links}, files)
+
+
+def _entry(path: str, found: Listed) -> _Fields:
+    return {"path": paths.escaped(path), "mode": found.mode & _MODE_BITS, "mtime": _time(found)}
+
+
+def _time(found: Listed) -> tuple[int, int]:
+    return divmod(found.mtime, 10**9)
