@@ -64,6 +64,25 @@ def test_the_protocol_s_sub_packages_import_only_from_lower_floors():
     assert not wrong
 
 
+def test_the_disk_s_parts_import_only_from_lower_floors():
+    floors = ["fs", "lifecycle", "tree", "problems", "scan", "options", "backup", "repair", "store"]
+    for path, name in imports_under("agents/disk"):
+        importer = path.relative_to(ROOT / "agents/disk").parts[0].removesuffix(".py")
+        if name[:3] == ["mergecast", "agents", "disk"]:
+            assert floors.index(name[3]) <= floors.index(importer), path
+
+
+def test_only_one_part_of_the_disk_calls_the_system_and_one_knows_the_versions():
+    imports = list(imports_under("agents/disk"))
+    callers = (
+        path for path, name in imports if name[0] in ("os", "fcntl") and name[-1] != "PathLike"
+    )
+    assert {path.parent.name for path in callers} == {"fs"}
+    assert {
+        path.name for path, name in imports if name[-1].endswith("V2") and not name[-1].isupper()
+    } == {"tree.py"}
+
+
 def test_the_protocol_imports_nothing_that_does_io():
     assert not {name[0] for _, name in imports_under("protocol")} & INPUT_AND_OUTPUT
 
