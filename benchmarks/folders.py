@@ -1,6 +1,7 @@
 """Whether a repair's cost follows the damage, and how it grows with the number of files."""
 
 import argparse
+import json
 import os
 import random
 import secrets
@@ -9,6 +10,8 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import NamedTuple
@@ -18,7 +21,8 @@ from support.programs import MERGECAST
 
 MIB = 1024 * 1024
 BAD_BYTES = 4
-MOST_TIME_RATIO, MOST_BACKUP, MOST_GROWTH = 2, 4 * MIB, 12
+MOST_TIME_RATIO, MOST_BACKUP, MOST_GROWTH, MOST_MIB = 2, 4 * MIB, 12, 365
+LOCAL = ["--interface", "127.0.0.1"]
 RSYNC = ["rsync", "-I", "--inplace", "--no-whole-file", "--fsync"]
 
 
@@ -54,19 +58,48 @@ def repair(broker, scratch):
     cost = cost_of(
         *([*shared, "--id", id_, "--dir", scratch / id_] for id_ in ("original", "copy"))
     )
-    compare = ["rsync", "-rlptn", "--checksum", "--itemize-changes", "--exclude", "/.mergecast"]
-    differences = subprocess.check_output([*compare, f"{scratch}/original/", f"{scratch}/copy/"])
-    assert not differences, differences[:2000]
+    check_copy(scratch)
     return cost
 
 
-def spoil(path, size):
+def check_copy(scratch):
+    compare = ["rsync", "-rlptn", "--checksum", "--itemize-changes", "--exclude", "/.mergecast"]
+    differences = subprocess.check_output([*compare, f"{scratch}/original/", f"{scratch}/copy/"])
+    assert not differences, differences[:2000]
+
+
+@contextmanager
+def shared(scratch):
+    """Gives a function that joins the share. Its memory is the joiner's or the sharer's."""
+    command = [*MERGECAST, "share", scratch / "original", "--json", *LOCAL]
+    env = {**os.environ, "XDG_STATE_HOME": str(scratch / "state")}
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=env
+    ) as sharer:
+
+        def join():
+            seconds, peak_mib = cost_of([*MERGECAST, "join", ticket, scratch / "copy", *LOCAL])
+            check_copy(scratch)
+            status = Path(f"/proc/{sharer.pid}/status").read_text()
+            return Cost(seconds, max(peak_mib, int(status.split("VmHWM:")[1].split()[0]) / 1024))
+
+        try:
+            ticket = json.loads(sharer.stdout.readline())["ticket"]
+            yield join
+        finally:
+            sharer.terminate()
+
+
+def spoil(path, size, *, keep_time=False):
     """Each byte lies in another piece, which is the worst case."""
+    status = path.stat()
     with path.open("r+b") as file:
         for number in range(BAD_BYTES):
             offset = size * (2 * number + 1) // (2 * BAD_BYTES)
             (byte,) = os.pread(file.fileno(), 1, offset)
             os.pwrite(file.fileno(), bytes([byte ^ 0xFF]), offset)
+    if keep_time:
+        os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 def bad_bytes(broker, scratch, mib, rounds):
@@ -77,25 +110,37 @@ def bad_bytes(broker, scratch, mib, rounds):
     shutil.copytree(original.parent, copy.parent)
     print(f"{BAD_BYTES} bad bytes in {mib:,} MiB, whose manifest takes", end=" ")
     print(f"{describe(scratch).seconds:.1f} s to make.\n")
-    print("| rsync | Mergecast | Ratio | Backup |\n" + "| --- " * 4 + "|", flush=True)
-    ratios, backups = [], []
+    print("| Command | rsync | Mergecast | Median ratio | Worst | Largest backup |")
+    print("| --- " * 6 + "|", flush=True)
+    race = partial(race_rsync, original, copy, rounds)
+    is_met = race("agent", partial(repair, broker, scratch))
+    with shared(scratch) as join:
+        is_met &= race("join, the time put back", join, keep_time=True)
+        is_met &= race("join, another time", join)
+    print(
+        f"\nTargets: a ratio of {MOST_TIME_RATIO}, and a backup under {MOST_BACKUP // MIB} MiB.\n"
+    )
+    return is_met
+
+
+def race_rsync(original, copy, rounds, label, mend, *, keep_time=False):
+    theirs, ours, backups, status = [], [], [], original.stat()
     for _ in range(rounds):
-        spoil(copy, mib * MIB)
-        theirs = cost_of([*RSYNC, original, copy]).seconds
+        spoil(copy, status.st_size)
+        theirs.append(cost_of([*RSYNC, original, copy]).seconds)
         subprocess.run(["cmp", original, copy], check=True)
-        spoil(copy, mib * MIB)
-        ours = repair(broker, scratch).seconds
+        os.utime(copy, ns=(status.st_atime_ns, status.st_mtime_ns))
+        spoil(copy, status.st_size, keep_time=keep_time)
+        ours.append(mend().seconds)
         own_folder = copy.with_name(".mergecast")
         backups.append(sum(path.lstat().st_blocks * 512 for path in own_folder.rglob("*")))
         shutil.rmtree(own_folder)
-        ratios.append(ours / theirs)
-        row = f"{theirs:.2f} s | {ours:.2f} s | {ratios[-1]:.2f} | {backups[-1] / MIB:.2f} MiB"
-        print(f"| {row} |", flush=True)
-    ratio = statistics.median(ratios)
-    print(f"\nTime over rsync's: median {ratio:.2f}, worst {max(ratios):.2f}", end=" ")
-    print(f"(target {MOST_TIME_RATIO}). Largest backup: {max(backups) / MIB:.2f} MiB", end=" ")
-    print(f"(target under {MOST_BACKUP // MIB}).\n")
-    return ratio <= MOST_TIME_RATIO and max(backups) < MOST_BACKUP
+    ratios, median = [a / b for a, b in zip(ours, theirs, strict=True)], statistics.median
+    row = (
+        f"{median(theirs):.2f} s | {median(ours):.2f} s | {median(ratios):.2f} | {max(ratios):.2f}"
+    )
+    print(f"| {label} | {row} | {max(backups) / MIB:.2f} MiB |", flush=True)
+    return median(ratios) <= MOST_TIME_RATIO and max(backups) < MOST_BACKUP
 
 
 def small_files(broker, count):
@@ -107,7 +152,13 @@ def small_files(broker, count):
             folder = scratch / "original" / ("flat" if number % 2 else str(number // 100))
             folder.mkdir(parents=True, exist_ok=True)
             (folder / f"{number}.txt").write_bytes(chance.randbytes(chance.randint(100, 2000)))
-        return {"manifest": describe(scratch), "copy to an empty folder": repair(broker, scratch)}
+        costs = {
+            "manifest": describe(scratch),
+            "agent, to an empty folder": repair(broker, scratch),
+        }
+        shutil.rmtree(scratch / "copy")
+        with shared(scratch) as join:
+            return costs | {"share and join": join()}
 
 
 def growth(broker, count):
@@ -122,14 +173,16 @@ def growth(broker, count):
             print(
                 f"| {step}: {what} | {small:.1f} {unit} | {large:.1f} {unit} | {factors[-1]:.1f} |"
             )
-    return max(factors) <= MOST_GROWTH
+    peak = max(cost.peak_mib for cost in many.values())
+    print(f"\nThe largest process took {peak:.0f} MiB (target {MOST_MIB} at 169,000 files).")
+    return max(factors) <= MOST_GROWTH and peak <= MOST_MIB
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the damaged file")
     parser.add_argument("--rounds", type=int, default=5, help="how often each tool repairs it")
-    parser.add_argument("--files", type=int, default=160_000, help="compared with a tenth of them")
+    parser.add_argument("--files", type=int, default=169_000, help="compared with a tenth of them")
     options = parser.parse_args()
     if not (MOSQUITTO and shutil.which("rsync")):
         sys.exit("cannot run: it needs mosquitto and rsync")
