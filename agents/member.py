@@ -74,6 +74,7 @@ class Member:
         """To its first result. With `stay` it passes on each, until it is cancelled."""
         if stay:
             await self.stay(brokers, on_event, stay, lambda: False)
+            raise AssertionError("staying ends only by cancellation")
         async with self._driver(brokers, on_event) as driver:
             await driver.run()
             return await self._sum_up(_repair_result(self.session))
@@ -175,7 +176,8 @@ class Member:
     def _name_losses(self, replaced: Iterable[str], pruned: Iterable[str]) -> None:
         for verb, paths in (("replaced", replaced), ("pruned", pruned)):
             if names := self._not_yet_named(verb, paths):
-                self._tell(Notice(f"{verb} {names}"))
+                advice = "; `mergecast undo` takes that back" if self._store.keeps_backups else ""
+                self._tell(Notice(f"{verb} {names}{advice}"))
 
     def _not_yet_named(self, topic: str, paths: Iterable[str]) -> str:
         new = [path for path in paths if path not in self._named[topic]]

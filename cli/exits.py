@@ -18,8 +18,15 @@ class Exit(IntEnum):
     INCOMPLETE = 3
 
 
+def stop_signals() -> list[signal.Signals]:
+    """A terminal that closes is one too, unless `nohup` has said otherwise."""
+    hang_up = getattr(signal, "SIGHUP", None)
+    is_heeded = hang_up and signal.getsignal(hang_up) is not signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([hang_up] if hang_up and is_heeded else [])]
+
+
 def run_until_stopped(job: Awaitable[_Result], *, stopping_is_success: bool = False) -> _Result:
-    """Run `job`. Ctrl-C or SIGTERM cancels it, so that it cleans up, and then ends the program."""
+    """Run `job`. A stop signal cancels it, so that it cleans up, and then ends the program."""
     import asyncio  # slow to import, and planning needs none of it
 
     from mergecast.broker.processes import run_on_selector_loop
@@ -34,7 +41,7 @@ def run_until_stopped(job: Awaitable[_Result], *, stopping_is_success: bool = Fa
             task.cancel()
 
         with suppress(NotImplementedError):  # Windows, where the runner itself handles Ctrl-C
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in stop_signals():
                 asyncio.get_running_loop().add_signal_handler(number, stop, number)
         return await task
 

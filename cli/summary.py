@@ -78,7 +78,12 @@ def show_baselines(
 
 def show_missing(terminal: Terminal, repair: Repair) -> None:
     say = terminal.say
-    lost = [path for path in repair.incomplete_files if path not in repair.problems]
+    failed = repair.problems.keys()  # The obstacle may be one of the file's folders.
+    lost = [
+        p
+        for p in repair.incomplete_files
+        if failed.isdisjoint([p, *map(str, Path(p).parents[:-1])])
+    ]
     if lost:
         files = counted(len(lost), "file")
         if holders := listed(list(repair.holders_of_missing)):

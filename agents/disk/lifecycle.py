@@ -8,8 +8,11 @@ every change in any other stage, and even the unlocking of a file that its owner
 - No stage leads back. A folder that is whole only serves, however long its agent stays: what the
   user changes after that is named, and never put right.
 - The same holds for each path of a folder that is not yet whole. Once it has been finished, this
-  run does not write it again, and pruning happens only once.
-- A dry run never gets past HASHING, and neither does a run in which no plan is agreed.
+  run does not write it again, but for setting a folder's time. Pruning happens only once.
+- Paths are finished when an exchange ends. A file that is edited before that is repaired again,
+  and the edited version goes into the backup.
+- A run in which no plan is agreed never gets past HASHING. A dry run has no store at all, so
+  nothing ever lets it write.
 
 Three things happen outside this table. A missing folder is created when it is claimed. `join`
 keeps its ticket in `.mergecast`. `undo` is a command of its own, and claims the folder for itself.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mergecast.agents.disk.fs import ObstacleError
+from mergecast.agents.disk.fs.names import is_own
 from mergecast.protocol.errors import InputError, listed
 
 _MOST_NAMED = 50
@@ -32,7 +33,7 @@ class Problems:
         if isinstance(error, ObstacleError):
             self.note(error.filename, f"{error.cause}; move it away and try again")
             self._obstacles.add(error.filename)
-        else:
+        if not isinstance(error, ObstacleError) or is_own(error.filename):
             self.note(path, f"cannot {verb}: {error.strerror or error}")
 
     def forget(self, path: str) -> None:

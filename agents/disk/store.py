@@ -1,7 +1,9 @@
 """A folder as the store of an agent. It goes through the stages of `lifecycle.py`."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, compress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -9,11 +11,12 @@ from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.fs.copying import tidy_up
 from mergecast.agents.disk.lifecycle import STAGES, Stage, Trigger, may_write
 from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.repair.capacity import check_capacity
 from mergecast.agents.disk.repair.drafts import Part
-from mergecast.agents.disk.repair.repairer import Outcome, Repairer
-from mergecast.agents.disk.repair.room import check_room
+from mergecast.agents.disk.repair.repairer import Repairer
 from mergecast.agents.disk.repair.search import Search
-from mergecast.agents.disk.repair.workspace import Workspace
+from mergecast.agents.disk.repair.workspace import Outcome, Workspace
+from mergecast.agents.disk.scan.metadata import is_there
 from mergecast.agents.disk.scan.verified import Trust
 from mergecast.protocol import SwarmError
 from mergecast.protocol.folders.layout import Extent, Layout
@@ -28,7 +31,7 @@ _CHANGED_SINCE_FINISHED = "something else changed it after it was finished; it i
 class Report(NamedTuple):
     problems: dict[str, str]
     changed: list[str]
-    """The files among them that were right, and that something else has changed."""
+    """The paths among them that were right, and that something else has changed."""
     replaced: list[str]
     pruned: list[str]
     backup: Path | None
@@ -43,17 +46,20 @@ class FolderStore:
         self._stage, self._turn = Stage.FETCHING, threading.Lock()
         self._repairer: Repairer | None = None
         self._outcome = Outcome(bytearray())
-        self._notices: dict[str, bool] = {}
-        """Each with whether it has been taken."""
+        self._notices_taken = 0
 
     @property
     def is_read_only(self) -> bool:
         return not self._options
 
     @property
+    def keeps_backups(self) -> bool:
+        return bool(self._options and self._options.backup)
+
+    @property
     def is_whole(self) -> bool:
         """Whether it only serves, having been whole."""
-        return self._stage is Stage.SERVING and 0 not in self._outcome.finished
+        return self._stage is Stage.SERVING and 0 not in self._outcome.finished_files
 
     def run(self, layout: Layout, job: Callable[[Store], _Result]) -> _Result:
         with self._turn:
@@ -63,24 +69,28 @@ class FolderStore:
                 return job(self)
 
     def take_notices(self) -> list[str]:
-        """Between jobs."""
-        new = [text for text, is_taken in self._notices.items() if not is_taken]
-        self._notices.update(dict.fromkeys(new, True))
+        """Call it only between jobs."""
+        new = self._outcome.notices[self._notices_taken :]
+        self._notices_taken += len(new)
         return new
 
     def report(self) -> Report:
-        """Look at the finished files once more. An agent may have waited long for slower ones."""
+        """Look at what is finished once more. An agent may have waited long for slower ones."""
         with self._turn, self._space as space:
             self._check_in_place()
-            finished = (n for n, is_finished in enumerate(self._outcome.finished) if is_finished)
-            changed = [space.tree.path(number) for number in finished if self._has_changed(number)]
+            cause = _CHANGED_SINCE_FINISHED if self._options else _CHANGED_SINCE_DESCRIBED
+            changed = []
+            for path, is_intact in self._look_again():
+                if is_intact:
+                    space.problems.forget(path)
+                    continue
+                changed.append(path)
+                if path not in space.problems:
+                    space.problems.note(path, cause)
             if self._options:
                 space.refuse_obstacles()
-            outcome = self._outcome
-            backup = self._repairer.backup if self._repairer else outcome.backup
-            return Report(
-                space.problems.causes, changed, sorted(outcome.replaced), outcome.pruned, backup
-            )
+            losses = sorted(self._outcome.replaced), self._outcome.pruned
+            return Report(space.problems.causes, changed, *losses, space.backup.location)
 
     def close(self) -> Outcome:
         with self._turn:
@@ -117,7 +127,7 @@ class FolderStore:
         if repairer := self._begin():
             self._check_in_place()
             repairer.finish_folders()
-            if not self._space.problems and 0 not in self._outcome.finished:
+            if not self._space.problems and 0 not in self._outcome.finished_files:
                 self._fire(Trigger.WHOLE)
 
     # The stages
@@ -132,9 +142,10 @@ class FolderStore:
     def _load(self, layout: Layout) -> None:
         self._space = Workspace(self._fs, layout, self._options or Options(), self._trust)
         self._search = Search(self._space, only_listed=not self._options)
-        self._outcome = Outcome(bytearray([not self._options]) * self._space.tree.file_count)
+        self._outcome = self._space.outcome
         self._fire(Trigger.MANIFEST_KNOWN)
         if not self._options:
+            self._outcome.finished_files[:] = [True] * self._space.tree.file_count
             self._fire(Trigger.READ_ONLY)
 
     def _begin(self) -> Repairer | None:
@@ -142,11 +153,11 @@ class FolderStore:
         if self._stage is Stage.HASHING:
             self._fire(Trigger.PLAN_AGREED)
             try:
-                check_room(self._space)
+                check_capacity(self._space)
             except OSError as error:
                 self._give_up(error)
             else:
-                self._repairer = Repairer(self._space, self._outcome, self._tell)
+                self._repairer = Repairer(self._space)
         return self._repairer
 
     def _give_up(self, error: OSError) -> None:
@@ -160,34 +171,21 @@ class FolderStore:
         if not space.problems:
             space.problems.note_error("write", "", error)
 
-    def _tell(self, text: str) -> None:
-        self._notices.setdefault(text, False)
-
     def _check_in_place(self) -> None:
         if not self._fs.is_in_place():
             raise SwarmError(f"{self._fs.location} was moved or removed during the repair")
 
-    def _has_changed(self, number: int) -> bool:
-        index, problems, entry = (
-            self._space.index,
-            self._space.problems,
-            self._space.tree.file(number),
-        )
-        try:
-            status = self._fs.status(entry.path)
-        except PermissionError:  # Its listed mode, or its folder's, may shut us out.
-            return False
-        except OSError as error:
-            problems.note_error("read", entry.path, error)
-            return False
-        index.observe(number, status)
-        if index.is_disturbed(number):
-            index.check_again(number)
-        if status and status.st_size == entry.size and not index.count_wrong(number):
-            problems.forget(entry.path)
-            return False
-        if entry.path not in problems:
-            problems.note(
-                entry.path, _CHANGED_SINCE_FINISHED if self._options else _CHANGED_SINCE_DESCRIBED
-            )
-        return True
+    def _look_again(self) -> Iterator[tuple[str, bool]]:
+        """Finished paths, and whether they are intact. A listed mode may hide one from us."""
+        index, tree = self._space.index, self._space.tree
+        for number in compress(range(tree.file_count), self._outcome.finished_files):
+            with suppress(OSError):
+                index.observe(number, status := self._fs.status((entry := tree.file(number)).path))
+                if index.is_disturbed(number):
+                    index.check_again(number)
+                has_size = status is not None and status.st_size == entry.size
+                yield entry.path, has_size and not index.count_wrong(number)
+        for entry in chain(tree.folders(), tree.links()):
+            with suppress(OSError):
+                if entry.path in self._outcome.finished_others and not is_there(self._fs, entry):
+                    yield entry.path, False

@@ -1,5 +1,5 @@
 """What a folder should hold. Both versions of a manifest become one kind of entry here, and
-nothing else in this package asks for the version."""
+only the code that makes a manifest asks for its version elsewhere."""
 
 import stat
 from collections.abc import Callable, Iterator

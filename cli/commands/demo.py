@@ -18,7 +18,7 @@ from mergecast.agents.api import broker_addresses
 from mergecast.agents.driver import Driver
 from mergecast.agents.local import run_swarm
 from mergecast.broker import embedded_broker
-from mergecast.cli.exits import Exit, run_until_stopped
+from mergecast.cli.exits import Exit, run_until_stopped, stop_signals
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Json, OwnBroker, Processes, Report, Timeout, byte_count, option
 from mergecast.cli.reporting import check_report_path, write_report
@@ -32,7 +32,6 @@ from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.wording import amount, counted
 
 _MOST_AGENTS = 64
-_STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 def demo(
@@ -131,7 +130,7 @@ async def _watched(
 @contextmanager
 def _scratch_folder() -> Iterator[Path]:
     """Removed however the demo is stopped, and a second Ctrl-C does not cut that short."""
-    handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+    handlers = {number: signal.getsignal(number) for number in stop_signals()}
     folder = TemporaryDirectory(prefix="mergecast-demo-")
     try:
         _leave_by_exception()
@@ -156,7 +155,7 @@ def _unlock_folders(scratch: str) -> None:
 
 def _leave_by_exception() -> None:
     """SIGTERM and a closed terminal would otherwise end the process on the spot."""
-    for number in _STOP_SIGNALS:
+    for number in stop_signals():
         if signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, _stop)
 

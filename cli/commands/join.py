@@ -177,12 +177,14 @@ def _show_result(
     show_missing(terminal, repair)
     if repair.complete:
         took = f"{time.monotonic() - began:,.1f} s"
-        news = f"received {amount(repair.bytes_received)} in {took}"
-        if not (repair.bytes_received or repair.replaced or repair.pruned):
-            news = "nothing had to be sent"
-        terminal.say(f"{folder} is whole and verified; {news}.", "bold green")
+        news = f"; received {amount(repair.bytes_received)} in {took}"
+        if not repair.bytes_received:
+            news = "" if repair.replaced or repair.pruned else "; nothing had to be sent"
+        terminal.say(f"{folder} is whole and verified{news}.", "bold green")
     else:
-        terminal.say("Every other file is verified. Joining again keeps what has arrived.")
+        terminal.say(
+            "Files that are not named here are verified. Joining again keeps what has arrived."
+        )
     show_ending(terminal, repair)
     if stays:
         board.shows_members = True

@@ -8,7 +8,7 @@ import typer
 
 from mergecast.agents import Undo
 from mergecast.agents import undo as put_back
-from mergecast.agents.disk.backup.runs import Kind, moment_of
+from mergecast.agents.disk.backup.runs import RunKind, moment_of
 from mergecast.cli.exits import Exit
 from mergecast.cli.options import Json, option
 from mergecast.cli.summary import undo_command
@@ -48,7 +48,7 @@ def _show(terminal: Terminal, result: Undo, folder: Path) -> None:
     )
     moment = moment_of(result.backup.name)
     when = f"{moment.astimezone():%Y-%m-%d %H:%M:%S %Z}" if moment else "an unknown time"
-    what = "undo" if result.backup.parent.name == Kind.UNDO else "repair"
+    what = "undo" if result.backup.parent.name == RunKind.UNDO else "repair"
     terminal.say(f"{'Would take' if result.dry_run else 'Taking'} back the {what} of {when}.")
     limit = None if result.dry_run else _MOST_PATHS_NAMED
     _name(terminal, restore, result.restored, limit)

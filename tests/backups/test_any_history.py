@@ -17,9 +17,9 @@ from itertools import count
 import pytest
 
 from mergecast.agents import describe, undo
-from mergecast.agents.disk.backup.aims import Aim
-from mergecast.agents.disk.backup.keeper import Keeper
-from mergecast.agents.disk.repair import methods
+from mergecast.agents.disk.backup.intents import Intent
+from mergecast.agents.disk.backup.writer import BackupWriter
+from mergecast.agents.disk.repair import updates
 from mergecast.protocol import InputError
 from support.folders import agent_at, noise, reader_of
 from support.undoing import PIECE, killed_at, state
@@ -52,11 +52,13 @@ class History:
         self.edits = []
         """When, which path, and what the user made of it."""
         self.joins = {}
+        """By the name of the backup, with the undos among them."""
+        self.last_undo = None
         self.source = self.manifest = None
 
     def play(self):
         self.publish()
-        moves = [self.edit] * 4 + [self.join] * 3 + [self.undo] * 3 + [self.publish]
+        moves = [self.edit] * 4 + [self.join] * 3 + [self.undo] * 3 + [self.publish, self.redo]
         for _ in range(STEPS):
             self.chance.choice(moves)()
             self.check_that_nothing_is_lost()
@@ -163,9 +165,9 @@ class History:
         moment, before, runs = next(self.moments), state(self.folder), self.runs()
         with pytest.MonkeyPatch.context() as patch:
             if patches:  # This is how large files are treated.
-                patch.setattr(methods, "_CHEAP_COPY", 0)
-                patch.setattr(methods, "_COPY_PER_DAMAGE", 0)
-            patch.setattr(methods, "_ALWAYS_KEPT_WHOLE", 0)
+                patch.setattr(updates, "_CHEAP_COPY", 0)
+                patch.setattr(updates, "_COPY_PER_DAMAGE", 0)
+            patch.setattr(updates, "SMALL_FILE", 0)
             # The user's own calls must not be the ones that the kill hits.
             dying = killed_at(kill) if kill is not None and not meddles else nullcontext([])
             with dying as deaths, suppress(InputError):  # Version 1 refuses a thing in the way.
@@ -194,17 +196,23 @@ class History:
                     self.listed_tokens |= self.tokens_in_listed_files()
             agent.finish()
 
-    def undo(self):
+    def redo(self):
+        if self.last_undo:
+            self.undo(self.last_undo)
+
+    def undo(self, backup=None):
         kill, before = self.kill(40), state(self.folder)
-        self.say("undo", f"{kill=}")
+        self.say("undo", f"{backup=} {kill=}")
         try:
-            name = undo(self.folder, dry_run=True).backup.name
+            name = undo(self.folder, backup=backup, dry_run=True).backup.name
         except InputError as error:
-            self.fail_unless(re.search("nothing to undo|--no-backup", str(error)), str(error))
+            self.fail_unless(
+                re.search("nothing to undo|already been|--no-backup", str(error)), str(error)
+            )
             return
         join, result = self.joins[name], None
         with killed_at(kill) if kill is not None else nullcontext():
-            result = undo(self.folder)
+            result = undo(self.folder, backup=backup)
         after = state(self.folder)
         self.say("  of the join at", join.moment, result and dict(result.skipped))
         self.seen["killed undo" if not result else "undo" if result.complete else "skip"] += 1
@@ -214,12 +222,17 @@ class History:
             self.seen["exact undo of a killed run"] += join.was_killed
         join.after = after if join.after == before and not result else None
         join.was_killed |= not result
+        for name in self.runs("undo-v1") - self.joins.keys():
+            self.joins[name] = Join(
+                next(self.moments), before, after if result else None, not result
+            )
+            self.last_undo = name
 
     def kill(self, latest):
         return self.chance.randrange(latest) if self.chance.random() < 0.5 else None
 
-    def runs(self):
-        return {path.name for path in self.folder.glob(".mergecast/backup-v*/*")}
+    def runs(self, kind="backup-v*"):
+        return {path.name for path in self.folder.glob(f".mergecast/{kind}/*")}
 
     def tokens_in_listed_files(self):
         listed = {file.path for file in self.manifest.files}
@@ -230,11 +243,11 @@ class History:
     # What has to hold
 
     def check_that_nothing_is_lost(self):
-        """Staged data and the trail do not count, as neither is meant to last."""
+        """Staged data and the intent log do not count, as neither is meant to last."""
         files = (
             p
             for p in self.folder.rglob("*")
-            if is_file(p) and not re.search("staged-|trail-", str(p))
+            if is_file(p) and not re.search("staged-|intents-", str(p))
         )
         found = {token for path in files for token in TOKEN.findall(path.read_bytes())}
         self.fail_unless(self.precious <= found, f"lost: {sorted(self.precious - found)[:3]}")
@@ -299,10 +312,10 @@ def test_nothing_of_the_users_is_lost_and_undo_leaves_their_changes(tmp_path, ha
 @pytest.mark.parametrize(
     ("owner", "name", "fault", "verdict"),
     [
-        (Keeper, "keep", lambda *_: None, "lost|not as it was"),
-        (Keeper, "outdate", lambda *_: None, "lost"),
-        (Aim, "fits", lambda *_: True, "undo changed the user's"),
-        (Aim, "fits", lambda *_: False, "not as it was"),
+        (BackupWriter, "keep", lambda *_: None, "lost|not as it was"),
+        (BackupWriter, "outdate", lambda *_: None, "lost"),
+        (Intent, "fits", lambda *_: True, "undo changed the user's"),
+        (Intent, "fits", lambda *_: False, "not as it was"),
     ],
     ids=["no backup", "a stale backup", "a trusting undo", "a timid undo"],
 )

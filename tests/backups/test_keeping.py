@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import pytest
 
 from mergecast.agents import describe, undo
-from mergecast.agents.disk.backup.keeper import Keeper
-from mergecast.agents.disk.backup.runs import Kind
+from mergecast.agents.disk.backup.runs import RunKind
+from mergecast.agents.disk.backup.writer import BackupWriter
 from mergecast.agents.disk.fs import FileSystem, system
 from support.folders import make_folder, noise, repair_from, spoil
 from support.undoing import PIECE, damaged_pair, mend
@@ -26,8 +26,8 @@ def opened(tmp_path):
     def start(version, entries):
         """A keeper that has noted these files."""
         fs = stack.enter_context(FileSystem.at(make_folder(tmp_path, entries)))
-        fs.may_write, kind = True, Kind.WHOLE_FILES if version == 1 else Kind.RANGES
-        keeper = stack.enter_context(closing(Keeper(fs, kind)))
+        fs.may_write, kind = True, RunKind.WHOLE_FILES if version == 1 else RunKind.RANGES
+        keeper = stack.enter_context(closing(BackupWriter(fs, kind)))
         for path in entries:
             keeper.note(path, fs.status(path))
         return keeper
@@ -139,17 +139,19 @@ def test_all_is_private_again_before_old_bytes_return(tmp_path, monkeypatch):
 
 
 def with_free(mib, monkeypatch):
-    disk = SimpleNamespace(f_blocks=9999, f_bfree=mib * 256, f_bavail=mib * 256, f_frsize=4096)
+    disk = SimpleNamespace(
+        f_blocks=9999, f_bfree=mib * 256, f_bavail=mib * 256, f_frsize=4096, f_files=0
+    )
     monkeypatch.setattr(os, "fstatvfs", lambda _: disk)
 
 
 @pytest.mark.parametrize(
     ("version", "to_add", "in_place", "message"),
     [
-        (1, 1, True, "needs 4 MiB and has 2 MiB free; --no-backup saves 3 MiB, and a manifest"),
-        (2, 1, True, "needs 4 MiB and has 2 MiB free; --no-backup saves 3 MiB$"),
-        (2, 3, True, "needs 6 MiB .* saves 3 MiB, which is not enough"),
-        (2, 1, False, "needs 4 MiB .* --no-backup with --in-place saves 3 MiB$"),
+        (1, 1, True, "needs 4.1 MiB and has 2 MiB free; --no-backup saves 3.1 MiB, and a manifest"),
+        (2, 1, True, "needs 4.1 MiB and has 2 MiB free; --no-backup saves 3.1 MiB$"),
+        (2, 3, True, "needs 6.1 MiB .* saves 3.1 MiB, which is not enough"),
+        (2, 1, False, "needs 4.1 MiB .* --no-backup with --in-place saves 3.1 MiB$"),
     ],
 )
 def test_lack_of_room_is_explained(tmp_path, monkeypatch, version, to_add, in_place, message):

@@ -1,5 +1,6 @@
 """A repair through the real store, and then the way back."""
 
+import errno
 import os
 import random
 import shutil
@@ -10,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
-from mergecast.agents import undo
+from mergecast.agents import describe, undo
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.protocol import InputError
-from support.folders import fingerprint, make_folder, noise, spoil
+from support.folders import fingerprint, make_folder, noise, repair_from, spoil
 from support.undoing import PIECE, damaged_pair, killed_at, mend, state
 
 both_versions = pytest.mark.parametrize("version", [1, 2])
@@ -156,7 +157,7 @@ def test_an_edit_after_a_killed_repair_stays_and_force_keeps_it_whole(tmp_path, 
     source = make_folder(tmp_path / "source", {"big": noise(3 * PIECE)})
     copy = make_folder(tmp_path / "copy", {"big": noise(3 * PIECE, 1)})
     with monkeypatch.context() as patch:
-        patch.setattr("mergecast.agents.disk.backup.keeper.Keeper.finish", lambda _: None)
+        patch.setattr("mergecast.agents.disk.backup.writer.BackupWriter.finish", lambda _: None)
         mend(source, copy, 2)
     (copy / "big").write_text("my edit")
     assert undo(copy).skipped == {"big": "changed since the repair"}
@@ -257,3 +258,29 @@ def test_any_tree_comes_back_from_being_made_into_any_other(tmp_path):
                 assert (undo(copy, backup=done.kept).skipped, state(copy)) == ({}, after), seed
         else:
             assert state(copy).items() >= before.items(), seed
+
+
+def test_a_repair_whose_undo_was_taken_back_is_undone_again(tmp_path):
+    copy, before = repaired(tmp_path, 2)
+    first = undo(copy)
+    with pytest.raises(InputError, match="has already been put back"):
+        undo(copy, backup=first.backup)
+    undo(copy, backup=first.kept)
+    assert undo(copy).complete
+    assert state(copy) == before
+
+
+def test_a_repair_in_which_every_change_failed_is_passed_over(tmp_path, monkeypatch):
+    def create(fs, path, *mode):
+        if path == "more":
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return plain(fs, path, *mode)
+
+    plain = FileSystem.create
+    copy, before = repaired(tmp_path, 2)
+    source = make_folder(tmp_path / "source", {"more": b"more"})
+    with monkeypatch.context() as patch:
+        patch.setattr(FileSystem, "create", create)
+        assert list(repair_from(source, describe(source, version=2), copy).problems) == ["more"]
+    undo(copy)
+    assert state(copy) == before

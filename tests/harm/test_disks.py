@@ -3,11 +3,13 @@
 import os
 import re
 import shutil
+from pathlib import Path
 
 import pytest
 
 from support.folders import contents, make_folder, noise
 from support.mounts import why_no_exfat
+from support.programs import MERGECAST
 
 MIB = 1 << 20
 
@@ -129,3 +131,81 @@ def test_a_lower_layer_s_folder_goes_into_the_backup_and_comes_back(
     assert contents(merged) == contents(original.parent)
     assert details(merged / name) == details(original)
     assert (merged / name / "link").readlink().name == "run"
+
+
+def free_bytes(folder):
+    return shutil.disk_usage(folder).free
+
+
+CROWDS = {
+    "folders": ({f"{n}/file": noise(100, n) for n in range(900)}, {}),
+    "small files that change": (
+        {f"{n % 9}/{n}": noise(100, n) for n in range(900)},
+        {f"{n % 9}/{n}": b"old" for n in range(900)},
+    ),
+    "programs that change": (
+        {str(n): b"\x7fELF" + noise(MIB, n) + b"new" for n in range(4)},
+        {str(n): b"\x7fELF" + noise(MIB, n) + b"old" for n in range(4)},
+    ),
+}
+
+
+@pytest.mark.parametrize("crowd", CROWDS)
+def test_the_room_that_a_join_asks_for_is_enough(
+    make_source, share, mounts, inside, tmp_path, crowd
+):
+    wanted, found = CROWDS[crowd]
+    shared, disk = share(make_source(tmp_path / "source", wanted)), tmp_path / "disk"
+    seen = mounts.disk(disk, "ext4", 32, "-b", 4096, "-m", 0)
+    make_folder(seen / "copy", found | {"mine": b"mine"})
+    with (seen / "ballast").open("wb") as ballast:
+        os.posix_fallocate(ballast.fileno(), 0, free_bytes(seen) - MIB // 8)
+        before = contents(seen / "copy")
+        (refusal,) = lines_with("needs", inside.join(shared, disk / "copy", code=1))
+        assert contents(seen / "copy") == before
+
+        number, unit = re.search(r"needs ([\d.]+) (\w+)", refusal).groups()
+        need = (float(number) + 0.1) * (MIB if unit == "MiB" else 1024)
+        ballast.truncate(os.fstat(ballast.fileno()).st_size - int(need) + free_bytes(seen) - 8192)
+    inside.join(shared, disk / "copy")
+
+
+def test_a_disk_without_enough_inodes_is_not_written(make_source, share, mounts, inside, tmp_path):
+    source = make_source(tmp_path / "source", {str(n): b"%d" % n for n in range(200)})
+    seen = mounts.disk(tmp_path / "disk", "ext4", 32, "-N", 64)
+    assert lines_with("inodes and has", inside.join(share(source), tmp_path / "disk/copy", code=1))
+    assert contents(seen / "copy") == {}
+
+
+@pytest.fixture
+def btrfs(mounts, tmp_path):
+    if not shutil.which("mkfs.btrfs") or "btrfs" not in Path("/proc/filesystems").read_text():
+        pytest.skip("it needs Btrfs (on Debian: apt install btrfs-progs)")
+    return mounts.disk(tmp_path / "disk", "btrfs", 256)
+
+
+def test_with_reflinks_a_large_file_changes_by_a_rename_and_cheaply(
+    make_source, share, btrfs, inside, tmp_path
+):
+    data = noise(40 * MIB)
+    source = make_source(tmp_path / "source", {"image": data})
+    path = make_folder(btrfs / "copy", {"image": b"old" + data[3:]}) / "image"
+    os.sync()
+    inode, free = path.stat().st_ino, free_bytes(btrfs)
+    inside.join(share(source), tmp_path / "disk/copy")
+    assert (path.read_bytes() == data, path.stat().st_ino != inode) == (True, True)
+    assert free - free_bytes(btrfs) < 2 * MIB
+    inside.undo(tmp_path / "disk/copy")
+    assert path.read_bytes()[:3] == b"old"
+
+
+def test_on_btrfs_a_name_that_appears_during_the_join_is_seen(
+    make_source, share, btrfs, mounts, start_join, tmp_path
+):
+    shared = share(make_source(tmp_path / "source", {"a": noise(2 * MIB)}), "--rate", "8Mbit")
+    (btrfs / "copy").mkdir(0o700)
+    joiner = start_join(shared, tmp_path / "disk/copy", command=mounts.command(*MERGECAST))
+    joiner.wait_for_output("Joining")
+    (btrfs / "copy/diary").write_text("mine")
+    joiner.finish()
+    assert (btrfs / "copy").stat().st_mode & 0o777 == 0o700

@@ -166,7 +166,7 @@ def limit_file_size():
     ("mount", "cause"),
     [
         (None, "File too large"),
-        ("-t tmpfs -o size=64k tmpfs", r"\S+ needs 264.8 KiB and has 64 KiB free"),
+        ("-t tmpfs -o size=64k tmpfs", r"\S+ needs 32\d.\d KiB and has 64 KiB free"),
         ('--bind -o ro "$0"', "Read-only file system"),
     ],
     ids=["limit", "full", "read-only"],

@@ -13,7 +13,7 @@ import pytest
 
 from mergecast.agents import describe
 from mergecast.agents.disk.fs import FileSystem, system
-from mergecast.agents.disk.fs.filesystem import Space
+from mergecast.agents.disk.fs.filesystem import Capacity
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.paths import folded
 from support.folders import contents, differences, fingerprint, make_folder, noise, repair_from
@@ -177,10 +177,10 @@ def test_without_room_for_backups_nothing_is_written_and_the_need_is_named(job, 
     source, manifest, copy = job
     make_folder(copy, {"a": noise(3 * PIECE, 9)})
     before = fingerprint(copy)[copy / "a"]
-    monkeypatch.setattr(FileSystem, "space", lambda *_: Space(3 * PIECE, 1))
+    monkeypatch.setattr(FileSystem, "capacity", lambda *_: Capacity(3 * PIECE, 1, None))
     monkeypatch.setattr(system, "reflink", lambda *_: False)
     problems = repair_from(source, manifest, copy).problems
-    assert "needs 21 KiB and has 12 KiB free; --no-backup saves 13 KiB" in problems["a"]
+    assert "needs 24.2 KiB and has 12 KiB free; --no-backup saves 15.9 KiB" in problems["a"]
     assert ([*copy.iterdir()], fingerprint(copy)[copy / "a"]) == ([copy / "a"], before)
     assert repair_from(source, manifest, copy, backup=False).problems == {}
 

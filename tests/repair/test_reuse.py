@@ -66,7 +66,7 @@ def read_paths(monkeypatch):
 def test_data_in_other_places_is_used_with_nobody_to_ask(
     pair, found, backup, in_place, monkeypatch
 ):
-    monkeypatch.setattr("mergecast.agents.disk.repair.updater._BYTES_PER_BATCH", PIECE)
+    monkeypatch.setattr("mergecast.agents.disk.repair.drafts._BYTES_PER_BATCH", PIECE)
     source, manifest, copy = pair({"a": A, "b": B, "c": C}, found)
     result = repair_from(None, manifest, copy, backup=backup, in_place=in_place)
     assert (result.incomplete, result.problems, differences(source, copy)) == ([], {}, [])
@@ -182,7 +182,7 @@ def test_nothing_private_is_ever_open_to_others(pair, monkeypatch):
     def checking(write):
         def check_and_write(descriptor, *rest):
             is_record = re.search(
-                "/(trail-v1|journal)", str(Path(f"/dev/fd/{descriptor}").readlink())
+                "/(intents-v1|journal)", str(Path(f"/dev/fd/{descriptor}").readlink())
             )
             seen.append(os.fstat(descriptor).st_mode)
             seen.extend([] if is_record else [(copy / "home").stat().st_mode])

@@ -107,10 +107,12 @@ def test_a_file_that_was_finished_is_never_written_again(opened, lacking):
 def test_what_is_written_after_a_backup_gets_a_backup_too(opened):
     disk = opened({"in/large": b"first" + LARGE[5:], "in/small": b"first"})
     for _ in range(2):
-        disk.write(0)
+        for piece in range(4):
+            disk.write(0, piece)
         disk.write(1)
         for name in ENTRIES:
             (disk.folder / name).write_bytes(b"second")
+        jobs.scan(disk.layout, jobs.find_suspects(disk.layout, disk.store).suspects, disk.store)
     assert backed_up(disk.folder) == {
         "in/large": [b"first" + LARGE[5:], b"second"],
         "in/small": [b"first", b"second"],

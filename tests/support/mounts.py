@@ -77,6 +77,15 @@ class Mounts(ExitStack):
         self.run("mount", "-t", "overlay", "-o", options, "overlay", point)
         return self.seen(point)
 
+    def disk(self, point, kind, mib, *options):
+        """An image on a loop device, which is released with its mount."""
+        self._make(point)
+        with (image := point.with_name(f"{point.name}.img")).open("wb") as file:
+            file.truncate(mib << 20)
+        self.run(f"mkfs.{kind}", "-q", *options, image)
+        self.run("mount", "-o", "loop", image, point)
+        return self.seen(point)
+
     def exfat(self, point, mib=32):
         self._make(point)
         disk = Exfat(self, point, mib)

@@ -4,7 +4,7 @@ import stat
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from mergecast.agents.disk.backup import journal, trail
+from mergecast.agents.disk.backup import intent_log, journal
 from mergecast.agents.disk.backup.journal import (
     AllDone,
     Begun,
@@ -17,7 +17,7 @@ from mergecast.agents.disk.backup.journal import (
     NotShelved,
     Shelved,
 )
-from mergecast.agents.disk.backup.runs import Kind, Run
+from mergecast.agents.disk.backup.runs import Run, RunKind
 from mergecast.agents.disk.fs import FileSystem, inside
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.paths import check_path
@@ -46,10 +46,15 @@ class Change:
 
     @property
     def is_real(self) -> bool:
-        """Folders' times are not put back, so a change to one of them alone is none."""
-        if self.is_folder_in_place and self.found and self.left:
-            return self.found.mode != self.left.mode
-        return bool(self.origin or self.found)
+        """A change that failed is none. Nor is one to a folder's time, which is not put back."""
+        found, left = self.found, self.left
+        if isinstance(self.origin, Created):
+            return not left or left.mode != 0
+        if self.origin or not found:
+            return bool(self.origin)
+        if not left or self.patches or found.mode != left.mode:
+            return True
+        return not self.is_folder_in_place and (found.size, found.mtime) != (left.size, left.mtime)
 
 
 class Progress:
@@ -66,12 +71,14 @@ class History:
     """All of the journal is checked here, before anything is changed on its word."""
 
     def __init__(self, fs: FileSystem, run: Run) -> None:
-        self.run, self.proof, self.progress = run, trail.read(fs, run), Progress(fs, run)
+        self.run, self.proof, self.progress = run, intent_log.read(fs, run), Progress(fs, run)
         changes = _recorded(fs, run, self.proof.journal_length)
         logs = [run.journal] if self.proof.exists else [run.journal, run.progress]
         statuses = filter(None, map(fs.status, logs))
         self.last_sign_of_life = max((each.st_mtime_ns for each in statuses), default=0)
-        for path, kept_at in _unrecorded(fs, run, changes) if run.kind is Kind.WHOLE_FILES else ():
+        for path, kept_at in (
+            _unrecorded(fs, run, changes) if run.kind is RunKind.WHOLE_FILES else ()
+        ):
             change = changes.setdefault(path, Change(path, -1, is_journaled=False))
             change.origin = Shelved(path, 1)
             self.last_sign_of_life = max(self.last_sign_of_life, kept_at)

@@ -65,7 +65,7 @@ class Left(NamedTuple):
     ctime: int = 0
     inode: int = 0
     digest: str = ""
-    """In a run without a trail: of the whole file if it is shelved, or else of its `Bytes`."""
+    """Earlier releases hashed the whole file if it is shelved, or else its `Bytes`."""
 
     @classmethod
     def of(cls, path: str, status: Status | None) -> Self:

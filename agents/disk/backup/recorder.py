@@ -1,25 +1,25 @@
-"""One run's files in `.mergecast`: its journal, its trail and its shelves."""
+"""One run's files in `.mergecast`: its journal, its intent log and its shelves."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from mergecast.agents.disk.backup.intent_log import IntentLog
 from mergecast.agents.disk.backup.journal import Journal, NotShelved, Shelved
-from mergecast.agents.disk.backup.runs import Kind, Run
-from mergecast.agents.disk.backup.trail import Trail
+from mergecast.agents.disk.backup.runs import Run, RunKind
 from mergecast.agents.disk.fs import FileSystem, parent_of, way_to
 
 
 class Recorder:
-    def __init__(self, fs: FileSystem, kind: Kind) -> None:
+    def __init__(self, fs: FileSystem, kind: RunKind) -> None:
         self._fs = fs
         self.run = Run.begin(fs, kind)
-        self.trail = Trail(fs, self.run)
+        self.intents = IntentLog(fs, self.run)
         try:
-            self.trail.note_length(0)
+            self.intents.note_length(0)
             self.journal = Journal(fs, self.run.journal)
         except OSError:
-            self.trail.close()
+            self.intents.close()
             raise
         self._flushed_length = 0
         self._unflushed_folders: set[str] = set()
@@ -47,19 +47,19 @@ class Recorder:
         self._things[number].add(path)
 
     def flush(self) -> None:
-        self.trail.flush_aims()
+        self.intents.flush_intents()
         if self.journal.length > self._flushed_length:
             self.journal.flush()
-            self.trail.note_length(self.journal.length)
+            self.intents.note_length(self.journal.length)
             self._flushed_length = self.journal.length
 
     def finish(self) -> None:
         """More may be added afterwards."""
         self.flush()
-        self.trail.finish()
+        self.intents.finish()
         self._fs.flush(sorted(self._unflushed_folders))
         self._unflushed_folders.clear()
 
     def close(self) -> None:
         self.journal.close()
-        self.trail.close()
+        self.intents.close()

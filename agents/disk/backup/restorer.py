@@ -2,15 +2,26 @@
 
 import stat
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
 
-from mergecast.agents.disk.backup.aims import Aim, Overwrite, digest_from
+from mergecast.agents.disk.backup.conflicts import Step
 from mergecast.agents.disk.backup.history import Change
-from mergecast.agents.disk.backup.journal import Bytes, Created, Found, Hole
-from mergecast.agents.disk.backup.judge import Step
-from mergecast.agents.disk.backup.keeper import Keeper
-from mergecast.agents.disk.backup.runs import Run
-from mergecast.agents.disk.backup.trail import Trail
+from mergecast.agents.disk.backup.intent_log import IntentLog
+from mergecast.agents.disk.backup.intents import Intent, Overwrite, digest_from
+from mergecast.agents.disk.backup.journal import (
+    AllDone,
+    Begun,
+    Bytes,
+    Created,
+    Done,
+    Found,
+    Hole,
+    Journal,
+)
+from mergecast.agents.disk.backup.runs import Run, RunKind
+from mergecast.agents.disk.backup.writer import BackupWriter
 from mergecast.agents.disk.fs import File, FileSystem, Status, copying, parent_of
 from mergecast.agents.disk.fs.file import CHUNK
 from mergecast.agents.disk.tree import HASHES, short
@@ -24,12 +35,36 @@ _hash_of = HASHES["blake3"]
 
 
 class Restorer:
-    """Its aims go into the trail of the run that it undoes, for the undo that follows a kill."""
+    """Its intents go into the log of the run that it undoes, for the undo that follows a kill."""
 
-    def __init__(self, fs: FileSystem, run: Run, keeper: Keeper, trail: Trail) -> None:
-        self._fs, self._run, self._keeper, self._trail = fs, run, keeper, trail
+    def __init__(self, fs: FileSystem, run: Run, stack: ExitStack) -> None:
+        self._fs, self._run = fs, run
+        self._progress = stack.enter_context(closing(Journal(fs, run.progress)))
+        self._intents = stack.enter_context(closing(IntentLog(fs, run)))
+        self._backup = stack.enter_context(closing(BackupWriter(fs, RunKind.UNDO)))
 
-    def announce(self, step: Step) -> None:
+    @property
+    def kept(self) -> Path | None:
+        return self._backup.location
+
+    def begin(self, step: Step) -> None:
+        self._announce(step)
+        self._progress.add(Begun(step.change.path))
+
+    def note_done(self, path: str) -> None:
+        self._progress.add(Done(path))
+
+    def finish(self, paths: Iterable[str], *, is_all_done: bool) -> None:
+        self._backup.finish()
+        if self._backup.run:
+            self._intents.note_undo(self._backup.run)
+        self._intents.finish()
+        self._fs.flush(set(map(parent_of, paths)), lambda *_: None)
+        if is_all_done:
+            self._progress.add(AllDone())
+        self._progress.flush()
+
+    def _announce(self, step: Step) -> None:
         """Note the states that `take` will lead the path through."""
         change, found = step.change, step.change.found
         source = step.stored or change.path
@@ -38,45 +73,45 @@ class Restorer:
         if not found or (step.stored and _is_as_found(change, found, start)):
             return
         modes = start.st_mode, start.st_mode & (found.mode | 0o700), found.mode
-        aim = Aim(stat.S_IFMT(start.st_mode), modes, start.st_size, found.size, CHUNK)
+        intent = Intent(stat.S_IFMT(start.st_mode), modes, start.st_size, found.size, CHUNK)
         if stat.S_ISLNK(start.st_mode):
-            aim = Aim.at_link(self._fs.target(source), start)
+            intent = Intent.of_link(self._fs.target(source), start)
         elif stat.S_ISREG(start.st_mode):
             with self._fs.open(source) as file, self._fs.open(self._run.journal) as journal:
                 pieces = _Patches(change, found.size, journal).hashes(file)
-                aim = aim.with_pieces(pieces)._replace(tail=digest_from(file, found.size))
-        self._trail.add(change.path, aim)
+                intent = intent.with_pieces(pieces)._replace(tail=digest_from(file, found.size))
+        self._intents.add(change.path, intent)
 
     def take(self, step: Step) -> None:
         """Taking the same step again after a kill does no harm."""
-        fs, keeper, change, path = self._fs, self._keeper, step.change, step.change.path
+        fs, backup, change, path = self._fs, self._backup, step.change, step.change.path
         if step.stored or isinstance(change.origin, Created):
-            keeper.move_aside(path)
+            backup.move_aside(path)
         if step.stored:
-            keeper.note(path, None)
+            backup.note(path, None)
             self._make_way_to(path)
             copying.move(fs, step.stored, path)
         elif _is_worth_a_copy(step):
-            keeper.keep_copy(path)
+            backup.keep_copy(path)
         now, found = fs.status(path), change.found
         if found and now and stat.S_IFMT(now.st_mode) == stat.S_IFMT(found.mode):
-            keeper.note(path, now)
+            backup.note(path, now)
             if stat.S_ISREG(now.st_mode) and not _is_as_found(change, found, now):
                 self._put_data_back(change, found, now)
-            self._put_shape_back(path, found)
+            self._put_metadata_back(path, found)
 
     def close_to_others(self, change: Change) -> None:
         """Take away the access that others did not have to the old bytes."""
         now, found = self._fs.status(change.path), change.found
         if now and found and (excess := now.st_mode & ~found.mode & 0o077):
-            self._keeper.note(change.path, now)
+            self._backup.note(change.path, now)
             self._fs.set_mode(change.path, stat.S_IMODE(now.st_mode) & ~excess)
 
     def _make_way_to(self, path: str) -> None:
         """Only force gets this far when the user has removed a folder."""
         if not self._fs.status(parent := parent_of(path)):
             self._make_way_to(parent)
-            self._keeper.note(parent, None)
+            self._backup.note(parent, None)
             self._fs.make_folder(parent)
 
     def _put_data_back(self, change: Change, found: Found, now: Status) -> None:
@@ -85,20 +120,23 @@ class Restorer:
         spans = [(patch.offset, patch.offset + patch.length) for patch, _ in change.patches]
         spans.append((found.size, now.st_size))
         with fs.open(path) as file:
-            is_in_use = has_new_data and file.is_in_use()
+            is_open = has_new_data and file.is_open_elsewhere()
+            is_in_use = is_open or (has_new_data and file.is_program())
         if (is_in_use or now.st_nlink > 1) and not fs.is_mount(path, now):
             try:  # Other programs, and the file's other names, keep what they have.
                 copying.copy(fs, path, _DRAFT)
                 self._patch(change, found.size, _DRAFT, lambda _: None)
-                self._put_shape_back(_DRAFT, found)
-                self._keeper.replace(path, now, _DRAFT, spans, whole=is_in_use)
+                self._put_metadata_back(_DRAFT, found)
+                self._backup.replace(
+                    path, now, _DRAFT, spans, whole=is_open and now.st_nlink == 1, durably=True
+                )
             finally:
                 fs.remove(_DRAFT)
         elif has_new_data:
             self.close_to_others(change)
-            self._keeper.keep({path: spans})
-            self._trail.flush_aims()
-            self._patch(change, found.size, path, self._trail.note_overwrite)
+            self._backup.keep({path: spans})
+            self._intents.flush_intents()
+            self._patch(change, found.size, path, self._intents.note_overwrite)
 
     def _patch(
         self, change: Change, size: int, path: str, note: Callable[[Overwrite], None]
@@ -111,7 +149,7 @@ class Restorer:
             file.truncate(size)
             file.flush()
 
-    def _put_shape_back(self, path: str, found: Found) -> None:
+    def _put_metadata_back(self, path: str, found: Found) -> None:
         if not (now := self._fs.status(path)):
             return
         if not stat.S_ISDIR(now.st_mode) and now.st_mtime_ns != found.mtime:
@@ -133,7 +171,7 @@ class _Patches:
                 self._by_chunk[offset].append((patch, position))
 
     def hashes(self, file: File) -> Iterator[tuple[int | None, str]]:
-        """As `Aim.with_pieces` takes them."""
+        """As `Intent.with_pieces` takes them."""
         for offset in range(0, self._size, CHUNK):
             if offset not in self._by_chunk and file.is_hole(offset, self._length(offset)):
                 yield None, ZEROS
@@ -173,7 +211,7 @@ class _Patches:
 
 
 def _is_as_found(change: Change, found: Found, now: Status) -> bool:
-    """But for its time, which is set in place whatever the file's other names."""
+    """The time does not count, since it is set in place even if the file has other names."""
     is_same = (now.st_mode, now.st_size) == (found.mode, found.size)
     return is_same and not change.patches
 

@@ -16,7 +16,7 @@ _MOMENT = "%Y%m%dT%H%M%SZ"
 _NAME = re.compile(r"[0-8][0-9]{7}T[0-9]{6}Z-[0-9a-f]{6}")
 
 
-class Kind(StrEnum):
+class RunKind(StrEnum):
     WHOLE_FILES = "backup-v1"
     RANGES = "backup-v2"
     UNDO = "undo-v1"
@@ -26,11 +26,11 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Run:
-    kind: Kind
+    kind: RunKind
     name: str
 
     @classmethod
-    def begin(cls, fs: FileSystem, kind: Kind) -> Self:
+    def begin(cls, fs: FileSystem, kind: RunKind) -> Self:
         """Named by the time, but later than any other run, even if the clock was set back."""
         moment = int(time.time())
         for run in runs_in(fs)[-1:]:
@@ -46,13 +46,13 @@ class Run:
 
     @property
     def journal(self) -> str:
-        if self.kind is Kind.WHOLE_FILES:  # That folder holds the user's files and nothing else.
+        if self.kind is RunKind.WHOLE_FILES:  # That folder holds the user's files and nothing else.
             return f"{OWN_FOLDER}/journal-v1/{self.name}"
         return f"{self.folder}/journal"
 
     @property
-    def trail(self) -> str:
-        return f"{OWN_FOLDER}/trail-v1/{self.name}"
+    def intents(self) -> str:
+        return f"{OWN_FOLDER}/intents-v1/{self.name}"
 
     @property
     def progress(self) -> str:
@@ -61,7 +61,7 @@ class Run:
 
     def shelf(self, number: int) -> str:
         """A folder of whole things. A path that is kept again goes on the next one."""
-        first = self.folder if self.kind is Kind.WHOLE_FILES else f"{self.folder}/files"
+        first = self.folder if self.kind is RunKind.WHOLE_FILES else f"{self.folder}/files"
         return first if number == 1 else f"{first}.{number}"
 
 
@@ -78,5 +78,5 @@ def runs_in(fs: FileSystem) -> list[Run]:
         status = fs.status(run.folder)
         return run.name.partition("-")[0], status.st_mtime_ns if status else 0
 
-    names = ((kind, name) for kind in Kind for name in fs.names_in_any(f"{OWN_FOLDER}/{kind}"))
+    names = ((kind, name) for kind in RunKind for name in fs.names_in_any(f"{OWN_FOLDER}/{kind}"))
     return sorted((Run(kind, name) for kind, name in names if _NAME.fullmatch(name)), key=age)

@@ -1,20 +1,19 @@
 """Choosing a backup and putting it back."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mergecast.agents.disk.backup import intent_log
+from mergecast.agents.disk.backup.conflicts import ConflictCheck, RefusalError, Step
 from mergecast.agents.disk.backup.history import Change, History, Progress
-from mergecast.agents.disk.backup.journal import AllDone, Begun, Created, Done, Journal
-from mergecast.agents.disk.backup.judge import Judge, RefusalError, Step
-from mergecast.agents.disk.backup.keeper import Keeper
+from mergecast.agents.disk.backup.journal import Created
 from mergecast.agents.disk.backup.restorer import Restorer
-from mergecast.agents.disk.backup.runs import Kind, Run, runs_in
-from mergecast.agents.disk.backup.trail import Trail
-from mergecast.agents.disk.fs import FileSystem, ObstacleError, parent_of, require_posix
+from mergecast.agents.disk.backup.runs import Run, RunKind, runs_in
+from mergecast.agents.disk.fs import FileSystem, ObstacleError, require_posix
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.folders.paths import OWN_FOLDER
@@ -74,11 +73,11 @@ def undo(
             history = _choose(fs, runs, backup)
             at, earlier = runs.index(history.run), None
             with suppress(InputError):  # Its damage is no reason not to put this one back.
-                earlier = next(_waiting(fs, runs[:at]), None)
+                earlier = next(_waiting(fs, runs, before=at), None)
         fs.may_write = not dry_run
         with _explaining(fs, "write", history.run.progress):
-            writer = None if dry_run else _Writer(fs, history.run, stack)
-            outcome = _Pass(Judge(fs, history, runs[at + 1 :], force=force), writer)
+            restorer = None if dry_run else Restorer(fs, history.run, stack)
+            outcome = _Pass(ConflictCheck(fs, history, runs[at + 1 :], force=force), restorer)
             outcome.go_through(history)
         return Undo(
             backup=location / history.run.folder,
@@ -86,7 +85,7 @@ def undo(
             removed=tuple(sorted(outcome.removed)),
             skipped=dict(sorted(outcome.skipped.items())),
             unchecked=tuple(sorted(outcome.unchecked)),
-            kept=writer.keeper.location if writer else None,
+            kept=restorer.kept if restorer else None,
             earlier=location / earlier.run.folder if earlier else None,
             dry_run=dry_run,
         )
@@ -95,13 +94,15 @@ def undo(
 def _choose(fs: FileSystem, runs: list[Run], wanted: str | PathLike[str] | None) -> History:
     if wanted is not None:
         for run in runs:
-            if run.name == Path(wanted).name and run.kind is not Kind.UNKEPT:
-                return History(fs, run)
+            if run.name == Path(wanted).name and run.kind is not RunKind.UNKEPT:
+                if not (in_force := _in_force(fs, runs, run)):
+                    raise InputError(f"the backup {run.name} has already been put back")
+                return History(fs, in_force)
         raise InputError(f"{fs.location} has no backup named {quoted(Path(wanted).name, 80)}")
-    if not (history := next(_waiting(fs, runs), None)):
+    if not (history := next(_waiting(fs, runs, before=len(runs)), None)):
         cause = "every repair there is undone" if runs else "no repair has left a backup there"
         raise InputError(f"nothing to undo in {fs.location}: {cause}")
-    if any(run.kind is Kind.UNKEPT for run in runs[runs.index(history.run) :]):
+    if any(run.kind is RunKind.UNKEPT for run in runs[runs.index(history.run) :]):
         raise InputError(
             f"the last repair of {fs.location} ran with --no-backup, so it cannot be taken back; "
             f"--backup {history.run.name} puts back the one before it"
@@ -109,14 +110,26 @@ def _choose(fs: FileSystem, runs: list[Run], wanted: str | PathLike[str] | None)
     return history
 
 
-def _waiting(fs: FileSystem, runs: list[Run]) -> Iterator[History]:
-    """The repairs that changed something and are not yet undone, latest first."""
-    for run in reversed(runs):
-        is_repair = run.kind in (Kind.WHOLE_FILES, Kind.RANGES)
-        if is_repair and not Progress(fs, run).is_all_done:
-            history = History(fs, run)
+def _waiting(fs: FileSystem, runs: list[Run], *, before: int) -> Iterator[History]:
+    """The repairs that changed something and are not undone, latest first."""
+    for run in reversed(runs[:before]):
+        is_repair = run.kind in (RunKind.WHOLE_FILES, RunKind.RANGES)
+        in_force = _in_force(fs, runs, run) if is_repair else None
+        if in_force and in_force in runs[:before]:
+            history = History(fs, in_force)
             if history.changes or history.progress.begun:
                 yield history
+
+
+def _in_force(fs: FileSystem, runs: list[Run], run: Run) -> Run | None:
+    """The backup that takes a run back now. Once its undo was taken back, that is a later one."""
+    chain = [run]
+    while Progress(fs, chain[-1]).is_all_done:
+        name, later = intent_log.read(fs, chain[-1]).undone_by, runs[runs.index(chain[-1]) + 1 :]
+        if not (undoer := next((each for each in later if each.name == name), None)):
+            return None
+        chain.append(undoer)
+    return chain[-1] if len(chain) % 2 else None
 
 
 @contextmanager
@@ -130,30 +143,11 @@ def _explaining(fs: FileSystem, verb: str, path: str) -> Iterator[None]:
         raise SwarmError(f"cannot {verb} {fs.location / path}: {error.strerror}") from None
 
 
-class _Writer:
-    """All that a dry run leaves out."""
-
-    def __init__(self, fs: FileSystem, run: Run, stack: ExitStack) -> None:
-        self._fs = fs
-        self.progress = stack.enter_context(closing(Journal(fs, run.progress)))
-        self._trail = stack.enter_context(closing(Trail(fs, run)))
-        self.keeper = stack.enter_context(closing(Keeper(fs, Kind.UNDO)))
-        self.restorer = Restorer(fs, run, self.keeper, self._trail)
-
-    def finish(self, paths: set[str], *, is_all_done: bool) -> None:
-        self.keeper.finish()
-        self._trail.finish()
-        self._fs.flush(set(map(parent_of, paths)), lambda *_: None)
-        if is_all_done:
-            self.progress.add(AllDone())
-        self.progress.flush()
-
-
 class _Pass:
-    """One pass through the paths of a backup, and what came of each."""
+    """One pass through the paths of a backup, and what came of each. A dry run has no restorer."""
 
-    def __init__(self, judge: Judge, writer: _Writer | None) -> None:
-        self._judge, self._writer = judge, writer
+    def __init__(self, check: ConflictCheck, restorer: Restorer | None) -> None:
+        self._check, self._restorer = check, restorer
         self.restored: set[str] = set()
         self.removed: set[str] = set()
         self.unchecked: set[str] = set()
@@ -166,8 +160,8 @@ class _Pass:
         folders = []
         for change in sorted((c for c in changes if c.is_folder_in_place), key=lambda c: c.path):
             with self._minding(change.path):
-                if (step := self._begin(change)) and self._writer:
-                    self._writer.restorer.close_to_others(change)
+                if (step := self._begin(change)) and self._restorer:
+                    self._restorer.close_to_others(change)
                 folders.append((change, step))
         for change in (each for each in changes if not each.is_folder_in_place):
             with self._minding(change.path):
@@ -175,25 +169,24 @@ class _Pass:
         for change, step in reversed(folders):
             with self._minding(change.path):
                 self._put_back(change, step)
-        if self._writer:
-            self._writer.finish(self.restored | self.removed, is_all_done=not self.skipped)
+        if self._restorer:
+            self._restorer.finish(self.restored | self.removed, is_all_done=not self.skipped)
 
     def _begin(self, change: Change) -> Step | None:
-        if (step := self._judge.step_for(change, self.restored, self.removed)) and self._writer:
-            self._writer.restorer.announce(step)
-            self._writer.progress.add(Begun(change.path))
+        if (step := self._check.step_for(change, self.restored, self.removed)) and self._restorer:
+            self._restorer.begin(step)
         return step
 
     def _put_back(self, change: Change, step: Step | None) -> None:
         if step:
-            if self._writer:
-                self._writer.restorer.take(step)
+            if self._restorer:
+                self._restorer.take(step)
             path = change.path or "."
             (self.removed if isinstance(change.origin, Created) else self.restored).add(path)
             if not step.is_checked and step.now:
                 self.unchecked.add(path)
-        if self._writer:
-            self._writer.progress.add(Done(change.path))
+        if self._restorer:
+            self._restorer.note_done(change.path)
 
     @contextmanager
     def _minding(self, path: str) -> Iterator[None]:

@@ -4,7 +4,7 @@ Paths are a manifest's: relative, checked, with "/" between names, and "" for th
 ever followed. Failures are `OSError`s.
 """
 
-from mergecast.agents.disk.fs.file import File, Status, is_ours
+from mergecast.agents.disk.fs.file import File, Status, is_owned
 from mergecast.agents.disk.fs.filesystem import FileSystem, ObstacleError, require_posix
 from mergecast.agents.disk.fs.names import inside, parent_of, way_to
 
@@ -14,7 +14,7 @@ __all__ = [
     "ObstacleError",
     "Status",
     "inside",
-    "is_ours",
+    "is_owned",
     "parent_of",
     "require_posix",
     "way_to",

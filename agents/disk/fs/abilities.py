@@ -39,6 +39,10 @@ class Probe:
         self._by_device: dict[int, Abilities] = {}
         self._by_folder: dict[str, Abilities] = {}
 
+    @property
+    def has_found_no_modes(self) -> bool:
+        return not all(each.modes for each in self._by_device.values())
+
     def at(self, folder: str) -> Abilities:
         """For the folder, or the nearest above it that exists."""
         if not self._fs.may_write and not self._by_device:
@@ -73,7 +77,7 @@ class Probe:
     def _of_device(self, folder: str) -> Abilities:
         with suppress(OSError):  # Where nothing can be tried, nothing can be written either.
             for each in (folder, *reversed(way_to(folder))):
-                if (status := self._fs.status(each)) and stat.S_ISDIR(status.st_mode):
+                if status := self._fs.folder_status(each):
                     if status.st_dev not in self._by_device and self._fs.may_write:
                         self._by_device[status.st_dev] = self._try(each)
                     return self._by_device.get(status.st_dev, Abilities())
@@ -95,8 +99,11 @@ class Probe:
                     first.truncate(_HOLE)
                 holes = stored_bytes(first.status()) < first.status().st_size
         if parent_of(scratch) == OWN_FOLDER:
-            lacks = b"modes\n" * (not modes) + b"links\n" * (not links)
-            write_own(fs, _RECORD, _FIRST_LINE + lacks) if lacks else fs.remove(_RECORD)
+            lacks = (b"" if modes else b"modes\n") + (b"" if links else b"links\n")
+            if lacks:
+                write_own(fs, _RECORD, _FIRST_LINE + lacks)
+            else:
+                fs.remove(_RECORD)
         return Abilities(modes, links, holes, reflinks)
 
 

@@ -5,7 +5,7 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from mergecast.agents.disk.fs.file import File, Status, is_ours
+from mergecast.agents.disk.fs.file import File, Status, is_owned
 from mergecast.agents.disk.fs.filesystem import FileSystem
 from mergecast.agents.disk.fs.names import SCRATCH, SCRATCH_ON_A_MOUNT, inside, parent_of, way_to
 from mergecast.protocol.folders.paths import OWN_FOLDER
@@ -31,8 +31,7 @@ def tidy_up(fs: FileSystem) -> None:
     """Remove the scratch file that a kill may have left, and our own folder if it is empty."""
     with suppress(OSError):
         fs.remove(SCRATCH)
-        status = fs.status(OWN_FOLDER)
-        if status and stat.S_ISDIR(status.st_mode) and not fs.names_in(OWN_FOLDER):
+        if fs.folder_status(OWN_FOLDER) and not fs.names_in(OWN_FOLDER):
             fs.remove(OWN_FOLDER)
 
 
@@ -55,14 +54,23 @@ def walk(fs: FileSystem, top: str) -> Iterator[tuple[str, Status]]:
                 waiting += (inside(path, name) for name in reversed(fs.names_in(path)))
 
 
-def copy(fs: FileSystem, source: str, target: str) -> None:
-    """Durably. Holes stay holes, and sectors that cannot be read become holes."""
-    with fs.open(source) as original, scratch_path(fs, parent_of(target)) as scratch:
-        with fs.create(scratch) as draft:
+@contextmanager
+def copy_beside(fs: FileSystem, source: str, target: str) -> Iterator[str]:
+    """A durable copy, which one rename can bring to the target.
+
+    Holes stay holes, and sectors that cannot be read become holes.
+    """
+    with scratch_path(fs, parent_of(target)) as scratch:
+        with fs.open(source) as original, fs.create(scratch) as draft:
             _copy_data(original, draft)
             draft.inherit(original)
             draft.set_time(original.opened_as.st_mtime_ns)
             draft.flush()
+        yield scratch
+
+
+def copy(fs: FileSystem, source: str, target: str) -> None:
+    with copy_beside(fs, source, target) as scratch:
         fs.rename(scratch, target)
     fs.flush(way_to(target))
 
@@ -94,7 +102,7 @@ def move(fs: FileSystem, source: str, target: str) -> None:
 def read_own(fs: FileSystem, path: str, limit: int) -> bytes:
     """A record of ours. One that is missing, too long or somebody else's counts as empty."""
     with suppress(OSError), fs.open(path) as file:
-        if is_ours(file.opened_as) and file.opened_as.st_size <= limit:
+        if is_owned(file.opened_as) and file.opened_as.st_size <= limit:
             return file.read(0, file.opened_as.st_size)
     return b""
 

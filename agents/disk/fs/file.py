@@ -18,11 +18,11 @@ _PROGRAM_MAGIC = b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"  # ELF and
 _FILE_CAPABILITIES = "security.capability"  # Like setuid, they must not pass to new data.
 
 
-def is_ours(status: Status) -> bool:
+def is_owned(status: Status) -> bool:
     return status.st_uid == os.geteuid()
 
 
-def may_give_away() -> bool:
+def is_root() -> bool:
     return os.geteuid() == 0
 
 
@@ -75,7 +75,7 @@ class File:
             try:
                 data = min(end, os.lseek(descriptor, start, os.SEEK_DATA))
                 hole = min(end, os.lseek(descriptor, data, os.SEEK_HOLE)) if data < end else end
-            except OSError as error:  # ENXIO says that no data follows, and others that none knows.
+            except OSError as error:  # ENXIO means that no data follows. Others leave it open.
                 data, hole = end if error.errno == errno.ENXIO else start, end
             if start < data:
                 yield start, data, False
@@ -108,11 +108,14 @@ class File:
 
     # Other programs
 
-    def is_in_use(self) -> bool:
-        """A program or library always counts, as it may be started at any moment."""
+    def is_program(self) -> bool:
+        """Or a library. It may be started at any moment, so it always counts as in use."""
         with suppress(OSError):
-            if self.read(0, 4) in _PROGRAM_MAGIC:
-                return True
+            return self.read(0, 4) in _PROGRAM_MAGIC
+        return False
+
+    def is_open_elsewhere(self) -> bool:
+        """False also where the system will not tell."""
         return system.take_lease(self._descriptor) is False
 
     def watch(self) -> None:

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
 
 from mergecast.agents.disk.fs import system
-from mergecast.agents.disk.fs.file import File, Status, is_ours, may_give_away
-from mergecast.agents.disk.fs.names import from_native, parent_of, to_native, way_to
+from mergecast.agents.disk.fs.file import File, Status, is_owned
+from mergecast.agents.disk.fs.names import from_native, is_own, parent_of, to_native, way_to
 from mergecast.protocol import InputError
 
 _Result = TypeVar("_Result")
@@ -41,9 +41,10 @@ class ObstacleError(OSError):
         super().__init__(errno.EINVAL, f"{path} {self.cause}", path)
 
 
-class Space(NamedTuple):
+class Capacity(NamedTuple):
     free: int
     block: int
+    inodes: int | None
 
 
 class FileSystem:
@@ -99,16 +100,23 @@ class FileSystem:
         except (FileNotFoundError, ObstacleError):
             return None
 
+    def folder_status(self, path: str) -> Status | None:
+        status = self.status(path)
+        return status if status and stat.S_ISDIR(status.st_mode) else None
+
     def names_in(self, folder: str) -> list[str]:
         def names() -> list[str]:
-            return os.listdir(self._at(folder)[1] if self._root is None else self._folder(folder))  # noqa: PTH208
+            if self._root is None:
+                return os.listdir(self._at(folder)[1])  # noqa: PTH208
+            # Through a descriptor that was opened earlier, Btrfs would not show newer names.
+            with _closing(self._open(folder, os.O_RDONLY | os.O_DIRECTORY)) as descriptor:
+                return os.listdir(descriptor)  # noqa: PTH208
 
         return sorted(map(from_native, self._unlocking(names, folder)))
 
     def names_in_any(self, path: str) -> list[str]:
         """There are none unless the path is a folder."""
-        status = self.status(path)
-        return self.names_in(path) if status and stat.S_ISDIR(status.st_mode) else []
+        return self.names_in(path) if self.folder_status(path) else []
 
     def target(self, link: str) -> str:
         return from_native(self._on(link, os.readlink))
@@ -123,18 +131,26 @@ class FileSystem:
 
         return self._unlocking(differs, parent_of(path))
 
-    def space(self, folder: str) -> Space | None:
-        """None where the file system does not say."""
+    def capacity(self, folder: str) -> Capacity | None:
+        """What is free, without root's reserve. None where the file system does not say."""
         with suppress(OSError):
             if (disk := os.fstatvfs(self._folder(folder))).f_blocks:
-                blocks = disk.f_bfree if may_give_away() else disk.f_bavail
-                return Space(blocks * disk.f_frsize, disk.f_frsize)
+                inodes = disk.f_favail if disk.f_files else None
+                return Capacity(disk.f_bavail * disk.f_frsize, disk.f_frsize, inodes)
         return None
 
     def open(self, path: str, *, to_write: bool = False) -> File:
         if to_write:
             self._check_may_write()
         return self._open_file(path, os.O_RDWR if to_write else os.O_RDONLY)
+
+    def check_writable(self, path: str, status: Status) -> None:
+        """Raise as opening the file to write would, but leave no trace on one that may be."""
+        if is_owned(status) and not status.st_mode & stat.S_IWUSR:
+            return  # It can be unlocked.
+        parent, name = self._at(path)
+        if not os.access(name, os.W_OK, dir_fd=parent, effective_ids=True):
+            self.open(path, to_write=True).close()
 
     # Changing
 
@@ -182,8 +198,7 @@ class FileSystem:
                 self.refresh()
 
     def rename(self, source: str, target: str) -> None:
-        status = self.status(source)
-        is_folder = status and stat.S_ISDIR(status.st_mode)  # Its entry ".." is rewritten.
+        is_folder = self.folder_status(source)  # Its entry ".." is rewritten.
         self._between(os.rename, source, target, source if is_folder else parent_of(source))
         if is_folder:
             self.refresh()
@@ -195,12 +210,12 @@ class FileSystem:
         self, paths: Collection[str], on_error: Callable[[str, OSError], None] | None = None
     ) -> None:
         """Get files and folders onto the disk, so that they outlast a loss of power."""
-        is_whole: dict[int, bool] = {}
+        is_all_flushed: dict[int, bool] = {}
         """By device, whether all of it has been flushed at once."""
         drives: dict[int, int] = {}
 
         def hand_over(path: str) -> None:
-            if not (status := self.status(path)) or is_whole.get(device := status.st_dev):
+            if not (status := self.status(path)) or is_all_flushed.get(device := status.st_dev):
                 return
             descriptor = self._unlocking(lambda: self._open(path, os.O_RDONLY), path)
             if device in drives:
@@ -209,8 +224,8 @@ class FileSystem:
                 return
             drives[device] = stack.enter_context(_closing(descriptor))
             are_many = len(paths) > _FLUSHED_ONE_BY_ONE
-            is_whole[device] = are_many and system.flush_file_system(descriptor)
-            if not is_whole[device]:
+            is_all_flushed[device] = are_many and system.flush_file_system(descriptor)
+            if not is_all_flushed[device]:
                 system.hand_to_drive(descriptor)
 
         def empty_caches(_: str) -> None:
@@ -299,7 +314,9 @@ class FileSystem:
         """If the call is denied, make it again with these paths and their folders unlocked."""
         try:
             return call()
-        except PermissionError:
+        except PermissionError as error:
+            if own := next((path for path in paths if path and is_own(path)), None):
+                error.strerror = f"{error.strerror} in {own}"  # It is not the user's file's fault.
             if not self.may_write:
                 raise
             with ExitStack() as stack:
@@ -315,7 +332,7 @@ class FileSystem:
     def _unlock(self, path: str, until: ExitStack) -> bool:
         status = self._status(path)
         mode, needed = stat.S_IMODE(status.st_mode), _OWNER_NEEDS.get(stat.S_IFMT(status.st_mode))
-        if not needed or not is_ours(status) or mode & needed == needed:
+        if not needed or not is_owned(status) or mode & needed == needed:
             return False
         self._set_mode(path, mode | needed)
         try:  # By a descriptor, it is locked again wherever the call moves it.

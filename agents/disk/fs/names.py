@@ -12,6 +12,10 @@ OWN_NAMES = OWN_FOLDER, SCRATCH_ON_A_MOUNT
 """At any depth these are some run's state, and never part of what a folder holds."""
 
 
+def is_own(path: str) -> bool:
+    return path.partition("/")[0] == OWN_FOLDER
+
+
 def parent_of(path: str) -> str:
     return path.rpartition("/")[0]
 

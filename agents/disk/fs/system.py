@@ -4,9 +4,11 @@ import ctypes
 import errno
 import os
 import signal
+import struct
 import sys
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 if sys.platform != "win32":  # Windows can still plan, and describe a folder.
@@ -15,6 +17,8 @@ if sys.platform != "win32":  # Windows can still plan, and describe a folder.
 _SYNC_FILE_RANGE_WRITE = 2
 _PUNCH_HOLE_AND_KEEP_SIZE = 3
 _FICLONE = 0x40049409
+_AT_NO_FOLLOWING = 0x100 | 0x800  # Neither links nor automounts are followed.
+_STATX_MNT_ID, _STATX_BYTES, _STATX_MASK_AND_MNT_ID = 0x1000, 256, struct.Struct("=I140xQ")
 _LOST_WRITES = errno.EIO, errno.ENOSPC, errno.EDQUOT
 
 
@@ -97,12 +101,17 @@ def mount_id(parent: int, name: str) -> int:
     """On Linux, a bind mount has its parent's `st_dev`, and only this tells the two apart."""
     if sys.platform != "linux":
         return os.lstat(name, dir_fd=parent).st_dev
+    facts, statx = ctypes.create_string_buffer(_STATX_BYTES), _linux_function("statx")
+    if statx and statx(parent, os.fsencode(name), _AT_NO_FOLLOWING, _STATX_MNT_ID, facts) == 0:
+        mask, id_ = _STATX_MASK_AND_MNT_ID.unpack_from(facts)
+        if mask & _STATX_MNT_ID:  # Linux has it there since 5.8.
+            return int(id_)
     descriptor = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=parent)
     try:
-        with open(f"/proc/self/fdinfo/{descriptor}", "rb", buffering=0) as facts:  # noqa: PTH123
-            return int(facts.read(4096).partition(b"mnt_id:")[2].split()[0])
+        text = Path(f"/proc/self/fdinfo/{descriptor}").read_text()
+        return int(text.partition("mnt_id:")[2].split()[0])
     except (FileNotFoundError, IndexError):
-        raise OSError(errno.ENOTSUP, "without /proc, mounts cannot be told from folders") from None
+        raise OSError(errno.ENOTSUP, "this kernel needs /proc to tell mounts apart") from None
     finally:
         os.close(descriptor)
 

@@ -1,2 +1,2 @@
-"""Making a folder match its manifest. `repairer.py` leads, and `methods.py` says how a file is
+"""Making a folder match its manifest. `repairer.py` leads, and `updates.py` says how a file is
 changed."""

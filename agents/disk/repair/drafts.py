@@ -3,16 +3,19 @@
 A later run hashes the drafts, so they need no record. Nothing in them is the user's.
 """
 
+import errno
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TypeAlias
 
 from blake3 import blake3
 
-from mergecast.agents.disk.fs import File, FileSystem, is_ours, way_to
+from mergecast.agents.disk.fs import File, FileSystem, is_owned, way_to
+from mergecast.agents.disk.fs.abilities import Probe
+from mergecast.agents.disk.fs.copying import scratch_path
 from mergecast.agents.disk.scan.index import Index
-from mergecast.agents.disk.scan.sources import Spot
+from mergecast.agents.disk.scan.sources import Sources, Spot
 from mergecast.agents.disk.tree import Tree
 from mergecast.protocol.folders.layout import Extent
 from mergecast.protocol.folders.paths import OWN_FOLDER, to_bytes
@@ -25,12 +28,15 @@ RESCUED = f"{OWN_FOLDER}/rescued-v1"
 """Where earlier releases put what `rescue` puts into drafts."""
 
 _STAGED = f"{OWN_FOLDER}/staged-v1"
-_BYTES_PER_WRITEBACK = 1024 * 1024
+_BYTES_PER_BATCH = 8 * 1024 * 1024
 
 
 class Drafts:
-    def __init__(self, fs: FileSystem, tree: Tree, index: Index) -> None:
+    def __init__(
+        self, fs: FileSystem, tree: Tree, index: Index, sources: Sources, probe: Probe
+    ) -> None:
         self._fs, self._tree, self._index = fs, tree, index
+        self._sources, self._probe = sources, probe
         self._offsets: dict[int, set[int]] = {}
         """By file, where its draft is right."""
 
@@ -39,6 +45,15 @@ class Drafts:
 
     def has(self, place: Extent) -> bool:
         return place.offset in self._offsets.get(place.file, ())
+
+    def has_all(self, number: int, places: Iterable[Extent]) -> bool:
+        self._forget_if_gone(number)
+        return all(map(self.has, places))
+
+    def has_room_for_the_rest(self, number: int) -> bool:
+        lacking = self._tree.file(number).size - self.count(number) * self._tree.piece_size
+        disk = self._fs.capacity("") if lacking > 0 else None
+        return not disk or disk.free >= lacking + self._index.bytes_at_stake(number)
 
     def count(self, number: int) -> int:
         return len(self._offsets.get(number, ()))
@@ -49,8 +64,9 @@ class Drafts:
             if not self._fs.names_in_any(_STAGED):
                 return
             for number in filter(self._index.count_wrong, range(self._tree.file_count)):
-                places = self._index.places(number, wrong_only=True)
-                for place in places if self._is_usable(path := self.path(number)) else ():
+                if not self._is_usable(path := self.path(number)):
+                    continue
+                for place in self._index.wrong_places(number):
                     data = self._index.read_spot(Spot(path, place.offset), place.length)
                     if len(data) == place.length and self._tree.hash_of(data) == place.hash:
                         self._note(place)
@@ -58,13 +74,53 @@ class Drafts:
 
     def put(self, number: int, parts: Sequence[Part]) -> None:
         with self.open(number) as draft:
-            write_parts(draft, parts)
+            for part in parts:
+                write_part(draft, part)
+            if len(parts) > 1:
+                draft.start_writeback()
         for place, _ in parts:
             self._note(place)
+
+    @contextmanager
+    def reading(self, number: int, places: Sequence[Extent]) -> Iterator[Iterator[Part]]:
+        """Their data, all of which has been hashed once more before the first is given."""
+        if not places:
+            yield iter(())
+            return
+        with self._fs.open(self.path(number)) as draft:
+
+            def data_of(place: Extent) -> bytes:
+                return draft.read(place.offset, place.length) if place.hash else b""
+
+            if any(self._tree.hash_of(data_of(place)) != place.hash for place in places):
+                self._forget(number)
+                raise OSError(errno.EIO, "its staged data is damaged; run the repair again")
+            yield ((place, data_of(place)) for place in places)
+
+    def clone_the_rest(self, number: int) -> bool:
+        """Complete a large draft at once, where it can share the old file's blocks."""
+        index, wrong = self._index, self._index.wrong_places(number)
+        lacking = self._tree.file(number).size - len(wrong) * self._tree.piece_size
+        if lacking < _BYTES_PER_BATCH or not self._probe.at("").reflinks:
+            return False
+        with scratch_path(self._fs, "") as scratch:
+            with self._fs.open(self._tree.path(number)) as old, self._fs.create(scratch) as new:
+                if not (self.has_all(number, wrong) and new.share_blocks_of(old)):
+                    return False
+                if index.observe(number, old.status()) or index.is_disturbed(number):
+                    return False
+                with self.reading(number, wrong) as parts:
+                    for part in parts:
+                        write_part(new, part)
+            self._fs.make_private(_STAGED)
+            self._fs.rename(scratch, self.path(number))
+        self._offsets[number] = {place.offset for place in index.places(number)}
+        return True
 
     def open(self, number: int) -> File:
         self._fs.make_private(_STAGED)
         self._index.release()  # It may have this one open, and not know of its new length.
+        self._forget_if_gone(number)
         if number in self._offsets:
             return self._fs.open(self.path(number), to_write=True)
         self._fs.remove(path := self.path(number))
@@ -79,7 +135,7 @@ class Drafts:
         for path, offset in spots:
             by_path[path].add(offset)
         for path, offsets in by_path.items():
-            for offset, content in index.sources.strays_in(path).items():
+            for offset, content in self._sources.strays_in(path).items():
                 if offset in offsets:
                     by_file[content.file].append(content)
         for number, contents in by_file.items():
@@ -92,7 +148,7 @@ class Drafts:
 
     def rescue_from(self, paths: Iterable[str], start: int = 0) -> None:
         """All strays in these files that reach beyond `start`."""
-        strays = ((path, self._index.sources.strays_in(path)) for path in paths)
+        strays = ((path, self._sources.strays_in(path)) for path in paths)
         self.rescue(
             Spot(path, offset)
             for path, contents in strays
@@ -117,21 +173,42 @@ class Drafts:
         if not needed:
             self._fs.remove(_STAGED)
 
+    def _forget_if_gone(self, number: int) -> None:
+        """The user may remove `.mergecast` at any time."""
+        if number in self._offsets and not self._fs.status(self.path(number)):
+            self._forget(number)
+
+    def _forget(self, number: int) -> None:
+        self._offsets.pop(number, None)
+        for content in self._sources.strays_in(self.path(number)).values():
+            self._sources.forget(content)
+        self._index.suspect(number)
+
     def _is_usable(self, path: str) -> bool:
         """Anybody else who could write to it could change it after it has been hashed."""
         status = self._fs.status(path)
-        return status is not None and status.st_nlink == 1 and is_ours(status)
+        return status is not None and status.st_nlink == 1 and is_owned(status)
 
     def _note(self, place: Extent) -> None:
         self._offsets.setdefault(place.file, set()).add(place.offset)
-        self._index.sources.note_staged(place, Spot(self.path(place.file), place.offset))
+        self._sources.note_staged(place, Spot(self.path(place.file), place.offset))
 
 
-def write_parts(file: File, parts: Sequence[Part]) -> None:
+def write_part(file: File, part: Part) -> None:
+    place, data = part
+    if data:
+        file.write(place.offset, data)
+    else:
+        file.clear(place.offset, place.offset + place.length)
+
+
+def in_batches(parts: Iterable[Part]) -> Iterator[list[Part]]:
+    batch, size = [], 0
     for place, data in parts:
-        if data:
-            file.write(place.offset, data)
-        else:
-            file.clear(place.offset, place.offset + place.length)
-    if sum(len(data) for _, data in parts) >= _BYTES_PER_WRITEBACK:
-        file.start_writeback()
+        batch.append((place, data))
+        size += len(data) if data else place.length // 64  # A hole costs little, but not nothing.
+        if size >= _BYTES_PER_BATCH:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch

@@ -13,6 +13,7 @@ from mergecast.agents.disk.repair.folders import check_displaceable
 from mergecast.agents.disk.repair.privacy import PrivacyGuard
 from mergecast.agents.disk.repair.search import Search
 from mergecast.agents.disk.repair.workspace import Workspace
+from mergecast.agents.disk.scan.metadata import is_there
 from mergecast.agents.disk.tree import Entry, Tree
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders.layout import Layout
@@ -48,7 +49,7 @@ def survey(manifest: Manifest, folder: Path, options: Options) -> Survey:
             space.index.holds(content)
         while search.step() is not None:
             pass
-        missing = sum(not all(map(space.index.sources.of, piece)) for piece in pieces)
+        missing = sum(not all(map(space.sources.of, piece)) for piece in pieces)
         changes = _changes(space)
         space.refuse_obstacles()
         return Survey(changes, missing, layout.piece_count, space.problems.causes)
@@ -72,15 +73,12 @@ def _changes(space: Workspace) -> list[Change]:
 def _actions(
     space: Workspace, guard: PrivacyGuard, entry: Entry, is_damaged: bool
 ) -> Iterator[_Action]:
-    space.index.collisions.check(entry.path)
+    space.collisions.check(entry.path)
     status = space.fs.status(entry.path)
     is_link = entry.kind == stat.S_IFLNK
-    if is_link and not space.shapes.stores_link(entry):
+    if is_link and not space.metadata.stores_link(entry):
         return
-    if status and (
-        stat.S_IFMT(status.st_mode) != entry.kind
-        or (is_link and space.fs.target(entry.path) != entry.target)
-    ):
+    if status and not is_there(space.fs, entry):
         check_displaceable(space, entry.path, status, entry.kind)
         yield "displace"
         status = None
@@ -90,7 +88,7 @@ def _actions(
         yield "repair"
     elif entry.kind == stat.S_IFREG and status.st_size != entry.size:
         yield "truncate"
-    elif (guard if entry.kind == stat.S_IFDIR else space.shapes).mode_to_give(
+    elif (guard if entry.kind == stat.S_IFDIR else space.metadata).mode_to_give(
         entry, status
     ) is not None:
         yield "chmod"

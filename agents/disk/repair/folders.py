@@ -2,14 +2,12 @@
 
 import errno
 import stat
-from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
-from mergecast.agents.disk.backup.aims import ABSENT, Aim
-from mergecast.agents.disk.backup.keeper import Keeper
+from mergecast.agents.disk.backup.intents import ABSENT, Intent
 from mergecast.agents.disk.fs import ObstacleError, Status, parent_of, way_to
-from mergecast.agents.disk.fs.copying import lies_in_a_mount
+from mergecast.agents.disk.fs.copying import lies_in_a_mount, walk
 from mergecast.agents.disk.repair.workspace import Workspace
 from mergecast.agents.disk.tree import Entry
 from mergecast.protocol.errors import quoted
@@ -18,76 +16,72 @@ _OTHERS_LOOK_INSIDE = 0o055
 
 
 class Folders:
-    def __init__(self, space: Workspace, keeper: Keeper, on_replace: Callable[[str], None]) -> None:
-        self._space, self._fs, self._keeper = space, space.fs, keeper
-        self._on_replace = on_replace
+    def __init__(self, space: Workspace) -> None:
+        self._space, self._fs, self._backup = space, space.fs, space.backup
         self._entries = {entry.path: entry for entry in space.tree.folders()}
         self._exposed: set[str] = set()
-        self._new: set[str] = set()
+        self._made: set[str] = set()
 
     def close_private_ones(self) -> None:
         """Before anything is put into them. Those that we make start out private."""
         for entry in self._entries.values():
             with suppress(OSError):  # The folder is named when it is finished.
-                self._space.index.collisions.check(entry.path)
-                status = self._fs.status(entry.path)
-                if status and stat.S_ISDIR(status.st_mode):
-                    excess = self._space.shapes.excess(entry, status)
-                    if excess & _OTHERS_LOOK_INSIDE:
-                        self._exposed.add(entry.path)
-                        self.set_mode(entry, status, stat.S_IMODE(status.st_mode) & ~excess)
-                        self._exposed.remove(entry.path)
+                self._space.collisions.check(entry.path)
+                status = self._fs.folder_status(entry.path)
+                excess = self._space.metadata.excess(entry, status) if status else 0
+                if status and excess & _OTHERS_LOOK_INSIDE:
+                    self._exposed.add(entry.path)
+                    self.set_mode(entry, status, stat.S_IMODE(status.st_mode) & ~excess)
+                    self._exposed.remove(entry.path)
 
     def check_private(self, path: str) -> None:
-        for folder in self._exposed.intersection(way_to(path)) if self._exposed else ():
-            raise OSError(errno.EPERM, f"{quoted(folder or '.', 80)} cannot be made private")
+        if self._exposed and (exposed := self._exposed.intersection(way_to(path))):
+            raise OSError(errno.EPERM, f"{quoted(min(exposed) or '.', 80)} cannot be made private")
+
+    def was_made(self, path: str) -> bool:
+        return path in self._made
 
     def make(self, path: str) -> None:
+        if path in self._space.outcome.finished_others:
+            raise OSError(errno.ESTALE, f"{quoted(path, 80)} was removed after it was finished")
         if not self.make_way(path, stat.S_IFDIR):
             entry = self._entries[path]
-            self._keeper.note(path, None, partial(self._aim, entry, None))
+            self._backup.note(path, None, partial(self._intent, entry, None))
             with self._space.probe.naming(path):
                 self._fs.make_folder(path, 0o777 if entry.mode is None else 0o700)
-            self._new.add(path)
-
-    def take_new(self) -> set[str]:
-        """Those made since the last call."""
-        new, self._new = self._new, set()
-        return new
+            self._made.add(path)
 
     def set_mode(self, entry: Entry, status: Status, mode: int) -> None:
-        self._keeper.note(entry.path, status, partial(self._aim, entry, status))
+        self._backup.note(entry.path, status, partial(self._intent, entry, status))
         self._fs.set_mode(entry.path, mode)
 
     def make_way(self, path: str, kind: int) -> Status | None:
         """Make its folders, and move aside a thing of another kind. Return what is then there."""
-        self._space.index.collisions.check(path)
-        if not (status := self._fs.status(path)):
-            parent = self._fs.status(parent_of(path))
-            if not (parent and stat.S_ISDIR(parent.st_mode)):
-                self.make(parent_of(path))
-        elif stat.S_IFMT(status.st_mode) != kind:
+        self._space.collisions.check(path)
+        with self._space.probe.naming(path):
+            status = self._fs.status(path)
+        if status and stat.S_IFMT(status.st_mode) != kind:
             self.displace(path, status, kind)
             return None
+        if not status and not self._fs.folder_status(parent_of(path)):
+            self.make(parent_of(path))
         return status
 
     def displace(self, path: str, status: Status, kind: int) -> None:
         check_displaceable(self._space, path, status, kind)
-        self.rescue_from([path])
-        self._keeper.move_aside(path)
-        self._space.release()
+        self.move_aside(path)
         self._space.problems.forget(path)
-        self._on_replace(path)
+        self._space.outcome.replaced.add(path)
 
-    def rescue_from(self, paths: Iterable[str]) -> None:
-        """These are about to go, with all that they hold."""
-        going, holders = set(paths), self._space.index.sources.paths_with_strays()
-        self._space.drafts.rescue_from(p for p in holders if not going.isdisjoint([p, *way_to(p)]))
+    def move_aside(self, path: str) -> None:
+        if self._space.sources.has_strays:
+            self._space.drafts.rescue_from(each for each, _ in walk(self._fs, path))
+        self._backup.move_aside(path)
+        self._space.release()
 
-    def _aim(self, entry: Entry, status: Status | None) -> Aim:
-        return Aim(
-            stat.S_IFDIR, self._space.shapes.on_the_way(entry, status), 0 if status else ABSENT
-        )
+    def _intent(self, entry: Entry, status: Status | None) -> Intent:
+        modes = self._space.metadata.modes_on_the_way(entry, status)
+        return Intent(stat.S_IFDIR, modes, 0 if status else ABSENT)
 
 
 def check_displaceable(space: Workspace, path: str, status: Status, kind: int) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from mergecast.agents.disk.fs import Status, way_to
 from mergecast.agents.disk.repair.workspace import Workspace
-from mergecast.agents.disk.scan.shapes import wanted_mode
+from mergecast.agents.disk.scan.metadata import wanted_mode
 from mergecast.agents.disk.tree import Entry
 
 
@@ -17,7 +17,7 @@ class PrivacyGuard:
         self.not_opened: list[str] = []
 
     def mode_to_give(self, entry: Entry, status: Status) -> int | None:
-        """As `Shapes.mode_to_give`, for a folder that was there before the repair."""
+        """As `Metadata.mode_to_give`, for a folder that was there before the repair."""
         mode = wanted_mode(entry, status)
         if mode is not None and (narrow := _no_wider(mode, status)) != mode:
             if self._holders is None:
@@ -25,7 +25,7 @@ class PrivacyGuard:
             if entry.path in self._holders:
                 self.not_opened.append(entry.path)
                 entry = entry._replace(mode=narrow & ~stat.S_ISGID)
-        return self._space.shapes.mode_to_give(entry, status)
+        return self._space.metadata.mode_to_give(entry, status)
 
     def _users_own(self) -> list[str]:
         """What is not listed, what cannot be looked into, and old versions that have stayed."""

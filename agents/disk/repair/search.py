@@ -37,7 +37,7 @@ class Search:
         if work_a_while(self._steps):
             return []
         self._steps, self._lacking = None, set()
-        return self._index.sources.strays() or None
+        return self._space.sources.strays() or None
 
     def _all_steps(self, only_listed: bool) -> Iterator[int]:
         index, layout, piece = self._index, self._space.layout, self._tree.piece_size
@@ -55,10 +55,10 @@ class Search:
         if not self._space.unlisted:
             return
         contents = (each for packet in layout.packets[: layout.piece_count] for each in packet)
-        self._lacking = {each for each in contents if not index.sources.of(each)}
+        self._lacking = {each for each in contents if not self._space.sources.of(each)}
         yield from self._look_in_rescued()
         for number, entry in enumerate(self._tree.files()):
-            if (size := index.found(number).size) > entry.size:
+            if (size := index.original(number).size) > entry.size:
                 yield from self._look_in(
                     entry.path, range(entry.size // piece * piece, size, piece)
                 )
@@ -102,6 +102,6 @@ class Search:
     def _offer(self, spot: Spot, length: int) -> bool:
         """Return whether the data there is some content of the manifest."""
         data = self._index.read_spot(spot, length)
-        if content := self._index.sources.offer(spot, self._tree.hash_of(data), len(data)):
+        if content := self._space.sources.offer(spot, self._tree.hash_of(data), len(data)):
             self._lacking.discard(content)
         return content is not None

@@ -1,18 +1,42 @@
-"""The parts that know one folder. Each keeps its own state, and none of them has written yet."""
+"""The parts that know one folder. Each keeps its own state, and making them writes nothing."""
 
+from dataclasses import dataclass, field
 from typing import Self
 
+from mergecast.agents.disk.backup.runs import RunKind
+from mergecast.agents.disk.backup.writer import BackupWriter
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.fs.abilities import Probe
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.problems import Problems
 from mergecast.agents.disk.repair.drafts import Drafts
+from mergecast.agents.disk.scan.collisions import Collisions
 from mergecast.agents.disk.scan.index import Index
-from mergecast.agents.disk.scan.shapes import Shapes
+from mergecast.agents.disk.scan.metadata import Metadata
+from mergecast.agents.disk.scan.sources import Sources
 from mergecast.agents.disk.scan.unlisted import Unlisted
 from mergecast.agents.disk.scan.verified import Trust, Verified
 from mergecast.agents.disk.tree import Tree
 from mergecast.protocol.folders.layout import Layout
+
+
+@dataclass
+class Outcome:
+    """What a run has done so far."""
+
+    finished_files: bytearray
+    """By number, whether it is right and on the disk. From then on it is the user's."""
+    finished_others: set[str] = field(default_factory=set)
+    """The folders and links of which the same holds."""
+    replaced: set[str] = field(default_factory=set)
+    pruned: list[str] = field(default_factory=list)
+    were_open: list[str] = field(default_factory=list)
+    """The replaced files that another program had open."""
+    notices: list[str] = field(default_factory=list)
+
+    def tell(self, text: str) -> None:
+        if text not in self.notices:
+            self.notices.append(text)
 
 
 class Workspace:
@@ -21,14 +45,28 @@ class Workspace:
     ) -> None:
         options.check(layout.manifest)
         self.fs, self.layout, self.options = fs, layout, options
-        self.tree, self.problems, self.probe = Tree(layout.manifest), Problems(), Probe(fs)
-        self.verified = Verified(fs, self.tree.digest) if options.quick else None
-        trust = self.verified.trusts if self.verified else trust
-        self.index = Index(fs, layout, self.tree, self.problems, trust)
-        self.drafts, self.shapes = Drafts(fs, self.tree, self.index), Shapes(self.probe)
+        self.tree = tree = Tree(layout.manifest)
+        self.problems, self.outcome = Problems(), Outcome(bytearray(tree.file_count))
+        self.probe = Probe(fs)
+        self.metadata, self.collisions = Metadata(self.probe), Collisions(fs, tree)
         self.unlisted = (
-            Unlisted(fs, self.tree, options.exclude) if self.tree.policy.lists_everything else None
+            Unlisted(fs, tree, options.exclude) if tree.policy.lists_everything else None
         )
+        self.verified = Verified(fs, tree.digest) if options.quick else None
+        kind = RunKind.RANGES if tree.policy.keeps_ranges else RunKind.WHOLE_FILES
+        self.backup = BackupWriter(fs, kind, is_enabled=options.backup)
+        self.sources: Sources = Sources(layout, lambda place: self.index.is_right(place))
+        self.index: Index = Index(
+            fs,
+            layout,
+            tree,
+            self.problems,
+            self.collisions,
+            self.sources,
+            trust=self.verified.trusts if self.verified else trust,
+            on_edit=self.backup.outdate,
+        )
+        self.drafts = Drafts(fs, tree, self.index, self.sources, self.probe)
 
     def __enter__(self) -> Self:
         return self

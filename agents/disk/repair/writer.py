@@ -2,29 +2,28 @@
 
 import errno
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from mergecast.agents.disk.backup.aims import ABSENT, Aim, Overwrite, digest_from
-from mergecast.agents.disk.backup.keeper import CHANGED_MEANWHILE, Keeper, Spans
+from mergecast.agents.disk.backup.intents import ABSENT, Intent, Overwrite, digest_from
+from mergecast.agents.disk.backup.writer import CHANGED_MEANWHILE, Spans
 from mergecast.agents.disk.fs import File, Status
-from mergecast.agents.disk.repair.drafts import Part, write_parts
+from mergecast.agents.disk.repair.drafts import Part, write_part
 from mergecast.agents.disk.repair.folders import Folders
+from mergecast.agents.disk.repair.updates import SMALL_FILE, Update
 from mergecast.agents.disk.repair.workspace import Workspace
 from mergecast.agents.disk.scan.sources import Spot
 from mergecast.agents.disk.tree import Entry
 from mergecast.protocol.folders.layout import Extent
 
 
-class Writer:
+class FileWriter:
     """Every change to a listed file's bytes is made here. `Updater` decides which, and when."""
 
-    def __init__(
-        self, space: Workspace, keeper: Keeper, folders: Folders, on_replace: Callable[[str], None]
-    ) -> None:
+    def __init__(self, space: Workspace, folders: Folders) -> None:
         self._space, self._fs, self._index, self._tree = space, space.fs, space.index, space.tree
-        self._keeper, self._folders, self._on_replace = keeper, folders, on_replace
+        self._backup, self._drafts, self._folders = space.backup, space.drafts, folders
 
     def make_way(self, number: int) -> Status | None:
         status = self._folders.make_way(self._tree.path(number), stat.S_IFREG)
@@ -32,81 +31,92 @@ class Writer:
         return status
 
     def note(self, number: int, status: Status | None) -> None:
-        self._keeper.note(self._tree.path(number), status, partial(self._aim, number, status))
+        self._backup.note(self._tree.path(number), status, partial(self._intent, number, status))
 
-    def keep(self, places: dict[int, list[Extent]]) -> dict[int, OSError]:
+    def keep(self, places: Mapping[int, Sequence[Extent]]) -> dict[int, OSError]:
         """Make it safe to overwrite these. That takes one flush, unless some files fail."""
-
-        def keep_of(numbers: Sequence[int]) -> None:
-            spans: dict[str, Spans] = {}
-            for number in numbers:
-                path = self._tree.path(number)
-                self._space.drafts.rescue(Spot(path, place.offset) for place in places[number])
-                spans[path] = [(each.offset, each.offset + each.length) for each in places[number]]
-            self._keeper.keep(spans)
-
+        with suppress(OSError):
+            self._keep(places)
+            return {}
         failures = {}
-        try:
-            keep_of(list(places))
-        except OSError:
-            for number in places:
-                try:
-                    keep_of([number])
-                except OSError as error:
-                    failures[number] = error
+        for number in places:
+            try:
+                self._keep({number: places[number]})
+            except OSError as error:
+                failures[number] = error
         return failures
 
     def write(self, number: int, parts: Sequence[Part]) -> None:
         """Into the file itself, which is created if need be. Its old data has been kept."""
         entry = self._tree.file(number)
         with self._changing(number, entry) as file:
-            for part in parts:
-                self._keeper.note_overwrite(entry.path, partial(_overwrite, file, part))
-                if self._index.is_spoiled(part[0]):
-                    self._on_replace(entry.path)
-                write_parts(file, [part])
+            self._write(file, entry, parts)
             if len(parts) > 1:
                 file.start_writeback()
-            if entry.mtime is not None:
-                with suppress(OSError):  # Finishing names the file if this matters.
-                    self._mark(file, entry, sum(place.length for place, _ in parts))
-        for place, _ in parts:
-            self._index.note_written(place)
+            self._mark(file, entry, is_whole=sum(p.length for p, _ in parts) == entry.size)
 
-    def cut_off(self, number: int, status: Status) -> None:
+    def patch(self, number: int, status: Status, places: Sequence[Extent]) -> None:
+        """Write these from the draft and cut off the rest. All that can fail early does so."""
         entry = self._tree.file(number)
         self.note(number, status)
-        self._space.drafts.rescue_from([entry.path], entry.size)
-        self._keeper.keep({entry.path: [(entry.size, status.st_size)]})
-        with self._changing(number, entry) as file:
-            file.truncate(entry.size)
-        self._on_replace(entry.path)
+        self._drafts.rescue_from([entry.path], entry.size)
+        self._keep({number: places}, [(entry.size, status.st_size)])
+        with self._drafts.reading(number, places) as parts, self._changing(number, entry) as file:
+            self._write(file, entry, parts)
+            if status.st_size > entry.size:
+                file.truncate(entry.size)
+                self._space.outcome.replaced.add(entry.path)
+            self._mark(file, entry, is_whole=True)
+            if places:  # The draft must outlast a loss of power until then.
+                file.flush()
+        self._index.note_cut_off(number)
+        self._drafts.discard(number)
 
-    def replace(self, number: int, status: Status, *, keep_whole: bool) -> None:
+    def replace(self, number: int, status: Status, update: Update) -> None:
         """Let its complete draft take the file's name."""
         fs, index, entry = self._fs, self._index, self._tree.file(number)
-        drafts, size = self._space.drafts, status.st_size
         self.note(number, status)
-        drafts.rescue_from([entry.path])
-        with drafts.open(number) as draft, fs.open(entry.path) as old:
+        self._drafts.rescue_from([entry.path])
+        # Thousands of flushes would take minutes, and the backup has all of a small file.
+        is_covered = update.keeps_whole and self._backup.is_enabled and entry.size <= SMALL_FILE
+        must_flush = entry.size > self._tree.piece_size and not is_covered
+        with self._drafts.open(number) as draft, fs.open(entry.path) as old:
             draft.truncate(entry.size)
             draft.inherit(old)
             self._restrict(draft, entry)
             with suppress(OSError):  # Finishing names the file if this matters.
-                self._give_shape(draft, entry)
-            if entry.size > self._tree.piece_size and not (keep_whole and self._keeper.is_enabled):
+                self._give_metadata(draft, entry)
+            if must_flush:
                 draft.flush()
             made = draft.status()
-        spans = [(p.offset, p.offset + p.length) for p in index.places(number, wrong_only=True)]
-        spans = [(0, size)] if index.is_disturbed(number) else [*spans, (entry.size, size)]
+        spans = [*_spans(index.wrong_places(number)), (entry.size, status.st_size)]
+        if index.is_disturbed(number):
+            spans = [(0, status.st_size)]
         is_loss = index.bytes_at_stake(number) or index.is_disturbed(number)
-        self._keeper.replace(entry.path, status, drafts.path(number), spans, whole=keep_whole)
+        kept = self._backup.replace(
+            entry.path,
+            status,
+            self._drafts.path(number),
+            spans,
+            whole=update.keeps_whole,
+            durably=must_flush,
+        )
+        if is_loss:
+            self._space.outcome.replaced.add(entry.path)
+        if is_loss and update.is_open:
+            self._space.outcome.were_open.append(entry.path)
+        if is_loss and kept and index.was_edited(number):
+            text = f"{entry.path} was edited during the repair; that version is now"
+            self._space.outcome.tell(f"{text} {fs.location / kept}")
         index.note_replaced(number, now := fs.status(entry.path))
-        drafts.discard(number)
+        self._drafts.discard(number)
         if entry.mtime is None or not now or now.st_mtime_ns != made.st_mtime_ns:
             index.suspect(number)
-        if is_loss:
-            self._on_replace(entry.path)
+
+    def _keep(self, places: Mapping[int, Sequence[Extent]], more: Spans = ()) -> None:
+        by_path = {self._tree.path(number): each for number, each in places.items()}
+        self._drafts.rescue(Spot(path, p.offset) for path, each in by_path.items() for p in each)
+        self._backup.keep({path: [*_spans(each), *more] for path, each in by_path.items()})
 
     @contextmanager
     def _changing(self, number: int, entry: Entry) -> Iterator[File]:
@@ -126,56 +136,72 @@ class Writer:
                 file.watch()
             try:
                 if not status and entry.mode is None:  # Only now is its mode known.
-                    self._keeper.aim_again(entry.path, partial(self._aim, number, file.opened_as))
-                self._restrict(file, entry)
+                    self._backup.amend(entry.path, partial(self._intent, number, file.opened_as))
+                if status:
+                    self._restrict(file, entry)
                 yield file
             finally:
                 index.note_own_change(number, file.status())
                 if not file.was_left_alone():  # Our change to its times can hide somebody else's.
                     index.suspect(number)
 
+    def _write(self, file: File, entry: Entry, parts: Iterable[Part]) -> None:
+        for place, data in parts:
+            self._backup.note_overwrite(entry.path, partial(_overwrite, file, (place, data)))
+            if self._index.is_spoiled(place):
+                self._space.outcome.replaced.add(entry.path)
+            write_part(file, (place, data))
+            self._index.note_written(place)
+
     def _restrict(self, file: File, entry: Entry) -> None:
-        if excess := self._space.shapes.excess(entry, status := file.status()):
+        if excess := self._space.metadata.excess(entry, status := file.status()):
             file.set_mode(status.st_mode & 0o1777 & ~excess)
 
-    def _mark(self, file: File, entry: Entry, written: int) -> None:
+    def _mark(self, file: File, entry: Entry, *, is_whole: bool) -> None:
         """Set a time that another program's write would move, even in the same tick of the clock.
-        A file that came whole gets its final shape, which saves opening it again."""
-        status = file.status()
-        if written == entry.size == status.st_size:
-            self._give_shape(file, entry)
-        else:
-            file.set_time(status.st_mtime_ns - 1)
+        A file that came whole gets its listed mode and time, which saves opening it again."""
+        if entry.mtime is not None:
+            with suppress(OSError):  # Finishing names the file if this matters.
+                if (status := file.status()).st_size == entry.size and is_whole:
+                    self._give_metadata(file, entry)
+                else:
+                    file.set_time(status.st_mtime_ns - 1)
 
-    def _give_shape(self, file: File, entry: Entry) -> None:
+    def _give_metadata(self, file: File, entry: Entry) -> None:
         try:
             self._folders.check_private(entry.path)
         except OSError:
             file.set_mode(0o600)
             raise
-        if (mode := self._space.shapes.mode_to_give(entry, file.status())) is not None:
+        if (mode := self._space.metadata.mode_to_give(entry, file.status())) is not None:
             file.set_mode(mode)
         if entry.mtime is not None:
             file.set_time(entry.mtime)
 
-    def _aim(self, number: int, status: Status | None) -> Aim:
+    def _intent(self, number: int, status: Status | None) -> Intent:
         entry, tree = self._tree.file(number), self._tree
         if not status and entry.mode is None:
-            return Aim(stat.S_IFREG, (), ABSENT)
-        modes, old_size = self._space.shapes.on_the_way(entry, status), ABSENT
-        tail = ""
-        if status and (old_size := status.st_size) > entry.size:
+            return Intent(stat.S_IFREG, (), ABSENT)
+        old_size, tail = status.st_size if status else ABSENT, ""
+        if old_size > entry.size:
             with self._fs.open(entry.path) as file:
                 tail = digest_from(file, entry.size)
-        facts = old_size, entry.size, tree.piece_size, tree.policy.hash_name
         pieces = self._index.old_and_new_hashes(number)
         if old_size <= 0:
             pieces = ((0, hash_) for _, hash_ in pieces)
-        return Aim(stat.S_IFREG, modes, *facts, tail=tail).with_pieces(pieces)
+        modes = self._space.metadata.modes_on_the_way(entry, status)
+        sizes = old_size, entry.size, tree.piece_size
+        return Intent(stat.S_IFREG, modes, *sizes, tree.policy.hash_name, tail=tail).with_pieces(
+            pieces
+        )
+
+
+def _spans(places: Iterable[Extent]) -> list[tuple[int, int]]:
+    return [(place.offset, place.offset + place.length) for place in places]
 
 
 def _overwrite(file: File, part: Part) -> Overwrite:
     (place, data), old = part, b""
     with suppress(OSError):  # A bad sector is what the write is to mend.
         old = file.read(place.offset, place.length)
-    return Overwrite(old, bytes(data or place.length))
+    return Overwrite(old, bytes(data) if data else bytes(place.length))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.fs.abilities import Probe
-from mergecast.agents.disk.scan.shapes import Shapes
+from mergecast.agents.disk.scan.metadata import Metadata
 from mergecast.agents.disk.tree import Entry, Tree
 from mergecast.protocol import InputError
 
@@ -23,14 +23,14 @@ def changed_paths(location: Path, tree: Tree, *, with_folders: bool) -> list[str
 
 
 def _changed(fs: FileSystem, entries: Iterator[Entry]) -> Iterator[str]:
-    shapes = Shapes(Probe(fs))
+    metadata = Metadata(Probe(fs))
     for entry in entries:
         with suppress(OSError):  # A listed mode may shut us out.
             if not (status := fs.status(entry.path)):
-                if entry.kind != stat.S_IFLNK or shapes.stores_link(entry):
+                if entry.kind != stat.S_IFLNK or metadata.stores_link(entry):
                     yield entry.path
                 continue
             is_file = entry.kind == stat.S_IFREG
-            has_time = (is_file and status.st_nlink > 1) or shapes.has_time(entry, status)
+            has_time = (is_file and status.st_nlink > 1) or metadata.has_time(entry, status)
             if not has_time or (is_file and status.st_size != entry.size):
                 yield entry.path

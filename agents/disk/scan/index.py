@@ -7,7 +7,7 @@ import stat
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import accumulate
+from itertools import accumulate, filterfalse
 from typing import NamedTuple
 
 from mergecast.agents.disk.fs import File, FileSystem, ObstacleError, Status
@@ -24,7 +24,7 @@ _UNCHECKED, _RIGHT, _MISSING, _SPOILED = range(4)
 """A place that is missing has nothing to lose. One that is spoiled holds other data."""
 
 
-class Found(NamedTuple):
+class Original(NamedTuple):
     """A file as it was before this run wrote to it, or since something else last did."""
 
     size: int
@@ -35,18 +35,27 @@ class Index:
     """Files are given by their numbers."""
 
     def __init__(
-        self, fs: FileSystem, layout: Layout, tree: Tree, problems: Problems, trust: Trust | None
+        self,
+        fs: FileSystem,
+        layout: Layout,
+        tree: Tree,
+        problems: Problems,
+        collisions: Collisions,
+        sources: Sources,
+        *,
+        trust: Trust | None,
+        on_edit: Callable[[str], None],
     ) -> None:
         self._fs, self._layout, self._tree, self._problems = fs, layout, tree, problems
-        self.collisions, self.sources = Collisions(fs, tree), Sources(layout, self.is_right)
-        self.on_disturbance: Callable[[str], None] = lambda _: None
+        self._collisions, self._sources, self._on_edit = collisions, sources, on_edit
         self._starts = array("q", accumulate((len(f.hashes) for f in tree.files()), initial=0))
         self._states = bytearray(self._starts[-1])
         self._old_hashes = array("I", bytes(4 * self._starts[-1]))
         self._stamps, self._trust = Stamps(tree.file_count), trust
-        self._found: list[Found | None] = [None] * tree.file_count
+        self._originals: list[Original | None] = [None] * tree.file_count
         self._trusted = bytearray(tree.file_count)
         self._disturbed: set[int] = set()
+        self._edited: set[int] = set()
         self._suspects: set[int] = set()
         self._open_file: tuple[str, File] | None = None
 
@@ -62,31 +71,46 @@ class Index:
         first, end = self._starts[number], self._starts[number + 1]
         return end - first - self._states.count(_RIGHT, first, end)
 
-    def places(self, number: int, *, wrong_only: bool = False) -> Iterator[Extent]:
-        entry, size, first = self._tree.file(number), self._tree.piece_size, self._starts[number]
+    def places(self, number: int) -> Iterator[Extent]:
+        entry, size = self._tree.file(number), self._tree.piece_size
         for at, hash_ in enumerate(entry.hashes):
-            if not wrong_only or self._states[first + at] != _RIGHT:
-                yield Extent(number, at * size, min(size, entry.size - at * size), hash_)
+            yield Extent(number, at * size, min(size, entry.size - at * size), hash_)
+
+    def wrong_places(self, number: int) -> list[Extent]:
+        return (
+            [*filterfalse(self.is_right, self.places(number))] if self.count_wrong(number) else []
+        )
 
     def bytes_at_stake(self, number: int) -> int:
         """About how much of a file's own data a repair would replace or cut off."""
         spoiled = self._states.count(_SPOILED, self._starts[number], self._starts[number + 1])
-        size = self.found(number).size
+        size = self.original(number).size
         return min(
             size, spoiled * self._tree.piece_size + max(0, size - self._tree.file(number).size)
         )
 
     def old_and_new_hashes(self, number: int) -> Iterator[tuple[int | None, str]]:
-        """As `Aim.with_pieces` takes them."""
+        """As `Intent.with_pieces` takes them."""
         for at, hash_ in enumerate(self._tree.file(number).hashes, self._starts[number]):
             yield None if self._states[at] == _RIGHT else self._old_hashes[at], hash_
 
-    def found(self, number: int) -> Found:
-        return self._found[number] or Found(0, 0)
+    def original(self, number: int) -> Original:
+        return self._originals[number] or Original(0, 0)
+
+    def is_there(self, number: int) -> bool:
+        return self._stamps.is_there(number)
 
     def is_disturbed(self, number: int) -> bool:
         """Whether something else has changed it since it was hashed."""
         return number in self._disturbed
+
+    def was_edited(self, number: int) -> bool:
+        """Whether something else has changed it at any time in this run."""
+        return number in self._edited
+
+    def is_linked(self, number: int) -> bool:
+        """Whether it had other hard links when it was first seen."""
+        return self._stamps.is_linked(number)
 
     def names_of(self, status: Status) -> list[int]:
         return self._stamps.names_of(status)
@@ -97,10 +121,10 @@ class Index:
         """Hash all of its places, and say whether the content is anywhere in the folder."""
         right = [place for place in self._layout.places(content) if self.check(place)]
         if right:
-            self.sources.note_right(right[0])
+            self._sources.note_right(right[0])
         elif not self._layout.matches(content, self.read(content)):
-            self.sources.forget(content)
-        return self.sources.of(content) is not None
+            self._sources.forget(content)
+        return self._sources.of(content) is not None
 
     def check(self, place: Extent) -> bool:
         number = place.file
@@ -111,13 +135,13 @@ class Index:
             self._set(place, _RIGHT)
             return True
         state, hash_, length = self._hash(place)
-        if state == _SPOILED and length and place.offset + length > self.found(number).size:
+        if state == _SPOILED and length and place.offset + length > self.original(number).size:
             if hash_ == self._tree.hash_of_zeros(length):  # It is a gap that we have left.
                 state = _MISSING
             else:  # Our own change to the file's times has hidden somebody else's.
                 self._note_foreign_data(number, self._fs.status(self._tree.path(number)))
         if state == _SPOILED and length:
-            self.sources.offer(Spot(self._tree.path(number), place.offset), hash_, length)
+            self._sources.offer(Spot(self._tree.path(number), place.offset), hash_, length)
         self._set(place, state, hash_)
         return state == _RIGHT
 
@@ -128,7 +152,7 @@ class Index:
 
     def compare(self, place: Extent, data: bytes) -> bytes | None:
         """With the right data in hand, see what the file had there. None if it cannot be read."""
-        length = min(place.length, self.found(place.file).size - place.offset)
+        length = min(place.length, self.original(place.file).size - place.offset)
         present = self._read_place(place._replace(length=length)) if length > 0 else b""
         if present == data:
             self._set(place, _RIGHT)
@@ -141,7 +165,7 @@ class Index:
 
     def read(self, content: Extent) -> bytes:
         """From wherever the content is. It comes short if it is known to be no longer there."""
-        source = self.sources.of(content)
+        source = self._sources.of(content)
         if not isinstance(source, Extent):
             return self.read_spot(source, content.length) if source else b""
         data = self._read_place(source) or b""
@@ -168,7 +192,7 @@ class Index:
         """The status of a listed file, if it is there. A failure is noted as a problem."""
         path, status = self._tree.path(number), None
         try:
-            self.collisions.check(path)
+            self._collisions.check(path)
             if (found := self._fs.status(path)) and not stat.S_ISREG(found.st_mode):
                 raise ObstacleError(path, stat.S_IFREG)
             status = found
@@ -180,7 +204,7 @@ class Index:
     def observe(self, number: int, status: Status | None) -> bool:
         """Return whether something else has changed the file."""
         if not self._stamps.has_seen(number):
-            self._found[number] = status and Found(status.st_size, status.st_mtime_ns)
+            self._originals[number] = status and Original(status.st_size, status.st_mtime_ns)
         if has_changed := self._stamps.update(number, status):
             self._disturbed.add(number)
             self._note_foreign_data(number, status)
@@ -192,12 +216,17 @@ class Index:
     def note_written(self, place: Extent) -> None:
         self._set(place, _RIGHT)
 
+    def note_cut_off(self, number: int) -> None:
+        size, mtime = self.original(number)
+        self._originals[number] = Original(min(size, self._tree.file(number).size), mtime)
+
     def note_replaced(self, number: int, status: Status | None) -> None:
         """A whole new file has taken its name."""
-        self._found[number] = None
+        self._originals[number] = None
         self._disturbed.discard(number)
+        self._edited.discard(number)
         self.note_own_change(number, status)
-        for place in self.places(number, wrong_only=True):
+        for place in self.wrong_places(number):
             self.note_written(place)
 
     def suspect(self, number: int) -> None:
@@ -217,9 +246,10 @@ class Index:
         return suspects
 
     def _note_foreign_data(self, number: int, status: Status | None) -> None:
-        self._found[number] = status and Found(status.st_size, status.st_mtime_ns)
+        self._originals[number] = status and Original(status.st_size, status.st_mtime_ns)
         self._trusted[number] = False
-        self.on_disturbance(self._tree.path(number))
+        self._edited.add(number)
+        self._on_edit(self._tree.path(number))
 
     def _at(self, place: Extent) -> int:
         return self._starts[place.file] + place.offset // self._tree.piece_size
@@ -229,9 +259,9 @@ class Index:
         was_right, self._states[at] = self._states[at] == _RIGHT, state
         if state != _RIGHT:
             self._old_hashes[at] = short(old_hash)
-            self.sources.note_wrong(place)
+            self._sources.note_wrong(place)
         elif not was_right:
-            self.sources.note_right(place)
+            self._sources.note_right(place)
 
     def _hash(self, place: Extent) -> tuple[int, str, int]:
         """Its state, and the hash and length of what it holds."""
@@ -246,7 +276,7 @@ class Index:
                 state, hash_ = _SPOILED, self._tree.hash_of(file.read(place.offset, length))
         except OSError as error:
             self._note_failure(place.file, error)
-            return _SPOILED if self.found(place.file).size > place.offset else _MISSING, "", 0
+            return _SPOILED if self.original(place.file).size > place.offset else _MISSING, "", 0
         return _RIGHT if (hash_, length) == (place.hash, place.length) else state, hash_, length
 
     def _read_place(self, place: Extent) -> bytes | None:
@@ -262,7 +292,7 @@ class Index:
         if self._open_file and self._open_file[0] == path and self._stamps.has_seen(number):
             return self._open_file[1]
         try:
-            self.collisions.check(path)
+            self._collisions.check(path)
             self.observe(number, (file := self._open(path)).opened_as)
         except FileNotFoundError:
             self.observe(number, None)

@@ -34,8 +34,9 @@ class Sources:
         """By offset."""
         return dict(self._strays.get(path, {}))
 
-    def paths_with_strays(self) -> list[str]:
-        return list(self._strays)
+    @property
+    def has_strays(self) -> bool:
+        return bool(self._strays)
 
     def strays(self) -> list[Extent]:
         return [content for each in self._strays.values() for content in each.values()]

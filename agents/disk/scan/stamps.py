@@ -20,6 +20,12 @@ class Stamps:
     def has_seen(self, number: int) -> bool:
         return self._stamps[number] != _UNSEEN
 
+    def is_there(self, number: int) -> bool:
+        return self._stamps[number] not in (_UNSEEN, _ABSENT)
+
+    def is_linked(self, number: int) -> bool:
+        return number in self._linked
+
     def update(self, number: int, status: Status | None) -> bool:
         """Return whether the file differs from when it was last seen."""
         if status and status.st_nlink > 1 and not self.has_seen(number):

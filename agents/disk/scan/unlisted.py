@@ -19,7 +19,7 @@ NOT_THE_USERS = *OWN_NAMES, "lost+found"
 """At the top, these names do not make a folder hold anything."""
 
 
-class Stranger(NamedTuple):
+class Extra(NamedTuple):
     path: str
     status: Status
     is_spared: bool
@@ -37,7 +37,7 @@ class Unlisted:
         is_folder = stat.S_ISDIR(status.st_mode)
         return any(each.covers(path, is_folder=is_folder) for each in self._exclusions)
 
-    def walk(self, on_error: OnError, top: str = "") -> Iterator[Stranger]:
+    def walk(self, on_error: OnError, top: str = "") -> Iterator[Extra]:
         """All that is unlisted, or is listed as another kind. A folder precedes what it holds."""
         folders = [(top, False)]
         while folders:
@@ -65,12 +65,15 @@ class Unlisted:
             on_error(path, error)
 
         for each in self.walk(note):
-            spared.append(each.path) if each.is_spared else going.add(each.path)
+            if each.is_spared:
+                spared.append(each.path)
+            else:
+                going.add(each.path)
         going -= {folder for path in spared for folder in (*way_to(path), path)}
         topmost = (path for path in going if going.isdisjoint(way_to(path)))
         return sorted(path for path in topmost if path not in self._tree.kinds)
 
-    def _children(self, folder: str, is_off_limits: bool) -> Iterator[Stranger]:
+    def _children(self, folder: str, is_off_limits: bool) -> Iterator[Extra]:
         """The folders, and of all else what is not listed."""
         fs, kinds = self._fs, self._tree.kinds
         names = fs.names_in(folder)
@@ -81,10 +84,14 @@ class Unlisted:
                 continue
             if stat.S_ISDIR(status.st_mode) or kinds.get(listed) != stat.S_IFMT(status.st_mode):
                 is_spared = is_off_limits or is_own or self.is_excluded(path, status)
-                yield Stranger(listed, status, is_spared or fs.is_mount(path, status))
+                yield Extra(listed, status, is_spared or fs.is_mount(path, status))
 
     def _as_listed(self, folder: str, names: list[str]) -> list[str]:
-        """Where case is ignored, "readme" may well be the "README" that the manifest lists."""
+        """Where case is ignored, "readme" may well be the "README" that the manifest lists.
+
+        That shows in a name which is found, though the folder does not show it.
+        Inode numbers cannot tell under FUSE.
+        """
         paths, kinds = [inside(folder, name) for name in names], self._tree.kinds
         if folder not in kinds or all(path in kinds for path in paths):
             return paths

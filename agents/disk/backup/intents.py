@@ -1,6 +1,6 @@
 """Telling a run's own work from the user's, however far that work had got.
 
-An *aim* is noted before the first change to a path. It describes every state between the old one
+An *intent* is noted before the first change to a path. It describes every state between the old one
 and the new: each piece of a file is as it was, or as it is meant to be. Times cannot show that, as
 a kill leaves no record of them, and a program can put them back.
 """
@@ -38,7 +38,7 @@ class Overwrite(NamedTuple):
         return bool(((found == old) | (found == new)).all())
 
 
-class Aim(NamedTuple):
+class Intent(NamedTuple):
     kind: int
     modes: tuple[int, ...]
     """The permissions that it may have on the way. Any will do if there are none."""
@@ -54,7 +54,7 @@ class Aim(NamedTuple):
     """For each piece that changes: its number, and the start of its old hash and of its new."""
 
     @classmethod
-    def at_link(cls, target: str, old: Status | None) -> Self:
+    def of_link(cls, target: str, old: Status | None) -> Self:
         return cls(stat.S_IFLNK, (), 0 if old else ABSENT, steady=_digest([target]))
 
     def with_pieces(self, pieces: Iterable[tuple[int | None, str]]) -> Self:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from mergecast.agents.disk.backup import journal
-from mergecast.agents.disk.backup.aims import ABSENT, digest_from
 from mergecast.agents.disk.backup.history import Change, History
+from mergecast.agents.disk.backup.intents import ABSENT, digest_from
 from mergecast.agents.disk.backup.journal import Created, Found, Left, Shelved
-from mergecast.agents.disk.backup.runs import Kind, Run
-from mergecast.agents.disk.fs import FileSystem, Status, inside, parent_of
+from mergecast.agents.disk.backup.runs import Run, RunKind
+from mergecast.agents.disk.fs import FileSystem, Status, inside, parent_of, way_to
 from mergecast.agents.disk.fs.copying import walk
 from mergecast.agents.disk.scan.collisions import is_same
 from mergecast.protocol import InputError
@@ -35,7 +35,7 @@ class Step(NamedTuple):
     is_checked: bool
 
 
-class Judge:
+class ConflictCheck:
     def __init__(
         self, fs: FileSystem, history: History, later_runs: Sequence[Run], *, force: bool
     ) -> None:
@@ -51,10 +51,11 @@ class Judge:
             is_checked = self._check(change, now)
             if now and (stored or isinstance(change.origin, Created)):
                 self._check_inside(change, removed)
-            elif not now and (parent := parent_of(change.path)) not in restored:
-                status = self._fs.status(parent)
-                if not (status and stat.S_ISDIR(status.st_mode)):
-                    raise RefusalError(f"its folder was {_REMOVED}")
+            if not self._new_mounts.isdisjoint(way_to(change.path)):
+                raise RefusalError("lies in a mount that was made since the repair")
+            parent = parent_of(change.path)
+            if parent not in restored and not self._fs.folder_status(parent):
+                raise RefusalError(f"its folder was {_REMOVED}")
         except RefusalError:
             if not self._force:
                 raise
@@ -88,38 +89,62 @@ class Judge:
 
     def _check(self, change: Change, now: Status | None) -> bool:
         """Raise if there is a sign of a later change. True if there is proof of none."""
+        proof, is_begun = self._history.proof, change.path in self._history.progress.begun
+        has_record = proof.exists if is_begun else change.left or proof.is_from_the_run
+        if not has_record:  # An earlier release was killed, or wrote no journal.
+            is_changed = bool(now or not is_begun) and self._seems_changed(change, now)
+        elif not now:  # A kill may have come between moving one thing out and the other in.
+            is_changed = not is_begun and not self._may_be_absent(change)
+        elif is_begun and self._fits_an_intent(change, now):
+            is_changed = False
+        else:
+            is_changed = not self._is_the_runs_work(change, now)
+        if is_changed:
+            raise RefusalError(_CHANGED if now else _REMOVED)
+        return bool(has_record)
+
+    def _may_be_absent(self, change: Change) -> bool:
+        if change.left:
+            return change.left.mode == 0
+        intents = self._history.proof.intents.get(change.path)
+        return not intents or intents[-1].old_size == ABSENT
+
+    def _is_the_runs_work(self, change: Change, now: Status) -> bool:
         history, left = self._history, change.left
-        proof, is_begun = history.proof, change.path in history.progress.begun
-        aims = proof.aims.get(change.path, ())
-        is_aimed = proof.is_from_the_run and history.run.kind is not Kind.UNDO
-        has_no_record = not proof.exists if is_begun else not (left or proof.is_from_the_run)
-        if has_no_record:  # An earlier release was killed, or wrote no journal.
-            if (now or not is_begun) and self._seems_changed(change, now):
-                raise RefusalError(_CHANGED if now else _REMOVED)
+        if left and not _is_as_left(change, left, now):
             return False
-        if not now:  # A kill may have come between moving one thing out and the other in.
-            was_empty = left.mode == 0 if left else not aims or aims[-1].old_size == ABSENT
-            if not (was_empty or is_begun):
-                raise RefusalError(_REMOVED)
-            return True
-        is_as_left = left is not None and _is_as_left(change, left, now)
-        if is_as_left and left and not is_aimed and self._has_data_as_left(change, left, now):
-            return True
-        may_be_ours = is_begun or not left or (is_as_left and is_aimed)
-        if may_be_ours and any(aim.fits(self._fs, change.path, now, proof.last) for aim in aims):
-            return True
-        raise RefusalError(_CHANGED)
+        if left and (history.run.kind is RunKind.UNDO or not history.proof.is_from_the_run):
+            return self._has_data_as_left(change, left, now)
+        return self._fits_an_intent(change, now)
+
+    def _fits_an_intent(self, change: Change, now: Status) -> bool:
+        proof = self._history.proof
+        intents = proof.intents.get(change.path, ())
+        return any(each.fits(self._fs, change.path, now, proof.last) for each in intents)
+
+    @cached_property
+    def _new_mounts(self) -> set[str]:
+        """Those on folders that the run has made."""
+        mounts = set()
+        for path in (each.path for each in self._history.changes if each.origin):
+            with suppress(OSError):
+                if (status := self._fs.folder_status(path)) and self._fs.is_mount(path, status):
+                    mounts.add(path)
+        return mounts
 
     def _check_inside(self, change: Change, removed: Set[str]) -> None:
         path, left = change.path, change.left
-        if self._history.run.kind is Kind.UNDO and left:  # It moves folders in with all they hold.
-            things = (status for _, status in walk(self._fs, path))
-            if all(each.st_mtime_ns <= max(left.mtime, left.ctime) for each in things):
+        if (
+            self._history.run.kind is RunKind.UNDO and left
+        ):  # It moves folders in with all they hold.
+            things = (each for each in walk(self._fs, path) if not stat.S_ISDIR(each[1].st_mode))
+            newer = {each for each, status in things if status.st_ctime_ns > left.ctime} - removed
+            if not newer or newer <= self._changed_by_later_runs:
                 return
         if any(inside(path, name) not in removed for name in self._fs.names_in_any(path)):
             raise RefusalError("holds something that is new or changed since the repair")
 
-    # The rest is for runs that have noted no aims: undos, and the repairs of earlier releases.
+    # The rest is for runs that have noted no intents: undos, and the repairs of earlier releases.
 
     def _seems_changed(self, change: Change, now: Status | None) -> bool:
         if not change.is_journaled and not (now and stat.S_ISREG(now.st_mode)):

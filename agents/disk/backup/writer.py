@@ -2,14 +2,15 @@
 
 import errno
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
 
-from mergecast.agents.disk.backup.aims import Aim, Overwrite
+from mergecast.agents.disk.backup.intents import Intent, Overwrite
 from mergecast.agents.disk.backup.journal import Bytes, Created, Found, Hole, Left
 from mergecast.agents.disk.backup.recorder import Recorder
-from mergecast.agents.disk.backup.runs import Kind, Run, runs_in
+from mergecast.agents.disk.backup.runs import Run, RunKind, runs_in
 from mergecast.agents.disk.fs import FileSystem, Status, copying, inside
 from mergecast.agents.disk.scan.unlisted import NOT_THE_USERS
 
@@ -21,97 +22,103 @@ CHANGED_MEANWHILE = "something else changed it; run the repair again"
 _EVERYTHING = 2**63
 
 
-class Keeper:
+class BackupWriter:
     """Each method comes before the change that it covers, or makes it. They raise only OSError.
 
-    Nothing is written until there is something to take back. Filling an empty folder is not.
+    Nothing is written until there is something to take back. The first filling of an empty folder
+    does not count as that.
     """
 
-    def __init__(self, fs: FileSystem, kind: Kind, *, is_enabled: bool = True) -> None:
+    def __init__(self, fs: FileSystem, kind: RunKind, *, is_enabled: bool = True) -> None:
         self._fs, self._kind, self.is_enabled = fs, kind, is_enabled
         self._recorder: Recorder | None = None
-        self._is_first_fill, self._must_mark_as_unkept = False, False
-        with suppress(OSError):  # The first change will name the cause.
-            runs = runs_in(fs)
-            self._must_mark_as_unkept = bool(runs) and runs[-1].kind is not Kind.UNKEPT
-            self._is_first_fill = not runs and set(fs.names_in("")) <= set(NOT_THE_USERS)
+        self._has_changed_anything = False
         self._touched: set[str] = set()
         """The paths with a record since the last `finish`."""
-        self._aimed: set[str] = set()
+        self._intended: set[str] = set()
         self._ours_from: dict[str, int] = {}
         """From this offset on, a file holds nothing that is not kept or written by us."""
 
     @property
     def location(self) -> Path | None:
-        return self._fs.location / self._recorder.run.folder if self._recorder else None
+        return self._fs.location / self.run.folder if self.run else None
 
-    def note(self, path: str, status: Status | None, aim: Callable[[], Aim] | None = None) -> None:
+    @property
+    def run(self) -> Run | None:
+        return self._recorder.run if self._recorder else None
+
+    def note(
+        self, path: str, status: Status | None, intent: Callable[[], Intent] | None = None
+    ) -> None:
         """A thing is about to be made, or to change its data, mode or time. It may be repeated."""
         if not self.is_enabled:
-            if self._must_mark_as_unkept:  # Otherwise undo would take an earlier run for the last.
-                self._must_mark_as_unkept = False
-                with suppress(OSError):
-                    Run.begin(self._fs, Kind.UNKEPT)
+            self._mark_as_unkept()
             return
         if not status:
             self._ours_from[path] = 0
-            self._aimed.discard(path)
+            self._intended.discard(path)
         is_ours = self._ours_from.get(path) == 0 and path not in self._touched
         if self._is_first_fill and (is_ours or not path):
             return
+        if self._recorder and not self._fs.status(self._recorder.run.journal):
+            self._recorder.close()  # The user has removed the backup, so a new one begins.
+            self._recorder, self._touched, self._intended = None, set(), set()
         recorder = self._begin()
-        if aim and path not in self._aimed:
-            recorder.trail.add(path, aim())
-            self._aimed.add(path)
+        if intent and path not in self._intended:
+            recorder.intents.add(path, intent())
+            self._intended.add(path)
         if path not in self._touched:
             facts = status and (status.st_mode, status.st_size, status.st_mtime_ns)
             recorder.journal.add(Found(path, *facts) if facts else Created(path))
             self._touched.add(path)
         self._ours_from.setdefault(path, status.st_size if status else 0)
 
-    def aim_again(self, path: str, aim: Callable[[], Aim]) -> None:
-        if self._recorder and path in self._aimed:
-            self._recorder.trail.add(path, aim())
+    def amend(self, path: str, intent: Callable[[], Intent]) -> None:
+        if self._recorder and path in self._intended:
+            self._recorder.intents.add(path, intent())
 
     def note_overwrite(self, path: str, overwrite: Callable[[], Overwrite]) -> None:
-        if self._recorder and path in self._aimed:
-            self._recorder.trail.note_overwrite(overwrite())
+        if self._recorder and path in self._intended:
+            self._recorder.intents.note_overwrite(overwrite())
 
     def outdate(self, path: str) -> None:
-        """Something else has changed the file, so it holds data that no backup has."""
-        self._aimed.discard(path)
+        """Something else has changed the file, so it holds data that no backup has.
+
+        Its intent stays as it is, so that undo does not take that data for ours.
+        """
         if path in self._ours_from:
             self._ours_from[path] = _EVERYTHING
 
     def keep(self, spans: Mapping[str, Spans]) -> None:
         """Make it safe to overwrite or cut off these spans of files that have been noted. Holes
         cost only a record. After an error, none of them is safe."""
-        if self.is_enabled and any([self._keep(path, each) for path, each in spans.items()]):  # noqa: C419
+        if self.is_enabled and sum(self._keep(path, each) for path, each in spans.items()):
             self._begin().flush()
 
     def keep_copy(self, path: str) -> None:
-        with self._begin().shelving(path) as place:
-            copying.copy(self._fs, path, place)
+        with self._begin().shelving(path) as kept:
+            copying.copy(self._fs, path, kept)
         self._note_shelved(path)
 
-    def replace(self, path: str, found: Status, draft: str, spans: Spans, *, whole: bool) -> None:
+    def replace(
+        self, path: str, found: Status, draft: str, spans: Spans, *, whole: bool, durably: bool
+    ) -> str | None:
         """Give the draft the name of a file that has been noted, and differs in these spans.
 
-        With `whole`, the old file itself becomes the backup if it can. That needs no flush, which
-        for thousands of files would take minutes, and it keeps what a program still writes to it.
+        With `whole`, the old file itself becomes the backup if it can, and its new path is
+        returned. That needs no flush, and it keeps what a program still writes to it.
         """
-        fs, is_ours = self._fs, self._ours_from.get(path) == 0
-        if self.is_enabled and (whole or (not is_ours and self._kind is Kind.WHOLE_FILES)):
-            is_first_fill = is_ours and not self._recorder
-            if found.st_nlink == 1 and not is_first_fill and self._swap(path, draft):
-                return
-        if self.is_enabled and not is_ours:
-            self.keep({path: spans})
-            fs.flush([draft])  # It alone will have the bytes that stay.
-        now = fs.status(path)
-        if not now or Left.of(path, now)[:4] != Left.of(path, found)[:4]:
-            raise OSError(errno.ESTALE, CHANGED_MEANWHILE)
-        copying.move(fs, draft, path)
+        fs = self._fs
+        if whole and self._recorder and (kept := self._swap(path, draft, durably)):
+            return kept
+        self.keep({path: spans})
+        is_near = not copying.lies_in_a_mount(fs, path)
+        with nullcontext(draft) if is_near else copying.copy_beside(fs, draft, path) as new:
+            now = fs.status(path)
+            if not now or (now.st_size, now.st_mtime_ns) != (found.st_size, found.st_mtime_ns):
+                raise OSError(errno.ESTALE, CHANGED_MEANWHILE)
+            fs.rename(new, path)
+        return None
 
     def move_aside(self, path: str) -> None:
         """Move a file, a link or a whole folder into the backup."""
@@ -135,6 +142,18 @@ class Keeper:
         if self._recorder:
             self._recorder.close()
 
+    @cached_property
+    def _is_first_fill(self) -> bool:
+        return set(self._fs.names_in("")) <= set(NOT_THE_USERS) and not runs_in(self._fs)
+
+    def _mark_as_unkept(self) -> None:
+        """Otherwise undo would take an earlier run for the last."""
+        if not self._has_changed_anything:
+            self._has_changed_anything = True
+            with suppress(OSError):
+                if (runs := runs_in(self._fs)) and runs[-1].kind is not RunKind.UNKEPT:
+                    Run.begin(self._fs, RunKind.UNKEPT)
+
     def _begin(self) -> Recorder:
         self._recorder = self._recorder or Recorder(self._fs, self._kind)
         return self._recorder
@@ -142,7 +161,9 @@ class Keeper:
     def _keep(self, path: str, spans: Spans) -> bool:
         """Return whether anything had to be kept."""
         limit = self._ours_from[path]
-        if not (spans := [(start, min(end, limit)) for start, end in spans if start < limit]):
+        if not (
+            spans := [(start, min(end, limit)) for start, end in spans if start < min(end, limit)]
+        ):
             return False
         journal = self._begin().journal
         with self._fs.open(path) as file:
@@ -150,7 +171,7 @@ class Keeper:
                 for start, end, is_data in file.stretches(first, min(last, file.opened_as.st_size)):
                     if not is_data:
                         journal.add(Hole(path, start, end - start))
-                    elif self._kind is Kind.WHOLE_FILES:
+                    elif self._kind is RunKind.WHOLE_FILES:
                         self.keep_copy(path)
                         return True
                     else:
@@ -158,36 +179,38 @@ class Keeper:
                             journal.add(Bytes(path, offset, len(data)), data)
         return True
 
-    def _swap(self, path: str, draft: str) -> bool:
-        """False where the file cannot get a second name in the backup."""
-        is_linked = False
+    def _swap(self, path: str, draft: str, durably: bool) -> str | None:
+        """None where the file cannot get a second name in the backup."""
+        recorder, is_linked = self._begin(), False
         try:
-            with self._begin().shelving(path) as place:
-                self._fs.link(path, place)
+            with recorder.shelving(path) as kept:
+                self._fs.link(path, kept)
                 is_linked = True
                 try:
-                    copying.move(self._fs, draft, path)
+                    if durably:
+                        recorder.flush()
+                    self._fs.rename(draft, path)
                 except OSError:
-                    self._fs.remove(place)
+                    self._fs.remove(kept)
                     raise
         except OSError:
             if is_linked:
                 raise
-            return False
+            return None
         self._note_shelved(path)
-        return True
+        return kept
 
     def _move_aside(self, path: str) -> None:
         try:
-            with self._begin().shelving(path) as place:
-                copying.move(self._fs, path, place)
+            with self._begin().shelving(path) as kept:
+                copying.move(self._fs, path, kept)
         except OSError as error:
             if error.errno != errno.EXDEV or not (names := self._fs.names_in_any(path)):
                 raise
             for name in names:  # Each step has a record of its own, so a kill loses track of none.
                 self._move_aside(inside(path, name))
-            with self._begin().shelving(path) as place:
-                copying.move(self._fs, path, place)
+            with self._begin().shelving(path) as kept:
+                copying.move(self._fs, path, kept)
         self._note_shelved(path)
 
     def _note_shelved(self, path: str) -> None:

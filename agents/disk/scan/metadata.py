@@ -2,7 +2,7 @@
 
 import stat
 
-from mergecast.agents.disk.fs import Status, parent_of
+from mergecast.agents.disk.fs import FileSystem, Status, parent_of
 from mergecast.agents.disk.fs.abilities import Probe
 from mergecast.agents.disk.tree import Entry
 
@@ -13,18 +13,14 @@ _TICKS = 1, 100, 1000, 10**7, _SECOND
 _FAT_TIMES, _FAT_TICK = range(315_619_200 * _SECOND, 4_354_732_800 * _SECOND), 2 * _SECOND
 
 
-class Shapes:
+class Metadata:
     def __init__(self, probe: Probe) -> None:
         self._probe = probe
-        self.lacks_modes = False
-        """Whether some mode has been excused."""
 
     def mode_to_give(self, entry: Entry, status: Status) -> int | None:
         """None if the mode is right. Setuid and setgid are neither given nor a reason to change."""
-        if (mode := wanted_mode(entry, status)) is None or self.stores_modes(entry):
-            return mode
-        self.lacks_modes = True
-        return None
+        mode = wanted_mode(entry, status)
+        return mode if mode is not None and self.stores_modes(entry) else None
 
     def has_time(self, entry: Entry, status: Status) -> bool:
         wanted, found = entry.mtime, status.st_mtime_ns
@@ -48,7 +44,7 @@ class Shapes:
         excess = status.st_mode & ~entry.mode & (0o077 if entry.kind == stat.S_IFDIR else 0o6077)
         return excess if excess and self.stores_modes(entry) else 0
 
-    def on_the_way(self, entry: Entry, status: Status | None) -> tuple[int, ...]:
+    def modes_on_the_way(self, entry: Entry, status: Status | None) -> tuple[int, ...]:
         """The modes that a repair may give. There are none where that cannot be foreseen."""
         if (entry.mode is None and not status) or not self.stores_modes(entry):
             return ()
@@ -56,6 +52,14 @@ class Shapes:
         wanted = wanted_mode(entry, status) if status else entry.mode
         new = old if wanted is None else wanted
         return old, old & (new | 0o700), new, 0  # New things start out private.
+
+
+def is_there(fs: FileSystem, entry: Entry) -> bool:
+    """Whether a thing of its kind is at its path, and a link has its target."""
+    status = fs.status(entry.path)
+    if not status or stat.S_IFMT(status.st_mode) != entry.kind:
+        return False
+    return entry.kind != stat.S_IFLNK or fs.target(entry.path) == entry.target
 
 
 def is_time(entry: Entry, found: int) -> bool:

@@ -1,4 +1,4 @@
-"""The file beside a journal that holds a run's aims, and how long the journal is known to be.
+"""The file beside a journal that holds a run's intents, and how long the journal is known to be.
 
 It only ever gives proof. Where it is damaged, undo puts back less, and never more.
 """
@@ -8,7 +8,7 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from mergecast.agents.disk.backup.aims import Aim, Overwrite
+from mergecast.agents.disk.backup.intents import Intent, Overwrite
 from mergecast.agents.disk.backup.log import Format, Log, frames
 from mergecast.agents.disk.backup.runs import Run
 from mergecast.agents.disk.fs import File, FileSystem
@@ -16,24 +16,27 @@ from mergecast.agents.disk.tree import HASHES
 from mergecast.protocol.folders.paths import escaped, unescaped
 from mergecast.protocol.limits import MAX_PIECE_BYTES_V2
 
-_FORMAT = Format("trail", longest_data=64 * 1024 * 1024)
+_FORMAT = Format("intents", longest_data=64 * 1024 * 1024)
 _LENGTH = 4
 
 
-class Trail:
+class IntentLog:
     def __init__(self, fs: FileSystem, run: Run) -> None:
         self._fs, self._piece_path = fs, _piece_path(run)
-        self._log = Log(fs, run.trail, _FORMAT)
+        self._log = Log(fs, run.intents, _FORMAT)
         self._piece: File | None = None
-        self._has_new_aims = False
+        self._has_new_intents = False
 
     def note_length(self, length: int) -> None:
-        """The journal is on the disk this far. A run begins its trail with a length of 0."""
+        """The journal is on the disk this far. A run begins its intent log with a length of 0."""
         self._log.append(["length", length])
 
-    def add(self, path: str, aim: Aim) -> None:
-        self._log.append(["aim", escaped(path), *aim[:-1]], aim.rows)
-        self._has_new_aims = True
+    def note_undo(self, undo: Run) -> None:
+        self._log.append(["undone", undo.name])
+
+    def add(self, path: str, intent: Intent) -> None:
+        self._log.append(["intent", escaped(path), *intent[:-1]], intent.rows)
+        self._has_new_intents = True
 
     def note_overwrite(self, overwrite: Overwrite) -> None:
         """It has to outlast only a kill, so it seldom gets further than the page cache."""
@@ -43,10 +46,10 @@ class Trail:
         lengths = (len(each).to_bytes(_LENGTH) for each in overwrite)
         self._piece.write(0, b"".join([*lengths, *overwrite]))
 
-    def flush_aims(self) -> None:
-        if self._has_new_aims:
+    def flush_intents(self) -> None:
+        if self._has_new_intents:
             self._log.flush()
-            self._has_new_aims = False
+            self._has_new_intents = False
 
     def finish(self) -> None:
         self._log.flush()
@@ -63,28 +66,31 @@ class Trail:
 
 @dataclass
 class Proof:
-    """What a trail says."""
+    """What an intent log says."""
 
     exists: bool = False
     is_from_the_run: bool = False
-    """Earlier releases left no trail, so theirs can hold only the aims of a later undo."""
+    """Earlier releases left no intent log, so theirs can hold only the intents of a later undo."""
     journal_length: int = 0
-    aims: defaultdict[str, list[Aim]] = field(default_factory=lambda: defaultdict(list))
+    undone_by: str = ""
+    intents: defaultdict[str, list[Intent]] = field(default_factory=lambda: defaultdict(list))
     last: Overwrite = field(default_factory=lambda: Overwrite(b"", b""))
 
 
 def read(fs: FileSystem, run: Run) -> Proof:
-    if not fs.status(run.trail):
+    if not fs.status(run.intents):
         return Proof()
     proof = Proof(exists=True)
     try:
-        with fs.open(run.trail) as file:
+        with fs.open(run.intents) as file:
             for frame in frames(file, _FORMAT):
                 match json.loads(frame.text):
                     case ["length", int(length)]:
                         proof.is_from_the_run, proof.journal_length = True, length
-                    case ["aim", str(path), *fields]:
-                        proof.aims[unescaped(path)].append(_aim(fields, frame.data))
+                    case ["undone", str(name)]:
+                        proof.undone_by = name
+                    case ["intent", str(path), *fields]:
+                        proof.intents[unescaped(path)].append(_intent(fields, frame.data))
     except (OSError, ValueError, RecursionError):
         proof.is_from_the_run = True
     with suppress(OSError), fs.open(_piece_path(run)) as file:
@@ -95,15 +101,15 @@ def read(fs: FileSystem, run: Run) -> Proof:
     return proof
 
 
-def _aim(fields: list[object], rows: bytes) -> Aim:
+def _intent(fields: list[object], rows: bytes) -> Intent:
     match fields:
         case [int(kind), list(modes), int(old), int(size), int(piece), str(name), str(a), str(b)]:
             is_valid = 0 < piece <= MAX_PIECE_BYTES_V2 and 0 <= size <= piece << 24
             is_valid &= name in HASHES and len(rows) % 12 == 0
             if is_valid and all(type(mode) is int for mode in modes):
-                return Aim(kind, tuple(modes), old, size, piece, name, a, b, rows)
+                return Intent(kind, tuple(modes), old, size, piece, name, a, b, rows)
     raise ValueError
 
 
 def _piece_path(run: Run) -> str:
-    return f"{run.trail}.piece"
+    return f"{run.intents}.piece"
