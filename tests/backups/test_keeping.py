@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from mergecast.agents import describe, undo
+from mergecast.agents.disk.backup.intents import Intent
 from mergecast.agents.disk.backup.runs import RunKind
 from mergecast.agents.disk.backup.writer import BackupWriter
 from mergecast.agents.disk.fs import FileSystem, system
@@ -21,6 +22,10 @@ MIB = 1024 * 1024
 both_versions = pytest.mark.parametrize("version", [1, 2])
 
 
+def some_intent():
+    return Intent(stat.S_IFREG, (), 0)
+
+
 @pytest.fixture
 def opened(tmp_path):
     def start(version, entries):
@@ -29,7 +34,7 @@ def opened(tmp_path):
         fs.may_write, kind = True, RunKind.WHOLE_FILES if version == 1 else RunKind.RANGES
         keeper = stack.enter_context(closing(BackupWriter(fs, kind)))
         for path in entries:
-            keeper.note(path, fs.status(path))
+            keeper.note(path, fs.status(path), some_intent)
         return keeper
 
     with ExitStack() as stack:
@@ -65,13 +70,15 @@ def test_a_batch_is_flushed_once_and_notes_never(opened, tmp_path, monkeypatch):
     backups, flushes = opened(2, {name: noise(100) for name in "abcd"}), []
     backups.keep({"a": [(0, 10)]})
     monkeypatch.setattr(os, "fsync", lambda descriptor: flushes.append(os.fstat(descriptor)))
-    backups.note("new", None)
-    backups.note("", tmp_path.stat())
+    backups.note("new", None, some_intent)
+    backups.note("", tmp_path.stat(), some_intent)
     backups.keep({"new": [(0, 10)]})
     assert not flushes
     backups.keep({"a": [(20, 30)], "b": [(0, 10)], "c": [(0, 10)]})
     journal = (backups.location / "journal").stat()
-    assert [(each.st_ino, each.st_size) for each in flushes] == [(journal.st_ino, journal.st_size)]
+    (intents,) = tmp_path.glob(".mergecast/intents-v1/*")
+    assert [each.st_ino for each in flushes] == [intents.stat().st_ino, journal.st_ino]
+    assert flushes[-1].st_size == journal.st_size
 
 
 @both_versions

@@ -110,3 +110,16 @@ def test_a_link_or_folder_that_goes_after_it_was_finished_is_named(tmp_path):
         (copy / "empty").rmdir()
         assert agent.finish().changed == ["empty", "link"]
     assert os.listdir(copy) == []  # noqa: PTH208
+
+
+def test_undo_does_not_patch_the_only_copy_of_an_edit(job):
+    source, manifest, copy = job
+    with agent_at(copy, manifest) as agent:
+        agent.receive(agent.lacking()[-1:], reader_of(source, manifest))
+        with (copy / "db").open("ab") as file:
+            file.write(b"mine")
+        agent.receive(agent.lacking(), reader_of(source, manifest))
+        (notice,) = agent.finish().notices
+    undo(copy)
+    assert (copy / "db").read_bytes() == OLD
+    assert Path(notice.partition("that version is now ")[2]).read_bytes().endswith(b"mine")

@@ -113,7 +113,7 @@ class ConflictCheck:
         history, left = self._history, change.left
         if left and not _is_as_left(change, left, now):
             return False
-        if left and (history.run.kind is RunKind.UNDO or not history.proof.is_from_the_run):
+        if left and not history.proof.is_from_the_run:
             return self._has_data_as_left(change, left, now)
         return self._fits_an_intent(change, now)
 
@@ -138,13 +138,12 @@ class ConflictCheck:
             self._history.run.kind is RunKind.UNDO and left
         ):  # It moves folders in with all they hold.
             things = (each for each in walk(self._fs, path) if not stat.S_ISDIR(each[1].st_mode))
-            newer = {each for each, status in things if status.st_ctime_ns > left.ctime} - removed
-            if not newer or newer <= self._changed_by_later_runs:
+            if all(each in removed or status.st_ctime_ns <= left.ctime for each, status in things):
                 return
         if any(inside(path, name) not in removed for name in self._fs.names_in_any(path)):
             raise RefusalError("holds something that is new or changed since the repair")
 
-    # The rest is for runs that have noted no intents: undos, and the repairs of earlier releases.
+    # The rest is for the runs of earlier releases, which noted no intents.
 
     def _seems_changed(self, change: Change, now: Status | None) -> bool:
         if not change.is_journaled and not (now and stat.S_ISREG(now.st_mode)):

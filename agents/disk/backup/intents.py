@@ -75,7 +75,7 @@ class Intent(NamedTuple):
             return False
         if self.kind == stat.S_IFLNK:
             return _digest([fs.target(path)]) == self.steady
-        if self.kind == stat.S_IFDIR:
+        if self.kind != stat.S_IFREG:
             return True
         if now.st_size < min(self.size, self.old_size):
             return False

@@ -1,5 +1,6 @@
 """Taking one path back. Whatever that replaces is first kept, just as a repair would keep it."""
 
+import errno
 import stat
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +10,7 @@ from pathlib import Path
 from mergecast.agents.disk.backup.conflicts import Step
 from mergecast.agents.disk.backup.history import Change
 from mergecast.agents.disk.backup.intent_log import IntentLog
-from mergecast.agents.disk.backup.intents import Intent, Overwrite, digest_from
+from mergecast.agents.disk.backup.intents import ABSENT, Intent, Overwrite, digest_from
 from mergecast.agents.disk.backup.journal import (
     AllDone,
     Begun,
@@ -21,7 +22,7 @@ from mergecast.agents.disk.backup.journal import (
     Journal,
 )
 from mergecast.agents.disk.backup.runs import Run, RunKind
-from mergecast.agents.disk.backup.writer import BackupWriter
+from mergecast.agents.disk.backup.writer import CHANGED_MEANWHILE, BackupWriter
 from mergecast.agents.disk.fs import File, FileSystem, Status, copying, parent_of
 from mergecast.agents.disk.fs.file import CHUNK
 from mergecast.agents.disk.tree import HASHES, short
@@ -35,23 +36,28 @@ _hash_of = HASHES["blake3"]
 
 
 class Restorer:
-    """Its intents go into the log of the run that it undoes, for the undo that follows a kill."""
+    """Its intents also go into the log of the run that it undoes, for the undo after a kill."""
 
     def __init__(self, fs: FileSystem, run: Run, stack: ExitStack) -> None:
         self._fs, self._run = fs, run
         self._progress = stack.enter_context(closing(Journal(fs, run.progress)))
         self._intents = stack.enter_context(closing(IntentLog(fs, run)))
         self._backup = stack.enter_context(closing(BackupWriter(fs, RunKind.UNDO)))
+        self._intended: dict[str, Intent] = {}
 
     @property
     def kept(self) -> Path | None:
         return self._backup.location
 
     def begin(self, step: Step) -> None:
-        self._announce(step)
-        self._progress.add(Begun(step.change.path))
+        path = step.change.path
+        self._progress.add(Begun(path))
+        if not isinstance(step.change.origin, Created):
+            self._intended[path] = self._intent(step)
+            self._intents.add(path, self._intended[path])
 
     def note_done(self, path: str) -> None:
+        self._intended.pop(path, None)
         self._progress.add(Done(path))
 
     def finish(self, paths: Iterable[str], *, is_all_done: bool) -> None:
@@ -64,38 +70,24 @@ class Restorer:
             self._progress.add(AllDone())
         self._progress.flush()
 
-    def _announce(self, step: Step) -> None:
-        """Note the states that `take` will lead the path through."""
-        change, found = step.change, step.change.found
-        source = step.stored or change.path
-        if isinstance(change.origin, Created) or not (start := self._fs.status(source)):
-            return
-        if not found or (step.stored and _is_as_found(change, found, start)):
-            return
-        modes = start.st_mode, start.st_mode & (found.mode | 0o700), found.mode
-        intent = Intent(stat.S_IFMT(start.st_mode), modes, start.st_size, found.size, CHUNK)
-        if stat.S_ISLNK(start.st_mode):
-            intent = Intent.of_link(self._fs.target(source), start)
-        elif stat.S_ISREG(start.st_mode):
-            with self._fs.open(source) as file, self._fs.open(self._run.journal) as journal:
-                pieces = _Patches(change, found.size, journal).hashes(file)
-                intent = intent.with_pieces(pieces)._replace(tail=digest_from(file, found.size))
-        self._intents.add(change.path, intent)
-
     def take(self, step: Step) -> None:
         """Taking the same step again after a kill does no harm."""
         fs, backup, change, path = self._fs, self._backup, step.change, step.change.path
         if step.stored or isinstance(change.origin, Created):
             backup.move_aside(path)
         if step.stored:
-            backup.note(path, None)
             self._make_way_to(path)
-            copying.move(fs, step.stored, path)
+            self._note(path, None)
+            # One that was changed during the repair is patched next, and may hold the user's edit.
+            stored, found = fs.status(step.stored), change.found
+            is_patched = stored and found and (change.patches or stored.st_size != found.size)
+            is_file = stored and stat.S_ISREG(stored.st_mode)
+            (copying.copy if is_patched and is_file else copying.move)(fs, step.stored, path)
         elif _is_worth_a_copy(step):
             backup.keep_copy(path)
         now, found = fs.status(path), change.found
         if found and now and stat.S_IFMT(now.st_mode) == stat.S_IFMT(found.mode):
-            backup.note(path, now)
+            self._note(path, now)
             if stat.S_ISREG(now.st_mode) and not _is_as_found(change, found, now):
                 self._put_data_back(change, found, now)
             self._put_metadata_back(path, found)
@@ -104,14 +96,35 @@ class Restorer:
         """Take away the access that others did not have to the old bytes."""
         now, found = self._fs.status(change.path), change.found
         if now and found and (excess := now.st_mode & ~found.mode & 0o077):
-            self._backup.note(change.path, now)
+            self._note(change.path, now)
             self._fs.set_mode(change.path, stat.S_IMODE(now.st_mode) & ~excess)
+
+    def _note(self, path: str, status: Status | None) -> None:
+        self._backup.note(path, status, lambda: self._intended[path])
+
+    def _intent(self, step: Step) -> Intent:
+        """The states that `take` will lead the path through."""
+        change, source = step.change, step.stored or step.change.path
+        if not (start := self._fs.status(source)):
+            raise OSError(errno.ESTALE, CHANGED_MEANWHILE)
+        if stat.S_ISLNK(start.st_mode):
+            return Intent.of_link(self._fs.target(source), start)
+        mode, size = change.found[1:3] if change.found else (start.st_mode, start.st_size)
+        modes = start.st_mode, start.st_mode & (mode | 0o700), mode
+        intent = Intent(stat.S_IFMT(start.st_mode), modes, start.st_size, size, CHUNK)
+        if not stat.S_ISREG(start.st_mode):
+            return intent
+        # A backup of the first release has no journal, and so no patches to read from one.
+        journal_path = self._run.journal if change.patches else source
+        with self._fs.open(source) as file, self._fs.open(journal_path) as journal:
+            pieces = _Patches(change, size, journal).hashes(file)
+            return intent.with_pieces(pieces)._replace(tail=digest_from(file, size))
 
     def _make_way_to(self, path: str) -> None:
         """Only force gets this far when the user has removed a folder."""
         if not self._fs.status(parent := parent_of(path)):
             self._make_way_to(parent)
-            self._backup.note(parent, None)
+            self._backup.note(parent, None, lambda: Intent(stat.S_IFDIR, (), ABSENT))
             self._fs.make_folder(parent)
 
     def _put_data_back(self, change: Change, found: Found, now: Status) -> None:

@@ -47,9 +47,7 @@ class BackupWriter:
     def run(self) -> Run | None:
         return self._recorder.run if self._recorder else None
 
-    def note(
-        self, path: str, status: Status | None, intent: Callable[[], Intent] | None = None
-    ) -> None:
+    def note(self, path: str, status: Status | None, intent: Callable[[], Intent]) -> None:
         """A thing is about to be made, or to change its data, mode or time. It may be repeated."""
         if not self.is_enabled:
             self._mark_as_unkept()
@@ -64,7 +62,7 @@ class BackupWriter:
             self._recorder.close()  # The user has removed the backup, so a new one begins.
             self._recorder, self._touched, self._intended = None, set(), set()
         recorder = self._begin()
-        if intent and path not in self._intended:
+        if path not in self._intended:
             recorder.intents.add(path, intent())
             self._intended.add(path)
         if path not in self._touched:
