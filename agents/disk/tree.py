@@ -53,17 +53,18 @@ class Tree:
         self.digest, self.piece_size = manifest.digest, manifest.piece_size
         self.policy, self.file_count = POLICIES[manifest.version], len(manifest.files)
         self.exclude = manifest.exclude if isinstance(manifest, ManifestV2) else ()
+        self.file = lru_cache(1)(self._file)  # All parts ask for the file at hand, in turn.
 
     def path(self, number: int) -> str:
         return self._manifest.files[number].path
 
-    def file(self, number: int) -> Entry:
+    def _file(self, number: int) -> Entry:
         file = self._manifest.files[number]
         mode, mtime = (file.mode, file.mtime_ns) if isinstance(file, FileV2) else (None, None)
         return Entry(file.path, stat.S_IFREG, mode, mtime, file.size, file.hashes, file.executable)
 
     def files(self) -> Iterator[Entry]:
-        return map(self.file, range(self.file_count))
+        return map(self._file, range(self.file_count))
 
     def folders(self) -> Iterator[Entry]:
         """The top comes first."""

@@ -48,8 +48,8 @@ def _show(terminal: Terminal, result: Undo, folder: Path) -> None:
     )
     moment = moment_of(result.backup.name)
     when = f"{moment.astimezone():%Y-%m-%d %H:%M:%S %Z}" if moment else "an unknown time"
-    what = "undo" if result.backup.parent.name == RunKind.UNDO else "repair"
-    terminal.say(f"{'Would take' if result.dry_run else 'Taking'} back the {what} of {when}.")
+    what = "the changes by the undo" if result.backup.parent.name == RunKind.UNDO else "the repair"
+    terminal.say(f"{'Would take' if result.dry_run else 'Taking'} back {what} of {when}.")
     limit = None if result.dry_run else _MOST_PATHS_NAMED
     _name(terminal, restore, result.restored, limit)
     _name(terminal, remove, result.removed, limit)

@@ -53,7 +53,7 @@ class History:
         """When, which path, and what the user made of it."""
         self.joins = {}
         """By the name of the backup, with the undos among them."""
-        self.last_undo, self.last_run = None, 0
+        self.last_undo = None
         self.source = self.manifest = None
 
     def play(self):
@@ -178,7 +178,7 @@ class History:
             self.precious -= self.listed_tokens - tokens_in(after)
         if not (options["in_place"] or meddles or (patches and deaths)):
             self.check_old_or_new(before, after)
-        new, self.last_run = self.runs() - runs, moment
+        new = self.runs() - runs
         for name in new:
             self.joins[name] = Join(moment, before, None if meddles else after, bool(deaths))
         if options["backup"] and before and not meddles:
@@ -217,17 +217,15 @@ class History:
         self.say("  of the join at", join.moment, result and dict(result.skipped))
         self.seen["killed undo" if not result else "undo" if result.complete else "skip"] += 1
         self.check_that_edits_stay(join, before, after)
-        # Later runs move the change times in a folder that an undo has brought back whole.
-        is_doubtful = name not in self.runs() and result and not result.complete
-        is_doubtful = is_doubtful and all("holds something" in c for c in result.skipped.values())
-        if join.after == before and result and not (is_doubtful and join.moment < self.last_run):
+        if join.after == before and result:
             self.fail_unless(result.complete and after == join.before, "it is not as it was")
             self.seen["exact undo of a killed run"] += join.was_killed
         join.after = after if join.after == before and not result else None
         join.was_killed |= not result
-        self.last_run = next(self.moments)
         for name in self.runs("undo-v1") - self.joins.keys():
-            self.joins[name] = Join(self.last_run, before, after if result else None, not result)
+            self.joins[name] = Join(
+                next(self.moments), before, after if result else None, not result
+            )
             self.last_undo = name
 
     def kill(self, latest):

@@ -1,5 +1,6 @@
 """A file is the old version or the new, whatever else happens meanwhile."""
 
+import errno
 import os
 import shutil
 from pathlib import Path
@@ -123,3 +124,47 @@ def test_undo_does_not_patch_the_only_copy_of_an_edit(job):
     undo(copy)
     assert (copy / "db").read_bytes() == OLD
     assert Path(notice.partition("that version is now ")[2]).read_bytes().endswith(b"mine")
+
+
+def test_a_draft_that_is_damaged_during_the_run_is_not_believed(job):
+    source, manifest, copy = job
+    with agent_at(copy, manifest, in_place=False) as agent:
+        agent.receive(agent.lacking(), reader_of(source, manifest))
+        damage_drafts(copy)
+        assert (agent.finish().incomplete, (copy / "db").read_bytes()) == (["db"], OLD)
+        agent.receive(agent.lacking(), reader_of(source, manifest))
+        assert (agent.finish().problems, (copy / "db").read_bytes()) == ({}, NEW)
+
+
+def test_half_a_piece_on_a_full_disk_is_still_undone(job, monkeypatch):
+    source, manifest, copy = job
+    (copy / "db").rename(copy / "mine")
+    pwrite = os.pwrite
+
+    def fill_up(descriptor, data, offset):
+        if Path(f"/dev/fd/{descriptor}").readlink().name == "db" and offset == 3 * PIECE:
+            pwrite(descriptor, data[:100], offset)
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return pwrite(descriptor, data, offset)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pwrite", fill_up)
+        assert list(repair_from(source, manifest, copy).problems) == ["db"]
+    assert undo(copy).removed == ("a", "db")
+
+
+def test_a_patch_that_cannot_get_its_blocks_changes_nothing(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    source, copy = (
+        make_folder(tmp_path / "a", {"db": NEW}),
+        make_folder(tmp_path / "b", {"db": OLD}),
+    )
+    monkeypatch.setattr(updates, "_CHEAP_COPY", 0)
+    monkeypatch.setattr(updates, "_COPY_PER_DAMAGE", 0)
+    monkeypatch.setattr("mergecast.agents.disk.fs.system.reserve", refuse)
+    result = repair_from(
+        source, describe(source, version=2, piece_size=PIECE), copy, in_place=False
+    )
+    assert (list(result.problems), result.replaced, (copy / "db").read_bytes()) == (["db"], [], OLD)

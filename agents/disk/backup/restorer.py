@@ -4,7 +4,8 @@ import errno
 import stat
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from itertools import islice
 from pathlib import Path
 
 from mergecast.agents.disk.backup.conflicts import Step
@@ -53,7 +54,7 @@ class Restorer:
         path = step.change.path
         self._progress.add(Begun(path))
         if not isinstance(step.change.origin, Created):
-            self._intended[path] = self._intent(step)
+            self._intended[path] = self._intent(step.change, step.stored or path)
             self._intents.add(path, self._intended[path])
 
     def note_done(self, path: str) -> None:
@@ -78,6 +79,10 @@ class Restorer:
         if step.stored:
             self._make_way_to(path)
             self._note(path, None)
+            with suppress(OSError):  # Otherwise it takes force to take this undo back.
+                for inner, _ in islice(copying.walk(fs, step.stored), 1, None):
+                    intent = self._intent(Change(inner, 0), inner)
+                    backup.vouch_for(path + inner.removeprefix(step.stored), intent)
             # One that was changed during the repair is patched next, and may hold the user's edit.
             stored, found = fs.status(step.stored), change.found
             is_patched = stored and found and (change.patches or stored.st_size != found.size)
@@ -102,9 +107,8 @@ class Restorer:
     def _note(self, path: str, status: Status | None) -> None:
         self._backup.note(path, status, lambda: self._intended[path])
 
-    def _intent(self, step: Step) -> Intent:
+    def _intent(self, change: Change, source: str) -> Intent:
         """The states that `take` will lead the path through."""
-        change, source = step.change, step.stored or step.change.path
         if not (start := self._fs.status(source)):
             raise OSError(errno.ESTALE, CHANGED_MEANWHILE)
         if stat.S_ISLNK(start.st_mode):

@@ -75,6 +75,10 @@ class BackupWriter:
         if self._recorder and path in self._intended:
             self._recorder.intents.add(path, intent())
 
+    def vouch_for(self, path: str, intent: Intent) -> None:
+        """For a thing that is about to come with a folder."""
+        self._begin().intents.add(path, intent)
+
     def note_overwrite(self, path: str, overwrite: Callable[[], Overwrite]) -> None:
         if self._recorder and path in self._intended:
             self._recorder.intents.note_overwrite(overwrite())

@@ -143,6 +143,9 @@ class File:
                 for offset in range(first, last, CHUNK) if is_data else ():
                     self.write(offset, bytes(min(CHUNK, last - offset)))
 
+    def reserve(self, start: int, end: int) -> None:
+        system.reserve(self._descriptor, start, end)
+
     def truncate(self, size: int) -> None:
         os.ftruncate(self._descriptor, size)
 

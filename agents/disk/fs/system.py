@@ -15,7 +15,7 @@ if sys.platform != "win32":  # Windows can still plan, and describe a folder.
     import fcntl
 
 _SYNC_FILE_RANGE_WRITE = 2
-_PUNCH_HOLE_AND_KEEP_SIZE = 3
+_KEEP_SIZE, _PUNCH_HOLE_AND_KEEP_SIZE = 1, 3
 _FICLONE = 0x40049409
 _AT_NO_FOLLOWING = 0x100 | 0x800  # Neither links nor automounts are followed.
 _STATX_MNT_ID, _STATX_BYTES, _STATX_MASK_AND_MNT_ID = 0x1000, 256, struct.Struct("=I140xQ")
@@ -69,6 +69,17 @@ def punch_hole(descriptor: int, start: int, end: int) -> bool:
     return bool(call) and call(descriptor, _PUNCH_HOLE_AND_KEEP_SIZE, *span) == 0
 
 
+def reserve(descriptor: int, start: int, end: int) -> None:
+    """Take the blocks now, where the system can, and leave the file's length as it is."""
+    call, span = _linux_function("fallocate64"), map(ctypes.c_int64, (start, end - start))
+    if (
+        call
+        and call(descriptor, _KEEP_SIZE, *span)
+        and (code := ctypes.get_errno()) in _LOST_WRITES
+    ):
+        raise OSError(code, os.strerror(code))
+
+
 def reflink(source: int, target: int) -> bool:
     """Let the two share their blocks until one is changed, as Btrfs and XFS can."""
     if sys.platform == "linux":
@@ -118,4 +129,6 @@ def mount_id(parent: int, name: str) -> int:
 
 @cache
 def _linux_function(name: str) -> Any:
-    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+    return (
+        getattr(ctypes.CDLL(None, use_errno=True), name, None) if sys.platform == "linux" else None
+    )

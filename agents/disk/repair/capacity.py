@@ -7,8 +7,10 @@ from functools import cache
 from itertools import chain
 from typing import NamedTuple
 
-from mergecast.agents.disk.fs import Status, parent_of, way_to
+from mergecast.agents.disk.fs import parent_of, way_to
+from mergecast.agents.disk.fs.copying import lies_in_a_mount
 from mergecast.agents.disk.fs.file import stored_bytes
+from mergecast.agents.disk.repair.drafts import LEAST_CLONED
 from mergecast.agents.disk.repair.updates import Method, needs_update, update_for
 from mergecast.agents.disk.repair.workspace import Workspace
 from mergecast.protocol.wording import amount, counted
@@ -28,14 +30,17 @@ class _Need(NamedTuple):
 
 
 class _Estimate:
-    """Each file system is given by the first folder that was seen on it."""
+    """Each file system is given by the first folder that was seen on it.
 
-    def __init__(self, space: Workspace, *, backup: bool, in_place: bool, may_probe: bool) -> None:
-        self._space, self._backup, self._in_place, self._may_probe = (
+    Unless it `is_exact`, it is a bound for the most wasteful method, which opens no file.
+    """
+
+    def __init__(self, space: Workspace, *, backup: bool, in_place: bool, is_exact: bool) -> None:
+        self._space, self._backup, self._in_place, self._is_exact = (
             space,
             backup,
             in_place,
-            may_probe,
+            is_exact,
         )
         self._tops: dict[int, str] = {}
         self._disk_of = cache(self._find_disk)
@@ -72,9 +77,8 @@ class _Estimate:
         path, has_data = self._space.tree.path(number), needs_update(self._space, number)
         if not has_data and self._space.index.is_there(number):
             return
-        status = self._space.index.look_at(number)
-        need, folder = self._need(number, status), parent_of(path)
-        if status:
+        need, folder = self._need(number), parent_of(path)
+        if self._space.index.is_there(number):
             self.bytes[self._disk_of(folder)[0]] += need.in_place
         else:
             self._add_thing(folder, need.in_place)
@@ -93,37 +97,40 @@ class _Estimate:
         if self._backup:
             self.bytes[""] += _RECORDS_PER_PATH + 3 * len(path) + data + data // 256
 
-    def _need(self, number: int, status: Status | None) -> _Need:
-        space, index = self._space, self._space.index
-        entry, wrong = space.tree.file(number), index.wrong_places(number)
-        stored = stored_bytes(status) if status else 0
-        disk = space.probe.at(parent_of(entry.path)) if self._may_probe else None
-        whole = lacking = growth = entry.size
-        if disk and disk.holes:
+    def _need(self, number: int) -> _Need:
+        space, index, entry = self._space, self._space.index, self._space.tree.file(number)
+        if not self._is_exact:
+            old_size, is_there = index.original(number).size, index.is_there(number)
+            return _Need(entry.size, old_size, entry.size if is_there else 0, is_shelved=is_there)
+        status, wrong = index.look_at(number), index.wrong_places(number)
+        stored, disk = stored_bytes(status) if status else 0, space.probe.at(parent_of(entry.path))
+        whole, lacking, growth = entry.size, entry.size, max(0, entry.size - stored)
+        if disk.holes:
             whole = sum(place.length for place in index.places(number) if place.hash)
             growth = lacking = sum(place.length for place in wrong if place.hash)
             if not disk.reflinks:  # Otherwise a block that is shared is written somewhere new.
-                growth -= sum(
-                    place.length for place in wrong if place.hash and index.is_spoiled(place)
-                )
-        elif disk:
-            growth = max(0, entry.size - stored)
+                growth -= sum(p.length for p in wrong if p.hash and index.is_spoiled(p))
         update = update_for(space, number, status, in_place=self._in_place)
         kept = min(stored, index.bytes_at_stake(number))
         if kept and not space.tree.policy.keeps_ranges:
-            kept = 0 if disk and disk.reflinks else stored
+            kept = 0 if disk.reflinks else stored
         staged = space.drafts.count(number) * space.tree.piece_size
         if update.method is Method.DIRECT:
             return _Need(growth, kept)
-        if update.keeps_whole and self._backup:  # The old file stays, as the backup.
-            return _Need(in_draft=max(1, whole - staged), is_shelved=True)
-        if status and status.st_nlink > 1:  # It stays under its other names.
-            return _Need(0, kept, max(1, whole - staged))
+        # A copy in a mount is made twice, and no hard link leads from there into the backup.
+        is_far = lies_in_a_mount(space.fs, entry.path)
+        is_cloned = disk.reflinks and not is_far and whole - lacking >= LEAST_CLONED
+        copy = 2 * lacking if is_cloned else whole
+        to_stage, to_copy = max(0, lacking - staged), max(1, copy - staged)
+        if update.keeps_whole and self._backup and disk.links and not is_far:
+            return _Need(in_draft=to_copy, is_shelved=True)  # The old file stays, as the backup.
+        if status and (status.st_nlink > 1 or update.is_open):  # It stays for those who have it.
+            return _Need(whole if is_far else 0, kept, to_copy)
         if entry.size <= space.tree.piece_size:  # Its draft is gone at once.
             return _Need(max(0, whole - stored), kept, for_a_moment=whole)
         if update.is_forced:
-            return _Need(0, kept, max(0, lacking - staged), whole - lacking)
-        return _Need(growth, kept, max(0, lacking - staged))
+            return _Need(whole if is_far else growth, kept, to_stage, copy - lacking)
+        return _Need(growth, kept, to_stage)
 
     def _find_disk(self, folder: str) -> tuple[str, int]:
         """With the size of its blocks. The top's own disk is always given by the top."""
@@ -139,12 +146,12 @@ class _Estimate:
 def check_capacity(space: Workspace) -> None:
     """Raise ENOSPC, with a whole message as `strerror`, unless the repair fits.
 
-    A file system is tried out only if the repair would not fit on the most wasteful one.
+    Files are opened, and the file system is tried out, only if there is a doubt.
     """
     backup, in_place = space.options.backup, space.options.in_place
-    if not _Estimate(space, backup=backup, in_place=in_place, may_probe=False).shortage():
+    if not _Estimate(space, backup=backup, in_place=in_place, is_exact=False).shortage():
         return
-    estimate = _Estimate(space, backup=backup, in_place=in_place, may_probe=True)
+    estimate = _Estimate(space, backup=backup, in_place=in_place, is_exact=True)
     if shortage := estimate.shortage():
         top, cause = shortage
         advice = _advice(space, top, estimate.bytes[top])
@@ -158,7 +165,7 @@ def _advice(space: Workspace, top: str, need: int) -> str:
         ("--no-backup", False, options.in_place),
         ("--no-backup with --in-place", False, True),
     ):
-        other = _Estimate(space, backup=backup, in_place=in_place, may_probe=True)
+        other = _Estimate(space, backup=backup, in_place=in_place, is_exact=True)
         saving = f"; {flags} saves {amount(need - other.bytes[top])}"
         if not other.shortage():
             if options.backup and not space.tree.policy.keeps_ranges:

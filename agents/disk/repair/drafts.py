@@ -11,9 +11,9 @@ from typing import TypeAlias
 
 from blake3 import blake3
 
-from mergecast.agents.disk.fs import File, FileSystem, is_owned, way_to
+from mergecast.agents.disk.fs import File, FileSystem, Status, is_owned, parent_of, way_to
 from mergecast.agents.disk.fs.abilities import Probe
-from mergecast.agents.disk.fs.copying import scratch_path
+from mergecast.agents.disk.fs.copying import lies_in_a_mount, scratch_path
 from mergecast.agents.disk.scan.index import Index
 from mergecast.agents.disk.scan.sources import Sources, Spot
 from mergecast.agents.disk.tree import Tree
@@ -27,6 +27,8 @@ Part: TypeAlias = tuple[Extent, Data]
 RESCUED = f"{OWN_FOLDER}/rescued-v1"
 """Where earlier releases put what `rescue` puts into drafts."""
 
+LEAST_CLONED = 8 * 1024 * 1024
+
 _STAGED = f"{OWN_FOLDER}/staged-v1"
 _BYTES_PER_BATCH = 8 * 1024 * 1024
 
@@ -39,6 +41,7 @@ class Drafts:
         self._sources, self._probe = sources, probe
         self._offsets: dict[int, set[int]] = {}
         """By file, where its draft is right."""
+        self._stamps: dict[int, tuple[int, ...]] = {}
 
     def path(self, number: int) -> str:
         return f"{_STAGED}/{blake3(to_bytes(self._tree.path(number))).hexdigest(16)}"
@@ -47,13 +50,17 @@ class Drafts:
         return place.offset in self._offsets.get(place.file, ())
 
     def has_all(self, number: int, places: Iterable[Extent]) -> bool:
-        self._forget_if_gone(number)
+        self._forget_if_changed(number)
         return all(map(self.has, places))
 
     def has_room_for_the_rest(self, number: int) -> bool:
-        lacking = self._tree.file(number).size - self.count(number) * self._tree.piece_size
-        disk = self._fs.capacity("") if lacking > 0 else None
-        return not disk or disk.free >= lacking + self._index.bytes_at_stake(number)
+        entry = self._tree.file(number)
+        lacking = entry.size - self.count(number) * self._tree.piece_size
+        needs = {"": lacking + self._index.bytes_at_stake(number)} if lacking > 0 else {}
+        if lies_in_a_mount(self._fs, entry.path):  # It is copied there once more.
+            needs[parent_of(entry.path)] = entry.size
+        disks = ((self._fs.capacity(folder), need) for folder, need in needs.items())
+        return all(not disk or disk.free >= need for disk, need in disks)
 
     def count(self, number: int) -> int:
         return len(self._offsets.get(number, ()))
@@ -66,6 +73,7 @@ class Drafts:
             for number in filter(self._index.count_wrong, range(self._tree.file_count)):
                 if not self._is_usable(path := self.path(number)):
                     continue
+                self._stamps[number] = _stamp(self._fs.status(path))
                 for place in self._index.wrong_places(number):
                     data = self._index.read_spot(Spot(path, place.offset), place.length)
                     if len(data) == place.length and self._tree.hash_of(data) == place.hash:
@@ -73,11 +81,14 @@ class Drafts:
                     yield len(data)
 
     def put(self, number: int, parts: Sequence[Part]) -> None:
+        self._forget_if_changed(number)
         with self.open(number) as draft:
             for part in parts:
                 write_part(draft, part)
             if len(parts) > 1:
                 draft.start_writeback()
+                # Another program's write then moves the time even in the same tick of the clock.
+                draft.set_time(draft.status().st_mtime_ns - 1)
         for place, _ in parts:
             self._note(place)
 
@@ -101,7 +112,7 @@ class Drafts:
         """Complete a large draft at once, where it can share the old file's blocks."""
         index, wrong = self._index, self._index.wrong_places(number)
         lacking = self._tree.file(number).size - len(wrong) * self._tree.piece_size
-        if lacking < _BYTES_PER_BATCH or not self._probe.at("").reflinks:
+        if lacking < LEAST_CLONED or not self._probe.at("").reflinks:
             return False
         with scratch_path(self._fs, "") as scratch:
             with self._fs.open(self._tree.path(number)) as old, self._fs.create(scratch) as new:
@@ -114,17 +125,22 @@ class Drafts:
                         write_part(new, part)
             self._fs.make_private(_STAGED)
             self._fs.rename(scratch, self.path(number))
+        self._stamps[number] = _stamp(self._fs.status(self.path(number)))
         self._offsets[number] = {place.offset for place in index.places(number)}
         return True
 
-    def open(self, number: int) -> File:
+    @contextmanager
+    def open(self, number: int) -> Iterator[File]:
         self._fs.make_private(_STAGED)
         self._index.release()  # It may have this one open, and not know of its new length.
-        self._forget_if_gone(number)
-        if number in self._offsets:
-            return self._fs.open(self.path(number), to_write=True)
-        self._fs.remove(path := self.path(number))
-        return self._fs.create(path)
+        path, is_begun = self.path(number), number in self._offsets
+        if not is_begun:
+            self._fs.remove(path)
+        with self._fs.open(path, to_write=True) if is_begun else self._fs.create(path) as draft:
+            try:
+                yield draft
+            finally:
+                self._stamps[number] = _stamp(draft.status())
 
     def rescue(self, spots: Iterable[Spot]) -> None:
         """Stage the strays at these spots, which are about to be lost.
@@ -157,6 +173,7 @@ class Drafts:
         )
 
     def discard(self, number: int) -> None:
+        self._stamps.pop(number, None)
         self._offsets.pop(number, None)
         self._fs.remove(self.path(number))
 
@@ -173,9 +190,11 @@ class Drafts:
         if not needed:
             self._fs.remove(_STAGED)
 
-    def _forget_if_gone(self, number: int) -> None:
-        """The user may remove `.mergecast` at any time."""
-        if number in self._offsets and not self._fs.status(self.path(number)):
+    def _forget_if_changed(self, number: int) -> None:
+        """The user may remove `.mergecast`, or change what is in it, at any time."""
+        if number in self._offsets and self._stamps[number] != _stamp(
+            self._fs.status(self.path(number))
+        ):
             self._forget(number)
 
     def _forget(self, number: int) -> None:
@@ -192,6 +211,10 @@ class Drafts:
     def _note(self, place: Extent) -> None:
         self._offsets.setdefault(place.file, set()).add(place.offset)
         self._sources.note_staged(place, Spot(self.path(place.file), place.offset))
+
+
+def _stamp(status: Status | None) -> tuple[int, ...]:
+    return (status.st_size, status.st_mtime_ns) if status else ()
 
 
 def write_part(file: File, part: Part) -> None:

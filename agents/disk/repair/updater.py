@@ -12,7 +12,7 @@ from mergecast.agents.disk.repair.writer import FileWriter
 from mergecast.protocol.folders.layout import Extent
 
 _COMPLETED_AT_ONCE = 8 * 1024 * 1024
-_CANNOT_RENAME = errno.EACCES, errno.EPERM, errno.EBUSY
+_CANNOT_RENAME = errno.EACCES, errno.EPERM, errno.EBUSY, errno.ENOSPC
 
 
 class Updater:
@@ -84,13 +84,15 @@ class Updater:
                     at_stake.append(place)
         if not needed:
             return [], []
-        if self._update(number, status).method is Method.DIRECT:
+        if (update := self._update(number, status)).method is Method.DIRECT:
             if at_stake:
                 self._writer.note(number, status)
             return needed, at_stake
         self._drafts.put(number, needed)
-        has_all = self._drafts.count(number) >= self._index.count_wrong(number)
-        if has_all and self._tree.file(number).size <= _COMPLETED_AT_ONCE:
+        entry, staged = self._tree.file(number), self._drafts.count(number)
+        if update.method is Method.RENAME and staged == len(entry.hashes) == len(needed):
+            self._commit(number, status, update)  # It has come whole, as small files do.
+        elif staged >= self._index.count_wrong(number) and entry.size <= _COMPLETED_AT_ONCE:
             list(self._complete(number))
         return [], []
 
@@ -106,15 +108,16 @@ class Updater:
         yield from self._stage(number, wrong)
         drafts = self._drafts
         needs_a_copy = update.method is Method.RENAME and not drafts.clone_the_rest(number)
-        if needs_a_copy and (update.is_forced or drafts.has_room_for_the_rest(number)):
+        is_affordable = not update.needs_reflink and drafts.has_room_for_the_rest(number)
+        if needs_a_copy and (update.is_forced or is_affordable):
             yield from self._stage(number, self._index.places(number))
-        if status := self._writer.make_way(number):
-            self._commit(number, status)
+        if status := self._writer.make_way(number):  # It may have been opened or edited since.
+            self._commit(number, status, self._update(number, status))
 
-    def _commit(self, number: int, status: Status) -> None:
-        """The file may have been opened or edited while its draft was made."""
-        index, update = self._index, self._update(number, status)
-        if update.method is Method.RENAME and self._drafts.has_all(number, index.places(number)):
+    def _commit(self, number: int, status: Status, update: Update) -> None:
+        index = self._index
+        is_ready = self._drafts.has_all(number, index.places(number))
+        if update.method is Method.RENAME and is_ready:
             try:
                 self._writer.replace(number, status, update)
             except OSError as error:

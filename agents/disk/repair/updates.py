@@ -35,6 +35,8 @@ class Update(NamedTuple):
     keeps_whole: bool = False
     """The old file itself becomes the backup, and not only the ranges that differ."""
     is_open: bool = False
+    needs_reflink: bool = False
+    """A copy of any other kind would cost too much."""
 
 
 def needs_update(space: Workspace, number: int) -> bool:
@@ -83,5 +85,5 @@ def update_for(space: Workspace, number: int, status: Status | None, *, in_place
     damage = index.count_wrong(number) * space.tree.piece_size
     is_cheap = entry.size - damage <= max(_CHEAP_COPY, _COPY_PER_DAMAGE * damage)
     if may_rename and (is_cheap or space.probe.at("").reflinks):
-        return Update(Method.RENAME, False, keeps_whole)
+        return Update(Method.RENAME, False, keeps_whole, needs_reflink=not is_cheap)
     return Update(Method.PATCH)

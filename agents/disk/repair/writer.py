@@ -62,6 +62,8 @@ class FileWriter:
         self._drafts.rescue_from([entry.path], entry.size)
         self._keep({number: places}, [(entry.size, status.st_size)])
         with self._drafts.reading(number, places) as parts, self._changing(number, entry) as file:
+            for start, end in _spans(place for place in places if place.hash):
+                file.reserve(start, end)
             self._write(file, entry, parts)
             if status.st_size > entry.size:
                 file.truncate(entry.size)
@@ -106,7 +108,7 @@ class FileWriter:
         if is_loss and update.is_open:
             self._space.outcome.were_open.append(entry.path)
         if is_loss and kept and index.was_edited(number):
-            text = f"{entry.path} was edited during the repair; that version is now"
+            text = f"{entry.path} was changed during the repair; that version is now"
             self._space.outcome.tell(f"{text} {fs.location / kept}")
         index.note_replaced(number, now := fs.status(entry.path))
         self._drafts.discard(number)
@@ -150,8 +152,20 @@ class FileWriter:
             self._backup.note_overwrite(entry.path, partial(_overwrite, file, (place, data)))
             if self._index.is_spoiled(place):
                 self._space.outcome.replaced.add(entry.path)
-            write_part(file, (place, data))
+            try:
+                write_part(file, (place, data))
+            except OSError:
+                with suppress(OSError):
+                    self._take_back(file, place)
+                raise
             self._index.note_written(place)
+
+    def _take_back(self, file: File, place: Extent) -> None:
+        """A full disk may take half a piece, which undo could not tell from the user's work."""
+        old_end, end = self._index.original(place.file).size, place.offset + place.length
+        start = old_end if place.offset < old_end < end else place.offset
+        if not self._index.is_spoiled(place) and start < (end := min(end, file.status().st_size)):
+            file.clear(start, end)
 
     def _restrict(self, file: File, entry: Entry) -> None:
         if excess := self._space.metadata.excess(entry, status := file.status()):

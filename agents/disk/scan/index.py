@@ -208,6 +208,8 @@ class Index:
         if has_changed := self._stamps.update(number, status):
             self._disturbed.add(number)
             self._note_foreign_data(number, status)
+            if not status:
+                self._note_removed(number)
         return has_changed
 
     def note_own_change(self, number: int, status: Status | None) -> None:
@@ -250,6 +252,14 @@ class Index:
         self._trusted[number] = False
         self._edited.add(number)
         self._on_edit(self._tree.path(number))
+
+    def _note_removed(self, number: int) -> None:
+        """It needs no hashing to tell that nothing of the user's is left there."""
+        self._disturbed.discard(number)
+        self._edited.discard(number)
+        self._suspects.add(number)
+        for place in self.places(number):
+            self._set(place, _MISSING)
 
     def _at(self, place: Extent) -> int:
         return self._starts[place.file] + place.offset // self._tree.piece_size
