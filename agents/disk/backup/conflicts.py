@@ -4,6 +4,7 @@ import stat
 from collections.abc import Sequence, Set
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -95,7 +96,7 @@ class ConflictCheck:
             is_changed = bool(now or not is_begun) and self._seems_changed(change, now)
         elif not now:  # A kill may have come between moving one thing out and the other in.
             is_changed = not is_begun and not self._may_be_absent(change)
-        elif is_begun and self._fits_an_intent(change, now):
+        elif is_begun and self._fits_an_intent(change.path, now):
             is_changed = False
         else:
             is_changed = not self._is_the_runs_work(change, now)
@@ -115,12 +116,12 @@ class ConflictCheck:
             return False
         if left and not history.proof.is_from_the_run:
             return self._has_data_as_left(change, left, now)
-        return self._fits_an_intent(change, now)
+        return self._fits_an_intent(change.path, now)
 
-    def _fits_an_intent(self, change: Change, now: Status) -> bool:
+    def _fits_an_intent(self, path: str, now: Status) -> bool:
         proof = self._history.proof
-        intents = proof.intents.get(change.path, ())
-        return any(each.fits(self._fs, change.path, now, proof.last) for each in intents)
+        intents = proof.intents.get(path, ())
+        return any(each.fits(self._fs, path, now, proof.last) for each in intents)
 
     @cached_property
     def _new_mounts(self) -> set[str]:
@@ -133,15 +134,22 @@ class ConflictCheck:
         return mounts
 
     def _check_inside(self, change: Change, removed: Set[str]) -> None:
-        path, left = change.path, change.left
-        if (
-            self._history.run.kind is RunKind.UNDO and left
-        ):  # It moves folders in with all they hold.
-            things = (each for each in walk(self._fs, path) if not stat.S_ISDIR(each[1].st_mode))
-            if all(each in removed or status.st_ctime_ns <= left.ctime for each, status in things):
-                return
-        if any(inside(path, name) not in removed for name in self._fs.names_in_any(path)):
+        history, path = self._history, change.path
+        if history.run.kind is not RunKind.UNDO:
+            names = self._fs.names_in_any(path)
+            is_ours = all(inside(path, name) in removed for name in names)
+        else:  # An undo moves folders in with all that they hold.
+            things = islice(walk(self._fs, path), 1, None)
+            is_ours = all(
+                each in removed or self._came_with(change, each, now) for each, now in things
+            )
+        if not is_ours:
             raise RefusalError("holds something that is new or changed since the repair")
+
+    def _came_with(self, folder: Change, path: str, now: Status) -> bool:
+        if self._history.proof.is_from_the_run:
+            return self._fits_an_intent(path, now)
+        return folder.left is not None and now.st_mtime_ns <= folder.left.ctime
 
     # The rest is for the runs of earlier releases, which noted no intents.
 
