@@ -43,8 +43,10 @@ class IntentLog:
         if not self._piece:
             self._fs.remove(self._piece_path)
             self._piece = self._fs.create(self._piece_path)
-        lengths = (len(each).to_bytes(_LENGTH) for each in overwrite)
-        self._piece.write(0, b"".join([*lengths, *overwrite]))
+        old, new = overwrite
+        self._piece.write(0, len(old).to_bytes(_LENGTH) + len(new).to_bytes(_LENGTH))
+        self._piece.write(2 * _LENGTH, old)
+        self._piece.write(2 * _LENGTH + len(old), new)
 
     def flush_intents(self) -> None:
         if self._has_new_intents:

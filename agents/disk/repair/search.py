@@ -40,7 +40,7 @@ class Search:
         return self._space.sources.strays() or None
 
     def _all_steps(self, only_listed: bool) -> Iterator[int]:
-        index, layout, piece = self._index, self._space.layout, self._tree.piece_size
+        index, sources, piece = self._index, self._space.sources, self._tree.piece_size
         for number, entry in enumerate(self._tree.files()):
             for place in index.places(number) if "" in entry.hashes else ():
                 if not place.hash:
@@ -54,8 +54,8 @@ class Search:
         yield from self._space.drafts.take_up()
         if not self._space.unlisted:
             return
-        contents = (each for packet in layout.packets[: layout.piece_count] for each in packet)
-        self._lacking = {each for each in contents if not self._space.sources.of(each)}
+        wrong = (each for n in range(self._tree.file_count) for each in index.wrong_places(n))
+        self._lacking = {sources.content_of(each) for each in wrong if not sources.can_fill(each)}
         yield from self._look_in_rescued()
         for number, entry in enumerate(self._tree.files()):
             if (size := index.original(number).size) > entry.size:

@@ -3,11 +3,12 @@
 A *place* is an extent of a listed file. A *content* is the place by which its data travels.
 """
 
+import re
 import stat
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from itertools import accumulate, filterfalse
+from itertools import accumulate
 from typing import NamedTuple
 
 from mergecast.agents.disk.fs import File, FileSystem, ObstacleError, Status
@@ -22,6 +23,7 @@ from mergecast.protocol.folders.manifest import is_zeros
 
 _UNCHECKED, _RIGHT, _MISSING, _SPOILED = range(4)
 """A place that is missing has nothing to lose. One that is spoiled holds other data."""
+_NOT_RIGHT = re.compile(b"[^%c]" % _RIGHT)
 
 
 class Original(NamedTuple):
@@ -72,14 +74,12 @@ class Index:
         return end - first - self._states.count(_RIGHT, first, end)
 
     def places(self, number: int) -> Iterator[Extent]:
-        entry, size = self._tree.file(number), self._tree.piece_size
-        for at, hash_ in enumerate(entry.hashes):
-            yield Extent(number, at * size, min(size, entry.size - at * size), hash_)
+        return self._places(number, range(self._starts[number + 1] - self._starts[number]))
 
     def wrong_places(self, number: int) -> list[Extent]:
-        return (
-            [*filterfalse(self.is_right, self.places(number))] if self.count_wrong(number) else []
-        )
+        first, end = self._starts[number], self._starts[number + 1]
+        found = _NOT_RIGHT.finditer(self._states, first, end)
+        return list(self._places(number, (each.start() - first for each in found)))
 
     def bytes_at_stake(self, number: int) -> int:
         """About how much of a file's own data a repair would replace or cut off."""
@@ -120,6 +120,9 @@ class Index:
     def holds(self, content: Extent) -> bool:
         """Hash all of its places, and say whether the content is anywhere in the folder."""
         right = [place for place in self._layout.places(content) if self.check(place)]
+        if right and right[0] is content:
+            self._sources.forget(content)
+            return True
         if right:
             self._sources.note_right(right[0])
         elif not self._layout.matches(content, self.read(content)):
@@ -261,16 +264,21 @@ class Index:
         for place in self.places(number):
             self._set(place, _MISSING)
 
+    def _places(self, number: int, pieces: Iterable[int]) -> Iterator[Extent]:
+        entry, size = self._tree.file(number), self._tree.piece_size
+        for at in pieces:
+            yield Extent(number, at * size, min(size, entry.size - at * size), entry.hashes[at])
+
     def _at(self, place: Extent) -> int:
         return self._starts[place.file] + place.offset // self._tree.piece_size
 
     def _set(self, place: Extent, state: int, old_hash: str = "") -> None:
         at = self._at(place)
-        was_right, self._states[at] = self._states[at] == _RIGHT, state
+        before, self._states[at] = self._states[at], state
         if state != _RIGHT:
             self._old_hashes[at] = short(old_hash)
             self._sources.note_wrong(place)
-        elif not was_right:
+        elif before in (_MISSING, _SPOILED):  # After a first check, `holds` sees to it.
             self._sources.note_right(place)
 
     def _hash(self, place: Extent) -> tuple[int, str, int]:
