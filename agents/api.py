@@ -13,6 +13,7 @@ from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
 from mergecast.agents.member import Member, lost_members
+from mergecast.agents.network import Network
 from mergecast.agents.results import Agreement, Repair
 from mergecast.agents.udp import likely_interface
 from mergecast.broker import BrokerAddress, BrokerSettingError
@@ -96,6 +97,7 @@ async def repair(
     multicast: str | None = None,
     interface: str | None = None,
     rate: float | None = None,
+    via: str = "broadcast",
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
@@ -118,11 +120,15 @@ async def repair(
 
     With `multicast`, such as "239.255.77.1:7701", data goes by UDP from the address `interface`,
     as fast as the members take it, and at most at `rate` bits per second for all senders together.
+
+    With `via` "direct", members pull pieces from each other over TCP. With "auto", they measure,
+    and pull where that is clearly sooner than the broadcast.
     """
     require_posix()
     channel = None if multicast is None else Channel.parse(multicast, rate)
     settings = Settings(
         channel=channel,
+        via=via,
         swarm=swarm,
         id=id,
         expect=expect,
@@ -165,7 +171,10 @@ async def run_agent(
     brokers = broker_addresses(broker)
     if channel and not interface:
         interface = await asyncio.to_thread(likely_interface, brokers[0], channel)
-    with Member.at(Path(folder), subject, settings, options, interface) as member:
+    network = None
+    if settings.offer:
+        network = await asyncio.to_thread(Network.towards, brokers[0].host, interface)
+    with Member.at(Path(folder), subject, settings, options, interface, network=network) as member:
         return await member.run(brokers, on_event, stay)
 
 

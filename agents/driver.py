@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
@@ -25,10 +25,14 @@ from mergecast.protocol.interface.actions import (
     Reconnect,
 )
 from mergecast.protocol.interface.events import Event, Notice, ViewStarted
+from mergecast.protocol.interface.links import Dial, HangUp, Send
 from mergecast.protocol.messages.topics import incarnation
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.transfer.jobs import Result
+
+if TYPE_CHECKING:
+    from mergecast.agents.links import Links
 
 EventHandler: TypeAlias = Callable[[Event], None]
 
@@ -79,6 +83,7 @@ class Driver:
         on_event: EventHandler | None,
         disk: Disk | None = None,
         udp: MulticastSocket | None = None,
+        links: "Links | None" = None,
     ) -> None:
         self._session = session
         self._on_event = on_event or (lambda _: None)
@@ -90,7 +95,7 @@ class Driver:
         self._alarm_at = math.inf
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
-        self._disk, self._udp = disk, udp
+        self._disk, self._udp, self._links = disk, udp, links
         self._working: asyncio.Future[Result] | None = None
 
     async def run(self, carry_on: Callable[[Concluded], bool] | None = None) -> Concluded:
@@ -121,6 +126,8 @@ class Driver:
         maintenance.add_done_callback(lambda _: self._awake.set())
         self._awake.set()  # hashing starts without the broker
         try:
+            if self._links:
+                await self._links.start(self._awake.set)
             while not is_done():
                 await self._take_in()
                 if maintenance.done():
@@ -149,6 +156,9 @@ class Driver:
             self._session.receive_datagrams(payloads, time.monotonic(), arrived_at)
         for news in self._link.take_news():
             self._report(news)
+        if self._links and isinstance(self._session, Session):
+            for link_news in self._links.take_news():
+                self._session.on_link(link_news, time.monotonic())
         self._collect_job()
 
     async def _rest(self, seconds: float) -> None:
@@ -194,6 +204,9 @@ class Driver:
         elif isinstance(action, Multicast):
             assert self._udp
             self._udp.send(action.payloads)
+        elif isinstance(action, Dial | Send | HangUp):
+            assert self._links
+            self._links.carry_out(action)
         elif isinstance(action, Job):
             assert self._disk
             job = asyncio.to_thread(self._disk.run, action.layout, action.run)
@@ -247,6 +260,8 @@ class Driver:
                     await self._link.flush()
         finally:
             maintenance.cancel()
+            if self._links:
+                await self._links.stop()
             await outlast(self._working)
             if self._link.overflowed:
                 self._session.counters.dropped["overflow"] += self._link.overflowed

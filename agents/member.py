@@ -3,11 +3,11 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.options import Options
@@ -16,6 +16,7 @@ from mergecast.agents.disk.scan.verified import Trust
 from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.disk.tree import Tree
 from mergecast.agents.driver import Driver, EventHandler, in_thread, new_incarnation
+from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
 from mergecast.agents.udp import MulticastSocket, joined
 from mergecast.broker import BrokerAddress
@@ -24,8 +25,12 @@ from mergecast.protocol import Manifest
 from mergecast.protocol.errors import listed
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.session import Session
+
+if TYPE_CHECKING:
+    from mergecast.agents.links import Links
 
 _SHORTEST_PAUSE = 2.0
 _PAUSE_PER_LOOK = 50  # Looking for changes takes at most a fiftieth of the time.
@@ -34,10 +39,15 @@ _MOST_NAMED = 4
 
 class Member:
     def __init__(
-        self, session: Session, store: FolderStore, udp: MulticastSocket | None, location: Path
+        self,
+        session: Session,
+        store: FolderStore,
+        udp: MulticastSocket | None,
+        links: "Links | None",
+        location: Path,
     ) -> None:
         self.session = session
-        self._store, self._udp, self._location = store, udp, location
+        self._store, self._udp, self._links, self._location = store, udp, links, location
         self._tell: EventHandler = lambda _: None
         self._concluded: Repair | None = None
         """The session's part of a result that has not been passed on yet."""
@@ -54,16 +64,28 @@ class Member:
         options: Options | None,
         interface: str | None,
         trust: Trust | None = None,
+        network: Network | None = None,
     ) -> Iterator[Self]:
-        """Without `options` it only serves, and hashes no file that it can `trust`."""
+        """Without `options` it only serves, and hashes no file that it can `trust`.
+
+        Links to other members use the `network`.
+        """
         with ExitStack() as stack:
             udp = None
             if settings.channel:
                 assert interface
                 udp = stack.enter_context(joined(settings.channel, interface))
             fs = stack.enter_context(FileSystem.at(folder, claim=bool(options)))
-            session = Session(settings, new_incarnation(), manifest, time.monotonic())
-            yield cls(session, FolderStore(fs, options, trust), udp, folder)
+            me, links = Address(settings.id, new_incarnation()), None
+            if settings.offer:
+                from mergecast.agents.links import Links  # Its ciphers are slow to import.
+
+                assert network
+                digest = manifest if isinstance(manifest, str) else manifest.digest
+                links = stack.enter_context(closing(Links(network, settings, digest, me)))
+                settings = replace(settings, link_hosts=network.hosts, link_port=links.port)
+            session = Session(settings, me.incarnation, manifest, time.monotonic())
+            yield cls(session, FolderStore(fs, options, trust), udp, links, folder)
 
     async def run(
         self,
@@ -95,7 +117,7 @@ class Member:
     ) -> AsyncIterator[Driver]:
         self._tell = on_event or self._tell
         try:
-            yield Driver(self.session, brokers, on_event, self._store, self._udp)
+            yield Driver(self.session, brokers, on_event, self._store, self._udp, self._links)
         finally:  # A run that fails or is stopped has no result to name its losses.
             outcome = await in_thread(self._store.close)
             self._name_losses(sorted(outcome.replaced), outcome.pruned)
@@ -213,6 +235,7 @@ def _repair_result(session: Session) -> Repair:
         unicast=first.instance.unicast,
         lost_members=lost_members(session, view.seating.ids),
         holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & missing),
+        via_reason=session.reason and session.reason.value,
     )
 
 

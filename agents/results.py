@@ -70,6 +70,21 @@ class Repair:
     replaced: tuple[str, ...] = ()
     """The paths whose data was overwritten or cut off, or that were moved out of the way."""
     pruned: tuple[str, ...] = ()
+    pieces_pulled: int = 0
+    """The part of `pieces_received` that came straight from other members, outside any plan."""
+    bytes_pulled: int = 0
+    pieces_served: int = 0
+    """The part of `pieces_sent` that other members pulled."""
+    bytes_served: int = 0
+    via_reason: str | None = None
+    """Why this member pulled or did not. None if it had no choice to make."""
+
+    @property
+    def via(self) -> str:
+        """How this member's data travelled: "broadcast", "direct", "both" or "none"."""
+        direct = self.pieces_pulled + self.pieces_served
+        planned = self.pieces_received + self.pieces_sent - direct
+        return ("both" if planned else "direct") if direct else "broadcast" if planned else "none"
 
     @property
     def complete(self) -> bool:
@@ -80,4 +95,5 @@ class Repair:
             "complete": self.complete,
             **asdict(self),
             "backup": self.backup and str(self.backup),
+            "via": self.via,
         }

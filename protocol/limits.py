@@ -47,3 +47,15 @@ LAST_SEED = 15
 
 MAX_SENDERS_REPORTED, MAX_BLOCKS_REPORTED = 64, 128
 """In one report of lost datagrams: senders, and blocks for each."""
+
+MAX_SOURCES, MAX_ASKERS = 16, 64
+"""Links on which one member pulls, and links on which it serves."""
+
+MAX_REQUESTED = 256
+"""Packets that are asked for on one link and not yet answered."""
+
+MAX_PULL_BYTES = 32 * 1024 * 1024
+"""What one member has asked for on all its links, or has received and not yet saved."""
+
+MAX_RECORD_BYTES, MAX_SHORT_RECORD_BYTES = 5 + MAX_PIECE_BYTES_V2, 2048
+"""One record from the end of a link that serves, and one from the end that pulls."""

@@ -29,7 +29,7 @@ FLOORS = [
     {"carrying"},
     {"multicast"},
     {"membership", "negotiation", "transfer"},
-    {"observing"},
+    {"observing", "pulling"},
     {"session"},
 ]
 INPUT_AND_OUTPUT = {

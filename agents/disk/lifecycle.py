@@ -9,10 +9,10 @@ every change in any other stage, and even the unlocking of a file that its owner
   user changes after that is named, and never put right.
 - The same holds for each path of a folder that is not yet whole. Once it has been finished, this
   run does not write it again, but for setting a folder's time. Pruning happens only once.
-- Paths are finished when an exchange ends. A file that is edited before that is repaired again,
-  and the edited version goes into the backup.
-- A run in which no plan is agreed never gets past HASHING. A dry run has no store at all, so
-  nothing ever lets it write.
+- Paths are finished when an exchange ends, or when pulls have brought everything. A file that is
+  edited before that is repaired again, and the edited version goes into the backup.
+- A run in which no plan is agreed and no piece is pulled never gets past HASHING. A dry run has no
+  store at all, so nothing ever lets it write.
 
 Three things happen outside this table. A missing folder is created when it is claimed. `join`
 keeps its ticket in `.mergecast`. `undo` is a command of its own, and claims the folder for itself.
@@ -34,8 +34,8 @@ class Stage(Enum):
 
 class Trigger(Enum):
     MANIFEST_KNOWN = auto()
-    PLAN_AGREED = auto()
-    """The swarm has agreed on a plan, and its first job that would write has come."""
+    FIRST_WRITE = auto()
+    """The first job that would write has come, after an agreed plan or a pull."""
     READ_ONLY = auto()
     """This agent was started only to serve, as a sharer is."""
     NO_ROOM = auto()
@@ -50,7 +50,7 @@ _S, _T = Stage, Trigger
 # For each trigger, the stages in which it may come, and the stage that it leads to from each.
 STAGES: dict[Trigger, dict[Stage, Stage]] = {
     _T.MANIFEST_KNOWN: {_S.FETCHING: _S.HASHING},
-    _T.PLAN_AGREED: {_S.HASHING: _S.REPAIRING},
+    _T.FIRST_WRITE: {_S.HASHING: _S.REPAIRING},
     _T.READ_ONLY: {_S.HASHING: _S.SERVING},
     _T.NO_ROOM: {_S.REPAIRING: _S.SERVING},
     _T.WHOLE: {_S.REPAIRING: _S.SERVING},

@@ -149,9 +149,9 @@ class FolderStore:
             self._fire(Trigger.READ_ONLY)
 
     def _begin(self) -> Repairer | None:
-        """Jobs that write come only once a plan is agreed."""
+        """Jobs that write come only once a plan is agreed, or a piece has been pulled."""
         if self._stage is Stage.HASHING:
-            self._fire(Trigger.PLAN_AGREED)
+            self._fire(Trigger.FIRST_WRITE)
             try:
                 check_capacity(self._space)
             except OSError as error:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from mergecast.agents.api import Brokers, broker_addresses
 from mergecast.agents.driver import EventHandler
+from mergecast.agents.network import LOOPBACK, Network
 from mergecast.agents.sharing.meeting import Meeting
-from mergecast.agents.sharing.network import LOOPBACK, Network
 from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.broker import BrokerAddress, BrokerSettingError

@@ -38,6 +38,7 @@ async def join(
     quick: bool = False,
     in_place: bool = False,
     rate: float | None = None,
+    via: str = "auto",
     timeout: float | None = None,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
     stay: Callable[[Repair], object] | None = None,
@@ -56,12 +57,14 @@ async def join(
     parsed = ticket_for(location, ticket)
     options = Options(backup, prune, quick, Exclusions(exclude), in_place, stop_if_full=True)
     options.check()
-    terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout)
+    terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout, via)
     async with _reach(parsed, location, broker, interface, timeout, tell) as access:
         id_ = id or new_id(parsed.secret, access.interface, location)
         hosts = () if broker else access.network.hosts
         settings = terms(id=id_, hosts=hosts, expect=2, patient=True, stay=bool(stay))
-        with Member.at(location, access.digest, settings, options, access.interface) as member:
+        with Member.at(
+            location, access.digest, settings, options, access.interface, network=access.network
+        ) as member:
             access.meeting.volunteer(id_)
             room = Room(member.session, access.meeting.places, tell)
             return await member.run(access.brokers, _Remembering(location, access, room), stay)

@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import Any, Self
 
 from mergecast.agents.driver import EventHandler
-from mergecast.agents.sharing.network import Network
+from mergecast.agents.network import Network
 from mergecast.agents.sharing.places import Place, Places
 from mergecast.agents.sharing.ticket import Secret
 from mergecast.broker import BrokerAddress, BrokerError

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from mergecast.agents.sharing.network import Network
+from mergecast.agents.network import Network
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 

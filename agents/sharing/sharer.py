@@ -16,11 +16,11 @@ from mergecast.agents.disk.scan.describe import describe
 from mergecast.agents.disk.scan.verified import described_since
 from mergecast.agents.driver import EventHandler, outlast
 from mergecast.agents.member import Member
+from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
 from mergecast.agents.sharing import stored
 from mergecast.agents.sharing.meeting import Meeting
 from mergecast.agents.sharing.names import by_name, new_id
-from mergecast.agents.sharing.network import Network
 from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
@@ -53,6 +53,7 @@ async def share(
     broker: Brokers | None = None,
     interface: str | None = None,
     rate: float | None = None,
+    via: str = "auto",
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
     on_result: Callable[[Repair], object] | None = None,
     on_event: EventHandler | None = None,
@@ -68,7 +69,7 @@ async def share(
     location, tell, patterns = Path(folder), on_event or (lambda _: None), list(exclude)
     if manifest and patterns:
         raise InputError("--exclude shapes a new manifest, so it rules out --manifest")
-    settings_for(Secret(), id, rate, None, peer_timeout)(expect=expect)  # before any hashing
+    settings_for(Secret(), id, rate, None, peer_timeout, via)(expect=expect)  # before any hashing
     network, existing = Network.choose(interface), broker_addresses(broker) if broker else None
     if network.is_confined and not (interface or existing):
         tell(Notice("this machine is on no network, so only it can join"))
@@ -79,7 +80,7 @@ async def share(
             tell(Notice(f"{location} is empty, or has no file to share; is its disk mounted?"))
         secret, port = stored.recall_share(location, truth.digest)
         id_ = id or new_id(secret, network.hosts[0], location)
-        settings = settings_for(secret, id_, rate, None, peer_timeout)(
+        settings = settings_for(secret, id_, rate, None, peer_timeout, via)(
             expect=1, stay=True, hosts=() if existing else network.hosts
         )
         facing = await asyncio.to_thread(network.facing, existing[0].host) if existing else None
@@ -87,7 +88,9 @@ async def share(
             (Options(in_place=False), None) if manifest else (None, described_since(began))
         )
         member = stack.enter_context(
-            Member.at(location, truth, settings, options, facing or network.hosts[0], trust)
+            Member.at(
+                location, truth, settings, options, facing or network.hosts[0], trust, network
+            )
         )
         places = Places(network, port, ())
         meeting = await stack.enter_async_context(Meeting(secret, network, places, tell))

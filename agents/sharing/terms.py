@@ -9,7 +9,12 @@ from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT, Settings
 
 
 def settings_for(
-    secret: Secret, id_: str | None, rate: float | None, timeout: float | None, peer_timeout: float
+    secret: Secret,
+    id_: str | None,
+    rate: float | None,
+    timeout: float | None,
+    peer_timeout: float,
+    via: str = "broadcast",
 ) -> Callable[..., Settings]:
     """Checks what the user gave at once, and returns a function that takes the other fields."""
     common = Settings(
@@ -21,5 +26,6 @@ def settings_for(
         fair=True,  # so that everyone who is there serves a newcomer
         timeout=DEFAULT_TIMEOUT if timeout is None else timeout,
         peer_timeout=peer_timeout,
+        via=via,
     )
     return partial(replace, common)

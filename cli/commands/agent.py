@@ -21,6 +21,7 @@ from mergecast.cli.repairing import (
     Quick,
     Rate,
     Stay,
+    Via,
     patterns_for,
     repair_and_show,
     run_and_show,
@@ -57,9 +58,11 @@ def agent(
         option("--multicast", "Send data by UDP, such as 239.255.77.1:7701.", "GROUP:PORT"),
     ] = None,
     interface: Annotated[
-        str | None, option("--interface", "Multicast from this address of ours.", "ADDRESS")
+        str | None,
+        option("--interface", "Multicast and serve from this address of ours.", "ADDRESS"),
     ] = None,
     rate: Rate = None,
+    via: Via = "broadcast",
     expect: Annotated[
         int | None, option("--expect", "Start when N agents are there, not after a lull.", "N")
     ] = None,
@@ -81,6 +84,8 @@ def agent(
         raise InputError("give either --manifest and --dir, or --has")
     if multicast and has is not None:
         raise InputError("--multicast carries data, so it needs --manifest and --dir")
+    if via != "broadcast" and has is not None:
+        raise InputError("--via says how data travels, so it needs --manifest and --dir")
     if folder:
         require_posix()
     subject = None if manifest is None else read_manifest(manifest)
@@ -113,7 +118,7 @@ def agent(
             "on_event": narrator,
         }
         if subject and folder:
-            shared |= {"multicast": multicast, "interface": interface}
+            shared |= {"multicast": multicast, "interface": interface, "via": via}
             shared["rate"] = None if rate is None else bit_rate(rate)
             shared |= {"prune": prune, "exclude": exclude, "quick": quick}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)

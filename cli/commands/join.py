@@ -31,6 +31,7 @@ from mergecast.cli.repairing import (
     Quick,
     Rate,
     Stay,
+    Via,
     patterns_for,
     repair_and_show,
     show_survey,
@@ -67,6 +68,7 @@ def join(
     id_: MemberId = None,
     interface: Interface = None,
     rate: Rate = None,
+    via: Via = "auto",
     timeout: Annotated[
         float | None,
         option("--timeout", "Search for the share, or wait for headway, this long.", "S"),
@@ -120,6 +122,7 @@ def join(
             quick=quick,
             in_place=in_place,
             rate=limit,
+            via=via,
             timeout=timeout,
             peer_timeout=peer_timeout,
             on_event=board,

@@ -18,7 +18,7 @@ from mergecast.cli.board import Board, contents
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.options import Json, bit_rate, option
-from mergecast.cli.repairing import PeerTimeout, Rate
+from mergecast.cli.repairing import PeerTimeout, Rate, Via
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.summary import loss_lines
 from mergecast.cli.terminal import Terminal
@@ -47,6 +47,7 @@ def share(
     id_: MemberId = None,
     interface: Interface = None,
     rate: Rate = None,
+    via: Via = "auto",
     peer_timeout: PeerTimeout = DEFAULT_PEER_TIMEOUT,
     broker: ExistingBrokers = [],  # noqa: B006
     user: User = None,
@@ -88,6 +89,7 @@ def share(
             broker=brokers,
             interface=interface,
             rate=None if rate is None else bit_rate(rate),
+            via=via,
             peer_timeout=peer_timeout,
             on_result=_OwnCopy(terminal, folder) if truth else None,
             on_event=board,

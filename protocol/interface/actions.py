@@ -8,6 +8,7 @@ from mergecast.protocol.errors import MergecastError
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Event
+from mergecast.protocol.interface.links import LinkAction
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.plan import Plan
 
@@ -58,4 +59,4 @@ class Failed:
     error: MergecastError
 
 
-Action: TypeAlias = Publish | Multicast | Reconnect | Job | Concluded | Failed | Event
+Action: TypeAlias = Publish | Multicast | LinkAction | Reconnect | Job | Concluded | Failed | Event

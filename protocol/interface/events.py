@@ -45,6 +45,15 @@ class Progressed:
 
 
 @dataclass(frozen=True, slots=True)
+class Pulled:
+    """Another member is pulling, and holds so many of the pieces."""
+
+    id: str
+    held: int
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
 class Left:
     id: str
     reason: str
@@ -87,5 +96,14 @@ class Notice:
 
 
 Event: TypeAlias = (
-    Hashed | Recovered | Progressed | Joined | Left | ViewStarted | Merged | Agreed | Notice
+    Hashed
+    | Recovered
+    | Progressed
+    | Pulled
+    | Joined
+    | Left
+    | ViewStarted
+    | Merged
+    | Agreed
+    | Notice
 )

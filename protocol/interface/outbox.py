@@ -26,6 +26,10 @@ class Counters:
     datagrams_sent: int = 0
     repair_datagrams_sent: int = 0
     served_over_mqtt: bool = False
+    pieces_pulled: int = 0
+    bytes_pulled: int = 0
+    pieces_served: int = 0
+    bytes_served: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     """Messages received but not used, by `MessageError.kind`."""
 
@@ -64,6 +68,18 @@ class Outbox:
     def count_received(self, frame: Frame) -> None:
         self.counters.pieces_received += 1
         self.counters.bytes_received += len(frame.payload)
+
+    def count_pulled(self, size: int) -> None:
+        self.counters.pieces_received += 1
+        self.counters.bytes_received += size
+        self.counters.pieces_pulled += 1
+        self.counters.bytes_pulled += size
+
+    def count_served(self, size: int) -> None:
+        self.counters.pieces_sent += 1
+        self.counters.bytes_sent += size
+        self.counters.pieces_served += 1
+        self.counters.bytes_served += size
 
     def count_recovered(self, pieces: int) -> None:
         self.counters.pieces_recovered += pieces

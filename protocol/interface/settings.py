@@ -3,14 +3,17 @@
 import math
 from dataclasses import dataclass, field
 
-from mergecast.protocol.errors import InputError
+from mergecast.protocol.errors import InputError, quoted
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.limits import MAX_HOSTS, MAX_MEMBERS
+from mergecast.protocol.messages.models import Direct
 from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import price_of
 
 DEFAULT_TIMEOUT = 120.0
 DEFAULT_PEER_TIMEOUT = 10.0
+
+VIAS = ("auto", "broadcast", "direct")
 
 QUIET = 2.0
 """Without `expect`, the first view starts when the roster has not changed for this long."""
@@ -41,6 +44,11 @@ class Settings:
     channel: Channel | None = None
     hosts: tuple[str, ...] = ()
     """Our IPv4 addresses, if this agent will run a broker there when the swarm has lost its own."""
+    via: str = "broadcast"
+    """One of `VIAS`."""
+    link_hosts: tuple[str, ...] = ()
+    link_port: int | None = None
+    """Where this agent accepts links from other members, if it does."""
 
     def __post_init__(self) -> None:
         checked_name(self.swarm, "swarm name")
@@ -50,11 +58,22 @@ class Settings:
             raise InputError("a key must be bytes, and not empty")
         if self.encrypt and not self.key:
             raise InputError("encryption needs a key: give --key-file or MERGECAST_KEY")
+        if self.via not in VIAS:
+            raise InputError(f"--via takes auto, broadcast or direct, not {quoted(self.via)}")
+        if self.via == "direct" and self.channel and self.channel.rate:
+            raise InputError("--rate limits a broadcast, so it rules out --via direct")
         if self.expect is not None and not 1 <= self.expect <= MAX_MEMBERS:
             raise InputError(f"a swarm has 1 to {MAX_MEMBERS} agents, not {self.expect:,}")
         for name, seconds in (("timeout", self.timeout), ("peer timeout", self.peer_timeout)):
             if not 0 < seconds < math.inf:
                 raise InputError(f"the {name} must be a positive number of seconds, not {seconds}")
+
+    @property
+    def offer(self) -> Direct | None:
+        """None if it takes no part in pulls. They would not keep to a rate that the user gave."""
+        if self.via == "broadcast" or (self.channel and self.channel.rate):
+            return None
+        return Direct(hosts=self.link_hosts[:MAX_HOSTS], port=self.link_port, via=self.via)
 
     @property
     def terms(self) -> dict[str, object]:

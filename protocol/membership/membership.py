@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.interface.events import Joined, Left, Notice
+from mergecast.protocol.interface.events import Joined, Left, Notice, Pulled
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_MEMBERS
@@ -91,6 +91,10 @@ class Membership:
         has_changed = self.roster.announce(peer, hello)
         if self.roster.is_foreign(peer):
             self.rejections.on_other_manifest(peer.address, hello, is_new=not before)
+        elif hello.is_pulling:
+            if hello.offer and hello.pieces and not is_own:
+                total = hello.pieces.count
+                self._outbox.add(Pulled(id_, max(0, total - hello.offer.lacks), total))
         elif hello.stage != "ready":
             if before and not before.hashed and hello.hashed and not is_own:
                 self._outbox.add(Notice(f"{id_} {STILL_HASHING}"))

@@ -42,7 +42,13 @@ class Roster:
         self.manifest = manifest
         self.peers: dict[Address, Peer] = {}
         self.preparing: set[Address] = set()
-        """Agents with our manifest that are still fetching it or hashing."""
+        """Agents with our manifest that are still fetching it, hashing or pulling."""
+        self.pulling: set[Address] = set()
+        """Those among `preparing` that have hashed, and pull."""
+        self.has_a_pull_just_ended = False
+        """Whether the latest change was that a member came from pulling."""
+        self.revision = 0
+        """Rises with each announcement and each departure."""
         self.largest_has_set = 0
         self._announced: dict[str, dict[Address, Hello]] = {}
         self._early_bytes = 0
@@ -121,6 +127,8 @@ class Roster:
         if peer.address.id not in self._announced and len(self) >= MAX_MEMBERS:
             raise MessageError("swarm-full")
         changed = peer.hello is None or peer.hello.stance != hello.stance
+        if changed:
+            self.has_a_pull_just_ended = peer.address in self.pulling
         self._unlist(peer.address)
         peer.hello, peer.hello_seq = hello, hello.seq
         if self.is_foreign(peer):
@@ -130,6 +138,8 @@ class Roster:
             self._announced.setdefault(peer.address.id, {})[peer.address] = hello
         else:
             self.preparing.add(peer.address)
+        if hello.is_pulling:
+            self.pulling.add(peer.address)
         return changed
 
     def is_foreign(self, peer: Peer) -> bool:
@@ -143,7 +153,7 @@ class Roster:
     def remove(self, peer: Peer, *, for_good: bool = False) -> bool:
         """Return whether the peer was announced."""
         peer.rejected |= for_good
-        was_announced = peer.hello is not None
+        was_announced, self.has_a_pull_just_ended = peer.hello is not None, False
         self._unlist(peer.address)
         peer.hello, peer.hello_seq, peer.gone, peer.unanswered = None, peer.seq, True, 0
         self.take_early(peer)
@@ -175,7 +185,9 @@ class Roster:
         ]
 
     def _unlist(self, address: Address) -> None:
+        self.revision += 1
         self.preparing.discard(address)
+        self.pulling.discard(address)
         namesakes = self._announced.get(address.id, {})
         if namesakes.pop(address, None) and not namesakes:
             del self._announced[address.id]

@@ -53,6 +53,10 @@ class ViewStarter:
     def review_again(self, now: float) -> None:
         self.review_at = now
 
+    def end_first_start(self) -> None:
+        """Pieces have come from a member, while as many were there as a first view needs."""
+        self._first_start_is_over = True
+
     def reconnected(self, now: float) -> None:
         """Peers come back from a broker's restart one by one. Do not go on without them yet."""
         self._regroup_until = now + self._settings.peer_timeout
@@ -100,11 +104,13 @@ class ViewStarter:
         present = len(self._roster)
         if present < self.needed:
             return math.inf
+        settled_at = self._changed_at + self._settings.settle(present)
+        if self._roster.has_a_pull_just_ended and not self._roster.preparing:
+            settled_at = self._changed_at  # It was the last one that anybody waited for.
         if view:
-            settled_at = self._changed_at + self._settings.settle(present)
             return max(settled_at, self._regroup_until) if present < len(view) else settled_at
         if self._settings.expect:
-            return self._changed_at
+            return settled_at if self._roster.pulling else self._changed_at
         return math.inf if self._roster.preparing else self._changed_at + QUIET
 
     def _only_finished_left(self, view: Seating, candidate: Seating) -> bool:

@@ -10,11 +10,11 @@ from mergecast.protocol.messages.models import Message
 
 MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="type")])
 
-_FOR_OBSERVERS = ("pieces", "output")
+_OPTIONAL = ("pieces", "output", "direct")
 
 
 def encode(message: Message, seq: int) -> bytes:
-    absent = {name for name in _FOR_OBSERVERS if getattr(message, name, True) is None}
+    absent = {name for name in _OPTIONAL if getattr(message, name, True) is None}
     return message.model_copy(update={"seq": seq}).model_dump_json(exclude=absent or None).encode()
 
 

@@ -16,6 +16,7 @@ from mergecast.protocol.limits import (
     MAX_NAME_LENGTH,
     MAX_PACKETS,
     MAX_SENDERS_REPORTED,
+    MAX_SOURCES,
     MAX_WANTED,
 )
 from mergecast.protocol.names import checked_name
@@ -25,6 +26,8 @@ VERSION = 1
 RECEIPTS, MANIFEST_2, SPARSE = "receipts", "manifest-2", "sparse"
 FEATURES = (RECEIPTS, MANIFEST_2, SPARSE)
 """What this release announces beyond the plain protocol."""
+DIRECT = "direct"
+"""The feature that a member adds if it takes part in direct pulls."""
 
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
 
@@ -36,6 +39,10 @@ Incarnation = Annotated[str, Field(pattern="^[0-9a-f]{24}$")]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterValidator(checked_name)]
 Base64 = Annotated[
     str, Field(pattern="^[A-Za-z0-9+/]*={0,2}$", max_length=4 * (MAX_PACKETS // 24 + 1))
+]
+Hosts = Annotated[
+    tuple[Annotated[str, Field(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){3}$")], ...],
+    Field(max_length=MAX_HOSTS),
 ]
 MoveKind: TypeAlias = Literal["pair", "search"]
 RejectReason: TypeAlias = Literal["duplicate-id", "wrong-move", "stalling", "other-manifest"]
@@ -72,6 +79,19 @@ class Pieces(_Model):
     size: Annotated[int, Field(ge=1, le=MAX_GENERATION_BYTES)]
 
 
+class Direct(_Model):
+    """Where a member serves pieces, whether it pulls, and the bytes per second that it measured."""
+
+    hosts: Hosts = ()
+    port: Annotated[int, Field(ge=1, le=65535)] | None = None
+    via: Annotated[str, Field(max_length=32)] = "auto"
+    pulling: bool = False
+    lacks: Count = 0
+    pull_rate: Tally | None = None
+    multicast_rate: Tally | None = None
+    unreached: Annotated[tuple[Name, ...], Field(max_length=MAX_SOURCES)] = ()
+
+
 class Hello(_Message):
     """An agent's announcement. The only retained message."""
 
@@ -84,12 +104,10 @@ class Hello(_Message):
     cost: Annotated[int, Field(ge=0, le=HIGHEST_PRICE * UNIT_PRICE)] = UNIT_PRICE
     fair: bool = False
     multicast: Annotated[str, Field(max_length=21)] | None = None
-    hosts: Annotated[
-        tuple[Annotated[str, Field(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){3}$")], ...],
-        Field(max_length=MAX_HOSTS),
-    ] = ()
+    hosts: Hosts = ()
     features: Annotated[tuple[Annotated[str, Field(max_length=32)], ...], Field(max_length=32)] = ()
     pieces: Pieces | None = None
+    direct: Direct | None = None
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
@@ -100,6 +118,16 @@ class Hello(_Message):
     def stance(self) -> tuple[object, ...]:
         """All that matters to a view. Two announcements with the same stance are as one."""
         return self.bitmap, self.manifest, self.stage, self.cost, self.fair
+
+    @property
+    def offer(self) -> Direct | None:
+        """`direct`, which counts only with its feature."""
+        return self.direct if DIRECT in self.features else None
+
+    @property
+    def is_pulling(self) -> bool:
+        """It is announced as hashing, so that agents without the feature wait for it."""
+        return self.stage == "hashing" and bool(self.offer and self.offer.pulling)
 
     @cached_property
     def bitmap(self) -> int:

@@ -44,11 +44,12 @@ class Topics:
         # The embedded broker also delivers retained messages that nobody subscribed to.
         if not topic.startswith(self._agents):
             raise MessageError("foreign-topic")
-        return _address(topic[len(self._agents) :][:100])
+        return parse_address(topic[len(self._agents) :][:100])
 
 
 @lru_cache(maxsize=2 * MAX_MEMBERS)
-def _address(levels: str) -> Address:
+def parse_address(levels: str) -> Address:
+    """From `id/incarnation`."""
     if not (match := _AGENT_LEVELS.fullmatch(levels)):
         raise MessageError("foreign-topic")
     try:

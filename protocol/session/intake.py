@@ -19,6 +19,7 @@ from mergecast.protocol.messages.models import (
 )
 from mergecast.protocol.messages.protection import Protection
 from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.pulling.trains import train_mark
 from mergecast.protocol.session.lifecycle import Lifecycle
 from mergecast.protocol.session.timeout import Timeout
 from mergecast.protocol.session.view import View
@@ -44,6 +45,7 @@ class Intake:
         self._me, self._life, self._folder, self._timeout = me, life, folder, timeout
         self._membership, self._roster = membership, membership.roster
         self._dropped = counters.dropped
+        self._train_mark = folder and train_mark(folder.digest)
 
     def receive(
         self, topic: str, payload: bytes, retained: bool, view: View | None, now: float
@@ -67,6 +69,8 @@ class Intake:
         self, payloads: Iterable[bytes], times: Iterable[float], view: View | None, now: float
     ) -> None:
         for arrivals in self._datagrams.sort(payloads, times, self._dropped):
+            if arrivals.view == self._train_mark:
+                continue
             try:
                 if not (view and view.exchange):
                     raise MessageError("other-view")

@@ -1,18 +1,18 @@
 """One agent's whole behaviour, without I/O. `lifecycle.py` has the states that it goes through.
 
-The driver reports what happens (`connected`, `receive`, `job_done`, `disconnected`), then calls
-`advance` and carries out the actions. It calls `advance` again by `deadline` in any case.
-What arrives is only recorded, and `advance` acts on it.
+The driver reports what happens (`connected`, `receive`, `on_link`, `job_done`, `disconnected`),
+then calls `advance` and carries out the actions. It calls `advance` again by `deadline` in any
+case. What arrives is only recorded, and `advance` acts on it.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import repeat
+from collections.abc import Mapping, Sequence
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.interface.actions import Action, Failed, Reconnect
 from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.interface.links import LinkNews
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.membership import Departure, Membership
@@ -20,9 +20,11 @@ from mergecast.protocol.messages.models import Bye, Hello, Probe
 from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.session import waiting
 from mergecast.protocol.session.intake import Intake
 from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
+from mergecast.protocol.session.pulling import Pulling
 from mergecast.protocol.session.timeout import Timeout
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.exchange import Exchange
@@ -72,6 +74,7 @@ class Session:
             self._timeout,
             self.counters,
         )
+        self._pulling = Pulling(settings, self.me, self.folder, membership, outbox)
         self._steps_seen, self._salvage_until = 0, math.inf
 
     # What the driver asks
@@ -90,6 +93,11 @@ class Session:
         return self._roster.announcements()
 
     @property
+    def reason(self) -> Reason | None:
+        """Why this member last chose to pull, or not to."""
+        return self._pulling.reason
+
+    @property
     def subscriptions(self) -> list[str]:
         return self._intake.subscriptions
 
@@ -105,7 +113,7 @@ class Session:
 
     @property
     def deadline(self) -> float:
-        times = [self._timeout.expires_at]
+        times = [self._timeout.expires_at, self._pulling.deadline]
         if self._life.is_online:
             times += [self._membership.deadline, self.folder.deadline if self.folder else math.inf]
             if self.view and self._life.negotiates:
@@ -118,7 +126,7 @@ class Session:
     @property
     def is_demanding(self) -> bool:
         """Whether `advance` could take long enough to be worth a thread."""
-        if self._life.is_agreed and self._life.is_current:
+        if self._is_pulling or (self._life.is_agreed and self._life.is_current):
             return False
         holdings = len(self._roster) * self._roster.largest_has_set
         return holdings > _MOST_HOLDINGS_WITHOUT_THREAD or self.folder is not None
@@ -153,10 +161,15 @@ class Session:
             self._on_own_probe(echo, now)
 
     def receive_datagrams(
-        self, payloads: Iterable[bytes], now: float, arrived_at: Iterable[float] | None = None
+        self, payloads: Sequence[bytes], now: float, arrived_at: Sequence[float] | None = None
     ) -> None:
         """With `arrived_at`, senders can tell a queue in the network from a busy receiver."""
-        self._intake.receive_datagrams(payloads, arrived_at or repeat(now), self.view, now)
+        times = arrived_at or [now] * len(payloads)
+        self._intake.receive_datagrams(payloads, times, self.view, now)
+        self._pulling.receive_datagrams(payloads, times)
+
+    def on_link(self, news: LinkNews, now: float) -> None:
+        self._pulling.on_link(news, now)
 
     def job_done(self, result: Result, now: float) -> None:
         assert self.folder
@@ -165,12 +178,15 @@ class Session:
         self._intake.review_again(now)
         if was_hashing or result.gained:
             self._timeout.restart(now)
+        if was_hashing:  # If it is going to pull, no view should start with it.
+            self._pulling.advance(None, now)
         if has_news:
             self._announcer.update(self.folder.hello(), now, _HEARTBEAT * self._liveness.retry)
 
     def advance(self, now: float) -> list[Action]:
         """Do all that is due, and return what the driver has to do."""
         try:
+            self._pulling.advance(self._running_exchange, now)
             if self._life.is_online:
                 self._advance_view(now)
                 if now >= self._starter.review_at:
@@ -286,7 +302,7 @@ class Session:
         folder.serve_manifest()
         if folder.is_fetching and self._life.is_online:
             folder.fetch_manifest(self._roster.manifest_holders(), now, self._liveness.retry)
-        folder.start_next_job(self._running_exchange, self._seeds)
+        folder.start_next_job(self._running_exchange, self._seeds, self._pulling.next_task)
 
     # Nothing moves
 
@@ -302,7 +318,8 @@ class Session:
             self.disconnected()
             self._outbox.add(Reconnect())
         else:
-            if liveness.fruitless_probes == 2 and not (self.folder and self.folder.is_busy):
+            is_at_work = self._roster.pulling or (self.folder and self.folder.is_busy)
+            if liveness.fruitless_probes == 2 and not is_at_work:
                 self._outbox.add(Notice(self._waiting_for()))
             self._membership.probe(now, digest, self._awaited)
 
@@ -332,12 +349,18 @@ class Session:
             return "waiting for the broker"
         if self.folder and self.folder.is_fetching:
             return f"waiting for an agent that has the manifest {self.folder.digest[:12]}"
+        if self._is_pulling:
+            return "waiting for pieces from the other members"
         if self.view and not self._life.is_outdated:
             return waiting.for_members(self._awaited, self._roster, self._pieces_awaited)
         unreadable = self._seal.sign_of_another_key in self.counters.dropped
         return waiting.for_peers(self._settings, self.me, self._roster, keys_may_differ=unreadable)
 
     # Where things stand
+
+    @property
+    def _is_pulling(self) -> bool:
+        return bool(self.folder and self.folder.is_pulling)
 
     @property
     def _running_exchange(self) -> Exchange | None:

@@ -72,6 +72,18 @@ class Exchange:
         return self._receiver.done == len(self._codes)
 
     @property
+    def is_deaf(self) -> bool:
+        """Whether some sender's multicast does not arrive."""
+        return bool(self._carrier.unheard)
+
+    @property
+    def bytes_reached(self) -> int:
+        """The most that the plan can have sent before this member's next generation is whole."""
+        return (
+            sum(self._totals[: self._receiver.done + 1]) * self._ledger.layout.manifest.piece_size
+        )
+
+    @property
     def deadline(self) -> float:
         return min(self._relay.deadline, self._carrier.deadline)
 

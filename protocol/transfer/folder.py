@@ -1,7 +1,8 @@
 """One agent's copy of the folder, through its stages: fetching, hashing, exchanging, finishing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from functools import cached_property
 
 from mergecast.protocol.coding.generations import Code
@@ -15,7 +16,7 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_PACKETS, MAX_PART_BYTES
 from mergecast.protocol.messages.frames import Frame
-from mergecast.protocol.messages.models import FEATURES, MANIFEST_2, Fetch, Hello, Pieces
+from mergecast.protocol.messages.models import DIRECT, FEATURES, MANIFEST_2, Fetch, Hello, Pieces
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.exchange import Exchange
@@ -25,6 +26,12 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.stages import Finishing, Hashing
 
 _ASKERS_AT_ONCE = 32
+
+
+class _Purpose(Enum):
+    OWN = auto()
+    EXCHANGE = auto()
+    PULLS = auto()
 
 
 class Folder:
@@ -37,10 +44,14 @@ class Folder:
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
         self._askers: dict[Address, Fetch] = {}
         self._outbox = outbox
-        self._terms = {**settings.terms, "manifest": self.digest, "features": FEATURES}
+        self.offer = settings.offer
+        """What this member announces of its part in pulls."""
+        features = (*FEATURES, DIRECT) if self.offer else FEATURES
+        self._terms = {**settings.terms, "manifest": self.digest, "features": features}
         self._hashing, self._finishing = Hashing(outbox), Finishing()
         self._running: Task | None = None
-        self._runs_for_exchange = False
+        self._purpose = _Purpose.OWN
+        self._pulls_saved = 0
         self._most_lacked = 0
         """The number of pieces out of which recovery is counted."""
 
@@ -66,6 +77,10 @@ class Folder:
         return self._hashing.is_done
 
     @property
+    def is_pulling(self) -> bool:
+        return bool(self.offer and self.offer.pulling)
+
+    @property
     def is_complete(self) -> bool:
         return self.ledger is not None and self.ledger.has == self.ledger.layout.pieces
 
@@ -78,14 +93,15 @@ class Folder:
         return not self.ledger or self.layout.manifest.version == 1 or MANIFEST_2 in hello.features
 
     def hello(self) -> Hello:
+        terms = {**self._terms, "direct": self.offer}
         if not self.ledger:
-            return Hello.holding(0, **self._terms, stage="fetching")
+            return Hello.holding(0, **terms, stage="fetching")
         layout = self.ledger.layout
         pieces = Pieces(count=layout.piece_count, size=layout.manifest.piece_size)
-        if self.is_ready:
-            return Hello.holding(self.ledger.has, **self._terms, pieces=pieces)
-        steps = min(self._hashing.progress, MAX_PACKETS)
-        return Hello.holding(0, **self._terms, pieces=pieces, stage="hashing", hashed=steps)
+        if self.is_ready and not self.is_pulling:
+            return Hello.holding(self.ledger.has, **terms, pieces=pieces)
+        steps = min(self._hashing.progress + self._pulls_saved, MAX_PACKETS)
+        return Hello.holding(0, **terms, pieces=pieces, stage="hashing", hashed=steps)
 
     def exchange(
         self, statement: Statement, seating: Seating, seat: int, codes: Sequence[Code]
@@ -122,25 +138,35 @@ class Folder:
         """An agent that stays may have finished long ago, so it looks again in each view."""
         self._finishing.start_over()
 
-    def start_next_job(self, exchange: Exchange | None, seeds: Sequence[int]) -> None:
-        """Hashing needs nobody; the rest waits for an exchange that all have agreed on."""
+    def start_next_job(
+        self, exchange: Exchange | None, seeds: Sequence[int], pull_task: Callable[[], Task | None]
+    ) -> None:
+        """Hashing comes first. After that, pulls take turns with all other work."""
         if self.is_busy or not self.ledger:
             return
         if not self.is_ready:
-            self._start(self._hashing.next_task(self.layout), for_exchange=False)
+            self._start(self._hashing.next_task(self.layout), _Purpose.OWN)
+        elif self._purpose is not _Purpose.PULLS and (task := pull_task()):
+            self._start(task, _Purpose.PULLS)
         elif exchange and (task := exchange.next_task(seeds)):
-            self._start(task, for_exchange=True)
-        elif exchange and exchange.is_received and (task := self._finishing.next_task(self.ledger)):
-            self._start(task, for_exchange=False)
+            self._start(task, _Purpose.EXCHANGE)
+        elif self._has_all(exchange) and (task := self._finishing.next_task(self.ledger)):
+            self._start(task, _Purpose.OWN)
+        elif task := pull_task():
+            self._start(task, _Purpose.PULLS)
 
     def salvage(self, exchange: Exchange, seeds: Sequence[int]) -> bool:
-        """Return whether a job is still at work on the rows of this ending exchange."""
+        """Return whether a job may still be at work on the rows of this ending exchange."""
         if not self.is_busy and (task := exchange.salvage_task(seeds)):
-            self._start(task, for_exchange=True)
-        return self.is_busy
+            self._start(task, _Purpose.EXCHANGE)
+        return self.is_busy and not (self._purpose is _Purpose.PULLS and exchange.is_received)
 
-    def _start(self, task: Task, *, for_exchange: bool) -> None:
-        self._running, self._runs_for_exchange = task, for_exchange
+    def _has_all(self, exchange: Exchange | None) -> bool:
+        """Whether all that can be had has come. A folder that pulls made whole needs no view."""
+        return exchange.is_received if exchange else bool(self._pulls_saved and self.is_complete)
+
+    def _start(self, task: Task, purpose: _Purpose) -> None:
+        self._running, self._purpose = task, purpose
         self._outbox.add(Job(self.layout, task.run))
 
     def job_done(self, result: Result) -> bool:
@@ -155,7 +181,8 @@ class Folder:
         elif self.ledger.has != before:
             self._count_recovery(result.gained & ~self.layout.expanded(before))
             # The others expect what the exchange brings, but no loss and no find of our own.
-            has_news = bool(before & result.lost) or not self._runs_for_exchange
+            has_news = bool(before & result.lost) or self._purpose is not _Purpose.EXCHANGE
+            self._pulls_saved += bool(result.gained) and self._purpose is _Purpose.PULLS
         task.then(result)
         return has_news
 

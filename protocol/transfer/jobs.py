@@ -1,6 +1,7 @@
 """The slow parts of a repair are *jobs*: functions of a store, which the driver runs on a thread.
 
-Those here check and finish the folder. `row_jobs.py` has those that code.
+Those here check and finish the folder. `row_jobs.py` has those that code, and `pieces.py` those
+that move whole packets.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,13 +21,15 @@ class Result:
     unwritable: int = 0
     """Packets that were right, and that the store could not take."""
     payloads: dict[int, bytes] = field(default_factory=dict)
-    """To send, by position."""
+    """To send, by position or by packet."""
     wanted: list[int] = field(default_factory=list)
     """Columns that have to come as top-ups."""
     corrupted: bool = False
     """Some decoded packets had the wrong hash."""
     culprits: list[int] = field(default_factory=list)
     """Seats whose data was wrong."""
+    wrong: set[int] = field(default_factory=set)
+    """Packets that were pulled, and had the wrong hash."""
     suspects: list[int] = field(default_factory=list)
     """Pieces to hash again, as their files have changed since."""
     has_more: bool = False

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Store
+from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.jobs import Result
 
@@ -30,10 +32,20 @@ class Ledger:
         """Rises whenever held packets turn out spoiled."""
         self.work = 0
         """Rises with each useful frame and each step of finishing, to show peers life."""
+        self._wanted: int | None = None
         self._distrusted: set[Address] = set()
         self._wrong_top_ups: Counter[Address] = Counter()
 
+    @property
+    def wanted(self) -> int:
+        """The packets that would add something, and that the store has not refused."""
+        if self._wanted is None:
+            self._wanted = self.layout.missing(self.has | self.unwritable)
+        return self._wanted
+
     def apply(self, result: Result) -> None:
+        if result.lost or result.gained or result.unwritable:
+            self._wanted = None
         self.unwritable |= result.unwritable
         self.losses += bool(result.lost and result.lost & self.layout.expanded(self.has))
         if result.lost:  # A lost pack takes its files with it, but for those just found good.
@@ -45,11 +57,13 @@ class Ledger:
         self.work += 1
 
     def trusts(self, sender: Address) -> bool:
-        """Whether its coded rows are used."""
+        """Whether its coded rows are used, and pieces are pulled from it."""
         return sender not in self._distrusted
 
-    def distrust(self, sender: Address) -> None:
-        self._distrusted.add(sender)
+    def distrust(self, sender: Address, outbox: Outbox) -> None:
+        if self.trusts(sender):
+            self._distrusted.add(sender)
+            outbox.add(Notice(f"{sender.id} sent corrupt data, and is no longer relied on"))
 
     def may_ask(self, holder: Address) -> bool:
         return self._wrong_top_ups[holder] < _WRONG_TOP_UPS_ALLOWED

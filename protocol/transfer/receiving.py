@@ -7,7 +7,6 @@ from functools import partial
 from mergecast.protocol import bitmaps
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.limits import MAX_WANTED
 from mergecast.protocol.messages.frames import Frame, Kind
@@ -199,9 +198,7 @@ class Receiver:
         return self._ledger.trusts(self._addresses[seat])
 
     def _distrust(self, seat: int) -> None:
-        if self._trusts(seat):
-            self._ledger.distrust(address := self._addresses[seat])
-            self._outbox.add(Notice(f"{address.id} sent corrupt data, and is no longer relied on"))
+        self._ledger.distrust(self._addresses[seat], self._outbox)
 
     def _holders(self, inbox: _Inbox, column: int) -> list[int]:
         """Whom to ask. A top-up is checked by itself, so a distrusted holder is a last resort."""

@@ -8,8 +8,9 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.coding import linear, mixing
 from mergecast.protocol.coding.field import Matrix
 from mergecast.protocol.coding.generations import Code
-from mergecast.protocol.folders.layout import Extent, Layout
+from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Store
+from mergecast.protocol.transfer import pieces
 from mergecast.protocol.transfer.jobs import Result
 
 
@@ -23,7 +24,7 @@ class _Columns:
 
     def __call__(self, column: int) -> bytes:
         packet = self._packets[column]
-        data = b"".join([self._store.read(extent) for extent in self._layout.packets[packet]])
+        data = pieces.read(self._layout, packet, self._store)
         self._read.add(column)
         if len(data) != self._layout.length(packet):
             self.unreadable.append(packet)
@@ -32,7 +33,9 @@ class _Columns:
     def spoiled(self) -> int:
         """Those of the packets read so far that no longer have their hash."""
         packets = ((self._packets[column], self(column)) for column in sorted(self._read))
-        return bitmaps.from_numbers(p for p, data in packets if not _matches(self._layout, p, data))
+        return bitmaps.from_numbers(
+            p for p, data in packets if not pieces.matches(self._layout, p, data)
+        )
 
 
 def encode(layout: Layout, code: Code, seed: int, seat: int, store: Store) -> Result:
@@ -47,7 +50,9 @@ def encode(layout: Layout, code: Code, seed: int, seat: int, store: Store) -> Re
 def read_plain(layout: Layout, code: Code, wanted: Sequence[int], store: Store) -> Result:
     result, columns = Result(), _Columns(layout, code, store)
     for column in wanted:
-        if _matches(layout, packet := code.generation.packets[column], data := columns(column)):
+        if pieces.matches(
+            layout, packet := code.generation.packets[column], data := columns(column)
+        ):
             result.payloads[column] = data
         else:
             result.lost |= 1 << packet
@@ -65,7 +70,7 @@ def decode(
 ) -> Result:
     """Recover what the frames allow. Both kinds are keyed by seat and position."""
     result, packets = Result(), code.generation.packets
-    wrong = _save(layout, {packets[c]: data for (_, c), data in plain.items()}, store, result)
+    wrong = pieces.save(layout, {packets[c]: data for (_, c), data in plain.items()}, store, result)
     result.culprits = [seat for seat, column in plain if packets[column] in wrong]
     unknown = ~bitmaps.to_mask(has | result.gained, len(layout.packets))[list(packets)]
     if not unknown.any():
@@ -76,7 +81,7 @@ def decode(
         recipe, coefficients, [*coded.values()], columns, frame_length(layout, code)
     )
     solved = {packets[column]: row for column, row in zip(recipe.solved, rows, strict=True)}
-    wrong = _save(layout, solved, store, result)
+    wrong = pieces.save(layout, solved, store, result)
     result.wanted = [*recipe.free, *(c for c in recipe.solved if packets[c] in wrong)]
     if wrong:  # Look at our own side before blaming anyone.
         result.corrupted, result.lost = True, columns.spoiled()
@@ -105,34 +110,3 @@ def _coefficients(code: Code, seed: int, frames: Iterable[tuple[int, int]]) -> M
     rows = {seat: code.rows(seat, seed) for seat in {seat for seat, _ in keys}}
     stacked = np.array([rows[seat][position] for seat, position in keys], np.uint8)
     return stacked.reshape(len(keys), len(code.generation.packets))
-
-
-def _split(layout: Layout, packet: int, data: bytes) -> list[tuple[Extent, memoryview]]:
-    parts, start, whole = [], 0, memoryview(data)
-    for extent in layout.packets[packet]:
-        parts.append((extent, whole[start : start + extent.length]))
-        start += extent.length
-    return parts
-
-
-def _matches(layout: Layout, packet: int, data: bytes) -> bool:
-    return all(layout.matches(extent, part) for extent, part in _split(layout, packet, data))
-
-
-def _save(layout: Layout, packets: Mapping[int, bytes], store: Store, result: Result) -> set[int]:
-    """The only way by which data reaches the store. Return the packets with a wrong hash."""
-    if not packets:
-        return set()
-    right = {p: _split(layout, p, data) for p, data in packets.items() if _matches(layout, p, data)}
-    refused = set(store.write([part for parts in right.values() for part in parts]))
-    unwritable = [p for p in right if refused and not refused.isdisjoint(layout.packets[p])]
-    result.unwritable |= bitmaps.from_numbers(unwritable)
-    result.gained |= bitmaps.from_numbers(right) & ~result.unwritable
-    # The other files of such a pack are in place all the same.
-    result.gained |= bitmaps.from_numbers(
-        single
-        for pack in unwritable
-        for single in layout.singles.get(pack, ())
-        if layout.packets[single][0] not in refused
-    )
-    return packets.keys() - right.keys()

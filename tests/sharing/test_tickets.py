@@ -5,7 +5,7 @@ import string
 
 import pytest
 
-from mergecast.agents.sharing.network import Network
+from mergecast.agents.network import Network
 from mergecast.agents.sharing.places import MOST_PLACES, Place, Places
 from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.protocol import InputError

@@ -1,4 +1,4 @@
-"""Which of this machine's addresses a share uses."""
+"""Which of this machine's addresses a member uses."""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address
@@ -32,6 +32,12 @@ class Network:
         usable = [e for e in own if e.is_outward] or [e for e in own if not e.is_loopback]
         hosts = tuple(dict.fromkeys(each.address for each in usable))[:MAX_HOSTS]
         return cls(hosts, "0.0.0.0") if hosts else cls((LOOPBACK,), LOOPBACK)
+
+    @classmethod
+    def towards(cls, broker: str, interface: str | None) -> Self:
+        """For a member that was given its broker: the address that leads there, unless told."""
+        host = None if interface else source_towards(broker)
+        return cls((host,), host) if host else cls.choose(interface)
 
     @property
     def is_confined(self) -> bool:

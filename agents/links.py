@@ -1,0 +1,150 @@
+"""The TCP links between members: the listening port, dialing, and the news for the session."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+
+from mergecast.agents.link_socket import LinkSocket
+from mergecast.agents.network import Network
+from mergecast.protocol.interface.links import (
+    Dial,
+    LinkAction,
+    Linked,
+    LinkNews,
+    PeerLink,
+    Send,
+    Unlinked,
+)
+from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.messages.handshake import Credentials
+from mergecast.protocol.messages.topics import Address
+
+HANDSHAKE_TIMEOUT = 5.0
+MAX_STRANGERS = 64
+"""Accepted connections that have yet to prove themselves. Another pushes out the oldest."""
+
+
+class Links:
+    def __init__(self, network: Network, settings: Settings, manifest: str, me: Address) -> None:
+        self._network, self._me = network, me
+        self._credentials = Credentials(settings.swarm, manifest, settings.key)
+        self._listener: socket.socket | None = None
+        with suppress(OSError):  # Without a port, it serves over the links that it opens.
+            self._listener = socket.create_server((network.listen_on, 0))
+        self.port: int | None = self._listener.getsockname()[1] if self._listener else None
+        self._wake: Callable[[], None] = lambda: None
+        self._server: asyncio.Server | None = None
+        self._open: dict[PeerLink, LinkSocket] = {}
+        self._dialing: dict[PeerLink, asyncio.Task[None]] = {}
+        self._strangers: dict[LinkSocket, asyncio.Task[None]] = {}
+        self._news: list[LinkNews] = []
+
+    async def start(self, wake: Callable[[], None]) -> None:
+        self._wake = wake
+        if self._listener:
+            loop = asyncio.get_running_loop()
+            self._server = await loop.create_server(self._accept, sock=self._listener)
+
+    def close(self) -> None:
+        if self._listener:
+            self._listener.close()
+
+    async def stop(self) -> None:
+        if self._server:
+            self._server.close()
+        tasks = [*self._dialing.values(), *self._strangers.values()]
+        for task in tasks:
+            task.cancel()
+        for each in [*self._open.values(), *self._strangers]:
+            each.abort()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def take_news(self) -> list[LinkNews]:
+        news, self._news = self._news, []
+        for each in self._open.values():
+            each.on_news_taken()
+        return news
+
+    def carry_out(self, action: LinkAction) -> None:
+        link = action.link
+        if isinstance(action, Send):
+            if open_ := self._open.get(link):
+                open_.send(action.records)
+        elif isinstance(action, Dial):
+            if link not in self._open and link not in self._dialing:
+                self._dialing[link] = asyncio.create_task(self._dial(action))
+        else:
+            self._forget(link)
+
+    def _forget(self, link: PeerLink) -> None:
+        if dialing := self._dialing.pop(link, None):
+            dialing.cancel()
+        if open_ := self._open.pop(link, None):
+            open_.abort()
+        self._news = [each for each in self._news if each.link != link]
+
+    def _tell(self, news: LinkNews) -> None:
+        if isinstance(news, Unlinked):
+            self._open.pop(news.link, None)
+        self._news.append(news)
+        self._wake()
+
+    def _adopt(self, link: PeerLink, new: LinkSocket) -> None:
+        """A second link replaces the first, which its other end must have given up."""
+        self._forget(link)
+        self._open[link] = new
+        self._tell(Linked(link))
+        new.begin(link, self._tell)
+
+    def _accept(self) -> LinkSocket:
+        if len(self._strangers) >= MAX_STRANGERS:
+            oldest = next(iter(self._strangers))
+            oldest.abort()
+            self._strangers.pop(oldest).cancel()
+        new = LinkSocket(self._credentials, self._me, is_opener=False)
+        self._strangers[new] = asyncio.create_task(self._admit(new))
+        return new
+
+    async def _admit(self, new: LinkSocket) -> None:
+        try:
+            async with asyncio.timeout(HANDSHAKE_TIMEOUT):
+                peer, serves = await new.introduced()
+            self._adopt(PeerLink(peer, not serves), new)
+        except OSError:
+            new.abort()
+        finally:
+            self._strangers.pop(new, None)
+
+    async def _dial(self, dial: Dial) -> None:
+        hosts = filter(self._network.may_contact, dict.fromkeys(dial.hosts))
+        calls = [asyncio.create_task(self._call(host, dial)) for host in hosts]
+        answered = None
+        try:
+            for call in asyncio.as_completed(calls):
+                if answered := await call:
+                    break
+        finally:
+            for call in calls:
+                if not call.cancel() and (other := call.result()) and other is not answered:
+                    other.abort()
+        del self._dialing[dial.link]
+        if answered:
+            answered.introduce(self._me, serves=dial.link.serves)
+            self._adopt(dial.link, answered)
+        else:
+            self._tell(Unlinked(dial.link))
+
+    async def _call(self, host: str, dial: Dial) -> LinkSocket | None:
+        new = LinkSocket(self._credentials, dial.link.peer, is_opener=True)
+        has_answered = False
+        try:
+            with suppress(OSError):
+                async with asyncio.timeout(HANDSHAKE_TIMEOUT):
+                    await asyncio.get_running_loop().create_connection(lambda: new, host, dial.port)
+                    await new.greeted()
+                has_answered = True
+        finally:
+            if not has_answered:
+                new.abort()
+        return new if has_answered else None

@@ -1,0 +1,85 @@
+"""The rule by which each member chooses between pulls and the coded broadcast."""
+
+from collections.abc import Collection
+from enum import Enum
+from statistics import median_low
+
+from mergecast.protocol.pulling.members import Member
+
+SETUP = 2.0
+"""Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
+_CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
+_STRAGGLER = 3
+
+
+class Reason(Enum):
+    """Why a member's data goes the way that it does. The values appear in results."""
+
+    ASKED = "asked"
+    NO_MULTICAST = "no-multicast"
+    ALONE = "alone"
+    MEASURING = "measuring"
+    SOONER = "sooner"
+    FIRST_CHOICE = "first-choice"
+    NOT_OFFERED = "not-offered"
+    UNREACHABLE = "unreachable"
+
+    @property
+    def pulls(self) -> bool:
+        return self not in (Reason.FIRST_CHOICE, Reason.NOT_OFFERED, Reason.UNREACHABLE)
+
+
+def choose(
+    me: Member, others: Collection[Member], wanted: int, piece_size: int, *, may_wait: bool
+) -> Reason:
+    """With `may_wait`, members that have announced no rates yet put the choice off."""
+    assert me.offer
+    whole = [each.offer for each in others if each.offer and each.lacks == 0]
+    if any(offer.via == "direct" for offer in (me.offer, *whole)):
+        return Reason.ASKED
+    if not whole and any(each.has & wanted for each in others if not each.offer):
+        return Reason.NOT_OFFERED
+    if not _may_hear(me, me.channel):
+        return Reason.NO_MULTICAST
+    group = [me, *(each for each in others if each.lacks != 0 and _may_hear(each, me.channel))]
+    if len(group) == 1:
+        return Reason.ALONE
+    if not _has_measured(me) or (may_wait and not all(map(_has_measured, group))):
+        return Reason.MEASURING
+    return _compare(me, group, piece_size)
+
+
+def _may_hear(member: Member, channel: str | None) -> bool:
+    is_deaf = member.offer and member.offer.multicast_rate == 0
+    return bool(channel) and member.channel == channel and not is_deaf
+
+
+def _has_measured(member: Member) -> bool:
+    """One that is in a view has made its choice, with rates or without."""
+    offer = member.offer
+    if offer and offer.pulling:
+        return bool(offer.pull_rate and offer.multicast_rate)
+    return member.lacks is not None
+
+
+def _compare(me: Member, group: list[Member], piece_size: int) -> Reason:
+    """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
+    assert me.offer
+    heard = [
+        each.offer.multicast_rate for each in group if each.offer and each.offer.multicast_rate
+    ]
+    pulls = [
+        piece_size * each.lacks / each.offer.pull_rate
+        for each in group
+        if each.lacks and each.offer and each.offer.pull_rate
+    ]
+    if not (heard and pulls):
+        return Reason.FIRST_CHOICE
+    slowest = min(rate for rate in heard if rate * _STRAGGLER >= median_low(heard))
+    if (me.offer.multicast_rate or slowest) < slowest:  # It would hold up all the others.
+        return Reason.SOONER
+    broadcast = SETUP + piece_size * max(each.lacks or 0 for each in group) / slowest
+    # Near the line, members could choose differently. So the first to choose draws the others.
+    has_begun = any(each.lacks and not each.is_pulling for each in group)
+    bar = _WORTH_A_CHANGE if has_begun else _CLEARLY_SOONER
+    return Reason.SOONER if max(pulls) < bar * broadcast else Reason.FIRST_CHOICE

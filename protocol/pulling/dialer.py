@@ -1,0 +1,84 @@
+"""Whom to link to, and who could not be reached."""
+
+import math
+from bisect import bisect
+from collections.abc import Collection, Mapping
+
+from mergecast.protocol.interface.links import Dial, HangUp, PeerLink
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.limits import MAX_ASKERS, MAX_SOURCES
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.members import Member
+
+_WHOLE_COPIES_FIRST = 4
+_REDIAL_PAUSE = 2.0
+_SLOW_ANSWER = 0.7
+"""A firewall may drop a call without a word, so after this long the holder is asked to call."""
+
+
+class Dialer:
+    def __init__(self, me: Address, outbox: Outbox) -> None:
+        self._me, self._outbox = me, outbox
+        self._dialing: dict[PeerLink, float] = {}
+        self._resting: dict[PeerLink, float] = {}
+        """The links that have failed or ended, and when each may be dialed again."""
+
+    def on_linked(self, link: PeerLink) -> None:
+        self._dialing.pop(link, None)
+        self._resting.pop(link, None)
+
+    def on_unlinked(self, link: PeerLink, now: float) -> None:
+        self._dialing.pop(link, None)
+        self._resting[link] = now + _REDIAL_PAUSE
+
+    def forget_all_but(self, present: Collection[Address]) -> None:
+        self._resting = {link: at for link, at in self._resting.items() if link.peer in present}
+
+    def stop_calling_holders(self) -> None:
+        for link in [link for link in self._dialing if not link.serves]:
+            del self._dialing[link]
+            self._outbox.add(HangUp(link))
+
+    def call_holders(
+        self, holders: Mapping[Address, Member], linked: Collection[Address], now: float
+    ) -> tuple[str, ...]:
+        """Return the ids of those that should call us instead."""
+        unreached = []
+        room = MAX_SOURCES - len(linked) - sum(not link.serves for link in self._dialing)
+        for peer in self._in_order(holders):
+            if peer in linked:
+                continue
+            link = PeerLink(peer, serves=False)
+            if room > 0 and self._dial(link, holders[peer], now):
+                room -= 1
+            if link in self._resting or now >= self._dialing.get(link, math.inf) + _SLOW_ANSWER:
+                unreached.append(peer.id)
+        return tuple(unreached[: max(0, MAX_SOURCES - len(linked))])
+
+    def call_back(
+        self, members: Mapping[Address, Member], linked: Collection[Address], now: float
+    ) -> None:
+        """Offer pieces to those that say that they cannot reach us."""
+        room = MAX_ASKERS - len(linked) - sum(link.serves for link in self._dialing)
+        for peer, member in members.items():
+            is_calling = member.offer and self._me.id in member.offer.unreached
+            if is_calling and peer not in linked and room > 0:
+                room -= self._dial(PeerLink(peer, serves=True), member, now)
+
+    def _dial(self, link: PeerLink, member: Member, now: float) -> bool:
+        if link in self._dialing or now < self._resting.get(link, now):
+            return False
+        if not (member.offer and member.offer.port):
+            self.on_unlinked(link, now)
+            return False
+        self._dialing[link] = now
+        self._outbox.add(Dial(link, member.offer.hosts, member.offer.port))
+        return True
+
+    def _in_order(self, holders: Mapping[Address, Member]) -> list[Address]:
+        """A few whole copies, then those that follow us in a ring. That spreads the links."""
+        ring = sorted(holders)
+        start = bisect(ring, self._me)
+        ring = ring[start:] + ring[:start]
+        whole = [peer for peer in ring if holders[peer].lacks == 0][:_WHOLE_COPIES_FIRST]
+        return [*whole, *(peer for peer in ring if peer not in whole)]

@@ -1,0 +1,45 @@
+"""The two rates that a member announces. They last for the whole session."""
+
+import math
+
+from mergecast.protocol.transfer.exchange import Exchange
+
+_FIRST_SAMPLE = 0.75
+_BROADCAST_SAMPLE, _NOTABLY_SLOWER = 4.0, 0.6
+
+
+class PullGauge:
+    def __init__(self) -> None:
+        self.rate: int | None = None
+        """Bytes per second."""
+        self._since, self._before = math.inf, 0
+
+    def restart(self, total: int, now: float) -> None:
+        self._since, self._before = now, total
+
+    def read(self, total: int, now: float) -> None:
+        """`total` is all the bytes that have been pulled."""
+        if total == self._before:
+            self.restart(total, now)
+        elif now >= self._since + _FIRST_SAMPLE:
+            self.rate = max(1, int((total - self._before) / (now - self._since)))
+
+
+class BroadcastGauge:
+    """Corrects what the trains promised by what a broadcast really brings."""
+
+    def __init__(self) -> None:
+        self._exchange: Exchange | None = None
+        self._since = 0.0
+
+    def corrected(self, rate: int | None, exchange: Exchange | None, now: float) -> int | None:
+        if exchange is not self._exchange:
+            self._exchange, self._since = exchange, now
+        if not exchange or exchange.is_received:
+            return rate
+        if exchange.is_deaf:
+            return 0
+        if rate and now >= self._since + _BROADCAST_SAMPLE:
+            at_most = max(1, int(exchange.bytes_reached / (now - self._since)))
+            return at_most if at_most < _NOTABLY_SLOWER * rate else rate
+        return rate

@@ -1,0 +1,175 @@
+"""The asking end of links: requests, the pieces that answer them, and saving those."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from mergecast.protocol import bitmaps
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.store import Data, Store
+from mergecast.protocol.interface.links import HangUp, PeerLink, Send
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.limits import MAX_PULL_BYTES, MAX_REQUESTED
+from mergecast.protocol.messages import records
+from mergecast.protocol.messages.records import Kind
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.picker import Picker
+from mergecast.protocol.transfer import pieces
+from mergecast.protocol.transfer.jobs import Result
+from mergecast.protocol.transfer.ledger import Ledger, Task
+
+# TCP paces each link. The window only has to keep it fed while the holder reads its disk.
+_ALL_WINDOWS, _SMALLEST_WINDOW = 4 * 1024 * 1024, 512 * 1024
+_LULL = 1.0
+"""After so many seconds without data on any link, other holders are asked for what is overdue."""
+
+
+@dataclass
+class _Source:
+    heard_at: float
+    has: int | None = None
+    """None until it has said."""
+    asked: set[int] = field(default_factory=set)
+
+
+class Puller:
+    def __init__(self, me: Address, ledger: Ledger, outbox: Outbox, patience: float) -> None:
+        """A holder that owes pieces and is silent for `patience` seconds is dropped."""
+        self.picker = Picker("/".join(me))
+        self.received_at = -math.inf
+        """When data last came."""
+        self._ledger, self._outbox, self._patience = ledger, outbox, patience
+        self._sources: dict[Address, _Source] = {}
+        self._inbox: dict[int, tuple[Address, Data]] = {}
+        self._saving: dict[int, tuple[Address, Data]] = {}
+        self._claimed = 0
+        """The packets that are asked for and not overdue, or have come and are not yet saved."""
+        self._offered: int | None = None
+        self._lull_at = math.inf
+
+    @property
+    def holders(self) -> set[Address]:
+        """Those that have said what they hold."""
+        return {peer for peer, source in self._sources.items() if source.has is not None}
+
+    @property
+    def links(self) -> set[Address]:
+        return set(self._sources)
+
+    @property
+    def is_saving(self) -> bool:
+        return bool(self._inbox or self._saving)
+
+    @property
+    def is_asking(self) -> bool:
+        return any(source.asked for source in self._sources.values())
+
+    @property
+    def deadline(self) -> float:
+        owing = (source.heard_at for source in self._sources.values() if source.asked)
+        return min(self._lull_at, min(owing, default=math.inf) + self._patience)
+
+    def on_linked(self, peer: Address, now: float) -> None:
+        self.on_unlinked(peer)
+        self._sources[peer] = _Source(now)
+
+    def on_unlinked(self, peer: Address) -> None:
+        if source := self._sources.pop(peer, None):
+            self._release(source.asked)
+            self._offered = None
+
+    def hang_up(self, peer: Address) -> None:
+        self.on_unlinked(peer)
+        self._outbox.add(HangUp(PeerLink(peer, serves=False)))
+
+    def on_record(self, peer: Address, record: bytes | None, now: float) -> None:
+        if not (source := self._sources.get(peer)):
+            return
+        if record is None or record[0] == Kind.PIECE:
+            if record:
+                self._on_piece(peer, source, *records.read_piece(record))
+            if record or source.asked:
+                source.heard_at = self.received_at = now
+                self._lull_at = now + _LULL
+        elif record[0] in (Kind.HOLDS, Kind.GAINED):
+            source.has, self._offered = (source.has or 0) | records.read_holdings(record), None
+        elif record[0] == Kind.REFUSED:
+            refused = source.asked.intersection(records.read_listing(record))
+            source.asked -= refused
+            source.has, self._offered = (source.has or 0) & ~bitmaps.from_numbers(refused), None
+            self._release(refused)
+
+    def ask(self, now: float) -> None:
+        for peer, source in list(self._sources.items()):
+            if source.asked and now >= source.heard_at + self._patience:
+                self.hang_up(peer)
+        if now >= self._lull_at:
+            self._lull_at = math.inf
+            self._claimed = bitmaps.from_numbers([*self._inbox, *self._saving])
+        size = self._ledger.layout.manifest.piece_size
+        window = max(_SMALLEST_WINDOW, _ALL_WINDOWS // max(2, len(self._sources))) // size
+        window = max(2, min(window, MAX_REQUESTED))
+        room = MAX_PULL_BYTES // size - len(self._inbox) - len(self._saving)
+        room -= sum(len(source.asked) for source in self._sources.values())
+        for peer, source in self._sources.items():
+            if source.has and len(source.asked) <= window // 2 and room > 0:
+                room -= self._request(peer, source, min(room, window - len(source.asked)), now)
+
+    def next_task(self) -> Task | None:
+        if not self._inbox:
+            return None
+        self._saving, self._inbox = self._inbox, {}
+        packets = {packet: self._saving[packet][1] for packet in sorted(self._saving)}
+        return Task(partial(_save, self._ledger.layout, packets), self._saved)
+
+    def _request(self, peer: Address, source: _Source, count: int, now: float) -> int:
+        assert source.has
+        if not (offered := source.has & self._obtainable() & ~self._claimed):
+            return 0
+        if source.asked:  # What is overdue is asked of the others.
+            offered &= ~bitmaps.from_numbers(source.asked)
+        is_whole = not self._ledger.layout.pieces & ~source.has
+        if picked := self.picker.pick(offered, count, from_whole_copy=is_whole):
+            source.heard_at = source.heard_at if source.asked else now
+            source.asked.update(picked)
+            self._claimed |= bitmaps.from_numbers(picked)
+            self._lull_at = min(self._lull_at, now + _LULL)
+            request = records.listing(Kind.REQUEST, picked)
+            self._outbox.add(Send(PeerLink(peer, serves=False), [request]))
+        return len(picked)
+
+    def _obtainable(self) -> int:
+        """A small file travels alone only if no holder has its whole pack."""
+        ledger, layout = self._ledger, self._ledger.layout
+        if self._offered is None:
+            has_sets = [source.has or 0 for source in self._sources.values()]
+            self._offered = layout.travelling(has_sets)
+            self.picker.count_holders(has_sets)
+        return self._offered & ledger.wanted
+
+    def _on_piece(self, peer: Address, source: _Source, packet: int, data: Data) -> None:
+        if packet not in source.asked or len(data) > self._ledger.layout.manifest.piece_size:
+            raise MessageError("malformed", "a piece that was not asked for")
+        source.asked.remove(packet)
+        self._outbox.count_pulled(len(data))
+        if packet not in self._saving and not self._ledger.has >> packet & 1:
+            self._inbox.setdefault(packet, (peer, data))
+            self._claimed |= 1 << packet
+
+    def _saved(self, result: Result) -> None:
+        saved, self._saving = self._saving, {}
+        self._claimed &= ~bitmaps.from_numbers(saved)
+        for peer in sorted({saved[packet][0] for packet in result.wrong}):
+            self._ledger.distrust(peer, self._outbox)
+            self.hang_up(peer)
+
+    def _release(self, packets: set[int]) -> None:
+        self._claimed &= ~bitmaps.from_numbers(packets - self._inbox.keys() - self._saving.keys())
+
+
+def _save(layout: Layout, packets: Mapping[int, Data], store: Store) -> Result:
+    result = Result()
+    result.wrong = pieces.save(layout, packets, store, result)
+    return result

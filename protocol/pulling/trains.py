@@ -1,0 +1,80 @@
+"""Measuring multicast by *trains*: bursts of datagrams, which the slowest hop spreads out in time.
+
+A trial broadcast would cost a view, a plan and seconds. A train costs 116 kB.
+"""
+
+import math
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.interface.actions import Multicast
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.messages.datagrams import SYMBOL_BYTES, Datagram, DatagramCodec
+from mergecast.protocol.messages.topics import Address
+
+TRAIN_LENGTH = 80
+"""Datagrams. They fit the receive buffer of a stock kernel."""
+FASTEST_RATE = 40_000_000
+"""Bytes per second. Beyond that, coding and decoding set the pace, and not the network."""
+
+_PAUSE, _TRAINS_PER_LISTENER, _TRAINS_TO_JUDGE = 0.25, 4, 2
+_FEWEST_ARRIVALS = 12
+_LISTENING_TIME = 1.5
+
+
+def train_mark(manifest: str) -> bytes:
+    """What stands in a train's datagrams where others have their view."""
+    return bytes.fromhex(manifest)[:8]
+
+
+class TrainSender:
+    def __init__(self, manifest: str, outbox: Outbox) -> None:
+        self._mark, self._outbox = train_mark(manifest), outbox
+        self._owed: dict[Address, int] = {}
+        self._sent, self._quiet_until = 0, -math.inf
+
+    def send(self, listeners: Collection[Address], now: float) -> None:
+        self._owed = {each: self._owed.get(each, _TRAINS_PER_LISTENER) for each in listeners}
+        if now >= self._quiet_until and any(self._owed.values()):
+            self._owed = {each: max(0, count - 1) for each, count in self._owed.items()}
+            self._sent, self._quiet_until = self._sent + 1, now + _PAUSE
+            first = Datagram(self._mark, 0, 1, 0, self._sent, 0, b"")
+            symbols = [bytes(SYMBOL_BYTES)] * TRAIN_LENGTH
+            train = self._outbox.datagram_codec.encode_run(first, range(TRAIN_LENGTH), symbols)
+            self._outbox.add(Multicast(train))
+
+
+class TrainListener:
+    def __init__(self, manifest: str, codec: DatagramCodec) -> None:
+        self._mark, self._codec = train_mark(manifest), codec
+        self._arrivals: dict[int, list[float]] = {}
+
+    def receive(self, payloads: Iterable[bytes], times: Iterable[float]) -> None:
+        for payload, time in zip(payloads, times, strict=False):
+            with suppress(MessageError):
+                if (datagram := self._codec.decode(payload)).view == self._mark:
+                    self._note(datagram.block, time)
+
+    def rate(self, listened: float) -> int | None:
+        """Bytes per second, 0 if no train gets here, or None if it is too early to say."""
+        trains = [times for times in self._arrivals.values() if len(times) >= _FEWEST_ARRIVALS]
+        whole = sum(len(times) == TRAIN_LENGTH for times in trains)
+        has_enough = whole >= _TRAINS_TO_JUDGE or len(trains) > _TRAINS_TO_JUDGE
+        if not has_enough and listened < _LISTENING_TIME:
+            return None
+        return min(map(_rate_of, trains), default=0)
+
+    def _note(self, train: int, time: float) -> None:
+        if train in self._arrivals or len(self._arrivals) < _TRAINS_PER_LISTENER:
+            times = self._arrivals.setdefault(train, [])
+            if len(times) < TRAIN_LENGTH:
+                times.append(time)
+
+
+def _rate_of(times: list[float]) -> int:
+    """Only the last third counts, as a shaper lets the start of a burst through at any speed."""
+    tail = times[-len(times) // 3 :]
+    seconds = tail[-1] - tail[0]
+    rate = SYMBOL_BYTES * (len(tail) - 1) / seconds if seconds > 0 else FASTEST_RATE
+    return max(1, min(int(rate), FASTEST_RATE))
