@@ -1,112 +1,116 @@
-"""Mergecast beside UFTP, UDPcast, libtorrent and rsync, on hosts with shaped links. Needs root.
+"""`mergecast share` and `join` beside libtorrent and UFTP, on hosts with shaped links.
 
-The module of each tool in benchmarks/racing says how it is set up, and what its time includes.
-Every copy starts in the page cache, and is compared with the original afterwards.
+It needs root to make the hosts, but every contestant runs as an ordinary user with the stock limits
+on socket buffers. The module of each tool in benchmarks/racing says what its time includes. Every
+copy starts in the page cache, and is compared with the original afterwards.
 """
 
 import argparse
-import shlex
 import shutil
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 
 from benchmarks import table
-from benchmarks.racing import agents, network, torrent
+from benchmarks.racing import beside_tcp, network, report, sharing, torrent, uftp, user
+from benchmarks.racing.cases import CASES, LARGE_BUFFERS, LIBTORRENT, UFTP
 from benchmarks.racing.heat import Heat
-from benchmarks.racing.scenarios import PEERS, SCENARIOS
 from mergecast.agents import samples
 from support import lan
-from support.brokers import MOSQUITTO
 
 MIB = 1024 * 1024
 
 
-def measure(run, scenario, original):
-    shape = scenario.medium, scenario.hosts, scenario.mbit
+def measure(run, case, original, options, logs, *, receive_limit=user.STOCK_BUFFER):
+    """None if the run fails, so that the other cases still get their turn."""
+    shape = case.medium, options.hosts + case.has_flow, case.mbit
+    runner, damaged = user.User(original.parent, receive_limit), case.joiners == "damaged"
     with (
         TemporaryDirectory() as scratch,
-        network.hosts_on(*shape, offload=scenario.offload) as hosts,
-        Heat(hosts, scenario.mbit, original, Path(scratch), damaged=scenario.damaged) as heat,
+        network.hosts_on(*shape, congestion=case.congestion) as hosts,
     ):
-        run(heat)
+        members = hosts[: options.hosts]
+        with Heat(
+            members, case.mbit, original, Path(scratch), damaged=damaged, user=runner
+        ) as heat:
+            flow = beside_tcp.flowing(heat, hosts[-1], case.congestion)
+            try:
+                with flow if case.has_flow else nullcontext():
+                    run(heat)
+            except (AssertionError, FileNotFoundError, subprocess.TimeoutExpired) as failure:
+                print(f"{logs.name} failed: {failure}", file=sys.stderr)
+                return None
+            finally:
+                heat.keep_logs(logs)
     return heat.outcome
 
 
-def race(name, scenario, original, options):
-    runs = {peer: PEERS[peer].run for peer in scenario.peers}
-    for way, faults in scenario.ours.items():
-        runs[way] = partial(agents.run, tuning=tuning_of(options, f"{name}-{way}"), **faults)
-    yardstick, baseline = next(iter(runs)), None
-    for tool in (tool for tool in runs if tool in options.tools):
-        outcomes = [measure(runs[tool], scenario, original) for _ in range(options.repeat)]
-        outcomes.sort(key=lambda outcome: outcome.seconds)
-        median, is_ours = outcomes[len(outcomes) // 2], tool in scenario.ours
-        time = f"{median.seconds:.1f} s"
-        if options.repeat > 1:
-            time += f" ({outcomes[0].seconds:.1f} to {outcomes[-1].seconds:.1f})"
-        wire_ratio = time_ratio = ""
-        if median.least_bytes:
-            ratio = median.wire_bytes / median.least_bytes
-            wire_ratio = table.against(ratio, scenario.wire_target, ".3f")
-        if tool == yardstick:
-            baseline = median.seconds
-        elif baseline and is_ours:
-            ratio = table.against(median.seconds / baseline, scenario.time_target)
-            time_ratio = f"{yardstick}: {ratio}"
-        wire, busy = f"{median.wire_bytes / MIB:.1f} MiB", f"{median.processor_seconds:.1f} s"
-        peak = f"{median.peak_mib:.0f} MiB" if is_ours else ""
-        label = f"Mergecast, {tool}" if is_ours else tool
-        table.row(name, label, wire, wire_ratio, time, time_ratio, busy, peak)
+def race(name, case, original, options):
+    ours = partial(sharing.run, via=case.via, profile=options.profile)
+    others = {
+        LIBTORRENT: partial(measure, torrent.run),
+        UFTP: partial(measure, uftp.run),
+        LARGE_BUFFERS: partial(measure, ours, receive_limit=user.LARGE_BUFFER),
+    }
+    sides = {"ours": partial(measure, ours)}
+    if case.other and not options.only_ours:
+        sides["other"] = others[case.other]
+    outcomes = {"ours": [], "other": []}
+    for number in range(1, options.runs + 1):  # They take turns, as the machine's speed drifts.
+        for side, run in sides.items():
+            logs = options.logs / f"{name}-{side}-{number}"
+            outcomes[side].append(run(case, original, options, logs))
+    table.row(*report.cells(name, case, *outcomes.values()))
+    return all(None not in side for side in outcomes.values())
 
 
-def tuning_of(options, name):
-    profile, logs = (top and top.absolute() / name for top in (options.profile, options.logs))
-    for folder in filter(None, (profile, logs)):
-        folder.mkdir(parents=True, exist_ok=True)
-    return agents.Tuning(
-        options=shlex.split(options.agent_options),
-        environment=dict(setting.split("=", 1) for setting in options.env),
-        expect=not options.no_expect,
-        profile=profile,
-        logs=logs or profile,
-        profiled_host=options.profiled_host,
-    )
+def chosen_cases(options):
+    for name in options.only:
+        case = CASES[name]
+        via = options.via or (case.via if sharing.has_via() else None)
+        if case.via and not case.has_flow and not sharing.has_via():
+            continue  # It would repeat the case without the option.
+        yield name, replace(case, via=via, mbit=options.mbit or case.mbit)
 
 
 def why_unavailable(options):
     if options.profile and sys.version_info >= (3, 12):
         return "--profile needs Python 3.11, in which each thread can have its own profiler"
-    programs = {"uftp": "uftpd", "udpcast": "udp-sender", "rsync": "rsync"}
-    missing = [
-        tool for tool in options.tools if tool in programs and not shutil.which(programs[tool])
-    ]
-    if "libtorrent" in options.tools and subprocess.call(
-        [torrent.PYTHON, "-c", "import libtorrent"]
-    ):
+    if options.via and not sharing.has_via():
+        return "this version of `mergecast join` has no --via"
+    others = set() if options.only_ours else {CASES[name].other for name in options.only}
+    if LARGE_BUFFERS in others and user.largest_buffer() < user.LARGE_BUFFER:
+        return f"the cases on buffers need a net.core.rmem_max of {user.LARGE_BUFFER}"
+    missing = ["gcc"] * (not shutil.which("cc"))
+    missing += ["uftp"] * (UFTP in others and not shutil.which("uftpd"))
+    if LIBTORRENT in others and subprocess.call([torrent.PYTHON, "-c", "import libtorrent"]):
         missing.append("python3-libtorrent")
-    missing += ["mosquitto"] * (not MOSQUITTO)
     return f"install Debian's {', '.join(missing)}" if missing else lan.why_unavailable()
+
+
+def positive(text):
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
 
 
 def parse():
     parser = argparse.ArgumentParser(description=__doc__)
-    add, tools = parser.add_argument, ["multicast", "mqtt", "encrypted", *PEERS]
-    add("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS, help="these scenarios")
-    add("--tools", nargs="+", choices=tools, default=tools, help="the first three are Mergecast")
-    add("--mib", type=int, help="the size of the data, if not the scenario's")
-    add("--mbit", type=int, help="the rate of each link, if not the scenario's")
-    add("--repeat", type=int, default=1, help="show the run with the median time, and the range")
-    add("--agent-options", default="", help="such as --agent-options='--rate 90Mbit'")
-    add("--env", nargs="+", default=[], metavar="NAME=VALUE", help="for the agents")
-    add("--no-expect", action="store_true", help="let the agents start after a lull")
-    add("--logs", type=Path, metavar="DIR", help="keep what the agents printed")
-    add("--profile", type=Path, metavar="DIR", help="keep one agent's profile, and all logs")
-    add("--profiled-host", type=int, default=1, help="0 has the broker, and any whole copy")
+    add = parser.add_argument
+    add("--only", nargs="+", choices=CASES, default=CASES, metavar="CASE", help=", ".join(CASES))
+    add("--runs", type=positive, default=3, help="of each tool in each case")
+    add("--mib", type=positive, default=256, help="the size of the data")
+    add("--hosts", type=positive, default=8, help="the sharer included")
+    add("--mbit", type=positive, help="the rate of each link, if not the case's")
+    add("--only-ours", action="store_true", help="leave out the other side")
+    add("--via", choices=["auto", "broadcast", "direct"], help="for `share` and `join`")
+    add("--logs", type=Path, metavar="DIR", help="for what all printed, if not a new folder")
+    add("--profile", action="store_true", help="keep the first joiner's profile with the logs")
     return parser.parse_args()
 
 
@@ -115,16 +119,18 @@ def main():
     if reason := why_unavailable(options):
         sys.exit(f"cannot run: {reason}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # to remove the hosts and copies
-    titles = "Wire bytes", "Over α* pieces", "Time", "Over the time of", "Processor time"
-    table.head("Scenario", "Tool", *titles, "Peak memory")
+    options.logs = options.logs or Path(mkdtemp(prefix="mergecast-race-"))
+    print(f"Hosts: {options.hosts}. MiB: {options.mib}. Runs of each: {options.runs}.")
+    print(f"What each member printed is in {options.logs}")
+    if user.capabilities():
+        print("The user keeps the right to read any file, as only root may read this Python.")
+    sharing.compile_as_pip_does()
     with TemporaryDirectory() as scratch:
-        for name in options.only:
-            usual = SCENARIOS[name]
-            scenario = replace(usual, mib=options.mib or usual.mib, mbit=options.mbit or usual.mbit)
-            original = Path(scratch, f"{scenario.mib}-MiB")
-            if not original.exists():
-                samples.make_up_folder(original, scenario.mib * MIB, seed=1)
-            race(name, scenario, original, options)
+        samples.make_up_folder(original := Path(scratch, "data"), options.mib * MIB, seed=1)
+        user.hand_over(Path(scratch))
+        report.head()
+        ended_well = [race(name, case, original, options) for name, case in chosen_cases(options)]
+    sys.exit(0 if all(ended_well) else "some runs failed")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,8 @@ SETTINGS = {
     "tick_interval": 100,
     "close_redundant_connections": False,
     "checking_mem_usage": 1024,
+    # With requests for longer ahead, more peers ask the seed for the same piece.
+    "request_queue_time": 1,
     "alert_mask": libtorrent.alert_category.status | libtorrent.alert_category.error,
 }
 
