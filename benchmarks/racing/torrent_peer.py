@@ -51,10 +51,13 @@ def fetch(torrent, parent, address, *everyone):
     while True:
         session.wait_for_alert(100)
         for alert in session.pop_alerts():
-            if isinstance(alert, libtorrent.torrent_checked_alert):
+            if isinstance(alert, libtorrent.torrent_checked_alert) and everyone:
                 # A peer that is still checking refuses, and calls back when it gets here.
                 for other in set(everyone) - {address}:
                     handle.connect_peer((other, PORT))
+                # Resuming makes it call them at once, and not at its next whole second.
+                handle.pause()
+                handle.resume()
             elif isinstance(alert, libtorrent.torrent_finished_alert):
                 print("whole", flush=True)
             elif isinstance(alert, libtorrent.torrent_error_alert):
