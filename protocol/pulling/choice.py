@@ -69,7 +69,7 @@ def _compare(me: Member, group: list[Member], piece_size: int) -> Reason:
         each.offer.multicast_rate for each in group if each.offer and each.offer.multicast_rate
     ]
     pulls = [
-        piece_size * each.lacks / each.offer.pull_rate
+        (piece_size * each.lacks, each.offer.pull_rate)
         for each in group
         if each.lacks and each.offer and each.offer.pull_rate
     ]
@@ -82,4 +82,10 @@ def _compare(me: Member, group: list[Member], piece_size: int) -> Reason:
     # Near the line, members could choose differently. So the first to choose draws the others.
     has_begun = any(each.lacks and not each.is_pulling for each in group)
     bar = _WORTH_A_CHANGE if has_begun else _CLEARLY_SOONER
-    return Reason.SOONER if max(pulls) < bar * broadcast else Reason.FIRST_CHOICE
+    return Reason.SOONER if _time_to_pull(pulls) < bar * broadcast else Reason.FIRST_CHOICE
+
+
+def _time_to_pull(pulls: list[tuple[int, int]]) -> float:
+    """A shared medium has to carry all gaps, and one link of a switch the largest."""
+    gaps, rates = zip(*pulls, strict=True)
+    return float(max(sum(gaps) / sum(rates), max(gaps) / max(rates)))
