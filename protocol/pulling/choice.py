@@ -32,7 +32,7 @@ class Reason(Enum):
 def choose(
     me: Member, others: Collection[Member], wanted: int, piece_size: int, *, may_wait: bool
 ) -> Reason:
-    """With `may_wait`, members that have announced no rates yet put the choice off."""
+    """With `may_wait`, the choice is put off until all have hashed and most have measured."""
     assert me.offer
     whole = [each.offer for each in others if each.offer and each.lacks == 0]
     if any(offer.via == "direct" for offer in (me.offer, *whole)):
@@ -44,7 +44,9 @@ def choose(
     group = [me, *(each for each in others if each.lacks != 0 and _may_hear(each, me.channel))]
     if len(group) == 1:
         return Reason.ALONE
-    if not _has_measured(me) or (may_wait and not all(map(_has_measured, group))):
+    is_early = any(each.lacks is None for each in group)
+    is_early |= 2 * sum(map(_has_measured, group)) <= len(group)
+    if (may_wait and is_early) or (me.is_pulling and not me.offer.multicast_rate):
         return Reason.MEASURING
     return _compare(me, group, piece_size)
 
@@ -74,7 +76,7 @@ def _compare(me: Member, group: list[Member], piece_size: int) -> Reason:
         if each.lacks and each.offer and each.offer.pull_rate
     ]
     if not (heard and pulls):
-        return Reason.FIRST_CHOICE
+        return Reason.MEASURING if me.is_pulling else Reason.FIRST_CHOICE
     slowest = min(rate for rate in heard if rate * _STRAGGLER >= median_low(heard))
     if (me.offer.multicast_rate or slowest) < slowest:  # It would hold up all the others.
         return Reason.SOONER

@@ -59,11 +59,11 @@ class TrainListener:
     def rate(self, listened: float) -> int | None:
         """Bytes per second, 0 if no train gets here, or None if it is too early to say."""
         trains = [times for times in self._arrivals.values() if len(times) >= _FEWEST_ARRIVALS]
-        whole = sum(len(times) == TRAIN_LENGTH for times in trains)
-        has_enough = whole >= _TRAINS_TO_JUDGE or len(trains) > _TRAINS_TO_JUDGE
-        if not has_enough and listened < _LISTENING_TIME:
+        if len(trains) > 1 and len(trains[-1]) < TRAIN_LENGTH:  # It may still be arriving.
+            trains.pop()
+        if len(trains) < _TRAINS_TO_JUDGE and listened < _LISTENING_TIME:
             return None
-        return min(map(_rate_of, trains), default=0)
+        return max(map(_rate_of, trains), default=0)  # A busy sender can only slow one down.
 
     def _note(self, train: int, time: float) -> None:
         if train in self._arrivals or len(self._arrivals) < _TRAINS_PER_LISTENER:
@@ -73,8 +73,8 @@ class TrainListener:
 
 
 def _rate_of(times: list[float]) -> int:
-    """Only the last third counts, as a shaper lets the start of a burst through at any speed."""
-    tail = times[-len(times) // 3 :]
-    seconds = tail[-1] - tail[0]
-    rate = SYMBOL_BYTES * (len(tail) - 1) / seconds if seconds > 0 else FASTEST_RATE
-    return max(1, min(int(rate), FASTEST_RATE))
+    """That of its slowest tail, of a third or more. A shaper lets the start of a burst through
+    at any speed, and network cards hand over datagrams in bundles."""
+    last = len(times) - 1
+    gap = max((times[last] - times[at]) / (last - at) for at in range(2 * last // 3))
+    return max(1, int(SYMBOL_BYTES / max(gap, SYMBOL_BYTES / FASTEST_RATE)))
