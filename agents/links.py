@@ -9,6 +9,7 @@ from mergecast.agents.link_socket import LinkSocket
 from mergecast.agents.network import Network
 from mergecast.protocol.interface.links import (
     Dial,
+    Heard,
     LinkAction,
     Linked,
     LinkNews,
@@ -23,6 +24,9 @@ from mergecast.protocol.messages.topics import Address
 HANDSHAKE_TIMEOUT = 5.0
 MAX_STRANGERS = 64
 """Accepted connections that have yet to prove themselves. Another pushes out the oldest."""
+
+_REST, _BYTES_PER_WAKE = 0.015, 1024 * 1024
+"""Waking the session costs more than a piece, so news gathers for this long, or up to this much."""
 
 
 class Links:
@@ -39,6 +43,8 @@ class Links:
         self._dialing: dict[PeerLink, asyncio.Task[None]] = {}
         self._strangers: dict[LinkSocket, asyncio.Task[None]] = {}
         self._news: list[LinkNews] = []
+        self._unseen_bytes = 0
+        self._rest: asyncio.TimerHandle | None = None
 
     async def start(self, wake: Callable[[], None]) -> None:
         self._wake = wake
@@ -53,6 +59,8 @@ class Links:
     async def stop(self) -> None:
         if self._server:
             self._server.close()
+        if self._rest:
+            self._rest.cancel()
         tasks = [*self._dialing.values(), *self._strangers.values()]
         for task in tasks:
             task.cancel()
@@ -61,7 +69,7 @@ class Links:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def take_news(self) -> list[LinkNews]:
-        news, self._news = self._news, []
+        news, self._news, self._unseen_bytes = self._news, [], 0
         for each in self._open.values():
             each.on_news_taken()
         return news
@@ -88,7 +96,16 @@ class Links:
         if isinstance(news, Unlinked):
             self._open.pop(news.link, None)
         self._news.append(news)
-        self._wake()
+        self._unseen_bytes += len(news.record or b"") if isinstance(news, Heard) else 0
+        if not self._rest or self._unseen_bytes >= _BYTES_PER_WAKE:
+            self._wake()
+        self._rest = self._rest or asyncio.get_running_loop().call_later(_REST, self._end_rest)
+
+    def _end_rest(self) -> None:
+        self._rest = None
+        if self._news:
+            self._wake()
+            self._rest = asyncio.get_running_loop().call_later(_REST, self._end_rest)
 
     def _adopt(self, link: PeerLink, new: LinkSocket) -> None:
         """A second link replaces the first, which its other end must have given up."""

@@ -22,6 +22,7 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 
 # TCP paces each link. The window only has to keep it fed while the holder reads its disk.
 _ALL_WINDOWS, _SMALLEST_WINDOW = 4 * 1024 * 1024, 512 * 1024
+_BYTES_PER_SAVE, _SAVE_PAUSE = 4 * 1024 * 1024, 0.15  # Each save costs as much as several pieces.
 _LULL = 1.0
 """After so many seconds without data on any link, other holders are asked for what is overdue."""
 
@@ -47,7 +48,7 @@ class Puller:
         self._claimed = 0
         """The packets that are asked for and not overdue, or have come and are not yet saved."""
         self._offered: int | None = None
-        self._lull_at = math.inf
+        self._lull_at = self._save_at = math.inf
 
     @property
     def holders(self) -> set[Address]:
@@ -69,7 +70,7 @@ class Puller:
     @property
     def deadline(self) -> float:
         owing = (source.heard_at for source in self._sources.values() if source.asked)
-        return min(self._lull_at, min(owing, default=math.inf) + self._patience)
+        return min(self._lull_at, self._save_at, min(owing, default=math.inf) + self._patience)
 
     def on_linked(self, peer: Address, now: float) -> None:
         self.on_unlinked(peer)
@@ -89,6 +90,7 @@ class Puller:
             return
         if record is None or record[0] == Kind.PIECE:
             if record:
+                self._save_at = self._save_at if self._inbox else now + _SAVE_PAUSE
                 self._on_piece(peer, source, *records.read_piece(record))
             if record or source.asked:
                 source.heard_at = self.received_at = now
@@ -108,6 +110,8 @@ class Puller:
         if now >= self._lull_at:
             self._lull_at = math.inf
             self._claimed = bitmaps.from_numbers([*self._inbox, *self._saving])
+        if now >= self._save_at:
+            self._save_at = math.inf
         size = self._ledger.layout.manifest.piece_size
         window = max(_SMALLEST_WINDOW, _ALL_WINDOWS // max(2, len(self._sources))) // size
         window = max(2, min(window, MAX_REQUESTED))
@@ -118,7 +122,9 @@ class Puller:
                 room -= self._request(peer, source, min(room, window - len(source.asked)), now)
 
     def next_task(self) -> Task | None:
-        if not self._inbox:
+        is_full = len(self._inbox) * self._ledger.layout.manifest.piece_size >= _BYTES_PER_SAVE
+        may_wait = self._save_at < math.inf and self.is_asking and not is_full
+        if may_wait or not self._inbox:
             return None
         self._saving, self._inbox = self._inbox, {}
         packets = {packet: self._saving[packet][1] for packet in sorted(self._saving)}
