@@ -153,11 +153,11 @@ class FolderStore:
         if self._stage is Stage.HASHING:
             self._fire(Trigger.FIRST_WRITE)
             try:
-                check_capacity(self._space)
+                is_roomy = check_capacity(self._space)
             except OSError as error:
                 self._give_up(error)
             else:
-                self._repairer = Repairer(self._space)
+                self._repairer = Repairer(self._space, is_roomy=is_roomy)
         return self._repairer
 
     def _give_up(self, error: OSError) -> None:

@@ -143,19 +143,21 @@ class _Estimate:
         return above
 
 
-def check_capacity(space: Workspace) -> None:
-    """Raise ENOSPC, with a whole message as `strerror`, unless the repair fits.
+def check_capacity(space: Workspace) -> bool:
+    """Raise ENOSPC, with a whole message as `strerror`, unless the repair fits. Return whether
+    there is room to spare: for a whole draft of every file at once.
 
     Files are opened, and the file system is tried out, only if there is a doubt.
     """
     backup, in_place = space.options.backup, space.options.in_place
     if not _Estimate(space, backup=backup, in_place=in_place, is_exact=False).shortage():
-        return
+        return True
     estimate = _Estimate(space, backup=backup, in_place=in_place, is_exact=True)
     if shortage := estimate.shortage():
         top, cause = shortage
         advice = _advice(space, top, estimate.bytes[top])
         raise OSError(errno.ENOSPC, f"{space.fs.location / top} {cause}{advice}")
+    return False
 
 
 def _advice(space: Workspace, top: str, need: int) -> str:

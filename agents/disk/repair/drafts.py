@@ -30,7 +30,7 @@ RESCUED = f"{OWN_FOLDER}/rescued-v1"
 LEAST_CLONED = 8 * 1024 * 1024
 
 _STAGED = f"{OWN_FOLDER}/staged-v1"
-_BYTES_PER_BATCH = 8 * 1024 * 1024
+_BYTES_PER_BATCH = 2 * 1024 * 1024
 
 
 class Drafts:

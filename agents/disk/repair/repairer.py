@@ -19,12 +19,13 @@ from mergecast.protocol.folders.paths import OWN_FOLDER
 class Repairer:
     """It does the writing jobs of a `Store`."""
 
-    def __init__(self, space: Workspace) -> None:
+    def __init__(self, space: Workspace, *, is_roomy: bool) -> None:
         self._space, self._index, self._problems = space, space.index, space.problems
         self._finished = space.outcome.finished_files
         folders = Folders(space)
         writer = FileWriter(space, folders)
-        self._updater, self._finisher = Updater(space, writer), Finisher(space, folders, writer)
+        self._updater = Updater(space, writer, is_roomy=is_roomy)
+        self._finisher = Finisher(space, folders, writer)
         self._filling: Iterator[int] | None = None
         self._failed: set[int] = set()
         """The disk has refused these files, so they are not tried again until the next view."""

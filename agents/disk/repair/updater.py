@@ -3,10 +3,17 @@
 import errno
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 
 from mergecast.agents.disk.fs import Status
 from mergecast.agents.disk.repair.drafts import Part, in_batches
-from mergecast.agents.disk.repair.updates import Method, Update, needs_update, update_for
+from mergecast.agents.disk.repair.updates import (
+    COPY_PER_DAMAGE,
+    Method,
+    Update,
+    needs_update,
+    update_for,
+)
 from mergecast.agents.disk.repair.workspace import Workspace
 from mergecast.agents.disk.repair.writer import FileWriter
 from mergecast.protocol.folders.layout import Extent
@@ -16,9 +23,11 @@ _CANNOT_RENAME = errno.EACCES, errno.EPERM, errno.EBUSY, errno.ENOSPC
 
 
 class Updater:
-    def __init__(self, space: Workspace, writer: FileWriter) -> None:
+    def __init__(self, space: Workspace, writer: FileWriter, *, is_roomy: bool) -> None:
         self._space, self._index, self._tree = space, space.index, space.tree
         self._sources, self._drafts, self._writer = space.sources, space.drafts, writer
+        self._is_roomy = is_roomy
+        self._to_copy: dict[int, Iterator[Extent]] = {}
 
     def put(self, parts: Sequence[Part]) -> set[int]:
         """Return the files that could not take their parts."""
@@ -94,7 +103,19 @@ class Updater:
             self._commit(number, status, update)  # It has come whole, as small files do.
         elif staged >= self._index.count_wrong(number) and entry.size <= _COMPLETED_AT_ONCE:
             list(self._complete(number))
+        elif update.method is Method.RENAME and entry.size > _COMPLETED_AT_ONCE:
+            self._copy_ahead(number, len(needed))
         return [], []
+
+    def _copy_ahead(self, number: int, arrived: int) -> None:
+        """Copy the bytes that stay in step with those that arrive, while the network is busy."""
+        index = self._index
+        if not self._is_roomy or self._space.probe.at("").reflinks:
+            return
+        wrong, pieces = index.count_wrong(number), len(self._tree.file(number).hashes)
+        rest = self._to_copy.setdefault(number, filter(index.is_right, index.places(number)))
+        share = arrived * min((pieces - 1) // max(1, wrong), COPY_PER_DAMAGE)
+        list(self._stage(number, islice(rest, share)))
 
     def _complete(self, number: int) -> Iterator[int]:
         """If all of the file's data is at hand, make it the new version.

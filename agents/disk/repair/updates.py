@@ -16,7 +16,7 @@ SMALL_FILE = 1024 * 1024
 """Up to this size, a file that is replaced becomes its own backup however little has changed."""
 
 # Copying the bytes that stay is worth it up to this much, or this many times the damage.
-_CHEAP_COPY, _COPY_PER_DAMAGE = 16 * 1024 * 1024, 15
+_CHEAP_COPY, COPY_PER_DAMAGE = 16 * 1024 * 1024, 15
 
 
 class Method(Enum):
@@ -83,7 +83,7 @@ def update_for(space: Workspace, number: int, status: Status | None, *, in_place
     if (in_place or is_listed_version) and not comes_at_once:
         return Update(Method.DIRECT)
     damage = index.count_wrong(number) * space.tree.piece_size
-    is_cheap = entry.size - damage <= max(_CHEAP_COPY, _COPY_PER_DAMAGE * damage)
+    is_cheap = entry.size - damage <= max(_CHEAP_COPY, COPY_PER_DAMAGE * damage)
     if may_rename and (is_cheap or space.probe.at("").reflinks):
         return Update(Method.RENAME, False, keeps_whole, needs_reflink=not is_cheap)
     return Update(Method.PATCH)
