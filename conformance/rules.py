@@ -77,6 +77,19 @@ RULES = {
     "S2": "Sparse: negotiate one plan for each run",
     "S3": "Sparse: work out the generations, and send their rows",
     "S4": "Sparse: decode those rows, and number top-ups by those generations",
+    "X1": "Direct: announce pulling as hashing, with an empty has-set and rising progress",
+    "X2": "Direct: wait for a member that pulls, and keep it out of views",
+    "X3": "Direct: stop pulling when nothing more comes, and announce what is held",
+    "X4": "Direct: greet, and encrypt records, as specified",
+    "X5": "Direct: close a link on a stranger or a bad record",
+    "X6": "Direct: ignore records of unknown kinds",
+    "X7": "Direct: say what is held, and what is gained",
+    "X8": "Direct: answer each request with the packet or a refusal",
+    "X9": "Direct: request only what is on offer, and 256 packets at most",
+    "X10": "Direct: store only what has the right hash, and drop a wrong sender",
+    "X11": "Direct: list holders that cannot be reached, and take their links",
+    "X12": "Direct: call back a member that cannot reach you",
+    "X13": "Direct: send trains to members that measure multicast",
     "K1": "Tag everything that is published",
     "K2": "Drop whatever has a wrong tag",
     "K3": "With a key, ignore withdrawals of others",
@@ -95,6 +108,7 @@ RULES = {
     "C1": "Print the result, and exit with 0",
     "C2": "Exit with 1 on a timeout, and 2 if the id is in use",
     "C3": "Print whether the repair is complete, and exit with 0 or 3",
+    "C4": "With --via direct, accept links on loopback, and pull",
 }
 
 
