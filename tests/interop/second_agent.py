@@ -10,6 +10,8 @@ from from_spec.agent.lifecycle import Agent
 from from_spec.digests import DEFAULT_COST
 from from_spec.tags import read_key
 
+FEATURES = ["receipts", "manifest-2", "sparse", "direct"]
+
 
 def packet_list(text):
     spans = [item.split("-") for item in text.split(",") if item]
@@ -31,7 +33,8 @@ def main():
     parser.add_argument("--key-file", dest="key", type=lambda f: read_key(Path(f).read_bytes()))
     parser.add_argument("--encrypt", action="store_true")
     parser.add_argument("--cost", type=millionths, default=DEFAULT_COST)
-    parser.add_argument("--features", nargs="*", default=["receipts", "manifest-2", "sparse"])
+    parser.add_argument("--features", nargs="*", default=FEATURES)
+    parser.add_argument("--via", choices=["broadcast", "direct", "auto"], default="broadcast")
     parser.add_argument("--expect", type=int)
     parser.add_argument("--timeout", type=float, default=120)
     parser.add_argument("--peer-timeout", type=float, default=10)
@@ -40,6 +43,8 @@ def main():
         parser.error("--manifest needs --dir")
     if options.encrypt and not options.key:
         parser.error("--encrypt needs --key-file")
+    if options.via == "broadcast":
+        options.features = [name for name in options.features if name != "direct"]
     code, result = Agent(options).run()
     print(json.dumps(result))
     return code

@@ -7,6 +7,7 @@ from ..digests import view_digest
 from ..frames import MANIFEST_PART, parse_frame
 from ..negotiation import WrongMoveError
 from . import StopError
+from .direct import Direct
 from .fetching import ManifestSource
 from .folder import Folder
 from .folder_v2 import FolderV2
@@ -27,6 +28,8 @@ class Agent:
         self.presence = Presence(self.link, self.roster, self.liveness)
         self.source = options.manifest and ManifestSource(self.link, options.manifest)
         self.folder, self.view, self.awaited, self.is_first_start = None, None, [], True
+        has_direct = self.source and "direct" in options.features
+        self.direct = Direct(options, self.presence, self.source.digest) if has_direct else None
 
     def run(self):
         """The exit code, and what to print."""
@@ -52,6 +55,8 @@ class Agent:
                 "stage": "ready",
                 "features": [],
             }
+        if self.direct:
+            hello["direct"] = self.direct.offer  # [X1]
         stage = "hashing" if source.manifest else "fetching"
         return hello | {
             "has": frozenset(),
@@ -67,6 +72,8 @@ class Agent:
             kind = FolderV2 if self.source.manifest["version"] == 2 else Folder
             self.folder = kind(self.options.dir, self.source.manifest)
             self.presence.announce(has=self.folder.has(), stage="ready")  # [D1]
+        if self.folder and self.direct:
+            self.direct.advance(self.folder, (self.options.expect or 2) * self.is_first_start)
 
     def view_name(self):
         return self.view and self.view.digest

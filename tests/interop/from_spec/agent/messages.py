@@ -18,6 +18,15 @@ PROPOSAL = {
     "rates": [COUNT, SEVERAL],
 }
 MOVE = {"generation": COUNT, "step": SEAT, "kind": "pair|search", "history": DIGEST}
+DIRECT = {
+    "hosts": [r"[0-9]{1,3}(\.[0-9]{1,3}){3}", range(5)],
+    "port": (None, range(1, 65536)),
+    "via": "(?s).{0,32}",
+    "pulling": BOOLEAN,
+    "lacks": COUNT,
+    **dict.fromkeys(["pull_rate", "multicast_rate"], (None, LARGE)),
+    "unreached": [ID, range(17)],
+}
 SHAPES = {
     "hello": {
         "has": "([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?",
@@ -28,6 +37,7 @@ SHAPES = {
         "cost": range(10**15 + 1),
         "fair": BOOLEAN,
         "features": ["(?s).{0,32}", range(33)],
+        "direct": (None, DIRECT),
     },
     "moves": {"view": DIGEST, "moves": [{**MOVE, "proposal": (None, PROPOSAL)}, COUNT]},
     "accept": {"view": DIGEST, "plan": DIGEST, "seeds": [range(16), COUNT]},
@@ -56,13 +66,16 @@ SHAPES = {
 }
 ENVELOPE = {"v": range(1, 2), "seq": range(1, 2**53), "type": "|".join(SHAPES)}
 DEFAULTS = {
-    **dict.fromkeys(["manifest", "length"]),
-    **dict.fromkeys(["features", "seeds", "receipts"], ()),
+    **dict.fromkeys(["manifest", "length", "direct", "port", "pull_rate", "multicast_rate"]),
+    **dict.fromkeys(["features", "seeds", "receipts", "hosts", "unreached"], ()),
     "stage": "ready",
     "hashed": 0,
     "cost": DEFAULT_COST,
     "fair": False,
     "chunk": 0,
+    "via": "auto",
+    "pulling": False,
+    "lacks": 0,
 }
 
 
@@ -84,6 +97,10 @@ def fits(value, shape):
     return value is shape
 
 
+def known(given, shape):
+    return {field: given.get(field, DEFAULTS.get(field)) for field in shape}
+
+
 class Reader:
     def __init__(self):
         self.last_seq, self.hello_seq = Counter(), Counter()
@@ -96,12 +113,14 @@ class Reader:
             return None
         if not (fits(given, ENVELOPE) and fits(given, shape := SHAPES[given["type"]])):
             return None
-        message = {field: given.get(field, DEFAULTS.get(field)) for field in ENVELOPE | shape}
+        message = known(given, ENVELOPE | shape)
         if message["type"] == "hello":
             bitmap = base64.b64decode(message["has"])
             message["has"] = from_bitmap(bitmap)
             if len(message["has"]) != message["size"] or len(bitmap) > PACKETS // 8:
                 return None
+            direct = message["direct"] if "direct" in message["features"] else None
+            message["direct"] = None if direct is None else known(direct, DIRECT)
         return message
 
     def is_repeat(self, peer, message):  # [M6]

@@ -45,6 +45,8 @@ class Roster:
         self.said[peer][view].add(message)
 
     def add(self, peer, hello):
+        if hello.get("hashed", 0) > self.hellos.get(peer, hello).get("hashed", 0):  # [X2]
+            self.grew_at = time.monotonic()
         self.hellos[peer] = hello
         self.update()
 
