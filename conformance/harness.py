@@ -103,6 +103,10 @@ class Harness:
 
     async def launch(self, options: Mapping[str, object]) -> None:
         await self._outbox.join()  # so that what a case has left for it to find is there
+        if self.subject:  # It has exited, and gets another try.
+            self.subject.stop()
+            self.subject.close()
+            self.tap.close()
         broker, login = self.setup.broker, ""
         if broker.username:
             login = f"{quote(broker.username, '')}:{quote(broker.password or '', '')}@"

@@ -1,4 +1,4 @@
-"""All that the suite computes about data: packets, generations, rows, frames, symbols and keys.
+"""All that the suite computes about data: packets, generations, rows, frames, records and keys.
 
 Much of it is the product's code, and this is the only module of the suite that may import that.
 A mistake that both share is caught by tests/vectors, which holds each function here to
@@ -17,13 +17,16 @@ from mergecast.protocol.coding import generations, kernel
 from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
+from mergecast.protocol.messages import records
 from mergecast.protocol.messages.cipher import Cipher, EncryptedDatagrams
-from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
+from mergecast.protocol.messages.datagrams import SYMBOL_BYTES, Datagram, DatagramCodec
 from mergecast.protocol.messages.digests import plan as plan_digest
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.frames import decode as decode_frame
 from mergecast.protocol.messages.frames import encode as encode_frame
+from mergecast.protocol.messages.handshake import Credentials, Handshake, RecordCipher
 from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.records import Kind as RecordKind
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
@@ -35,16 +38,21 @@ from mergecast.protocol.schemes.sparse import Sparse
 __all__ = [
     "FIRST_REPAIR",
     "Cipher",
+    "Credentials",
     "Datagram",
     "DatagramCodec",
     "EncryptedDatagrams",
     "Frame",
+    "Handshake",
     "Kind",
+    "RecordCipher",
+    "RecordKind",
     "Seal",
     "blocks_of",
     "decode_frame",
     "encode_frame",
     "plan_digest",
+    "records",
 ]
 
 Piece: TypeAlias = tuple[int, int, int]
@@ -181,6 +189,24 @@ def symbol(block: Block, stream: bytes, position: int) -> bytes:
 def short_view(view: str) -> bytes:
     """As datagrams name it."""
     return bytes.fromhex(view)[:8]
+
+
+def train(manifest: str, number: int) -> list[Datagram]:
+    mark, zeros = short_view(manifest), bytes(SYMBOL_BYTES)
+    return [Datagram(mark, 0, at + 1, 0, number, at, zeros) for at in range(80)]
+
+
+def holds(packets: Iterable[int]) -> bytes:
+    return bytes([RecordKind.HOLDS]) + bitmaps.to_bytes(bitmaps.from_numbers(packets))
+
+
+def packets_in(record: bytes) -> list[int]:
+    """Those that a record of any kind but `intro` names. Raises `MessageError` if it is unfit."""
+    if record[0] == RecordKind.HOLDS:
+        return bitmaps.to_numbers(records.read_holdings(record))
+    if record[0] == RecordKind.PIECE:
+        return [records.read_piece(record)[0]]
+    return list(records.read_listing(record))
 
 
 def salt_of(run: Address) -> bytes:

@@ -36,11 +36,9 @@ class RepairRun:
         featureless: Collection[str] = (),
     ) -> None:
         """Peers but the `featureless` announce both lists. A subject needs only `features`."""
-        harness, manifest = self.harness, Path(self.harness.scratch.name) / "manifest.json"
-        manifest.write_bytes(self.folder.manifest)
-        self.folder.write_copy(self.copy, holdings[harness.id])
-        given = self.folder.digest if by_digest else manifest
-        await harness.launch({"manifest": given, "dir": self.copy, "expect": len(holdings)})
+        harness = self.harness
+        options = self.prepare(holdings[harness.id], by_digest=by_digest)
+        await harness.launch(options | {"expect": len(holdings)})
         if not set(features) <= set((await harness.expect("D1", "a hello", Hello)).features):
             raise FeatureAbsentError
         for id_, packets in holdings.items():
@@ -53,6 +51,13 @@ class RepairRun:
                 harness.add_peer(id_, packets, EARLIEST, **terms).announce()
         if not by_digest:
             await self.expect_holding("D1", holdings[harness.id])
+
+    def prepare(self, has: Collection[int], *, by_digest: bool = False) -> dict[str, object]:
+        """Write the manifest and the subject's copy, and return the options that name them."""
+        manifest = Path(self.harness.scratch.name) / "manifest.json"
+        manifest.write_bytes(self.folder.manifest)
+        self.folder.write_copy(self.copy, has)
+        return {"manifest": self.folder.digest if by_digest else manifest, "dir": self.copy}
 
     async def expect_holding(self, rule: str, packets: Collection[int]) -> None:
         numbering = self.folder.numbering

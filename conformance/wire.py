@@ -60,8 +60,12 @@ class Wire:
             if len(self.log) < _MOST_MESSAGES:
                 self._check(published)
         except BrokenRuleError as error:
-            self._broken = self._broken or error
+            self.fail(error)
         self.wake()
+
+    def fail(self, error: BrokenRuleError) -> None:
+        """The case's next wait ends in the first such error."""
+        self._broken = self._broken or error
 
     def wake(self) -> None:
         self._changed.set()

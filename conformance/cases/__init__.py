@@ -2,6 +2,7 @@
 
 from mergecast.conformance.cases import (
     agreement,
+    direct,
     encryption,
     keys,
     liveness,
@@ -17,6 +18,7 @@ from mergecast.conformance.cases import (
 
 __all__ = [
     "agreement",
+    "direct",
     "encryption",
     "keys",
     "liveness",

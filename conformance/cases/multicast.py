@@ -9,6 +9,7 @@ from mergecast.conformance.cases.catalog import case
 from mergecast.conformance.cases.encryption import altered, encrypt
 from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.harness import Harness
+from mergecast.conformance.pull_run import pull_run
 from mergecast.conformance.reference import (
     FIRST_REPAIR,
     Datagram,
@@ -79,6 +80,19 @@ class _MulticastRun:
             for payload in self._payloads:
                 self._encryption.check_datagram(payload)
         return found
+
+    async def expect_train(self, manifest: str) -> None:
+        """Its first. The kernel may drop the end of a burst, so half of it is enough."""
+        right = reference.train(manifest, 1)
+
+        def heard() -> list[Datagram]:
+            return [datagram for datagram in self._heard if datagram.view == right[0].view]
+
+        await self.harness.until("X13", "a train", lambda: len(heard()) >= len(right) // 2)
+        for datagram in heard()[: len(right) // 2]:
+            if datagram._replace(block=1) not in right or heard()[0].block != 1:
+                observed = f"{datagram[:-1]} with {datagram.symbol[:16].hex()}"
+                raise BrokenRuleError("X13", f"datagrams like {right[0][:-1]} with zeros", observed)
 
     def _take(self) -> None:
         self._udp.watch(self._take)
@@ -169,3 +183,13 @@ async def relays(harness: Harness) -> None:
         multicast.repair.report(expected, done=0, unheard=(0,))
         await multicast.repair.expect_frames("U6", multicast.repair.rows(expected, ["1"]))
         await multicast.repair.conclude(expected)
+
+
+@case("multicast.trains", "X13")
+async def trains(harness: Harness) -> None:
+    """The agent has everything, and a peer that pulls has yet to measure the multicast."""
+    with _multicast_run(harness) as multicast:
+        async with pull_run(harness, 3) as run:
+            await run.begin(run.everything)
+            run.announce("2", None)
+            await multicast.expect_train(run.folder.digest)

@@ -5,10 +5,12 @@ import sys
 
 import second_agent
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from from_spec import encryption, generations, placing, sparse
+from from_spec import encryption, generations, links, placing, sparse
 from from_spec.agent import generation as decoding
 from from_spec.agent import view as viewing
 from from_spec.agent.carriers import Carrier
+from from_spec.agent.connection import Connection
+from from_spec.agent.direct import Direct, pulls
 from from_spec.agent.exchange import Exchange
 from from_spec.agent.fetching import ManifestSource
 from from_spec.agent.folder import Folder
@@ -16,9 +18,11 @@ from from_spec.agent.folder_v2 import FolderV2
 from from_spec.agent.generation import Generation
 from from_spec.agent.lifecycle import Agent
 from from_spec.agent.link import Link
+from from_spec.agent.link_ends import Puller, Server
 from from_spec.agent.messages import Reader
 from from_spec.agent.presence import Presence
 from from_spec.agent.roster import Roster
+from from_spec.agent.switchboard import Switchboard
 from from_spec.agent.view import View
 from from_spec.negotiation import Negotiation
 from from_spec.planning import Planner
@@ -46,6 +50,12 @@ CONSTANT = {
     "never_counts": (Link, "next_counter", 0),
     "splits_no_packet": (placing, "split", False),
     "always_claims_to_be_complete": (Folder, "is_complete", True),
+    "serves_strangers": (Direct, "is_welcome", True),
+    "never_stops_pulling": (Direct, "has_run_dry", False),
+    "never_calls_back": (Direct, "call_back", None),
+    "lists_nobody_as_unreached": (Direct, "unreached", []),
+    "takes_records_of_any_length": (Connection, "limit", 1 << 30),
+    "tells_of_no_gains": (Server, "tell_gains", None),
 }
 FAULTS = {
     name: (owner, method, lambda *_, value=value: value)
@@ -229,6 +239,60 @@ def follows_links(_, folder, name):
 def misreports_its_plan(honest, view):
     code, plan = honest(view)
     return code, plan | {"sum_rate": plan["sum_rate"] + 1}
+
+
+@replaces(Direct, "as_hashing")
+def shows_its_packets_while_pulling(honest, direct):
+    return honest(direct) | {"has": direct.has}
+
+
+@replaces(Direct, "as_hashing")
+def shows_no_progress(honest, direct):
+    return honest(direct) | {"hashed": 0}
+
+
+@replaces(Roster, "preparing")
+def leaves_pullers_behind(honest, roster):
+    return [peer for peer in honest(roster) if not pulls(roster.hellos[peer])]
+
+
+@replaces(links, "derive")
+def links_without_the_key(honest, terms, shared, salt):
+    return honest(terms._replace(key=None), shared, salt)
+
+
+@replaces(Server, "take")
+def chokes_on_unknown_records(honest, server, record):
+    if record[0] > links.REFUSED:
+        raise links.LinkError
+    honest(server, record)
+
+
+@replaces(links, "piece")
+def pads_its_pieces(honest, packet, data):
+    return honest(packet, data.ljust(64, b"\0"))
+
+
+@replaces(Puller, "pick")
+def asks_for_all_at_once(_honest, puller, wanted):
+    return sorted(wanted & (puller.on_offer or set()))
+
+
+@replaces(Switchboard, "distrust")
+def forgives_wrong_pieces(_honest, board, peer):
+    board.close((peer, False))
+
+
+@replaces(Direct, "__init__")
+def announces_no_port(honest, direct, *inputs):
+    honest(direct, *inputs)
+    direct.offer["port"] = None
+
+
+@replaces(second_agent, "main")
+def knows_no_via(honest):
+    """This is no fault in a program without the feature `direct`."""
+    return 2 if "--via" in sys.argv else honest()
 
 
 if __name__ == "__main__":

@@ -17,6 +17,11 @@ def spoils_repair_symbols(datagram):
     return header + (symbol[::-1] if position >= BLOCK_SYMBOLS else symbol)
 
 
+def numbers_no_trains(datagram):
+    *start, _block, position = HEADER.unpack_from(datagram)
+    return HEADER.pack(*start, 0, position) + datagram[HEADER.size :]
+
+
 def sends_no_hint(datagram):
     return datagram[4:]
 

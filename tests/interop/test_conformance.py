@@ -70,11 +70,27 @@ FAULTS = [
     ("decodes_only_xors", "repair.sparse.split-packets", "S4"),
     ("serves_only_256_columns", "repair.sparse.serves-top-ups", "S4"),
     ("asks_for_no_top_ups", "repair.sparse.corrupt-sender", "D7"),
+    ("shows_its_packets_while_pulling", "repair.direct.pulls", "X1"),
+    ("shows_no_progress", "repair.direct.pulls", "X1"),
+    ("leaves_pullers_behind", "repair.direct.waits", "X2"),
+    ("never_stops_pulling", "repair.direct.last-resort", "X3"),
+    ("links_without_the_key", "repair.direct.with-key", "X4"),
+    ("serves_strangers", "repair.direct.strangers", "X5"),
+    ("takes_records_of_any_length", "repair.direct.bad-records", "X5"),
+    ("chokes_on_unknown_records", "repair.direct.unknown-records", "X6"),
+    ("tells_of_no_gains", "repair.direct.passes-on", "X7"),
+    ("pads_its_pieces", "repair.direct.serves", "X8"),
+    ("asks_for_all_at_once", "repair.direct.pulls", "X9"),
+    ("forgives_wrong_pieces", "repair.direct.wrong-piece", "X10"),
+    ("lists_nobody_as_unreached", "repair.direct.unreached", "X11"),
+    ("never_calls_back", "repair.direct.calls-back", "X12"),
+    ("announces_no_port", "repair.direct.serves", "C4"),
     ("misreports_its_plan", "paper.figure-1.seat-1", "C1"),
     ("always_claims_to_be_complete", "repair.pieces-nowhere", "C3"),
 ]
 MULTICAST_FAULTS = [
     ("spoils_repair_symbols", "multicast.sends", "U3"),
+    ("numbers_no_trains", "multicast.trains", "X13"),
     ("sends_no_hint", "multicast.encrypted.sends", "E4"),
     ("trusts_datagrams", "multicast.encrypted.receives", "E5"),
 ]
@@ -136,6 +152,17 @@ def test_a_program_without_a_feature_is_spared_its_cases(cli, mosquitto):
     options += ["--broker", mosquitto, "--json"]
     result = cli("conformance", "--agent-cmd", script("second_agent.py", "--features"), *options)
     assert (result.code, {case["verdict"] for case in result.json["cases"]}) == (0, {"skip"})
+
+
+@pytest.mark.parametrize(
+    "program", [("second_agent.py", "--features"), ("faulty_agents.py", "knows_no_via")]
+)
+def test_a_program_without_direct_pulls_is_spared_even_if_it_refuses_their_option(
+    cli, mosquitto, program
+):
+    options = ["--case", "repair.direct.pulls", "--broker", mosquitto, "--json"]
+    result = cli("conformance", "--agent-cmd", script(*program), *options)
+    assert (result.code, [case["verdict"] for case in result.json["cases"]]) == (0, ["skip"])
 
 
 @pytest.mark.parametrize(("fault", "case", "rule"), FAULTS)
