@@ -3,6 +3,7 @@
 import hashlib
 import json
 
+from mergecast.protocol.messages.topics import Address
 from support.programs import ROOT
 
 SECTIONS = json.loads((ROOT / "docs" / "vectors.json").read_text(encoding="utf-8"))["sections"]
@@ -58,3 +59,37 @@ def filler(length):
 def described(symbol):
     sha256 = hashlib.sha256(symbol).hexdigest()
     return {"length": len(symbol), "start": symbol[:16].hex(), "sha256": sha256}
+
+
+def described_datagram(data):
+    sha256 = hashlib.sha256(data).hexdigest()
+    return {"length": len(data), "header": data[:28].hex(), "sha256": sha256}
+
+
+def link_ends(handshake, key, swarm, manifest, acceptor_id, incarnation, **secrets):
+    """The opener's and the acceptor's. `handshake` is a module with the two classes for that."""
+    credentials = handshake.Credentials(swarm, manifest, key and bytes.fromhex(key))
+    return [
+        handshake.Handshake(
+            credentials,
+            Address(acceptor_id, incarnation),
+            bytes.fromhex(secrets[f"{end}_secret"]),
+            is_opener=end == "opener",
+        )
+        for end in ("opener", "acceptor")
+    ]
+
+
+def link_streams(handshake, from_opener, from_acceptor, **inputs):
+    opener, acceptor = link_ends(handshake, **inputs)
+    ciphers = opener.finish(acceptor.greeting), acceptor.finish(opener.greeting)
+
+    def sent(records, sender, receiver):
+        closed = [sender.close(bytes.fromhex(record)) for record in records]
+        assert [receiver.open(sealed).hex() for _, sealed in closed] == records
+        return [b"".join(parts).hex() for parts in closed]
+
+    return {
+        "from_opener": sent(from_opener, ciphers[0][0], ciphers[1][1]),
+        "from_acceptor": sent(from_acceptor, ciphers[1][0], ciphers[0][1]),
+    }

@@ -22,7 +22,7 @@ from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.limits import LAST_SEED
-from mergecast.protocol.messages import cipher, digests
+from mergecast.protocol.messages import cipher, digests, handshake, records
 from mergecast.protocol.messages import frames as framing
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Hello
@@ -34,6 +34,7 @@ from mergecast.protocol.names import seat_order
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
 from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.solver import merge_all
+from mergecast.protocol.pulling.trains import TrainSender
 from mergecast.protocol.schemes import sparse
 from mergecast.protocol.transfer import jobs, row_jobs
 from mergecast.protocol.transfer.exchange import Exchange
@@ -55,6 +56,8 @@ def test_the_product_gives_the_frozen_outputs(section):
         ("sparse_choice", sparse, "_ROWS_PER_SPARE_ROW", 10),
         ("views", digests, "VERSION", 2),
         ("encrypted_datagrams", cipher, "_FOR_A_DATAGRAM", bytes(7)),
+        ("link_keys", handshake, "_MAGIC", b"mcd2"),
+        ("link_streams", handshake, "LENGTH_BYTES", 2),
         ("rows", kernel, "POLYNOMIAL", 0x11B),
         ("symbols", erasure, "INVERSE", np.arange(256, dtype=np.uint8)),
     ],
@@ -356,3 +359,39 @@ def sparse_choice(**inputs):
     scheme, _ = _sparse(**inputs)
     rates = merge_all(scheme.problems[0], scheme._preferences).rates
     return sparse_vectors.choice(rates, list(filter(None, scheme.codes("", [rates]))))
+
+
+def link_keys(**inputs):
+    ends = vectors.link_ends(handshake, **inputs)
+    with patch.object(handshake, "AESGCM", bytes):  # It would not give its key back.
+        senders = [end.finish(other.greeting)[0] for end, other in (ends, ends[::-1])]
+    return {"greetings": [e.greeting.hex() for e in ends], "keys": [s._aead.hex() for s in senders]}
+
+
+def link_records(kind, **body):
+    if kind == records.Kind.INTRO:
+        sender = Address(body["sender_id"], body["incarnation"])
+        record = records.intro(sender, serves=body["serves"])
+        assert records.read_intro(record) == (sender, body["serves"])
+    elif kind == records.Kind.PIECE:
+        record = records.piece(body["packet"], data := bytes.fromhex(body["data"]))
+        assert records.read_piece(record) == (body["packet"], data)
+    elif kind in (records.Kind.HOLDS, records.Kind.GAINED):
+        record = records.holdings(bitmap(body["packets"]))
+        assert records.read_holdings(record) == bitmap(body["packets"])
+    else:
+        record = records.listing(kind, body["packets"])
+        assert list(records.read_listing(record)) == body["packets"]
+    return {"record": record.hex()}
+
+
+def link_streams(**inputs):
+    return vectors.link_streams(handshake, **inputs)
+
+
+def trains(swarm, key, manifest, train, position):
+    codec, sent = DatagramCodec(swarm, key and bytes.fromhex(key)), []
+    sender = TrainSender(manifest, SimpleNamespace(datagram_codec=codec, add=sent.append))
+    for number in range(train):
+        sender.send([Address(str(number), "")], now=60 * number)
+    return vectors.described_datagram(sent[train - 1].payloads[position])

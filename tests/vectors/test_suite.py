@@ -16,9 +16,9 @@ from mergecast.protocol.messages.topics import Address, Topics
 from support import sparse_vectors, vectors
 from support.vectors import SECTIONS, bitmap, outputs, worked_out
 
-# The suite takes the steps of `sparse` and of encryption as a whole, so these have no function.
+# The suite takes `sparse`, encryption and a handshake as a whole, so these steps have no function.
 STEPS = {f"sparse_{step}" for step in ("classes", "rows", "placing", "coefficients", "dealing")}
-STEPS |= {"run_keys"}
+STEPS |= {"run_keys", "link_keys"}
 
 
 @pytest.mark.parametrize("section", [section for section in SECTIONS if section not in STEPS])
@@ -234,3 +234,26 @@ def sparse_choice(packets, lack, capacity, costs, fair):
     expected = ExpectedNegotiation.sparse(members, numbering)
     codes = [generation._code() for generation in expected.generations]
     return sparse_vectors.choice(list(expected.plans[0].rates.values()), codes)
+
+
+def link_records(kind, **body):
+    records, kind = reference.records, reference.RecordKind(kind)
+    if kind is kind.INTRO:
+        sender = Address(body["sender_id"], body["incarnation"])
+        return {"record": records.intro(sender, serves=body["serves"]).hex()}
+    packets = body.get("packets", [body.get("packet")])
+    if kind is kind.PIECE:
+        record = records.piece(*packets, bytes.fromhex(body["data"]))
+    else:
+        record = reference.holds(packets) if kind is kind.HOLDS else records.listing(kind, packets)
+    assert reference.packets_in(record) == packets
+    return {"record": record.hex()}
+
+
+def link_streams(**inputs):
+    return vectors.link_streams(reference, **inputs)
+
+
+def trains(swarm, key, manifest, train, position):
+    codec = DatagramCodec(swarm, key and bytes.fromhex(key))
+    return vectors.described_datagram(codec.encode(reference.train(manifest, train)[position]))

@@ -35,3 +35,8 @@ def datagram(swarm, view, seat, seq, front, block, position, symbol, key=None):
     names = hashlib.sha256(swarm.encode()).digest()[:4], bytes.fromhex(view)[:8]
     data = HEADER.pack(1, *names, seat, seq, front, block, position) + symbol
     return data + (tag(key, f"mergecast/v1/{swarm}/datagram", data)[:16] if key else b"")
+
+
+def train(swarm, manifest, number, key=None):
+    zeros = bytes(SYMBOL_BYTES)
+    return [datagram(swarm, manifest, 0, at + 1, 0, number, at, zeros, key) for at in range(80)]

@@ -15,7 +15,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from . import datagrams as multicast
-from . import digests, encryption, field, generations, placing, sparse
+from . import digests, encryption, field, generations, links, placing, sparse
 from . import rows as coding
 from .frames import Frame, cut_into_chunks
 from .manifests import Numbering, hash_in_version_2, manifest_digest, spelled
@@ -233,6 +233,47 @@ def sparse_choice(packets, lack, capacity, costs, fair):
         "dense": sum(not shape.terms for shape in shapes),
         "generations": _hashed_if_long(list(map(list, shapes))),
     }
+
+
+def _link_ends(key, opener_secret, acceptor_secret, **terms):
+    terms = links.Terms(**terms, key=key and bytes.fromhex(key))
+    opener = links.End(terms, bytes.fromhex(opener_secret), is_opener=True)
+    acceptor = links.End(terms, bytes.fromhex(acceptor_secret), is_opener=False)
+    opener.meet(acceptor.greeting)
+    acceptor.meet(opener.greeting)
+    return opener, acceptor
+
+
+def link_keys(**inputs):
+    ends = _link_ends(**inputs)
+    return {"greetings": [e.greeting.hex() for e in ends], "keys": [e.key.hex() for e in ends]}
+
+
+def link_records(kind, **body):
+    if kind == links.INTRO:
+        record = links.intro((body["sender_id"], body["incarnation"]), body["serves"])
+    elif kind == links.PIECE:
+        record = links.piece(body["packet"], bytes.fromhex(body["data"]))
+    elif kind == links.HOLDS:
+        record = links.holds(body["packets"])
+    else:
+        record = links.listing(kind, body["packets"])
+    return {"record": record.hex()}
+
+
+def link_streams(from_opener, from_acceptor, **inputs):
+    ends, sent = _link_ends(**inputs), []
+    for end, other, records in zip(ends, ends[::-1], (from_opener, from_acceptor), strict=True):
+        sealed = [end.seal(bytes.fromhex(record)) for record in records]
+        assert [other.unseal(each[4:]).hex() for each in sealed] == records
+        sent.append([each.hex() for each in sealed])
+    return {"from_opener": sent[0], "from_acceptor": sent[1]}
+
+
+def trains(swarm, key, manifest, train, position):
+    data = multicast.train(swarm, manifest, train, key and bytes.fromhex(key))[position]
+    sha256 = hashlib.sha256(data).hexdigest()
+    return {"length": len(data), "header": data[: multicast.HEADER.size].hex(), "sha256": sha256}
 
 
 def work_out(section, inputs):
