@@ -91,6 +91,8 @@ class Switchboard:
             name = connection.peer, connection.serves
             if not is_welcome(*name) or not (name in self.ends or self.has_room(name[1])):
                 raise LinkError
+            if name in self.ends and not (connection.serves or connection.end.is_opener):
+                raise LinkError  # The calls have crossed, and both ends keep the puller's.
             self.close(name)
             self.pending.remove(connection)
             self.ends[name] = (Server if connection.serves else Puller)(connection, folder)
