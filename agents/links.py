@@ -127,7 +127,10 @@ class Links:
         try:
             async with asyncio.timeout(HANDSHAKE_TIMEOUT):
                 peer, serves = await new.introduced()
-            self._adopt(PeerLink(peer, not serves), new)
+            if serves and PeerLink(peer, serves=False) in self._open:
+                new.abort()  # Two calls have crossed. Both ends keep that of the one that pulls.
+            else:
+                self._adopt(PeerLink(peer, not serves), new)
         except OSError:
             new.abort()
         finally:

@@ -89,7 +89,7 @@ def test_the_protocol_imports_nothing_that_does_io():
 
 def test_the_suite_reaches_the_product_s_data_code_through_one_module():
     data_code = {"Manifest", "bitmaps", "carrying", "coding", "folders", "multicast", "transfer"}
-    data_code |= {"datagrams", "digests", "frames", "seal"}
+    data_code |= {"datagrams", "digests", "frames", "handshake", "records", "seal"}
     users = {
         path.name
         for path, name in imports_under("conformance")

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.outbox import Counters
 from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.limits import MAX_PACKETS
 from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.membership.roster import Peer
 from mergecast.protocol.messages import codec, frames
@@ -116,6 +117,9 @@ class Intake:
             self._timeout.restart_if_record("members", len(self._roster), now)
             self._timeout.allow_for(len(self._roster))
             self._timeout.restart_if_record(f"hashed by {peer.address.id}", hello.hashed, now)
+            if hello.offer and hello.is_pulling:  # In a large folder, `hashed` reaches its limit.
+                held = MAX_PACKETS - hello.offer.lacks
+                self._timeout.restart_if_record(f"pulled by {peer.address.id}", held, now)
             if self._folder and hello.stage != "fetching":
                 self._folder.on_new_holder()
 
