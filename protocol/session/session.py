@@ -309,8 +309,9 @@ class Session:
     def _probe(self, now: float) -> None:
         liveness, is_concluded = self._liveness, self._life.phase is Phase.CONCLUDED
         digest = self.view.seating.digest if self.view else None
+        is_awaiting = self._life.is_outdated or self._roster.pulling  # A puller may have died.
         if is_concluded and not (
-            self._life.is_outdated or liveness.doubtful(digest) or liveness.misses_somebody()
+            is_awaiting or liveness.doubtful(digest) or liveness.misses_somebody()
         ):
             liveness.moved(now)  # It stays, with nothing to wait for.
             self._announcer.remind(now, _REMINDER * self._settings.peer_timeout)
