@@ -36,7 +36,8 @@ class Agreement:
 @dataclass(frozen=True)
 class Repair:
     """What one agent did to its folder. `rates` to `unicast` are about the whole swarm's first
-    agreed plan, and count transmissions of one piece."""
+    agreed plan, and count transmissions of one piece. They never cover what was pulled: a plan that
+    pulls left empty, or that a member gave up for pulls, gives way to the next."""
 
     manifest: str
     members: tuple[str, ...]

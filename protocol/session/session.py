@@ -22,6 +22,7 @@ from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.session import waiting
+from mergecast.protocol.session.first_plan import FirstPlan
 from mergecast.protocol.session.intake import Intake
 from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
 from mergecast.protocol.session.pulling import Pulling
@@ -45,7 +46,7 @@ class Session:
         """The `subject` is a has-set to plan for, or a manifest (or its digest) to repair by."""
         self.me = Address(settings.id, incarnation)
         self.view: View | None = None
-        self.first_agreed: View | None = None
+        self._first_plan = FirstPlan()
         self.folder: Folder | None = None
         self._settings = settings
         protection = protection_for(settings.swarm, self.me, settings.key, encrypt=settings.encrypt)
@@ -91,6 +92,10 @@ class Session:
     @property
     def announcements(self) -> dict[Address, Hello]:
         return self._roster.announcements()
+
+    @property
+    def first_agreed(self) -> View | None:
+        return self._first_plan.view
 
     @property
     def reason(self) -> Reason | None:
@@ -209,6 +214,7 @@ class Session:
 
     def _on_change(self, now: float) -> None:
         self._life.fire(Trigger.ROSTER_CHANGED)
+        self._first_plan.note_pulling(self._roster.pulling)
         self._liveness.moved(now, gathering=not self.view)
 
     def _review_roster(self, now: float) -> None:
@@ -266,7 +272,8 @@ class Session:
         self._note_movement(view, now)
         if not life.is_agreed:
             return
-        self.first_agreed = self.first_agreed or view
+        has_direct_data = bool(self.counters.pieces_pulled or self.counters.pieces_served)
+        self._first_plan.on_agreed(view, has_direct_data=has_direct_data)
         if self.folder and view.exchange:
             # Pieces that turned out spoiled can be had again, but only in a new view.
             is_finished = self._is_announced_in(view.seating) and self.folder.is_finished
@@ -288,6 +295,7 @@ class Session:
     def _try_to_conclude(self, view: View, *, linger: bool) -> None:
         if self._life.phase is Phase.EXCHANGING and view.try_to_commit(linger=linger):
             self._life.fire(Trigger.ALL_FINISHED)
+            self._first_plan.on_concluded()
 
     def _note_movement(self, view: View, now: float) -> None:
         if view.steps_taken > self._steps_seen:
