@@ -80,7 +80,10 @@ class Pieces(_Model):
 
 
 class Direct(_Model):
-    """Where a member serves pieces, whether it pulls, and the bytes per second that it measured."""
+    """Where a member serves pieces, whether it pulls, and the bytes per second that it measured.
+
+    `reason` and `pulled`, in bytes, are only shown to people.
+    """
 
     hosts: Hosts = ()
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
@@ -90,6 +93,8 @@ class Direct(_Model):
     pull_rate: Tally | None = None
     multicast_rate: Tally | None = None
     unreached: Annotated[tuple[Name, ...], Field(max_length=MAX_SOURCES)] = ()
+    reason: Annotated[str, Field(max_length=32)] | None = None
+    pulled: Tally = 0
 
 
 class Hello(_Message):

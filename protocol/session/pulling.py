@@ -31,10 +31,8 @@ class Pulling:
         self._membership, self._outbox = membership, outbox
         self._pulls: Pulls | None = None
         self._revision = -1
-
-    @property
-    def reason(self) -> Reason | None:
-        return self._pulls.reason if self._pulls else None
+        self.reason: Reason | None = None
+        """What people are told."""
 
     @property
     def deadline(self) -> float:
@@ -66,7 +64,14 @@ class Pulling:
         pulls.advance(now)
         if now >= pulls.review_at:
             pulls.review(starter.needed, exchange, now)
-            self._announce(folder, pulls.offer)
+            # The last of a group to finish is alone, but that is not why it has been pulling.
+            if (self.reason, pulls.reason) != (Reason.SOONER, Reason.ALONE):
+                self.reason = pulls.reason
+            shown = {
+                "reason": self.reason and self.reason.value,
+                "pulled": self._outbox.counters.bytes_pulled,
+            }
+            self._announce(folder, pulls.offer.model_copy(update=shown))
         if self._outbox.counters.pieces_pulled:
             starter.end_first_start()
 
