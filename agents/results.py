@@ -78,7 +78,7 @@ class Repair:
     """The part of `pieces_sent` that other members pulled."""
     bytes_served: int = 0
     via_reason: str | None = None
-    """Why this member pulled or did not. None if it had no choice to make."""
+    """Why this member pulled or did not. One that lacked nothing gives the others' reason."""
 
     @property
     def via(self) -> str:

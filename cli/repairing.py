@@ -26,14 +26,9 @@ Exclude = Annotated[
     option("--exclude", "Never prune or read these unlisted paths; as in .gitignore.", "PATTERN"),
 ]
 Quick = Annotated[bool, option("--quick", "Trust files that look as they did when last verified.")]
-Via = Annotated[
-    str,
-    option(
-        "--via",
-        "How data travels: broadcast, direct (members pull from each other), or auto.",
-        "WAY",
-    ),
-]
+_WAYS = "How data travels: broadcast, direct (members pull from each other), or auto."
+Via = Annotated[str, option("--via", _WAYS, "WAY")]
+ViaIfGiven = Annotated[str | None, option("--via", f"{_WAYS} By default, broadcast.", "WAY")]
 Rate = Annotated[
     str | None, option("--rate", "A limit for all multicast senders, such as 90Mbit.", "RATE")
 ]

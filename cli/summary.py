@@ -98,23 +98,38 @@ def show_missing(terminal: Terminal, repair: Repair) -> None:
             say(f"Run this again with {holders} in the swarm. What has arrived is kept.", "bold")
 
 
-def show_repair(terminal: Terminal, repair: Repair) -> None:
+def show_repair(terminal: Terminal, repair: Repair, way: str | None = None) -> None:
     say = terminal.say
     say()
     show_missing(terminal, repair)
     _show_lost_members(terminal, repair.lost_members)
     say(f"Every {'other ' * (not repair.complete)}file is verified and synced.", "bold green")
+    if way:
+        say(way)
     say(f"  {'pieces recovered':<18}{repair.pieces_recovered:>8,}")
     say(f"  {'pieces sent':<18}{repair.pieces_sent:>8,}  ({amount(repair.bytes_sent)})")
+    if repair.pieces_served:
+        say(f"  {'  directly':<18}{repair.pieces_served:>8,}  ({amount(repair.bytes_served)})")
     say(f"  {'pieces received':<18}{repair.pieces_received:>8,}  ({amount(repair.bytes_received)})")
+    if repair.pieces_pulled:
+        say(f"  {'  directly':<18}{repair.pieces_pulled:>8,}  ({amount(repair.bytes_pulled)})")
     if repair.datagrams_sent:
         repairs = f"{repair.repair_datagrams_sent:,} to repair loss"
         say(f"  {'datagrams sent':<18}{repair.datagrams_sent:>8,}  ({repairs})")
-    say(f"  {'planned for all':<18}{repair.sum_rate:>8,}")
+    _show_plan_figures(terminal, repair)
+    show_ending(terminal, repair)
+
+
+def _show_plan_figures(terminal: Terminal, repair: Repair) -> None:
+    """Pulls follow no plan, so these say nothing about them."""
+    if repair.pieces_pulled or repair.pieces_served:
+        if repair.via == "direct" or not repair.sum_rate:
+            return
+        terminal.say("For the part that was broadcast:")
+    terminal.say(f"  {'planned for all':<18}{repair.sum_rate:>8,}")
     show_baselines(
         terminal, repair.sum_rate, repair.uncoded_broadcast, repair.unicast, repair.minimum
     )
-    show_ending(terminal, repair)
 
 
 def loss_lines(repair: Repair) -> Iterator[str]:

@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from mergecast.agents import negotiate, repair
+from mergecast.agents import Repair, negotiate, repair
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions
@@ -21,7 +21,7 @@ from mergecast.cli.repairing import (
     Quick,
     Rate,
     Stay,
-    Via,
+    ViaIfGiven,
     patterns_for,
     repair_and_show,
     run_and_show,
@@ -29,6 +29,7 @@ from mergecast.cli.repairing import (
 )
 from mergecast.cli.summary import show_agreement, show_repair
 from mergecast.cli.terminal import Terminal
+from mergecast.cli.ways import way_sentence
 from mergecast.file_readers.manifests import read_manifest
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
@@ -62,7 +63,7 @@ def agent(
         option("--interface", "Multicast and serve from this address of ours.", "ADDRESS"),
     ] = None,
     rate: Rate = None,
-    via: Via = "broadcast",
+    via: ViaIfGiven = None,
     expect: Annotated[
         int | None, option("--expect", "Start when N agents are there, not after a lull.", "N")
     ] = None,
@@ -84,7 +85,7 @@ def agent(
         raise InputError("give either --manifest and --dir, or --has")
     if multicast and has is not None:
         raise InputError("--multicast carries data, so it needs --manifest and --dir")
-    if via != "broadcast" and has is not None:
+    if via not in (None, "broadcast") and has is not None:
         raise InputError("--via says how data travels, so it needs --manifest and --dir")
     if folder:
         require_posix()
@@ -118,11 +119,20 @@ def agent(
             "on_event": narrator,
         }
         if subject and folder:
-            shared |= {"multicast": multicast, "interface": interface, "via": via}
+            shared |= {"multicast": multicast, "interface": interface}
+            shared["via"] = "broadcast" if via is None else via
             shared["rate"] = None if rate is None else bit_rate(rate)
             shared |= {"prune": prune, "exclude": exclude, "quick": quick}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
-            raise repair_and_show(run, partial(show_repair, terminal), stay=stay)
+            show = partial(_show_result, terminal, via, multicast)
+            raise repair_and_show(run, show, stay=stay)
         run_and_show(
             partial(negotiate, has=packets, **shared), partial(show_agreement, terminal), stay=stay
         )
+
+
+def _show_result(
+    terminal: Terminal, via: str | None, multicast: str | None, result: Repair
+) -> None:
+    """Without --via there was only one way for the data to go."""
+    show_repair(terminal, result, via and way_sentence(result, has_multicast=bool(multicast)))

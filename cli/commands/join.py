@@ -39,6 +39,7 @@ from mergecast.cli.repairing import (
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId, TicketFile, given_ticket
 from mergecast.cli.summary import show_ending, show_missing
 from mergecast.cli.terminal import Terminal
+from mergecast.cli.ways import way_sentence
 from mergecast.protocol import InputError, Manifest, MergecastError
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
 from mergecast.protocol.wording import amount, counted
@@ -182,12 +183,15 @@ def _show_result(
         took = f"{time.monotonic() - began:,.1f} s"
         news = f"; received {amount(repair.bytes_received)} in {took}"
         if not repair.bytes_received:
-            news = "" if repair.replaced or repair.pruned else "; nothing had to be sent"
+            has_worked = repair.replaced or repair.pruned or repair.pieces_served
+            news = "" if has_worked else "; nothing had to be sent"
         terminal.say(f"{folder} is whole and verified{news}.", "bold green")
     else:
         terminal.say(
             "Files that are not named here are verified. Joining again keeps what has arrived."
         )
+    if way := way_sentence(repair):
+        terminal.say(way)
     show_ending(terminal, repair)
     if stays:
         board.shows_members = True

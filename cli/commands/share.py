@@ -2,7 +2,7 @@
 
 import asyncio
 import shlex
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +22,7 @@ from mergecast.cli.repairing import PeerTimeout, Rate, Via
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.summary import loss_lines
 from mergecast.cli.terminal import Terminal
+from mergecast.cli.ways import way_sentence
 from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.file_readers.manifests import read_manifest
 from mergecast.protocol import InputError, Manifest
@@ -68,6 +69,7 @@ def share(
     flags = [word for each in brokers for word in ("--broker", str(each))]
     page = context.with_resource(live_page(web, "Share", terminal))
     tickets: asyncio.Queue[str] = asyncio.Queue()
+    results = _Results(_OwnCopy(terminal, folder) if truth else None)
     with Board(terminal, shows_members=True) as board:
 
         def on_ready(ready: Share) -> None:
@@ -91,7 +93,7 @@ def share(
             rate=None if rate is None else bit_rate(rate),
             via=via,
             peer_timeout=peer_timeout,
-            on_result=_OwnCopy(terminal, folder) if truth else None,
+            on_result=results,
             on_event=board,
         )
         try:
@@ -101,8 +103,11 @@ def share(
         except typer.Exit:  # Without --expect, being stopped is how a share ends.
             if expect or not board.manifest:
                 raise
+            board.clear()
+            results.show_way(terminal)
             return
     terminal.say(f"Done: {counted(len(whole), 'member')} whole, this one included.", "bold green")
+    results.show_way(terminal)
     if page:
         page.linger()
 
@@ -147,6 +152,24 @@ def _invite(
             {"ticket": ready.ticket, "command": command, "manifest": manifest.digest, **sizes}
         )
         terminal.as_json = False
+
+
+class _Results:
+    """Keeps the latest result in which data moved, as later ones no longer know the reason."""
+
+    def __init__(self, pass_on: Callable[[Repair], None] | None) -> None:
+        self._pass_on, self._moved = pass_on, 0
+        self._way: str | None = None
+
+    def __call__(self, repair: Repair) -> None:
+        if (moved := repair.pieces_sent + repair.pieces_received) > self._moved:
+            self._moved, self._way = moved, way_sentence(repair)
+        if self._pass_on:
+            self._pass_on(repair)
+
+    def show_way(self, terminal: Terminal) -> None:
+        if self._way:
+            terminal.say(self._way)
 
 
 class _OwnCopy:
