@@ -11,6 +11,7 @@ from mergecast.protocol.interface.events import (
     Merged,
     Notice,
     Progressed,
+    Pulled,
     Recovered,
     ViewStarted,
 )
@@ -52,6 +53,7 @@ __all__ = [
     "Merged",
     "Notice",
     "Progressed",
+    "Pulled",
     "Recovered",
     "Repair",
     "Share",

@@ -11,6 +11,7 @@ from mergecast.agents import (
     Left,
     Merged,
     Notice,
+    Pulled,
     Recovered,
     ViewStarted,
 )
@@ -31,6 +32,8 @@ class Narrator:
         self._awaited = dict.fromkeys(awaited)
         self._bar: Progress | None = None
         self._quarters_shown: dict[str, int] = {}
+        self._pulling: dict[str, int] = {}
+        """By id, the quarters of the folder that a member was last said to hold."""
 
     def __enter__(self) -> Self:
         return self
@@ -43,10 +46,16 @@ class Narrator:
         match event:
             case Hashed() | Recovered():
                 self._show_progress("hashing" if isinstance(event, Hashed) else "repair", event)
+            case Pulled():
+                self._show_pull(event)
+            case Joined() if self._pulling.pop(event.id, None) is not None:
+                holding = counted(event.size, "packet")
+                say(f"pulled  {event.id} now has {holding} ({self._tally(event)})")
             case Joined():
                 holding = counted(event.size, "packet")
                 say(f"joined  {event.id} with {holding} ({self._tally(event)})")
             case Left():
+                self._pulling.pop(event.id, None)
                 say(f"gone    {event.id} {event.reason}", "yellow")
             case ViewStarted():
                 say(f"view    {event.view[:8]} of {counted(len(event.members), 'agent')}", "bold")
@@ -57,6 +66,13 @@ class Narrator:
                 say(f"agreed  on {counted(event.sum_rate, 'broadcast')}", "bold green")
             case Notice():
                 self._terminal.note(event.text)
+
+    def _show_pull(self, event: Pulled) -> None:
+        quarters = 4 * event.held // max(1, event.total)
+        if self._pulling.get(event.id, -1) < quarters:
+            self._pulling[event.id] = quarters
+            pieces = counted(event.total, "piece")
+            self._terminal.say(f"pulling {event.id} has {event.held:,} of {pieces}")
 
     def _show_progress(self, label: str, event: Hashed | Recovered) -> None:
         done, total = event.done, max(1, event.total)

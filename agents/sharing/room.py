@@ -1,6 +1,7 @@
 """Who is in a share and how far each is, by name, from one member's events."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -9,9 +10,8 @@ from mergecast.agents.sharing.names import by_name, former_runs
 from mergecast.agents.sharing.places import Places
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.interface.events import Event, Hashed, Merged, Notice, Progressed, Recovered
+from mergecast.protocol.interface.events import Event, Hashed, Merged, Progressed, Pulled, Recovered
 from mergecast.protocol.limits import MAX_MEMBERS
-from mergecast.protocol.membership.membership import STILL_HASHING
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.session import Session
@@ -52,6 +52,8 @@ class Room:
         self._standings: dict[str, Standing] = {}
         self._replaced: set[Address] = set()
         self._present: set[str] = set()
+        self._pulling: set[str] = set()
+        """The ids of those that were pulling at the last look around."""
         self._announced: dict[str, tuple[str, Hello]] = {}
         """By name, the id and the announcement of its latest run."""
 
@@ -62,15 +64,20 @@ class Room:
             self._audience.on_manifest(folder.layout.manifest)
         if isinstance(event, Progressed):
             self._on_progress(event)
+        elif isinstance(event, Pulled):
+            self._on_pulled(event)
         elif not isinstance(event, Hashed | Recovered | Merged):
             self._look_around()
-        if isinstance(event, Notice) and event.text.endswith(STILL_HASHING):
-            self._on_hashing(by_name(event.text.removesuffix(STILL_HASHING).rstrip()))
         self._tell(event)
 
-    def _on_hashing(self, name: str) -> None:
-        if name in self._present and name not in self._announced:
-            self._update(Standing(name, "checking", 0))
+    def _on_pulled(self, event: Pulled) -> None:
+        """The event comes first, as the announcements may already be further on."""
+        name = by_name(event.id)
+        if self._layout and name != by_name(self._session.me.id):
+            self._present.add(name)
+            self._update(Standing(name, "here", event.held / max(1, event.total)))
+        if event.id not in self._pulling:
+            self._look_around()
 
     def _look_around(self) -> None:
         self._drop_former_runs()
@@ -91,9 +98,18 @@ class Room:
                 held, standing = self._held(hello), self._standings.get(name)
                 stays_whole = standing and standing.state == "whole" and held == 1
                 self._update(Standing(name, "whole" if stays_whole else "here", held))
+        self._pulling = {address.id for address, hello in announcements.items() if hello.is_pulling}
+        self._note_hashing(announcements)
         for name in self._standings.keys() - self._present:
             if (standing := self._standings.pop(name)).state != "whole":
                 self._audience.on_standing(replace(standing, state="gone"))
+
+    def _note_hashing(self, announcements: Mapping[Address, Hello]) -> None:
+        others = {by_name(address.id) for address, hello in announcements.items() if hello.hashed}
+        others -= {by_name(self._session.me.id), *self._announced, *map(by_name, self._pulling)}
+        for name in sorted(others):
+            if self._standings.get(name) != (checking := Standing(name, "checking", 0)):
+                self._update(checking)
 
     def _drop_former_runs(self) -> None:
         """That saves the peer timeout. It is done once each, in case two names are alike."""
