@@ -30,8 +30,11 @@ def upright_on(round_: Round | None) -> str:
 
 
 def coalitions_section(
-    round_: Round | None, members: Sequence[Member], forest: Forest, step: int
+    round_: Round | None, members: Sequence[Member], forest: Forest, step: int, *, has_pulls: bool
 ) -> Markup:
+    if has_pulls and (not round_ or round_.is_idle):
+        text = "Pulls need no plan. Members merge only for what is left to broadcast."
+        return tag("section.coalitions", tag("h2", "Coalitions"), tag("p.caption", text))
     parts = [_groups(round_, members, forest)] if members else []
     if round_ and (screens := upright_on(round_)) != "upright-nowhere":
         rates = {id_: merge.rates[id_] for id_, merge in forest.coalitions.items()}

@@ -3,9 +3,11 @@
 from collections import Counter
 
 from mergecast.html_report.markup import Markup, tag
-from mergecast.live_page.status import INCOMPLETE, statuses
+from mergecast.live_page.place import worth_showing
+from mergecast.live_page.status import INCOMPLETE, PULLING, statuses
 from mergecast.protocol.errors import listed
-from mergecast.protocol.observing.story import Member, Round, Stage, Story
+from mergecast.protocol.observing.reasons import why
+from mergecast.protocol.observing.story import Member, Puller, Round, Stage, Story
 from mergecast.protocol.wording import counted
 
 _STAGE_NAMES = ("Gather", "Merge", "Agree", "Send", "Done")
@@ -13,6 +15,8 @@ _STAGE_NAMES = ("Gather", "Merge", "Agree", "Send", "Done")
 
 def headline(story: Story, round_: Round | None) -> tuple[str, str]:
     """The sentence, and one that explains it."""
+    if about_pulls := _pulls(story, round_):
+        return about_pulls
     if not round_:
         if not story.is_connected:
             return "Waiting for the broker", "The page fills in as soon as it answers."
@@ -42,6 +46,33 @@ def headline(story: Story, round_: Round | None) -> tuple[str, str]:
     )
 
 
+def _pulls(story: Story, round_: Round | None) -> tuple[str, str] | None:
+    """None unless pulls are the news. A broadcast that is under way comes first."""
+    has_plan = bool(round_ and not round_.is_idle)
+    if pulling := _pulling(story, round_):
+        verb = "is" if len(pulling) == 1 else "are"
+        sentence = f"{counted(len(pulling), 'member')} {verb} pulling pieces"
+        return sentence, f"Data goes directly between members{why(pulling)}"
+    if has_plan or not story.pullers:
+        return None
+    sentence = f"{counted(len(story.pullers), 'member')} pulled pieces"
+    if round_ and round_.stage is Stage.FINISHED:
+        if any(INCOMPLETE in statuses(each, round_) for each in round_.members):
+            return None
+        if all(each.is_whole for each in round_.members):
+            sentence = f"All {counted(len(round_.members), 'member')} are whole"
+    return sentence, f"Data went directly between members{why(story.pullers)}"
+
+
+def _pulling(story: Story, round_: Round | None) -> list[Puller]:
+    """Those that pull now, unless the round that is shown is an earlier one, or has work to do."""
+    if round_ and not round_.is_idle:
+        is_over = all(each.has_finished for each in round_.members)
+        if not is_over or round_ is not worth_showing(story)[-1]:
+            return []
+    return [each for each in story.pullers if each.is_pulling]
+
+
 def _outcome(round_: Round, members: str) -> tuple[str, str]:
     if not round_.is_repair:
         broadcasts = counted(round_.figures.minimum or 0, "broadcast")
@@ -57,6 +88,8 @@ def _outcome(round_: Round, members: str) -> tuple[str, str]:
 def hero_section(story: Story, round_: Round | None, members: tuple[Member, ...]) -> Markup:
     sentence, explanation = headline(story, round_)
     tally = Counter(status for member in members for status in statuses(member, round_))
+    tally.update(PULLING for each in story.pullers if each.is_pulling)
+    has_only_pulls = story.pullers and (not round_ or round_.is_idle)
     return tag(
         "section.hero",
         tag(
@@ -65,7 +98,7 @@ def hero_section(story: Story, round_: Round | None, members: tuple[Member, ...]
             tag("p.lead", tag("bdi", explanation)),
             tag("p.tally", *(status.badge(count) for status, count in tally.most_common())),
         ),
-        _stages(round_),
+        "" if has_only_pulls or _pulling(story, round_) else _stages(round_),
     )
 
 

@@ -25,7 +25,9 @@ def members_section(
     pieces = next((member.hello.pieces for member in members if member.hello.pieces), None)
     everything = (1 << pieces.count) - 1 if pieces else bitmaps.union(has_sets)
     available = bitmaps.union(has_sets) & everything
-    titles = {"who": "Member", "strip": "Held at the start", "has": "Holds", "out": "Sends"}
+    has_pulled = any(each.hello.offer and each.hello.offer.pulled for each in members)
+    held = "Held after pulls" if has_pulled else "Held at the start"
+    titles = {"who": "Member", "strip": held, "has": "Holds", "out": "Sends"}
     head = tag(
         "tr",
         tag("th.branch", "Tree", scope="col") if tree else "",
@@ -36,7 +38,7 @@ def members_section(
         tag(
             "tr",
             _branch(tree, index) if tree else "",
-            tag("th.who", _name(member), scope="row"),
+            tag("th.who", name_of(member.id), scope="row"),
             tag("td.strip", strips[index]),
             tag("td.has", _holding(member, round_, available, everything)),
             tag("td.out", _output(member, round_)),
@@ -55,17 +57,17 @@ def members_section(
 
 
 def newcomers_section(members: Sequence[Member]) -> Markup:
-    lines = (tag("li", _name(each), badges(each, None), _hashed(each)) for each in members)
+    lines = (tag("li", name_of(each.id), badges(each, None), _hashed(each)) for each in members)
     return tag("section.newcomers", tag("h2", "Here, and not in this round"), tag("ul", *lines))
 
 
-def _name(member: Member) -> Markup:
-    return tag("bdi", shortened(member.id, _WIDEST_NAME), title=member.id)
+def name_of(id_: str) -> Markup:
+    return tag("bdi", shortened(id_, _WIDEST_NAME), title=id_)
 
 
 def _hashed(member: Member) -> str:
     hello = member.hello
-    if hello.stage != "hashing" or not hello.pieces:
+    if hello.stage != "hashing" or hello.is_pulling or not hello.pieces:
         return ""
     return f"{min(hello.hashed, hello.pieces.count):,} of {hello.pieces.count:,} checked"
 
@@ -97,6 +99,10 @@ def _holding(member: Member, round_: Round | None, available: int, everything: i
     now = held + int((available.bit_count() - held) * received)
     if member.is_whole:
         now = total
+    return holding_bar(held, now, total)
+
+
+def holding_bar(held: int, now: int, total: int) -> Markup:
     start, gained = (f"{100 * count / (total or 1):.1f}%" for count in (held, now - held))
     bar = tag(
         "svg",

@@ -9,13 +9,15 @@ from mergecast.live_page.coalitions import coalitions_section, upright_on
 from mergecast.live_page.headline import headline, hero_section
 from mergecast.live_page.members import members_section, newcomers_section
 from mergecast.live_page.place import Place, worth_showing
+from mergecast.live_page.pulls import pulls_section
 from mergecast.live_page.traffic import traffic_section
 from mergecast.protocol.observing.story import Entry, Round, Story
 
 
 def page_html(story: Story, title: str, place: Place) -> str:
     round_, rounds = place.round_in(story), worth_showing(story)
-    members, merges = (round_.members, round_.merges) if round_ else (story.present, ())
+    others = [each for each in story.present if not each.hello.is_pulling]  # Those have a section.
+    members, merges = (round_.members, round_.merges) if round_ else (tuple(others), ())
     step = len(merges) if place.step is None else min(place.step, len(merges))
     by_id = {member.id: member for member in members}
     forest = Forest(by_id, merges, step)
@@ -23,15 +25,16 @@ def page_html(story: Story, title: str, place: Place) -> str:
     tree = SideTree(forest) if merges and screens == "upright-nowhere" else None
     members = tuple(by_id[id_] for id_ in (tree.clients if tree else by_id))
     is_latest = not rounds or round_ is rounds[-1]
-    newcomers = [each for each in story.present if each.id not in by_id and is_latest]
+    newcomers = [each for each in others if each.id not in by_id and is_latest]
     main = tag(
         f"main.{screens}",
         hero_section(story, round_, members),
         tag(
             "div.pair",
-            coalitions_section(round_, members, forest, step),
-            traffic_section(round_, rounds),
+            coalitions_section(round_, members, forest, step, has_pulls=bool(story.pullers)),
+            traffic_section(round_, rounds, story.pullers),
         ),
+        tag("div", pulls_section(story.pullers) if story.pullers else ""),
         tag("div", newcomers_section(newcomers) if newcomers else ""),
         tag("div", members_section(round_, members, tree) if members else ""),
         _log(story.log),

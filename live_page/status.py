@@ -27,6 +27,8 @@ WHOLE = Status("done", "✓", "whole")
 FINISHED = Status("done", "✓", "finished")
 INCOMPLETE = Status("slow", "!", "lacks pieces")
 RECEIVING = Status("busy", "↓", "receiving")
+PULLING = Status("busy", "↓", "pulling")
+PULLED = Status("done", "✓", "pulled")
 READY = Status("idle", "•", "ready")
 _PREPARING = {
     "fetching": Status("awaited", "…", "fetching the manifest"),
@@ -36,6 +38,8 @@ _PREPARING = {
 
 def statuses(member: Member, round_: Round | None) -> list[Status]:
     """The most pressing comes first."""
+    if member.hello.is_pulling:
+        return [PULLING]
     if member.hello.stage != "ready":
         return [_PREPARING[member.hello.stage]]
     if member.departure and not member.has_finished:

@@ -5,12 +5,20 @@ from collections.abc import Sequence
 from mergecast.html_report.markup import Markup, joined, tag
 from mergecast.html_report.savings import bar, full_length
 from mergecast.protocol import bitmaps
-from mergecast.protocol.observing.story import Round, Stage
+from mergecast.protocol.observing.story import Puller, Round, Stage
 from mergecast.protocol.wording import amount, counted, saving
 
 
-def traffic_section(round_: Round | None, rounds: Sequence[Round]) -> Markup:
+def traffic_section(
+    round_: Round | None, rounds: Sequence[Round], pullers: Sequence[Puller]
+) -> Markup:
     heading = tag("h2", "Traffic")
+    pulled = amount(sum(each.bytes for each in pullers))
+    if pullers and (not round_ or round_.is_idle):
+        verb = " pulled so far" if any(each.is_pulling for each in pullers) else " pulled"
+        figure = tag("p.headline", tag("strong", pulled), verb)
+        text = "Each member fetches its own copy of a piece. Nothing is coded."
+        return tag("section.traffic", heading, figure, tag("p.caption", text))
     if not round_ or round_.is_idle:
         text = "Nothing has to be sent." if round_ else "What is sent will be counted here."
         return tag("section.traffic", heading, tag("p.caption", text))
@@ -40,7 +48,10 @@ def traffic_section(round_: Round | None, rounds: Sequence[Round]) -> Markup:
     baselines = {"Uncoded broadcast": figures.uncoded_broadcast, "Unicast": figures.unicast}
     for name, count in baselines.items():
         rows.append(row(name, count, "baseline", saving(compared, count) if compared else ""))
-    captions = (tag("p.caption", text) for text in _captions(round_, rounds))
+    texts = _captions(round_, rounds)
+    if pullers:
+        texts.insert(0, f"These figures are for the broadcast alone. Members also pulled {pulled}.")
+    captions = (tag("p.caption", text) for text in texts)
     return tag("section.traffic", heading, _figure(round_), tag("ul", *rows), *captions)
 
 

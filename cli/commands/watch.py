@@ -20,8 +20,9 @@ from mergecast.cli.terminal import Terminal
 from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.protocol import InputError
 from mergecast.protocol.interface.actions import Concluded
-from mergecast.protocol.interface.events import Event, Joined, ViewStarted
-from mergecast.protocol.observing.story import Round, Stage, Story
+from mergecast.protocol.interface.events import Event, Joined, Pulled, ViewStarted
+from mergecast.protocol.observing.reasons import why
+from mergecast.protocol.observing.story import Puller, Round, Stage, Story
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.wording import amount
 
@@ -87,6 +88,7 @@ class _Audience:
         self._terminal, self._page, self._endless = terminal, page, endless
         self._narrator = Narrator(terminal)
         self._invitation: asyncio.TimerHandle | None = None
+        self._pulls_shown: set[Puller] = set()
 
     async def follow(self, observer: Observer, driver: Driver) -> None:
         if self._page:
@@ -98,7 +100,7 @@ class _Audience:
         if self._invitation:
             self._invitation.cancel()
             self._invitation = None
-            if not isinstance(event, Joined | ViewStarted):
+            if not isinstance(event, Joined | Pulled | ViewStarted):
                 self._invite_soon()
 
     def _invite_soon(self) -> None:
@@ -117,15 +119,25 @@ class _Audience:
             show_plan(terminal, concluded.instance, plan)
         else:
             terminal.say("every member has finished", "bold green")
-            _show_traffic(terminal, story.rounds[-1])
+            self._show_pulls(story)
+            _show_traffic(terminal, story.rounds[-1], has_pulls=bool(story.pullers))
         if not self._invitation:
             self._invite_soon()
         return self._endless
 
+    def _show_pulls(self, story: Story) -> None:
+        """Those that are new since the last conclusion."""
+        if new := [each for each in story.pullers if each not in self._pulls_shown]:
+            pulled = amount(sum(each.bytes for each in new))
+            self._terminal.say(f"{pulled} went directly between members{why(new)}")
+        self._pulls_shown = set(story.pullers)
 
-def _show_traffic(terminal: Terminal, round_: Round) -> None:
+
+def _show_traffic(terminal: Terminal, round_: Round, *, has_pulls: bool) -> None:
     figures, sent = round_.figures, round_.sent
     if sent and sent.frames and round_.stage is Stage.FINISHED:
+        if has_pulls:
+            terminal.say("For the part that was broadcast:")
         terminal.say(f"  {'pieces sent':<18}{sent.frames:>8,}  ({amount(sent.bytes)})")
         show_baselines(
             terminal, sent.frames, figures.uncoded_broadcast, figures.unicast, figures.minimum

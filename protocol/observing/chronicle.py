@@ -5,11 +5,12 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from mergecast.protocol.interface.actions import Action
-from mergecast.protocol.interface.events import Joined, Left, Merged
+from mergecast.protocol.interface.events import Joined, Left, Merged, Pulled
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
+from mergecast.protocol.observing.pullers import Pullers
 from mergecast.protocol.observing.standings import Standings
 from mergecast.protocol.observing.story import Entry, Figures, Member, Round, Stage, Story
 from mergecast.protocol.planning.instance import Instance
@@ -26,6 +27,7 @@ class Chronicle:
     def __init__(self) -> None:
         self.now = 0.0
         self.standings: Standings | None = None
+        self.pullers = Pullers()
         self._began_at: float | None = None
         self._is_connected = False
         self._log: deque[Entry] = deque(maxlen=MOST_ENTRIES)
@@ -33,6 +35,7 @@ class Chronicle:
         self._round: Round | None = None
         self._instance = Instance((), ())
         self._merges: list[Merge] = []
+        self._pulling: set[str] = set()
 
     def set_connected(self, is_connected: bool) -> None:
         if is_connected != self._is_connected and self._began_at is not None:
@@ -49,9 +52,17 @@ class Chronicle:
         match action:
             case Merged(generation=0):
                 self._merges.append(action.merge)
+            case Pulled() if action.id not in self._pulling:
+                self._pulling.add(action.id)
+                pieces = counted(action.total, "piece")
+                self.write(f"{action.id} is pulling, with {action.held:,} of {pieces}")
+            case Joined() if action.id in self._pulling:
+                self._pulling.remove(action.id)
+                self.write(f"{action.id} ended its pulls with {counted(action.size, 'packet')}")
             case Joined():
                 self.write(f"{action.id} joined with {counted(action.size, 'packet')}")
             case Left():
+                self._pulling.discard(action.id)
                 self.write(f"{action.id} {action.reason}")
 
     def begin_round(self, seating: Seating, instance: Instance) -> None:
@@ -95,7 +106,8 @@ class Chronicle:
         present = [Member(address.id, hello) for address, hello in announcements.items()]
         present.sort(key=lambda member: seat_order(member.id))
         rounds = (*self._earlier, self._round) if self._round else ()
-        return Story(self._is_connected, tuple(present), rounds, tuple(self._log))
+        pullers = self.pullers.all(announcements)
+        return Story(self._is_connected, tuple(present), rounds, tuple(self._log), pullers=pullers)
 
 
 def _size(round_: Round) -> int:

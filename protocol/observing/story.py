@@ -86,6 +86,22 @@ class Round:
 
 
 @dataclass(frozen=True, slots=True)
+class Puller:
+    """A member that pulls pieces from the others, or has done so. No plan covers those."""
+
+    id: str
+    pieces: int
+    held_at_first: int
+    held: int
+    bytes: int
+    reason: str | None
+    """A `Reason`'s value, or a word of a later release."""
+    is_pulling: bool
+    has_gone: bool = False
+    """It went while it was pulling."""
+
+
+@dataclass(frozen=True, slots=True)
 class Entry:
     seconds: float
     """Since the observer first reached the broker."""
@@ -101,3 +117,4 @@ class Story:
     log: tuple[Entry, ...] = ()
     is_over: bool = False
     """Nobody is observing any more."""
+    pullers: tuple[Puller, ...] = ()

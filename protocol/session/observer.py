@@ -4,7 +4,7 @@ import math
 
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError
 from mergecast.protocol.interface.actions import Action, Failed
-from mergecast.protocol.interface.events import Joined, Left, Notice
+from mergecast.protocol.interface.events import Joined, Left, Notice, Pulled
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.membership.roster import Peer, Roster
 from mergecast.protocol.messages import codec
@@ -122,9 +122,13 @@ class Observer:
         roster, before = self._roster, peer.hello
         roster.follow(hello.manifest)
         roster.announce(peer, hello)
-        if before and before.stage == hello.stage:
+        is_foreign = roster.is_foreign(peer)
+        puller = None if is_foreign else self._chronicle.pullers.on_hello(peer.address, hello)
+        if puller and puller.is_pulling:
+            self._outbox.add(Pulled(puller.id, puller.held, puller.pieces))
+        elif before and before.stage == hello.stage:
             return
-        if roster.is_foreign(peer):
+        elif is_foreign:
             self._outbox.add(Notice(f"{peer.address.id} is here with another manifest"))
         elif hello.stage == "ready":
             self._outbox.add(Joined(peer.address.id, hello.size, len(roster), None))

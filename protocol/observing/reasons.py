@@ -1,0 +1,23 @@
+"""Why a member's data goes the way that it does, in words for those who watch."""
+
+from collections.abc import Iterable
+from statistics import mode
+
+from mergecast.protocol.observing.story import Puller
+
+WORDS = {
+    "asked": "a member was given --via direct",
+    "no-multicast": "multicast is off or does not arrive",
+    "alone": "no second receiver would share a broadcast",
+    "measuring": "members pull until both ways are measured",
+    "sooner": "pulling measured faster than a broadcast",
+    "first-choice": "pulling did not measure clearly faster, so the rest is broadcast",
+    "not-offered": "a holder takes no part in pulls, so the rest is broadcast",
+    "unreachable": "no direct connection brings the rest, so it is broadcast",
+}
+
+
+def why(pullers: Iterable[Puller]) -> str:
+    """The commonest reason, as the end of a sentence."""
+    known = [WORDS[each.reason] for each in pullers if each.reason in WORDS]
+    return f": {mode(known)}." if known else "."
