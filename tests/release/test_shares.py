@@ -78,6 +78,22 @@ def test_a_joiner_of_each_in_one_swarm(
         assert not result["served_over_mqtt"]
 
 
+def test_a_released_joiner_finishes_beside_today_s_that_pull(
+    release, share, launch, original, tmp_path
+):
+    sharer, offer = share(TODAY, original, "--expect", 4)
+    copies = [tmp_path / f"copy-{number}" for number in range(3)]
+    joiners = [
+        launch("join", offer["ticket"], copy, *LOCAL, "--json", command=install.command)
+        for install, copy in zip((release, TODAY, TODAY), copies, strict=True)
+    ]
+    released, *todays = (joiner.result() for joiner in joiners)
+    sharer.finish()
+    assert all(snapshot(copy) == snapshot(original) for copy in copies)
+    assert released["pieces_received"] > 0
+    assert all(result["pieces_pulled"] > 0 for result in todays)
+
+
 def test_a_ticket_for_an_existing_broker(release, share, cli, mosquitto, original, tmp_path):
     file, copy = tmp_path / "ticket", tmp_path / "absent"
     options = ["--broker", mosquitto, "--ticket-file", file]

@@ -10,6 +10,7 @@ from support.folders import contents, fingerprint, make_folder, noise, spoil
 
 MIB = 1024 * 1024
 JOINERS = range(1, 8)
+BROADCAST = ("--via", "broadcast")
 HOSTING = "this machine runs the broker now"
 
 
@@ -75,8 +76,8 @@ def two_are_killed_without_multicast(lan_of):
     with lan_of(8, 4 * MIB, "4mbit") as lan:
         lan.block_multicast()
         lan.damage(JOINERS, 0.6)
-        sharer, ticket = lan.share()
-        joiners = [lan.join(number, ticket) for number in JOINERS]
+        sharer, ticket = lan.share(*BROADCAST)  # So the broker carries the data when it dies.
+        joiners = [lan.join(number, ticket, *BROADCAST) for number in JOINERS]
         sharer.wait_for_output("joined  ", 7)
         joiners[-1].wait_for_output("using MQTT instead")
         joiners[-1].process.kill()
@@ -100,8 +101,9 @@ def two_brokers_become_one(lan_of):
         sharer.finish()
         for stayer in stayers:
             stayer.wait_for_output(HOSTING)
+        assert lan.runs_a_broker(2, ticket)
         lan.hosts[2].run("nft", "flush", "ruleset")
-        wait_for(lambda: not lan.listens(2), "the later broker to give way")
+        wait_for(lambda: not lan.runs_a_broker(2, ticket), "the later broker to give way")
 
         # Only mDNS can tell a newcomer where they are now.
         assert len(lan.join(3, ticket, "--json").result()["members"]) >= 2
@@ -130,11 +132,21 @@ def test_a_restarted_joiner_holds_up_nobody(lan_of):
         assert lan.are_whole([1, 2])
 
 
+def test_a_sharer_shows_a_member_that_pulls_from_its_start_to_its_death(lan_of):
+    with lan_of(2, 8 * MIB, "4mbit") as lan:
+        sharer, ticket = lan.share("--peer-timeout", 2)
+        joiner = lan.join(1, ticket, "--id", "guest")
+        sharer.wait_for_output("joined  guest, with 0%")
+        lan.wait_until_data_flows_to(1)
+        joiner.process.kill()
+        sharer.wait_for_output("gone    guest, at ")
+
+
 def test_a_late_joiner_wastes_little_and_is_served_by_all(lan_of):
     with lan_of(3, 24 * MIB, "50mbit") as lan:
-        sharer, ticket = lan.share("--expect", 3)
+        sharer, ticket = lan.share("--expect", 3, *BROADCAST)
         lan.plug(2, is_in=False)
-        joiners = [lan.join(number, ticket, "--json") for number in (1, 2)]
+        joiners = [lan.join(number, ticket, "--json", *BROADCAST) for number in (1, 2)]
         joiners[0].wait_for_output("%     received")
         lan.plug(2, is_in=True)
         early, late = (joiner.result() for joiner in joiners)

@@ -192,6 +192,25 @@ def test_join_says_what_to_do_next(launch, cli, source, tmp_path, monkeypatch):
     assert "the same command goes on" in joiner.finish(130).stdout
 
 
+@pytest.mark.parametrize(
+    ("options", "via", "reason", "words"),
+    [
+        ((), "direct", "alone", "went directly between members, because there was no second"),
+        (("--rate", "90Mbit"), "broadcast", "not-offered", "broadcast, because --rate was given"),
+    ],
+)
+def test_both_ends_say_which_way_the_data_went(
+    launch, cli, source, tmp_path, options, via, reason, words
+):
+    sharer = launch("share", source, *LOCAL, "--expect", 2, *options)
+    result = cli("join", ticket_of(sharer), tmp_path / "copy", *LOCAL, "--json").json
+    assert (result["via"], result["via_reason"]) == (via, reason)
+    planned = result["pieces_recovered"] - result["pieces_pulled"]
+    assert result["sum_rate"] == result["minimum"] == planned
+    assert words in sharer.finish().stdout
+    assert ", with 0%" in sharer.stdout
+
+
 def test_bad_input_gets_one_line_and_changes_nothing(cli, source, tmp_path):
     ticket, target = Ticket(Secret(), bytes(12), 20_000, (HERE,)).text, tmp_path / "target"
     precious = make_folder(tmp_path, {"precious": b"not a ticket"}) / "precious"
@@ -206,6 +225,8 @@ def test_bad_input_gets_one_line_and_changes_nothing(cli, source, tmp_path):
         ("cannot read the ticket", "join", target, "--ticket-file", target),
         ("positive number", "join", ticket, target, "--timeout", 0),
         ("a rate looks like", "join", ticket, target, "--dry-run", "--rate", "fast"),
+        ("--via takes", "join", ticket, target, "--via", "post"),
+        ("rules out --via direct", "share", source, "--via", "direct", "--rate", "9Mbit"),
         ("--no-backup", "join", ticket, target, "--dry-run", "--prune", "--no-backup"),
         ("not overwritten", "share", source, "--ticket-file", precious),
         ("outside the shared folder", "share", source, "--ticket-file", source / "ticket"),

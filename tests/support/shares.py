@@ -6,6 +6,7 @@ import sys
 from contextlib import ExitStack
 
 from mergecast.agents import describe, samples
+from mergecast.agents.sharing.ticket import Ticket
 from mergecast.protocol.folders.layout import Layout
 from support.brokers import wait_for
 from support.lan import switch_of
@@ -86,9 +87,10 @@ class Lan(ExitStack):
         for host in self.hosts:
             host.lose_multicast(1)
 
-    def listens(self, number):
+    def runs_a_broker(self, number, ticket):
         command = self.hosts[number].command("cat", "/proc/net/tcp")
-        return b" 00000000:0000 0A " in subprocess.check_output(command)
+        listening = f":{Ticket.parse(ticket).port:04X} 00000000:0000 0A "
+        return listening in subprocess.check_output(command, text=True)
 
     def are_whole(self, numbers):
         manifest = describe(self.original, version=2)
