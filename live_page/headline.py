@@ -59,18 +59,21 @@ def _pulls(story: Story, round_: Round | None) -> tuple[str, str] | None:
     if round_ and round_.stage is Stage.FINISHED:
         if any(INCOMPLETE in statuses(each, round_) for each in round_.members):
             return None
-        if all(each.is_whole for each in round_.members):
+        if len(round_.members) > 1 and all(each.is_whole for each in round_.members):
             sentence = f"All {counted(len(round_.members), 'member')} are whole"
     return sentence, f"Data went directly between members{why(story.pullers)}"
 
 
 def _pulling(story: Story, round_: Round | None) -> list[Puller]:
     """Those that pull now, unless the round that is shown is an earlier one, or has work to do."""
+    pulling = [each for each in story.pullers if each.is_pulling]
     if round_ and not round_.is_idle:
-        is_over = all(each.has_finished for each in round_.members)
+        ids = {each.id for each in pulling}
+        is_given_up = any(each.id in ids for each in round_.members)
+        is_over = is_given_up or all(each.has_finished for each in round_.members)
         if not is_over or round_ is not worth_showing(story)[-1]:
             return []
-    return [each for each in story.pullers if each.is_pulling]
+    return pulling
 
 
 def _outcome(round_: Round, members: str) -> tuple[str, str]:

@@ -34,4 +34,6 @@ class Place(NamedTuple):
 def worth_showing(story: Story) -> list[Round]:
     """A sharer that is left alone starts a round of its own, which must not hide the last."""
     eventful = [each for each in story.rounds if not each.is_idle]
+    if story.pullers and eventful and eventful[-1].is_replaced:  # Pulls have brought the rest.
+        return [*eventful, story.rounds[-1]]
     return eventful or [each for each in story.rounds if len(each.members) > 1]
