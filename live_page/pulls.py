@@ -11,7 +11,7 @@ from mergecast.protocol.wording import amount
 
 
 def pulls_section(pullers: Sequence[Puller]) -> Markup:
-    titles = {"who": "Member", "has": "Holds", "out": "Pulled", "why": "Why", "state": "State"}
+    titles = {"who": "Member", "has": "Progress", "out": "Pulled", "why": "Why", "state": "State"}
     head = tag("tr", *(tag(f"th.{name}", title, scope="col") for name, title in titles.items()))
     table = tag("table", tag("thead", head), tag("tbody", *map(_row, pullers)))
     return tag(
