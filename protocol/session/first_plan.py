@@ -12,6 +12,8 @@ class FirstPlan:
     def __init__(self) -> None:
         self.view: View | None = None
         self._is_carried_out = self._is_given_up = False
+        self._deserted: View | None = None
+        """The latest view that a member left for pulls. It may still come to an agreement."""
 
     def on_agreed(self, view: View, *, has_direct_data: bool) -> None:
         if view is self.view:
@@ -19,11 +21,14 @@ class FirstPlan:
         # Those whose pulls end first agree on an empty plan, before the others ask for a real one.
         is_empty = self.view and has_direct_data and not self.view.negotiator.sum_rate
         if not self.view or is_empty or self._is_given_up:
-            self.view, self._is_carried_out, self._is_given_up = view, False, False
+            self.view, self._is_carried_out = view, False
+            self._is_given_up = view is self._deserted
 
     def on_concluded(self) -> None:
         self._is_carried_out = True
 
-    def note_pulling(self, members: Set[Address]) -> None:
+    def note_pulling(self, members: Set[Address], current: View | None) -> None:
+        if current and not members.isdisjoint(current.seating.seats.keys()):
+            self._deserted = current
         if self.view and not self._is_carried_out:
             self._is_given_up |= not members.isdisjoint(self.view.seating.seats.keys())

@@ -214,7 +214,7 @@ class Session:
 
     def _on_change(self, now: float) -> None:
         self._life.fire(Trigger.ROSTER_CHANGED)
-        self._first_plan.note_pulling(self._roster.pulling)
+        self._first_plan.note_pulling(self._roster.pulling, self.view)
         self._liveness.moved(now, gathering=not self.view)
 
     def _review_roster(self, now: float) -> None:
