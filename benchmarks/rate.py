@@ -16,12 +16,13 @@ from benchmarks import table
 from benchmarks.racing import agents, network
 from benchmarks.racing.heat import Heat
 from mergecast.agents import samples
-from support import lan
+from support import lan, stock_buffers
 from support.brokers import MOSQUITTO
 
 MIB = 1024 * 1024
 FIXED_SHARES = (0.85, 0.95, 1.0)
-MOST_TIME_RATIO = 1.2
+MOST_TIME_RATIO, MOST_WITH_STOCK_BUFFERS = 1.2, 1.3
+TCP_CONTROLS = ("cubic", "bbr")
 FASTEST_WITH_COMPANY = 100
 """Above this many Mbit/s, a second receiver or a TCP flow would measure the processor."""
 
@@ -47,19 +48,19 @@ def heat_and_bystander(mbit, original):
         yield heat, bystander
 
 
-def alone(mbit, original, *options):
+def alone(mbit, original, **tuning):
     with heat_and_bystander(mbit, original) as (heat, _):
-        agents.run(heat, agents.Tuning(options=list(options)))
+        agents.run(heat, agents.Tuning(**tuning))
     return heat.outcome.seconds
 
 
-def beside_tcp(mbit, original):
+def beside_tcp(mbit, original, control):
     """The flow is there first. It meets the datagrams in the switch's queue to one receiver."""
     with heat_and_bystander(mbit, original) as (heat, bystander):
         host = heat.hosts[-1]
         end = host.address, _FLOW_PORT
         sink = heat.start_daemon(host, _FLOW_PORT, *_FLOW, "receive", *end)
-        heat.start(bystander, *_FLOW, "send", *end)
+        heat.start(bystander, *_FLOW, "send", *end, control)
         sink.wait_for_output("\n", times=10)  # By then it has filled the queue.
         agents.run(heat, agents.Tuning())
         readings = [Reading(*map(float, line.split())) for line in sink.stdout.splitlines()]
@@ -82,14 +83,17 @@ def compare(mbit, seconds):
     size = round(mbit * 125_000 * seconds)
     with TemporaryDirectory() as scratch:
         samples.make_up_folder(original := Path(scratch, "data"), size, seed=1)
-        fixed = [alone(mbit, original, "--rate", f"{mbit * each:g}Mbit") for each in FIXED_SHARES]
-        found, shared = alone(mbit, original), ("", "")
+        rates = (f"{mbit * each:g}Mbit" for each in FIXED_SHARES)
+        fixed = [alone(mbit, original, options=["--rate", rate]) for rate in rates]
+        found, stock = alone(mbit, original), alone(mbit, original, command=stock_buffers.COMMAND)
+        shared = [""] * len(TCP_CONTROLS)
         if mbit <= FASTEST_WITH_COMPANY:
-            slowed, share = beside_tcp(mbit, original)
-            shared = f"{slowed:.1f} s", f"{share:.0%}"
+            runs = (beside_tcp(mbit, original, control) for control in TCP_CONTROLS)
+            shared = [f"{slowed:.1f} s, {share:.0%}" for slowed, share in runs]
     times = (f"{each:.1f} s" for each in (*fixed, found))
     ratio = table.against(found / min(fixed), MOST_TIME_RATIO)
-    table.row(f"{mbit:,} Mbit/s", f"{size / MIB:.0f} MiB", *times, ratio, *shared)
+    cramped = table.against(stock / found, MOST_WITH_STOCK_BUFFERS)
+    table.row(f"{mbit:,} Mbit/s", f"{size / MIB:.0f} MiB", *times, ratio, cramped, *shared)
 
 
 def main():
@@ -101,10 +105,9 @@ def main():
     if reason := lan.why_unavailable() if MOSQUITTO else "install Debian's mosquitto":
         sys.exit(f"cannot run: {reason}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # to remove the hosts and copies
-    control = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
     fixed = (f"`--rate` at {share:.0%}" for share in FIXED_SHARES)
-    beside = "Beside TCP", f"Share of TCP ({control})"
-    table.head("Link", "Folder", *fixed, "No `--rate`", "Over the best", *beside)
+    beside = (f"Beside {control}, and its share" for control in TCP_CONTROLS)
+    table.head("Link", "Folder", *fixed, "No `--rate`", "Over the best", "Stock buffers", *beside)
     for mbit in options.mbit:
         compare(mbit, options.seconds)
 

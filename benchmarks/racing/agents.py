@@ -28,6 +28,7 @@ class Tuning:
     options: list[str] = field(default_factory=list)
     environment: dict[str, str] = field(default_factory=dict)
     expect: bool = True
+    command: list = field(default_factory=MERGECAST.copy)
     profile: Path | None = None
     """A folder for the profile of one agent."""
     profiled_host: int = 1
@@ -80,7 +81,7 @@ def _start_broker(heat):
 
 def _start_agent(heat, tuning, number, shared):
     is_profiled = tuning.profile and number == tuning.profiled_host
-    command = [*_PROFILED, tuning.profile] if is_profiled else MERGECAST
+    command = [*_PROFILED, tuning.profile] if is_profiled else tuning.command
     options = [*shared, "--id", number, "--dir", heat.folders[number], *tuning.options]
     return heat.start(heat.hosts[number], *command, "agent", *options, env=tuning.environment)
 

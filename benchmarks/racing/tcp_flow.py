@@ -1,4 +1,4 @@
-"""A TCP flow that takes all it can get: tcp_flow.py send|receive ADDRESS PORT
+"""A TCP flow that takes all it can get: tcp_flow.py send|receive ADDRESS PORT [CONGESTION_CONTROL]
 
 The receiver keeps printing the time, the bytes of the flow, and the bytes of multicast that have
 reached its host. Those show when a repair was moving data.
@@ -13,9 +13,11 @@ _BYTES_AT_ONCE = 256 * 1024
 _INTERVAL = 0.1
 
 
-def send(address):
+def send(address, control):
     zeros = bytes(_BYTES_AT_ONCE)
-    with socket.create_connection(address) as connection:
+    with socket.socket() as connection:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, control.encode())
+        connection.connect(address)
         while True:
             connection.sendall(zeros)
 
@@ -37,4 +39,4 @@ def _multicast_bytes():
 
 
 if __name__ == "__main__":
-    {"send": send, "receive": receive}[sys.argv[1]]((sys.argv[2], int(sys.argv[3])))
+    {"send": send, "receive": receive}[sys.argv[1]]((sys.argv[2], int(sys.argv[3])), *sys.argv[4:])
