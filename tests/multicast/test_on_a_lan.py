@@ -5,6 +5,8 @@ from contextlib import contextmanager
 import pytest
 
 from mergecast.protocol.messages.datagrams import SYMBOL_BYTES
+from support import broker_tap
+from support.lan import switch_of
 from support.lan_repair import GROUP, LanRepair
 from support.programs import MERGECAST
 
@@ -27,13 +29,20 @@ def test_eight_hosts_at_five_percent_loss_send_little_more_than_the_minimum(lan_
     with lan_repair(8, 32 * MIB) as lan:
         for host in lan.hosts:
             host.lose_multicast(0.05)
+        switch = switch_of(lan.hosts)
+        switch.count_incoming(datagrams="ip daddr 224.0.0.0/4 meta l4proto udp")
+        tap = lan.run_on(lan.hosts[0], *broker_tap.COMMAND, lan.hosts[0].address, "s")
+        tap.wait_for_output("listening")
         results = [agent.result() for agent in lan.start_agents(env={"MERGECAST_KEY": "k" * 32})]
         assert lan.are_whole(range(8))
-        # Receipts go by the clock, so on a busy machine only the datagrams can be held closely.
         least = results[0]["minimum"] * 65536
         repairs = sum(result["repair_datagrams_sent"] for result in results) * SYMBOL_BYTES
         assert 0.04 < repairs / least < 0.3
-        assert 1.08 < lan.bytes_sent() / least < 2.5, "the data crossed the wire more than once"
+        # Receipts go by the clock, and a busy machine sends many. So data is counted apart.
+        by_broker = sum(map(int, tap.stdout.split())) * len(lan.hosts)
+        data = switch.counted_bytes()["datagrams"] + by_broker
+        assert 1.08 < data / least < 1.3, "the data crossed the wire more than once"
+        assert (data - repairs) / least < 1.08, "beside repairs, more than headers was added"
         assert sum(result["pieces_sent"] for result in results) == results[0]["sum_rate"]
         assert not any(result["served_over_mqtt"] for result in results)
 

@@ -1,6 +1,7 @@
 """Hosts in network namespaces on a bridge. The bridge has its own, so nothing leaves or touches
 the real network."""
 
+import json
 import os
 import secrets
 import shutil
@@ -39,6 +40,18 @@ class Host:
 
     def bytes_sent(self):
         return int(self.run("cat", "/sys/class/net/eth0/statistics/tx_bytes"))
+
+    def count_incoming(self, **matches):
+        """On a switch: count what enters the bridge, by kind, from the IP header on."""
+        counters = "".join(f"counter {name} {{ }}; " for name in matches)
+        rules = "".join(f"{match} counter name {name}; " for name, match in matches.items())
+        chain = f"chain in {{ type filter hook prerouting priority 0; {rules}}}"
+        self.run("nft", "-f", "-", input=f"table bridge counts {{ {counters}{chain}; }}\n")
+
+    def counted_bytes(self):
+        listed = json.loads(self.run("nft", "-j", "list", "counters"))["nftables"]
+        counters = (each["counter"] for each in listed if "counter" in each)
+        return {counter["name"]: counter["bytes"] for counter in counters}
 
 
 def _ip(*words):

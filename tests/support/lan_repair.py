@@ -61,9 +61,6 @@ class LanRepair(ExitStack):
             for n, (host, folder) in enumerate(zip(self.hosts, self.folders, strict=True))
         ]
 
-    def bytes_sent(self):
-        return sum(host.bytes_sent() for host in self.hosts)
-
     def are_whole(self, numbers):
         manifest = self.layout.manifest
         return not any(
