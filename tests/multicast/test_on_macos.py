@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mergecast.agents import udp, udp_batches
+from mergecast.agents import udp, udp_batches, udp_filters
 from mergecast.protocol.interface.channel import Channel
 
 CHANNEL, HERE = Channel.parse("239.255.77.1:7701"), "10.77.0.1"
@@ -66,7 +66,7 @@ def sockets(monkeypatch):
     everyone = []
     module = SimpleNamespace(**vars(socket) | {"socket": lambda *_: BsdSocket(everyone)})
     monkeypatch.setattr(udp, "socket", module)
-    for each in (udp, udp_batches):
+    for each in (udp, udp_batches, udp_filters):
         monkeypatch.setattr(each, "sys", SimpleNamespace(platform="darwin"))
     monkeypatch.setattr(udp.MulticastSocket, "close", lambda _: None)  # no loop watches a mock
     return everyone
