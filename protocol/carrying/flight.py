@@ -31,7 +31,8 @@ class Flight:
         """Data may wait in queues for `headroom` seconds."""
         least, most = FIRST_WINDOW // 2, _LARGEST_FIRST_WINDOW
         self.window = int(min(max(FIRST_WINDOW * headroom / max(1, senders), least), most))
-        self._shortest_trip = math.inf
+        self._senders, self._shortest_trip = max(1, senders), math.inf
+        self._inherited = 0
         self._headroom, self._growth = headroom, _FASTEST_GROWTH * max(1, headroom)
         self._sendings: deque[Sending] = deque(maxlen=_MOST_REMEMBERED)
         self._sent = self._arrived = self._confirmed = 0
@@ -46,6 +47,16 @@ class Flight:
     def is_open(self) -> bool:
         """Whether something may go. Past the window, its receipt would write off what was lost."""
         return self.room > 0 or self._seems_lost
+
+    def learn_from(self, earlier: "Flight") -> None:
+        """A larger window waits for the first receipt, which shows that the member is there."""
+        known = earlier.window if earlier._confirmed else earlier._inherited
+        if known:
+            self._inherited = max(
+                int(known * min(1, earlier._senders / self._senders)), SMALLEST_WINDOW
+            )
+            self.window = min(self.window, self._inherited)
+        self._shortest_trip = earlier._shortest_trip
 
     def on_sent(self, seq: int, size: int, now: float) -> None:
         self._sent += size
@@ -72,5 +83,5 @@ class Flight:
         stretch = (self._shortest_trip + self._headroom) / trip
         fitting = int((newest.total - newest.arrived_before) * min(stretch, self._growth))
         # A short trip with little data only shows that we had little to send.
-        least = self.window if stretch >= 1 else self.window // 2
-        self.window = max(fitting, least, SMALLEST_WINDOW)
+        least = max(self.window, self._inherited) if stretch >= 1 else self.window // 2
+        self.window, self._inherited = max(fitting, least, SMALLEST_WINDOW), 0

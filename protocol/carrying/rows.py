@@ -72,7 +72,7 @@ class Carrier:
     def on_progress(self, seat: int, progress: Progress, now: float) -> None:
         pass
 
-    def on_nack(self, seat: int, nack: Nack) -> None:
+    def on_nack(self, seat: int, nack: Nack, now: float) -> None:
         pass
 
     def on_datagrams(self, arrivals: Arrivals) -> None:

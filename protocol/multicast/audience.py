@@ -3,7 +3,8 @@
 import math
 from collections.abc import Collection, Mapping
 
-from mergecast.protocol.messages.models import Receipt
+from mergecast.protocol.messages.models import Receipt, Reception
+from mergecast.protocol.multicast.hearsay import Hearsay
 from mergecast.protocol.multicast.path import Path
 
 _PATIENCE = 3.0
@@ -12,11 +13,12 @@ _PATIENCE = 3.0
 
 class Audience:
     def __init__(
-        self, needy: Collection[int], tuned: Collection[int], paths: Mapping[int, Path]
+        self, needy: Collection[int], paths: Mapping[int, Path], measured: Collection[int]
     ) -> None:
-        """The `tuned` members have joined our group, and those with `paths` give receipts."""
-        self.served_by_broker = set(needy) - set(tuned)
-        self._needy, self._paths = set(needy), paths
+        """Members with `paths` have joined our group, and the `measured` ones give receipts."""
+        self.served_by_broker = set(needy) - set(paths)
+        self._needy, self._paths = set(needy), {seat: paths[seat] for seat in measured}
+        self._hearsay = {seat: Hearsay(paths[seat]) for seat in paths if seat not in measured}
         self._satisfied: set[int] = set()
         self._given_up: set[int] = set()
         self._full_since: dict[int, float] = {}
@@ -31,10 +33,8 @@ class Audience:
 
     @property
     def rate(self) -> float:
-        return min((path.rate for path in self._heeded().values()), default=math.inf)
-
-    def gives_receipts(self, seat: int) -> bool:
-        return seat in self._paths
+        others = (each.path for seat, each in self._hearsay.items() if self._is_waiting(seat))
+        return min((path.rate for path in (*self._heeded().values(), *others)), default=math.inf)
 
     def on_unheard(self, seat: int) -> None:
         self.served_by_broker.add(seat)
@@ -48,9 +48,15 @@ class Audience:
             if path.flight.room > 0:
                 self._given_up.discard(seat)
 
+    def on_reception(self, seat: int, reception: Reception, now: float) -> None:
+        if hearsay := self._hearsay.get(seat):
+            hearsay.on_reception(reception, now)
+
     def on_sent(self, seq: int, size: int, now: float) -> None:
         for path in self._paths.values():
-            path.flight.on_sent(seq, size, now)
+            path.on_sent(seq, size, now)
+        for hearsay in self._hearsay.values():
+            hearsay.on_sent(seq, size, now)
 
     def give_up_on_the_silent(self, now: float) -> None:
         for seat, path in self._heeded().items():
@@ -59,11 +65,15 @@ class Audience:
             elif now >= self._full_since.setdefault(seat, now) + _PATIENCE:
                 self._given_up.add(seat)
 
+    def _is_waiting(self, seat: int) -> bool:
+        return seat in self._needy and not (
+            seat in self.served_by_broker or seat in self._satisfied
+        )
+
     def _heeded(self) -> dict[int, Path]:
         """One that needs no datagrams is not flooded either, for as long as it gives receipts."""
-        waiting = self._needy - self.served_by_broker - self._satisfied
         return {
             seat: path
             for seat, path in self._paths.items()
-            if seat in waiting or (path.is_confirmed and seat not in self._given_up)
+            if self._is_waiting(seat) or (path.is_confirmed and seat not in self._given_up)
         }

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from mergecast.protocol.carrying.flight import Flight
 from mergecast.protocol.carrying.relay import Relay
 from mergecast.protocol.carrying.rows import Carrier, Load, RowSink
 from mergecast.protocol.errors import MessageError, listed
@@ -17,6 +16,7 @@ from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt
 from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast.audience import Audience
 from mergecast.protocol.multicast.blocks import blocks_of
 from mergecast.protocol.multicast.listener import Listener
@@ -41,7 +41,7 @@ class MulticastCarrier(Carrier):
         outbox: Outbox,
         seating: Seating,
         seat: int,
-        new_flight: Callable[[], Flight],
+        new_path: Callable[[Address, float, float], Path],
     ) -> None:
         super().__init__(relay, loads)
         channel, seats = settings.channel, range(len(seating))
@@ -63,12 +63,11 @@ class MulticastCarrier(Carrier):
         }
         # Shares in proportion to the data add up to the rate, and end together.
         share = sum(sizes[seat]) / max(1, sum(sum(sizes[n]) for n in (*tuned, seat)))
-        first_rate = share * (channel.rate / 8 if channel.rate else FIRST_RATE)
+        first_rate = channel.rate / 8 if channel.rate else FIRST_RATE
         measured = {n for n in tuned if RECEIPTS in seating.hellos[n].features}
         needy = {n for load in loads for n in load.needy} - {seat}
-        self._audience = Audience(
-            needy, tuned, {n: Path(new_flight(), first_rate) for n in measured}
-        )
+        paths = {n: new_path(seating.addresses[n], first_rate, share) for n in tuned if share}
+        self._audience = Audience(needy, paths, measured & paths.keys())
         limit = channel.rate or (FASTEST_RATE if measured == tuned else DEFAULT_RATE)
         self._own_bytes = sum(sizes[seat])
         self._pacer, self._sender = Pacer(share * limit), None
@@ -109,13 +108,12 @@ class MulticastCarrier(Carrier):
         elif arrivals.seat != self._seat:
             raise MessageError("not-a-member")
 
-    def on_nack(self, seat: int, nack: Nack) -> None:
+    def on_nack(self, seat: int, nack: Nack, now: float) -> None:
         audience = self._audience
         for reception in nack.senders if seat not in audience.served_by_broker else ():
             if self._sender and reception.seat == self._seat:
                 self._sender.on_reception(reception)
-                if not audience.gives_receipts(seat):
-                    self._pacer.on_report(seat, reception.seq, reception.received)
+                audience.on_reception(seat, reception, now)
 
     def on_progress(self, seat: int, progress: Progress, now: float) -> None:
         audience = self._audience

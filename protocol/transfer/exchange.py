@@ -49,12 +49,14 @@ class Exchange:
         senders = len({n for code in codes for n, rate in enumerate(code.rates) if rate})
         new_flight = partial(Flight, senders, settings.headroom(len(seating)))
         self._gives_receipts = seating.all_have(RECEIPTS)
-        flights = [new_flight() for _ in members] if self._gives_receipts else []
+        peers = seating.addresses if self._gives_receipts else ()
+        flights = [ledger.links.by_broker(peer, new_flight()) for peer in peers]
         self._relay = Relay(outbox, seating.addresses, seat, flights)
         self._carrier = Carrier(self._relay, loads)
         if settings.channel and codes:
+            new_path = partial(ledger.links.by_multicast, new_flight)
             self._carrier = MulticastCarrier(
-                self._relay, loads, self._receiver, settings, outbox, seating, seat, new_flight
+                self._relay, loads, self._receiver, settings, outbox, seating, seat, new_path
             )
         self._totals = [sum(code.rates) for code in codes]
         self._output = Output(planned=sum(code.rates[seat] for code in codes), frames=0, bytes=0)
@@ -136,7 +138,7 @@ class Exchange:
         elif isinstance(message, Want):
             self._on_want(seat, message)
         else:
-            self._carrier.on_nack(seat, message)
+            self._carrier.on_nack(seat, message, now)
 
     def on_own_progress(self) -> None:
         self._reporter.on_echo()

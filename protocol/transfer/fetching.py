@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 
+from mergecast.protocol.carrying.flight import Flight
 from mergecast.protocol.errors import InputError, MessageError
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MAX_PART_BYTES
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import Fetch
 from mergecast.protocol.messages.topics import Address
-
-_FIRST_LENGTH, _SHORTEST_LENGTH = 16 * 1024, 4 * 1024
 
 
 def part_of(digest: str, content: bytes, offset: int, length: int = MAX_PART_BYTES) -> Frame:
@@ -28,9 +27,10 @@ class Fetcher:
         self._tries = 0
         self._unanswered = 0
         self._content = bytearray()
-        self._length = _FIRST_LENGTH
+        self._flight: Flight | None = None
+        """A part is as long as its window, so that it keeps no probes waiting on a slow link."""
+        self._parts = 0
         self._asked_at = self._trip = 0.0
-        self._shortest_trip = math.inf
 
     def request(self, holders: Sequence[Address], now: float, retry: float) -> Fetch | None:
         if now < self.ask_at:
@@ -38,26 +38,22 @@ class Fetcher:
         self.ask_at = now + 2 * max(retry, self._trip)
         if not holders:
             return None
+        flight = self._flight = self._flight or Flight(senders=1, headroom=retry / 2)
         if self._holder not in holders or self._unanswered >= 3:
             if (holder := holders[self._tries % len(holders)]) != self._holder:
                 self._content.clear()
             self._holder, self._unanswered = holder, 0
             self._tries += 1
         elif not self._unanswered:
-            self._fit_length(now - self._asked_at, retry)
+            self._trip = min(now - self._asked_at, 10 * retry)
+            flight.on_receipt(self._parts, now)
         assert self._holder
+        length = min(flight.window, MAX_PART_BYTES)
         if not self._unanswered:
-            self._asked_at = now
+            self._asked_at, self._parts = now, self._parts + 1
+            flight.on_sent(self._parts, length, now)
         self._unanswered += 1
-        return Fetch(id=self._holder.id, offset=len(self._content), length=self._length)
-
-    def _fit_length(self, trip: float, retry: float) -> None:
-        """A part must not keep probes waiting on a slow link."""
-        self._trip, self._shortest_trip = min(trip, 10 * retry), min(self._shortest_trip, trip)
-        if trip < self._shortest_trip + retry / 2:
-            self._length = min(2 * self._length, MAX_PART_BYTES)
-        elif trip > self._shortest_trip + retry:
-            self._length = max(self._length // 2, _SHORTEST_LENGTH)
+        return Fetch(id=self._holder.id, offset=len(self._content), length=length)
 
     def on_new_holder(self) -> None:
         if not self._holder:

@@ -38,8 +38,7 @@ class Air:
     def __init__(self, size, listeners, rate=1e8):
         self.now, self.stream, blocks = 0.0, random.Random(1).randbytes(size), blocks_of([size])
         self.outbox = Outbox(Topics("s"), Address("a", "0"), Protection(Seal(None), CODEC))
-        self.pacer = Pacer(rate)
-        self.sender = Sender(self.outbox, CODEC, bytes(8), 0, blocks, self.pacer)
+        self.sender = Sender(self.outbox, CODEC, bytes(8), 0, blocks, Pacer(rate))
         self.sender.streams[0] = self.stream
         self.listeners = [Listener(0, blocks, lambda _: True) for _ in range(listeners)]
         self.bytes = 0
@@ -58,9 +57,8 @@ class Air:
         self.now = end
 
     def feed_back(self):
-        for number, listener in enumerate(self.listeners):
+        for listener in self.listeners:
             if reception := listener.reception():
-                self.pacer.on_report(number, reception.seq, reception.received)
                 self.sender.on_reception(reception)
 
     def all_have_it(self):
@@ -95,16 +93,6 @@ def test_a_sender_keeps_to_its_rate():
     air = Air(3_000_000, listeners=0, rate=8e6)
     air.run(2)
     assert 1.9e6 < air.bytes < 2.03e6
-
-
-def test_a_sender_backs_off_to_what_a_link_carries_and_recovers():
-    air, rng = Air(30_000_000, listeners=1, rate=2e7), random.Random(1)
-    for _ in range(10):
-        air.run(0.5, lambda *_: rng.random() > 0.3 / air.pacer.throttle)
-        air.feed_back()
-    assert 0.25 < air.pacer.throttle < 0.45
-    air.run(8)
-    assert air.pacer.throttle == 1
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def carried_and_dropped(capacity, queue_seconds, loss=0.0, foreign_queue=0.0):
                 highest, received = seq, received + 1
                 arrived_at = free_at + foreign_queue * (now > 1)
         if count:
-            path.flight.on_sent(seq, count * (DATAGRAM - 42), now)
+            path.on_sent(seq, count * (DATAGRAM - 42), now)
         if turn % TURNS_PER_RECEIPT == 0:
             at = round(1000 * arrived_at)
             path.on_receipt(Receipt(seat=0, datagram=highest, received=received, at=at), now)
