@@ -50,11 +50,11 @@ class Exchange:
         new_flight = partial(Flight, senders, settings.headroom(len(seating)))
         self._gives_receipts = seating.all_have(RECEIPTS)
         peers = seating.addresses if self._gives_receipts else ()
-        flights = [ledger.links.by_broker(peer, new_flight()) for peer in peers]
+        flights = [ledger.paths.by_broker(peer, new_flight()) for peer in peers]
         self._relay = Relay(outbox, seating.addresses, seat, flights)
         self._carrier = Carrier(self._relay, loads)
         if settings.channel and codes:
-            new_path = partial(ledger.links.by_multicast, new_flight)
+            new_path = partial(ledger.paths.by_multicast, new_flight)
             self._carrier = MulticastCarrier(
                 self._relay, loads, self._receiver, settings, outbox, seating, seat, new_path
             )

@@ -10,7 +10,7 @@ from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.jobs import Result
-from mergecast.protocol.transfer.links import Links
+from mergecast.protocol.transfer.paths import Paths
 
 _WRONG_TOP_UPS_ALLOWED = 3
 
@@ -34,7 +34,7 @@ class Ledger:
         self.work = 0
         """Rises with each useful frame and each step of finishing, to show peers life."""
         self._wanted: int | None = None
-        self.links = Links()
+        self.paths = Paths()
         self._distrusted: set[Address] = set()
         self._wrong_top_ups: Counter[Address] = Counter()
 

@@ -10,7 +10,7 @@ from mergecast.protocol.messages.models import Receipt, Reception
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast.hearsay import Hearsay
 from mergecast.protocol.multicast.path import FIRST_RATE, Path
-from mergecast.protocol.transfer.links import Links
+from mergecast.protocol.transfer.paths import Paths
 
 PEER, DATAGRAM, TURN = Address("a", "0"), 1494, 0.01
 new_flight = partial(Flight, 1, headroom=1)
@@ -33,21 +33,21 @@ def use(path, capacity):
 @pytest.mark.parametrize("capacity", [1.25e6, 12.5e6])
 @pytest.mark.parametrize("share", [1, 0.25])
 def test_a_new_view_starts_at_its_share_of_the_known_rate(capacity, share):
-    links = Links()
-    use(links.by_multicast(new_flight, PEER, FIRST_RATE, 1), capacity)
-    links.by_multicast(new_flight, PEER, FIRST_RATE, 1)  # This view ends before anything is sent.
-    path = links.by_multicast(new_flight, PEER, FIRST_RATE, share)
+    paths = Paths()
+    use(paths.by_multicast(new_flight, PEER, FIRST_RATE, 1), capacity)
+    paths.by_multicast(new_flight, PEER, FIRST_RATE, 1)  # This view ends before anything is sent.
+    path = paths.by_multicast(new_flight, PEER, FIRST_RATE, share)
     assert path.rate == pytest.approx(share * capacity, rel=0.15)
-    assert links.by_multicast(new_flight, Address("a", "1"), FIRST_RATE, 1).rate == FIRST_RATE
+    assert paths.by_multicast(new_flight, Address("a", "1"), FIRST_RATE, 1).rate == FIRST_RATE
 
 
 def test_a_known_window_is_used_from_the_first_receipt_on_and_not_before():
-    links = Links()
-    known = links.by_broker(PEER, new_flight())
+    paths = Paths()
+    known = paths.by_broker(PEER, new_flight())
     for seq in range(1, 5):
         known.on_sent(seq, known.window, seq)
         known.on_receipt(seq, seq + 0.01)
-    flight = links.by_broker(PEER, new_flight())
+    flight = paths.by_broker(PEER, new_flight())
     assert flight.window <= 64 * 1024 < known.window
     flight.on_sent(1, flight.window, 10)
     flight.on_receipt(1, 10.01)
@@ -55,11 +55,11 @@ def test_a_known_window_is_used_from_the_first_receipt_on_and_not_before():
 
 
 def test_no_more_peers_are_remembered_than_a_swarm_can_have():
-    links = Links()
-    use(links.by_multicast(new_flight, PEER, FIRST_RATE, 1), 12.5e6)
+    paths = Paths()
+    use(paths.by_multicast(new_flight, PEER, FIRST_RATE, 1), 12.5e6)
     for number in range(MAX_MEMBERS):
-        links.by_multicast(new_flight, Address("b", str(number)), FIRST_RATE, 1)
-    assert links.by_multicast(new_flight, PEER, FIRST_RATE, 1).rate == FIRST_RATE
+        paths.by_multicast(new_flight, Address("b", str(number)), FIRST_RATE, 1)
+    assert paths.by_multicast(new_flight, PEER, FIRST_RATE, 1).rate == FIRST_RATE
 
 
 def test_without_receipts_a_sender_backs_off_to_what_a_link_carries_and_recovers():

@@ -11,7 +11,7 @@ from mergecast.protocol.multicast.path import Path
 _Controller = TypeVar("_Controller", Flight, Path)
 
 
-class Links:
+class Paths:
     """Each view numbers its data afresh, so it has new controllers, which learn from the last."""
 
     def __init__(self) -> None:
