@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from random import Random
 
+from mergecast.protocol import bitmaps
+
 
 class Picker:
     """The rarest come first, so that what only one holder has soon has more holders.
@@ -31,10 +33,12 @@ class Picker:
         for tier in self._tiers:
             for part in (self._stripe, -1) if from_whole_copy else (-1,):
                 while len(picked) < count and (candidates := offered & tier & part):
-                    start = self._random.randrange(candidates.bit_length()) if part == -1 else 0
-                    run = _lowest(candidates >> start, count - len(picked))
-                    picked += (start + each for each in run)
-                    offered &= ~(sum(1 << each for each in run) << start)
+                    if part == -1:  # Members that took the same ones could give each other nothing.
+                        skipped = self._random.randrange(candidates.bit_count())
+                        candidates = bitmaps.highest(candidates, candidates.bit_count() - skipped)
+                    run = _lowest(candidates, count - len(picked))
+                    picked += run
+                    offered &= ~sum(1 << each for each in run)
         return picked
 
 
