@@ -32,13 +32,13 @@ LARGE = Scale(range(16, 21), range(240, 320), 256, 2048)
 
 
 class Cast:
-    def __init__(self, world, scale):
+    def __init__(self, world, scale, *, needs_folder=False):
         self._world, self._rng = world, (rng := world.rng)
         self._size = rng.choice(scale.agents)
         self._packets = 10 + rng.choice(scale.pieces)
         self._version = rng.choice([1, 2])
         self.layout, self.truth = None, {}
-        if scale is LARGE or rng.random() < 0.6:
+        if needs_folder or scale is LARGE or rng.random() < 0.6:
             sizes = [rng.choice([0, 9, 20, 20, PIECE, 150, 300]) for _ in range(rng.randint(1, 4))]
             contents = make_up_contents(rng, [*sizes, PIECE * rng.choice(scale.pieces)], PIECE)
             self.layout, self.truth = make_up_folder(contents, PIECE, self._version)

@@ -15,14 +15,14 @@ class Line:
     def __init__(self, clock, bits_per_second=math.inf, delay=0.0, *, nagle=False):
         """With `nagle`, as on stock Mosquitto, small messages go once in a round trip."""
         self.nagle = nagle
-        self.clock, self.delay, self._rate = clock, delay, bits_per_second / 8
+        self.clock, self.delay, self.rate = clock, delay, bits_per_second / 8
         self.is_instant = bits_per_second == math.inf and not delay
         self.is_limited = bits_per_second < math.inf
         self._free_at = 0.0
 
     def occupy(self, size):
         """Return when a packet that is queued now will have left."""
-        self._free_at = max(self._free_at, self.clock.now) + (size + HEADERS) / self._rate
+        self._free_at = max(self._free_at, self.clock.now) + (size + HEADERS) / self.rate
         return self._free_at
 
     def send_datagrams(self, payloads, arrive):

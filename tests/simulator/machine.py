@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 
 from mergecast.protocol.interface.actions import (
     Concluded,
@@ -12,11 +13,15 @@ from mergecast.protocol.interface.actions import (
     Reconnect,
 )
 from mergecast.protocol.interface.events import Agreed, ViewStarted
+from mergecast.protocol.interface.links import LinkAction
 from mergecast.protocol.session.session import Session
+from simulator.bounds import Bounds
 from simulator.folders import Disk
 from simulator.lines import Line
+from simulator.links import Firewall, Links
 
 _DATA_FRAMES = b"\1\1", b"\1\2", b"\1\4"
+_MOST_ALARMS_AT_ONCE = 2000
 
 
 class Machine:
@@ -30,6 +35,10 @@ class Machine:
         self.session = self.connection = self.outcome = None
         self.is_cut_off = self.corrupts = self.is_deaf = False
         self.uplink, self.downlink = Line(self.clock), Line(self.clock)
+        self.firewall, self.links, self.bounds = Firewall.NONE, None, None
+        self.link_line = None
+        """If there is one, what it sends to other members takes this in place of the uplink."""
+        self._rung_at, self._rings = None, 0
         self._held_up = None  # what happens to it while it is frozen
         self._alarm_at = math.inf
 
@@ -42,12 +51,16 @@ class Machine:
             incarnation = f"{next(self.world.incarnations):024x}"
             self.session = Session(self.settings, incarnation, self.subject, self.clock.now)
             self.world.counters.append(self.session.counters)
+            self.links = Links(self, partial(self._wake_for_links, self.session))
+            self.bounds = Bounds(self.world)
             self._alarm_at = math.inf
             self._connect(self.session)
 
     def crash(self, noticed):
         """If it is not `noticed`, as in a power cut, the broker never sends the will."""
         self.broker.drop(self.connection, will=noticed)
+        if self.session:
+            self.links.stop(noticed=noticed)
         self.session = self.connection = self._held_up = None
         self.outcome = None if self.settings.stay else self.outcome
 
@@ -84,6 +97,15 @@ class Machine:
 
         self._happen(self.session, notice)
 
+    def _wake_for_links(self, session):
+        def take(session):
+            for news in self.links.take_news():
+                self.world.witness(self, news)
+                self.bounds.on_news(news)
+                session.on_link(news, self.clock.now)
+
+        self.clock.after(self.lag, self._happen, session, take)
+
     def _connect(self, session):
         def attempt(session):
             self.connection = self.broker.connect(self, session.subscriptions, session.will_topic)
@@ -109,6 +131,8 @@ class Machine:
         for action in session.advance(self.clock.now):
             if session is self.session:
                 self._carry_out(session, action)
+        if session is self.session:
+            self.bounds.check(session)
         self._set_alarm(session, session.deadline)
 
     def _set_alarm(self, session, time):
@@ -117,6 +141,9 @@ class Machine:
             self.clock.at(time, self._happen, session, self._ring)
 
     def _ring(self, session):
+        self._rings = self._rings + 1 if self._rung_at == self.clock.now else 0
+        self._rung_at = self.clock.now
+        assert self._rings < _MOST_ALARMS_AT_ONCE, "stall: a deadline spins"
         if self.clock.now >= self._alarm_at:
             self._alarm_at = math.inf
 
@@ -126,6 +153,9 @@ class Machine:
         elif isinstance(action, Multicast):
             self.world.on_publish()
             self.broker.multicast(self, action.payloads, self.world.machines)
+        elif isinstance(action, LinkAction):
+            self.bounds.on_action(action)
+            self.links.carry_out(action)
         elif isinstance(action, Job):
             result = action.run(self.disk)  # so a crash can come between a write and its report
             delay = self.world.job_time()
@@ -175,4 +205,5 @@ class Machine:
                 self._carry_out(session, action)
             if self.connection:
                 self.broker.close(self.connection)
+            self.links.stop()
             self.session = self.connection = None

@@ -61,6 +61,8 @@ class Broker:
         self.connections, self.retained = [], {}
         self.retains, self.largest_payload = True, None
         self.datagram_loss = rng.choice([0, 0.1, 0.3])
+        self.group_line = Line(clock)
+        """All multicast passes it. An access point's is far slower than its links."""
 
     def connect(self, client, filters, will_topic):
         if not self.is_up or client.is_cut_off:
@@ -93,7 +95,8 @@ class Broker:
 
     def multicast(self, sender, payloads, listeners):
         """Datagrams pass the broker by. They meet the same weather, and some loss of their own."""
-        sender.uplink.send_datagrams(payloads, partial(self._spread, sender, listeners))
+        spread = partial(self._spread, sender, listeners)
+        sender.uplink.send_datagrams(payloads, lambda p: self.group_line.send_datagrams(p, spread))
 
     def _spread(self, sender, listeners, payloads):
         weather, random = self.weather, self.rng.random

@@ -4,6 +4,7 @@ from typing import get_args
 
 from mergecast.protocol.messages.frames import Kind
 from mergecast.protocol.messages.models import FEATURES, Message
+from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES
 
 _NAMED = {
@@ -28,6 +29,8 @@ _NAMED = {
         "plain generations for a member without it"
     ),
     "multicast": "repair symbol, fallback to MQTT, encrypted datagram",
+    "pulls": "call back, congestion, link lost, pack, single, wrong piece, begun again",
+    "record": "HOLDS, GAINED, REQUEST, PIECE, REFUSED",
     "disk": "found by search, filled, unwritable, disturbed, spoiled piece noticed",
     "dropped": "repeated, other-view, distrusted, rejected-sender",
 }
@@ -57,6 +60,7 @@ PATHS = (
     *transitions("roster", ROSTER_STATES),
     *(f"message: {model.model_fields['type'].default}" for model in get_args(Message)),
     *(f"frame: {kind.name}" for kind in Kind),
+    *(f"choice: {reason.value}" for reason in Reason),
     *(f"feature: {who} {name}" for name in FEATURES for who in ("all have", "some lack")),
     *(f"{group}: {name}" for group, names in _NAMED.items() for name in names.split(", ")),
 )

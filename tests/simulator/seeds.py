@@ -1,7 +1,7 @@
 """Which world a seed stands for, and running it."""
 
 import hashlib
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import lru_cache
 from unittest.mock import patch
 
@@ -9,9 +9,11 @@ from mergecast.protocol.coding import generations
 from mergecast.protocol.folders import layout
 from mergecast.protocol.messages import codec
 from mergecast.protocol.multicast import blocks
+from mergecast.protocol.pulling import dialer, puller, pulls, server
 from mergecast.protocol.transfer import exchange
 from simulator import cast, watching
-from simulator.slow_world import SlowWorld
+from simulator.pulling_world import PullingWorld
+from simulator.slow_world import SlowPullingWorld, SlowWorld
 from simulator.world import World
 
 # Slow and large worlds cost up to thirty times what small ones do, so they are rare.
@@ -24,12 +26,17 @@ _SCALES = {
 UNLUCKY_SEEDS = range(3, 1 << 62, 5)
 ENCRYPTING_SEEDS = range(1, 1 << 62, 3)
 """Those of them whose worlds have a key."""
+PULLING_SEEDS = range(2, 1 << 62, 7), range(5, 1 << 62, 7)
 
 
 def scale_of(seed):
     """None for a slow world, which has the real sizes."""
     usual = None if seed in SLOW_SEEDS else cast.SMALL
     return next((scale for seeds, scale in _SCALES.items() if seed in seeds), usual)
+
+
+def has_pulls(seed):
+    return any(seed in seeds for seeds in PULLING_SEEDS)
 
 
 class _FewCoefficients:
@@ -56,15 +63,33 @@ def _in_miniature(scale, is_unlucky):
         yield
 
 
+@contextmanager
+def _with_few_links(scale):
+    """So few that a small swarm comes up against each limit."""
+    limits = {
+        "MAX_SOURCES": ((dialer, pulls), scale.agents.start),
+        "MAX_ASKERS": ((dialer, pulls), scale.agents.start + 1),
+        "MAX_REQUESTED": ((puller, server), scale.generation),
+        "MAX_PULL_BYTES": ((puller,), 3 * scale.generation // 2 * cast.PIECE),
+    }
+    with ExitStack() as stack:
+        for name, (modules, value) in limits.items():
+            for module in modules:
+                stack.enter_context(patch.object(module, name, min(value, getattr(module, name))))
+        yield
+
+
 def simulate(seed, verbose=False):
     """Raise AssertionError if this seed shows a fault. Return the world as it ended."""
     scale = scale_of(seed)
     # Messages are immutable, so all who get one can share the work of parsing it.
     parse_once = patch.object(codec, "decode", lru_cache(256)(codec.decode))
     with parse_once, _in_miniature(scale, seed in UNLUCKY_SEEDS) if scale else nullcontext():
-        world = (World if scale else SlowWorld)(seed, verbose, scale, seed in ENCRYPTING_SEEDS)
+        kinds = (PullingWorld, SlowPullingWorld) if has_pulls(seed) else (World, SlowWorld)
+        world = kinds[not scale](seed, verbose, scale, seed in ENCRYPTING_SEEDS)
         try:
-            with watching.calls(world.note):
+            few_links = _with_few_links(scale) if scale and seed % 2 else nullcontext()
+            with watching.calls(world.note), few_links:
                 world.run()
         except Exception as error:
             replay = f"make simulate SEEDS={seed}"

@@ -8,12 +8,14 @@ import random
 from mergecast.protocol.folders.manifest import DEFAULT_PIECE_BYTES
 from mergecast.protocol.interface.actions import Concluded, Reconnect
 from mergecast.protocol.interface.channel import Channel
+from mergecast.protocol.interface.events import Left
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_PIECE_BYTES
 from simulator.folders import Disk, make_up_folder
 from simulator.lines import Line
 from simulator.machine import Machine
 from simulator.network import Weather
+from simulator.pulling_world import with_links
 from simulator.world import World
 
 CHANNEL = Channel.parse("239.255.77.1:7701")
@@ -59,6 +61,9 @@ class SlowWorld(World):
     def witness(self, machine, action):
         super().witness(machine, action)
         assert not isinstance(action, Reconnect), "taken for dead: a slow connection"
+        self._check_that_nobody_is_given_up(machine, action)
+
+    def _check_that_nobody_is_given_up(self, machine, _action):
         if machine.session and (view := machine.session.view):
             assert len(view.seating.ids) == len(self.machines), "taken for dead: a slow member"
 
@@ -76,3 +81,18 @@ class SlowWorld(World):
         manifest = self.layout.manifest
         by_digest = number and self.rng.random() < 0.2
         return Machine(self, settings, manifest.digest if by_digest else manifest, disk)
+
+
+class SlowPullingWorld(SlowWorld):
+    def populate(self, scale):
+        super().populate(scale)
+        via = self.rng.choice(["auto", "direct"])
+        for machine in self.machines:
+            machine.settings = with_links(machine.settings, via)
+        # Without a broadcast, a slow holder may have to send to each of the others.
+        self._ideal_seconds *= len(self.machines) - 1
+
+    def _check_that_nobody_is_given_up(self, _machine, action):
+        """A view rightly goes without those who pull."""
+        is_given_up = isinstance(action, Left) and action.reason != "left"
+        assert not is_given_up, "taken for dead: a slow member"

@@ -10,8 +10,10 @@ from mergecast.protocol.coding.generations import SparseCode
 from mergecast.protocol.folders.entries import ZEROS
 from mergecast.protocol.interface.actions import Failed, Publish, Reconnect
 from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice
+from mergecast.protocol.interface.links import Congested, Dial, Heard, Unlinked
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.roster import Roster
+from mergecast.protocol.messages import records
 from mergecast.protocol.messages.cipher import Cipher
 from mergecast.protocol.messages.frames import Kind
 from mergecast.protocol.messages.models import FEATURES, SPARSE
@@ -45,8 +47,29 @@ def of_action(machine, action):
             yield "membership: gave up alone"
         case Notice():
             yield "sent corrupt data" in action.text and "transfer: corrupt sender named"
+        case Dial() | Heard() | Congested() | Unlinked():
+            yield from _of_link(machine, action)
         case Agreed():
+            yield machine.session.reason and f"choice: {machine.session.reason.value}"
+            yield machine.bounds.starts > 1 and "pulls: begun again"
             yield from _of_agreement(machine, machine.session.view)
+
+
+def _of_link(machine, event):
+    match event:
+        case Dial():
+            yield event.link.serves and "pulls: call back"
+        case Congested():
+            yield "pulls: congestion"
+        case Unlinked():
+            yield "pulls: link lost"
+        case Heard(record=record) if record and record[0] == records.Kind.PIECE:
+            packet, layout = records.read_piece(record)[0], machine.world.layout
+            yield "record: PIECE"
+            yield packet in layout.singles and "pulls: pack"
+            yield packet >= layout.piece_count and "pulls: single"
+        case Heard(record=record) if record:
+            yield f"record: {records.Kind(record[0]).name}"
 
 
 def of_counters(counters):
@@ -126,6 +149,7 @@ def _of_chunk(assembler, chunk, *, is_private):
 
 def _of_result(ledger, result):
     yield result.unwritable and "disk: unwritable"
+    yield result.wrong and "pulls: wrong piece"
     yield result.suspects and "disk: disturbed"
     yield result.lost & ledger.has and "disk: spoiled piece noticed"
 

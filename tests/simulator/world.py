@@ -30,6 +30,8 @@ class World:
         self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
         self.encrypts, self._nonces = bool(may_encrypt and self.key), set()
         self._cipher = self.encrypts and Cipher(self.key, "s", Address("the world", ""))
+        self.most_unsent = 1024 * 1024
+        """Bytes that wait on a link before it counts as congested."""
         self.populate(scale)
 
     @property
@@ -40,8 +42,8 @@ class World:
     def legible(self, topic, payload):
         return self.seal.open(topic, payload) if self.encrypts and payload else payload
 
-    def populate(self, scale):
-        cast = Cast(self, scale)
+    def populate(self, scale, cast=None):
+        cast = cast or Cast(self, scale)
         self.layout, self.truth, self.machines = cast.layout, cast.truth, cast.machines()
         self.broker.retains = self.rng.random() < 0.85
         self.broker.largest_payload = scale.largest_payload if self.rng.random() < 0.3 else None
