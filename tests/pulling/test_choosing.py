@@ -1,0 +1,81 @@
+"""Which way simulated swarms take, by what they measure."""
+
+import pytest
+
+from mergecast.protocol.pulling.choice import Reason
+from simulator.lines import Line
+from simulator.rooms import Room
+
+
+def make_room():
+    """A copy takes about seven seconds, which is worth measuring for."""
+    return Room(256, 64 * 1024, 20e6)
+
+
+def choices(room):
+    """Of those that lack pieces, once all have chosen."""
+    lacking = [each for each in room.machines if each.disk.extents != room.truth]
+    room.start()
+    undecided = None, Reason.MEASURING
+    room.clock.run(6, lambda: all(each.reason not in undecided for each in lacking))
+    room.clock.run(room.clock.now + 0.3)
+    return {each.reason for each in lacking}
+
+
+def test_members_without_a_group_pull():
+    room = make_room()
+    room.fill(3)
+    assert choices(room) == {Reason.NO_MULTICAST}
+
+
+def test_members_pull_where_multicast_does_not_arrive():
+    room = make_room()
+    for machine in room.fill(3, multicast=True):
+        machine.is_deaf = True
+    assert choices(room) <= {Reason.NO_MULTICAST, Reason.ALONE}
+
+
+def test_members_pull_where_multicast_is_slow():
+    room = make_room()
+    room.fill(3, multicast=True)
+    room.broker.group_line = Line(room.clock, 2e6)
+    assert choices(room) == {Reason.SOONER}
+
+
+@pytest.mark.parametrize("members", [3, 5])
+def test_all_choose_the_broadcast_on_a_shared_medium(members):
+    room = make_room()
+    room.fill(members, multicast=True)
+    room.share_one_medium()
+    assert choices(room) == {Reason.FIRST_CHOICE}
+
+
+def test_a_single_member_pulls_as_a_broadcast_would_save_nothing():
+    room = make_room()
+    room.fill(1, multicast=True)
+    assert choices(room) == {Reason.ALONE}
+
+
+def test_a_whole_copy_that_asks_for_pulls_gets_them():
+    room = make_room()
+    room.add(room.truth, via="direct", multicast=True)
+    for _ in range(2):
+        room.add(multicast=True)
+    room.share_one_medium()
+    assert choices(room) == {Reason.ASKED}
+
+
+def room_that_has_chosen_the_broadcast():
+    room = make_room()
+    room.fill(3, multicast=True)
+    room.share_one_medium()
+    assert choices(room) == {Reason.FIRST_CHOICE}
+    return room
+
+
+def all_pull_again_within(room, seconds):
+    def all_pull():
+        return all(each.session.folder.is_pulling for each in room.machines[1:])
+
+    room.clock.run(room.clock.now + seconds, all_pull)
+    return all_pull()

@@ -1,0 +1,94 @@
+"""How pieces spread over links, in calm simulated swarms."""
+
+import pytest
+
+from mergecast.protocol.limits import MAX_SOURCES
+from mergecast.protocol.pulling.choice import Reason
+from simulator.links import Firewall
+from simulator.rooms import Room
+
+WALLS = Firewall.REFUSES_CALLS, Firewall.DROPS_CALLS
+
+
+def large_room():
+    """The folder is several times what one member asks for at once."""
+    return Room(256, 64 * 1024, 400e6)
+
+
+def test_a_whole_copy_sends_each_piece_about_once_and_the_others_pass_it_on():
+    room = Room(512, 64 * 1024, 100e6)
+    source, *empty = room.fill(4)
+    room.run()
+    assert source.counters.bytes_served < 1.4 * room.size
+    assert all(each.counters.bytes_served > 0.4 * room.size for each in empty)
+    assert all(each.counters.bytes_pulled < 1.05 * room.size for each in empty)
+    assert not room.broker_bytes
+
+
+@pytest.mark.parametrize("wall", [*WALLS, None])
+@pytest.mark.parametrize("holds", ["all", "half"])
+def test_a_member_that_accepts_no_connections_pulls_and_serves(wall, holds):
+    room = Room(16)
+    extents = list(room.truth)
+    walled = room.add(extents if holds == "all" else extents[:8], listens=bool(wall))
+    walled.firewall = wall or Firewall.NONE
+    room.add(extents[8:])
+    room.run()
+    assert walled.counters.pieces_served == 8
+    assert walled.counters.pieces_pulled == (0 if holds == "all" else 8)
+    assert not room.broker_bytes
+
+
+@pytest.mark.parametrize("wall", [*WALLS, Firewall.BLOCKS_ALL])
+def test_the_broker_carries_the_data_where_no_link_works(wall):
+    room = Room(16)
+    for machine in room.fill(2):
+        machine.firewall = wall
+    room.run()
+    assert room.size <= room.broker_bytes < 1.5 * room.size
+    assert {each.reason for each in room.machines[1:]} == {Reason.UNREACHABLE}
+
+
+def test_a_holder_without_the_feature_leaves_it_to_a_view():
+    room = Room(16)
+    room.add(room.truth, via="broadcast")
+    empty = room.add(), room.add()
+    room.run()
+    assert {each.reason for each in empty} == {Reason.NOT_OFFERED}
+
+
+def test_a_member_without_the_feature_is_served_after_the_others_have_pulled():
+    room = Room(16)
+    _, puller = room.fill(1)
+    room.add(via="broadcast")
+    room.run()
+    assert puller.counters.pieces_pulled == 16
+
+
+def test_a_sender_of_wrong_pieces_is_named_and_dropped():
+    room = large_room()
+    _, empty = room.fill(1)
+    room.add(room.truth).corrupts = True
+    room.run()
+    assert room.notices == [("1", "2 sent corrupt data, and is no longer relied on")]
+    assert empty.counters.bytes_pulled < 1.5 * room.size
+    assert not room.broker_bytes
+
+
+def test_what_a_frozen_holder_owes_is_asked_of_another():
+    room = large_room()
+    frozen, empty = room.fill(1)
+    room.add(room.truth)
+    room.start()
+    room.clock.run(1, lambda: frozen.counters.pieces_served)
+    frozen.freeze()
+    room.clock.run(2)
+    assert empty.disk.extents == room.truth
+
+
+def test_a_whole_copy_serves_more_members_than_one_has_links():
+    room = Room(4)
+    room.fill(MAX_SOURCES + 1)
+    room.run()
+    assert max(each.bounds.most_sources for each in room.machines) == MAX_SOURCES
+    assert not room.broker_bytes
