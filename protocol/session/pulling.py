@@ -31,6 +31,7 @@ class Pulling:
         self._membership, self._outbox = membership, outbox
         self._pulls: Pulls | None = None
         self._revision = -1
+        self._exchange: Exchange | None = None
         self.reason: Reason | None = None
         """What people are told."""
 
@@ -62,7 +63,8 @@ class Pulling:
             self._revision = roster.revision
             pulls.note_members(roster.announcements())
         pulls.advance(now)
-        if now >= pulls.review_at:
+        if now >= pulls.review_at or exchange is not self._exchange:
+            self._exchange = exchange  # No announcement marks its start, and it has to be watched.
             pulls.review(starter.needed, exchange, now)
             # The last of a group to finish is alone, but that is not why it has been pulling.
             if (self.reason, pulls.reason) != (Reason.SOONER, Reason.ALONE):

@@ -79,3 +79,17 @@ def all_pull_again_within(room, seconds):
 
     room.clock.run(room.clock.now + seconds, all_pull)
     return all_pull()
+
+
+def test_a_broadcast_that_is_not_heard_is_left_for_pulls():
+    room = room_that_has_chosen_the_broadcast()
+    for machine in room.machines:
+        machine.is_deaf = True
+    assert all_pull_again_within(room, 10)
+    assert room.broker_bytes < room.size / 2
+
+
+def test_a_broadcast_that_turns_out_slow_is_left_for_pulls():
+    room = room_that_has_chosen_the_broadcast()
+    room.broker.group_line = Line(room.clock, 1e6)
+    assert all_pull_again_within(room, 60)
