@@ -23,6 +23,8 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 _REVIEW_PAUSE, _REVIEW_PAUSE_IN_VIEW = 0.1, 1.0
 _WAIT_FOR_OTHERS = 5.0
 """Seconds for which members that still hash or measure put off the choice."""
+_WAIT_FOR_TRAINS = 0.4
+"""Seconds of pulling after which a member goes by the trains that it has heard, or has not."""
 _WAIT_FOR_OFFERS = 4.0
 """Seconds without data after which a member leaves the rest to a view."""
 
@@ -46,6 +48,8 @@ class Pulls:
         self._pull_gauge, self._broadcast_gauge = PullGauge(), BroadcastGauge()
         self._channel = str(settings.channel) if settings.channel else None
         self._members: dict[Address, Member] = {}
+        self._announced_lack: int | None = None
+        """Our own, as the others know it. Beside their older figures a fresh one would be least."""
         self._spent: set[Address] = set()
         """The holders that were there when pulls last ran dry. Only another starts them again."""
         self._began_at = math.inf
@@ -62,6 +66,8 @@ class Pulls:
             for address, hello in announcements.items()
             if address != self._me
         }
+        own = announcements.get(self._me)
+        self._announced_lack = Member.of(own, layout).lacks if own else None
         self._spent.intersection_update(self._members)
         self._dialer.forget_all_but(self._members)
         for end in (self._puller, self._server):
@@ -86,7 +92,8 @@ class Pulls:
             self._server.on_linked(peer) if serves else self._puller.on_linked(peer, now)
 
     def receive_datagrams(self, payloads: Iterable[bytes], times: Iterable[float]) -> None:
-        if self.offer.multicast_rate is None and self.offer.pulling:
+        is_measuring = self.offer.multicast_rate is None and self.offer.pulling
+        if is_measuring and not self._sends_trains():  # Its own come back without the network.
             self._listener.receive(payloads, times)
 
     def advance(self, now: float) -> None:
@@ -191,7 +198,8 @@ class Pulls:
         gauge.read(pulled, now)
         self._update(pull_rate=gauge.rate)
         if self.offer.multicast_rate is None and self._channel:
-            is_own = self._sends_trains()
+            # Gaps shrink unevenly, so the part can pass to one that has had time to listen.
+            is_own = self._sends_trains() and now < self._began_at + _WAIT_FOR_TRAINS
             rate = trains.FASTEST_RATE if is_own else self._listener.rate(now - self._began_at)
             self._update(multicast_rate=rate)
 
@@ -202,7 +210,9 @@ class Pulls:
             for peer, each in self._members.items()
             if each.serves and each.channel == self._channel
         ]
-        return bool(self._channel) and all((self.offer.lacks, self._me) < rank for rank in ranks)
+        if not self._channel or (lack := self._announced_lack) is None:
+            return False
+        return all((lack, self._me) < rank for rank in ranks)
 
     def _listeners(self) -> list[Address]:
         listeners = [

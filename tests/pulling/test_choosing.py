@@ -93,3 +93,21 @@ def test_a_broadcast_that_turns_out_slow_is_left_for_pulls():
     room = room_that_has_chosen_the_broadcast()
     room.broker.group_line = Line(room.clock, 1e6)
     assert all_pull_again_within(room, 60)
+
+
+def scattered_room():
+    room = make_room()
+    for share in range(4):
+        room.add([e for n, e in enumerate(room.truth) if n % 4 == share], multicast=True)
+    return room
+
+
+def test_members_with_scattered_damage_pull_on_a_switch():
+    assert choices(scattered_room()) == {Reason.SOONER}
+
+
+def test_members_with_equal_gaps_do_not_each_take_the_multicast_for_granted():
+    room = scattered_room()
+    for machine in room.machines:
+        machine.is_deaf = True
+    assert choices(room) <= {Reason.NO_MULTICAST, Reason.ALONE}
