@@ -1,6 +1,7 @@
 """The asking end of links: requests, the pieces that answer them, and saving those."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,6 +24,7 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 # TCP paces each link. The window only has to keep it fed while the holder reads its disk.
 _ALL_WINDOWS, _SMALLEST_WINDOW = 4 * 1024 * 1024, 512 * 1024
 _BYTES_PER_SAVE, _SAVE_PAUSE = 4 * 1024 * 1024, 0.15  # Each save costs as much as several pieces.
+_BYTES_PER_RELIEF = 128 * 1024
 _LULL = 1.0
 """After so many seconds without data on any link, other holders are asked for what is overdue."""
 
@@ -32,7 +34,8 @@ class _Source:
     heard_at: float
     has: int | None = None
     """None until it has said."""
-    asked: set[int] = field(default_factory=set)
+    asked: dict[int, float] = field(default_factory=dict)
+    """The packets that it owes, in order, and since when."""
 
 
 class Puller:
@@ -78,7 +81,7 @@ class Puller:
 
     def on_unlinked(self, peer: Address) -> None:
         if source := self._sources.pop(peer, None):
-            self._release(source.asked)
+            self._release(set(source.asked))
             self._offered = None
 
     def hang_up(self, peer: Address) -> None:
@@ -98,8 +101,8 @@ class Puller:
         elif record[0] in (Kind.HOLDS, Kind.GAINED):
             source.has, self._offered = (source.has or 0) | records.read_holdings(record), None
         elif record[0] == Kind.REFUSED:
-            refused = source.asked.intersection(records.read_listing(record))
-            source.asked -= refused
+            refused = source.asked.keys() & records.read_listing(record)
+            source.asked = {p: since for p, since in source.asked.items() if p not in refused}
             source.has, self._offered = (source.has or 0) & ~bitmaps.from_numbers(refused), None
             self._release(refused)
 
@@ -120,6 +123,8 @@ class Puller:
         for peer, source in self._sources.items():
             if source.has and len(source.asked) <= window // 2 and room > 0:
                 room -= self._request(peer, source, min(room, window - len(source.asked)), now)
+        if self.is_asking and not self._obtainable() & ~self._claimed:
+            self._relieve_the_slow(room, now)
 
     def next_task(self) -> Task | None:
         is_full = len(self._inbox) * self._ledger.layout.manifest.piece_size >= _BYTES_PER_SAVE
@@ -138,13 +143,36 @@ class Puller:
             offered &= ~bitmaps.from_numbers(source.asked)
         is_whole = not self._ledger.layout.pieces & ~source.has
         if picked := self.picker.pick(offered, count, from_whole_copy=is_whole):
-            source.heard_at = source.heard_at if source.asked else now
-            source.asked.update(picked)
-            self._claimed |= bitmaps.from_numbers(picked)
-            self._lull_at = min(self._lull_at, now + _LULL)
-            request = records.listing(Kind.REQUEST, picked)
-            self._outbox.add(Send(PeerLink(peer, serves=False), [request]))
+            self._send_request(peer, source, picked, now)
         return len(picked)
+
+    def _relieve_the_slow(self, room: int, now: float) -> None:
+        """At the end, idle holders take over from the far end of what others have long owed.
+
+        They take little at a time, so little comes twice when they meet those others.
+        """
+        sources, ledger = self._sources, self._ledger
+        idle = [(peer, each) for peer, each in sources.items() if each.has and not each.asked]
+        owed = [item for each in sources.values() for item in each.asked.items()] if idle else []
+        if not (late := [packet for packet, since in reversed(owed) if now >= since + _LULL]):
+            return
+        askings, wanted = Counter(packet for packet, _ in owed), ledger.wanted
+        arrived = self._inbox.keys() | self._saving.keys()
+        late = [packet for packet in late if askings[packet] == 1 and packet not in arrived]
+        count = max(1, min(_BYTES_PER_RELIEF // ledger.layout.manifest.piece_size, MAX_REQUESTED))
+        for peer, source in idle:
+            offered = (source.has or 0) & wanted
+            if picked := [p for p in late if offered >> p & 1][: max(0, min(count, room))]:
+                self._send_request(peer, source, picked, now)
+                late, room = [p for p in late if p not in picked], room - len(picked)
+
+    def _send_request(self, peer: Address, source: _Source, packets: list[int], now: float) -> None:
+        source.heard_at = source.heard_at if source.asked else now
+        source.asked.update(dict.fromkeys(packets, now))
+        self._claimed |= bitmaps.from_numbers(packets)
+        self._lull_at = min(self._lull_at, now + _LULL)
+        request = records.listing(Kind.REQUEST, packets)
+        self._outbox.add(Send(PeerLink(peer, serves=False), [request]))
 
     def _obtainable(self) -> int:
         """A small file travels alone only if no holder has its whole pack."""
@@ -158,7 +186,7 @@ class Puller:
     def _on_piece(self, peer: Address, source: _Source, packet: int, data: Data) -> None:
         if packet not in source.asked or len(data) > self._ledger.layout.manifest.piece_size:
             raise MessageError("malformed", "a piece that was not asked for")
-        source.asked.remove(packet)
+        del source.asked[packet]
         self._outbox.count_pulled(len(data))
         if packet not in self._saving and not self._ledger.has >> packet & 1:
             self._inbox.setdefault(packet, (peer, data))

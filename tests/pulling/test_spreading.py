@@ -4,6 +4,7 @@ import pytest
 
 from mergecast.protocol.limits import MAX_SOURCES
 from mergecast.protocol.pulling.choice import Reason
+from simulator.lines import Line
 from simulator.links import Firewall
 from simulator.rooms import Room
 
@@ -92,3 +93,25 @@ def test_a_whole_copy_serves_more_members_than_one_has_links():
     room.run()
     assert max(each.bounds.most_sources for each in room.machines) == MAX_SOURCES
     assert not room.broker_bytes
+
+
+@pytest.mark.parametrize("pieces", [16, 128])
+def test_a_slow_holder_does_not_hold_up_the_end(pieces):
+    room = Room(pieces, 64 * 1024, 100e6)
+    slow, empty = room.fill(1)
+    slow.uplink = Line(room.clock, 250e3, 0.001)
+    room.start()
+    room.clock.run(1, lambda: slow.counters.pieces_served)
+    room.add(room.truth).start()
+    room.clock.run(3)
+    assert empty.disk.extents == room.truth
+
+
+def test_a_slow_member_gets_hardly_a_piece_twice():
+    room = Room(32, 64 * 1024, 100e6)
+    _, slow = room.fill(1)
+    slow.downlink = Line(room.clock, 2e6, 0.001)
+    for _ in range(2):
+        room.add(room.truth)
+    room.run()
+    assert slow.counters.bytes_pulled < 1.2 * room.size
