@@ -22,6 +22,8 @@ class Dialer:
         self._dialing: dict[PeerLink, float] = {}
         self._resting: dict[PeerLink, float] = {}
         """The links that have failed or ended, and when each may be dialed again."""
+        self._drained: set[Address] = set()
+        """Holders that were hung up on as they had nothing more. They are called last."""
 
     def on_linked(self, link: PeerLink) -> None:
         self._dialing.pop(link, None)
@@ -33,8 +35,19 @@ class Dialer:
 
     def forget_all_but(self, present: Collection[Address]) -> None:
         self._resting = {link: at for link, at in self._resting.items() if link.peer in present}
+        self._drained.intersection_update(present)
+
+    def make_room(self, holders: Collection[Address], idle: Collection[Address]) -> list[Address]:
+        """Which of the `idle` links to give up for holders that have not been tried."""
+        if len(idle) + sum(not link.serves for link in self._dialing) < MAX_SOURCES:
+            return []
+        untried = sum(peer not in idle and peer not in self._drained for peer in holders)
+        given_up = self._in_ring(idle)[::-1][: min(untried, (len(idle) + 1) // 2)]
+        self._drained.update(given_up)
+        return given_up
 
     def stop_calling_holders(self) -> None:
+        self._drained.clear()
         for link in [link for link in self._dialing if not link.serves]:
             del self._dialing[link]
             self._outbox.add(HangUp(link))
@@ -77,8 +90,11 @@ class Dialer:
 
     def _in_order(self, holders: Mapping[Address, Member]) -> list[Address]:
         """A few whole copies, then those that follow us in a ring. That spreads the links."""
-        ring = sorted(holders)
-        start = bisect(ring, self._me)
-        ring = ring[start:] + ring[:start]
+        ring = sorted(self._in_ring(holders), key=self._drained.__contains__)
         whole = [peer for peer in ring if holders[peer].lacks == 0][:_WHOLE_COPIES_FIRST]
         return [*whole, *(peer for peer in ring if peer not in whole)]
+
+    def _in_ring(self, peers: Collection[Address]) -> list[Address]:
+        ring = sorted(peers)
+        start = bisect(ring, self._me)
+        return ring[start:] + ring[:start]

@@ -27,6 +27,8 @@ _WAIT_FOR_TRAINS = 0.4
 """Seconds of pulling after which a member goes by the trains that it has heard, or has not."""
 _WAIT_FOR_OFFERS = 4.0
 """Seconds without data after which a member leaves the rest to a view."""
+_WAIT_FOR_GAINS = 1.0
+"""Seconds without data after which a member with no link to spare tries other holders."""
 
 
 class Pulls:
@@ -52,7 +54,7 @@ class Pulls:
         """Our own, as the others know it. Beside their older figures a fresh one would be least."""
         self._spent: set[Address] = set()
         """The holders that were there when pulls last ran dry. Only another starts them again."""
-        self._began_at = math.inf
+        self._began_at, self._swapped_at = math.inf, -math.inf
         self._is_stopping = self._saves_next = False
 
     @property
@@ -233,7 +235,17 @@ class Pulls:
         pulling = sorted([self._me, *(p for p, each in self._members.items() if each.is_pulling)])
         pieces = self._ledger.layout.piece_count
         self._puller.picker.take_stripe(pulling.index(self._me), len(pulling), pieces)
+        self._swap_idle_links(now)
         self._update(unreached=self._dialer.call_holders(self._holders(), self._puller.links, now))
+
+    def _swap_idle_links(self, now: float) -> None:
+        """The first to announce themselves take all links, though a later one may hold the rest."""
+        puller = self._puller
+        since = max(self._began_at, self._swapped_at, puller.received_at)
+        if not puller.is_asking and now >= since + _WAIT_FOR_GAINS:
+            self._swapped_at = now
+            for peer in self._dialer.make_room(self._holders(), puller.links):
+                puller.hang_up(peer)
 
     def _is_welcome(self, link: PeerLink) -> bool:
         if link.serves:

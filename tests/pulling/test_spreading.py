@@ -3,6 +3,7 @@
 import pytest
 
 from mergecast.protocol.limits import MAX_SOURCES
+from mergecast.protocol.pulling import dialer, pulls
 from mergecast.protocol.pulling.choice import Reason
 from simulator.lines import Line
 from simulator.links import Firewall
@@ -115,3 +116,26 @@ def test_a_slow_member_gets_hardly_a_piece_twice():
         room.add(room.truth)
     room.run()
     assert slow.counters.bytes_pulled < 1.2 * room.size
+
+
+def test_links_that_bring_nothing_make_way_for_a_holder_that_comes_late(monkeypatch):
+    for module in (dialer, pulls):
+        monkeypatch.setattr(module, "MAX_SOURCES", 4)
+    room = Room(16)
+    extents = list(room.truth)
+    for number in range(5):
+        room.add([extents[number]])
+    room.add().firewall = Firewall.BLOCKS_ALL  # While it is not reached, the others go on pulling.
+    room.start()
+    room.clock.run(0.5)
+    room.add(room.truth).start()
+    room.clock.run(3.5)
+    assert all(each.disk.extents == room.truth for each in room.machines[:5])
+
+
+def test_pieces_that_only_one_member_has_reach_more_members_than_one_has_links():
+    room = Room(MAX_SOURCES + 4)
+    for extent in room.truth:
+        room.add([extent])
+    room.run()
+    assert not room.broker_bytes
