@@ -57,6 +57,15 @@ class Links:
             self._listener.close()
 
     async def stop(self) -> None:
+        try:
+            if self._server and self._server.is_serving() and self._listener:
+                # asyncio loses a connection that it has just accepted if the server closes first.
+                asyncio.get_running_loop().remove_reader(self._listener)
+                await asyncio.sleep(0)
+        finally:
+            await self._close_all()
+
+    async def _close_all(self) -> None:
         if self._server:
             self._server.close()
         if self._rest:

@@ -351,7 +351,7 @@ async def test_a_second_call_replaces_the_first(bench):
     assert await member.next() == Heard(link, b"new")
 
 
-@pytest.mark.parametrize("who", ["caller", "call"])
+@pytest.mark.parametrize("who", ["caller", "callee", "call"])
 async def test_a_link_may_be_ended_at_any_step_of_its_making(bench, who):
     for steps in range(16):
         caller, callee = await bench.member("a"), await bench.member("b")
