@@ -366,3 +366,16 @@ async def test_a_link_may_be_ended_at_any_step_of_its_making(bench, who):
         await turns(20)
         assert not ended.links.take_news(), steps
         await bench.stop()
+
+
+@pytest.mark.parametrize("head_start", range(-6, 7))
+async def test_calls_that_cross_leave_one_link(bench, head_start):
+    puller, server = await bench.member("a"), await bench.member("b")
+    calls = [lambda: puller.dial(server), lambda: server.dial(puller, serves=True)]
+    for call in calls[:: 1 if head_start < 0 else -1]:
+        call()
+        await turns(abs(head_start))
+    await turns(50)
+    server.links.carry_out(Send(PeerLink(puller.me, serves=True), [b"piece"]))
+    link = PeerLink(server.me, serves=False)
+    assert [await puller.next(), await puller.next()] == [Linked(link), Heard(link, b"piece")]

@@ -157,20 +157,24 @@ class Links:
             theirs = End(callee.links, PeerLink(self._me, not dial.link.serves))
             ours.other, theirs.other = theirs, ours
             self._adopt(ours)
-            ours.carry(callee.links._adopt, theirs)  # That takes the intro.
+            ours.carry(callee.links._admit, theirs)  # That takes the intro.
 
     def _fail(self, dial):
         if self._dialing.get(dial.link) is dial:
             del self._dialing[dial.link]
             self.tell(Unlinked(dial.link))
 
-    def _adopt(self, end):
-        if self is not self.machine.links or not self.machine.session:
+    def _admit(self, end):
+        has_crossed = end.link in self.open and not end.link.serves
+        if has_crossed or self is not self.machine.links or not self.machine.session:
             end.close()
         elif not end.is_closed:
-            self._forget(end.link)
-            self.open[end.link] = end
-            self.tell(Linked(end.link))
+            self._adopt(end)
+
+    def _adopt(self, end):
+        self._forget(end.link)
+        self.open[end.link] = end
+        self.tell(Linked(end.link))
 
     def _forget(self, link):
         self._dialing.pop(link, None)
