@@ -267,7 +267,10 @@ class Pulls:
 
     def _drop(self, link: PeerLink, now: float) -> None:
         (self._server if link.serves else self._puller).hang_up(link.peer)
-        self._dialer.on_unlinked(link, now)
+        if link.peer in self._members:
+            self._dialer.on_unlinked(link, now)
+        else:  # Its announcement may be near, and ask for a call. So it gets no pause.
+            self._dialer.on_linked(link)
 
     def _update(self, **fields: object) -> None:
         self.offer = self.offer.model_copy(update=fields)

@@ -139,3 +139,14 @@ def test_pieces_that_only_one_member_has_reach_more_members_than_one_has_links()
         room.add([extent])
     room.run()
     assert not room.broker_bytes
+
+
+def test_a_call_that_overtakes_its_announcement_costs_no_pause():
+    room = Room(16)
+    source, late = room.fill(1)
+    source.start()
+    room.clock.run(1)
+    late.link_line, late.uplink = late.uplink, Line(room.clock, 100e3, 0.001)
+    late.start()
+    room.clock.run(2)
+    assert late.disk.extents == room.truth
