@@ -1,5 +1,6 @@
 import re
 from itertools import islice
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,12 +12,16 @@ from mergecast.protocol.multicast.sender import Sender
 from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition
-from mergecast.protocol.transfer import exchange, jobs, row_jobs
+from mergecast.protocol.pulling import puller
+from mergecast.protocol.pulling.puller import Puller
+from mergecast.protocol.pulling.pulls import Pulls
+from mergecast.protocol.pulling.server import Server
+from mergecast.protocol.transfer import exchange, jobs, pieces
 from mergecast.protocol.transfer.stages import Finishing
 from simulator import paths
 from simulator.__main__ import LONG_RUN, outcome_of, report
 from simulator.cast import SMALL
-from simulator.seeds import SLOW_SEEDS, scale_of, simulate
+from simulator.seeds import SLOW_SEEDS, has_pulls, scale_of, simulate
 
 BATCH = 50
 SMALL_SEEDS = [seed for seed in range(300) if scale_of(seed) is SMALL]
@@ -83,7 +88,7 @@ def plant_endless_patience(monkeypatch):
 
 
 def plant_no_hash_check(monkeypatch):
-    monkeypatch.setattr(row_jobs, "_matches", lambda *_: True)
+    monkeypatch.setattr(pieces, "matches", lambda *_: True)
 
 
 def plant_no_filling(monkeypatch):
@@ -124,3 +129,56 @@ def test_planted_bugs_are_caught_with_their_seed(monkeypatch, plant, verdict):
     seeds = SLOW_SEEDS[:20] if plant is plant_no_flow_control else SMALL_SEEDS
     failures = (failure for _, failure in map(outcome_of, seeds) if failure)
     assert any(re.search(rf"{verdict}.*make simulate SEEDS=\d+", each) for each in failures)
+
+
+def plant_unchecked_pulls(monkeypatch):
+    def save(layout, packets, store, result, save=pieces.save):
+        with monkeypatch.context() as patch:
+            patch.setattr(pieces, "matches", lambda *_: True)
+            return save(layout, packets, store, result)
+
+    monkeypatch.setattr(puller, "pieces", SimpleNamespace(save=save))
+
+
+def plant_endless_pulls(monkeypatch):
+    monkeypatch.setattr(Pulls, "_has_run_dry", lambda *_: False)
+
+
+def plant_no_memory_of_dry_holders(monkeypatch):
+    def stop(pulls, stop=Pulls._stop):
+        pulls._spent.clear()
+        stop(pulls)
+
+    monkeypatch.setattr(Pulls, "_stop", stop)
+
+
+def plant_news_that_is_never_told(monkeypatch):
+    monkeypatch.setattr(Server, "tell_gains", lambda *_: None)
+
+
+def plant_welcome_for_all(monkeypatch):
+    monkeypatch.setattr(Pulls, "_is_welcome", lambda *_: True)
+
+
+def plant_no_window(monkeypatch):
+    def request(puller, peer, source, _, now, request=Puller._request):
+        return request(puller, peer, source, 1000, now)
+
+    monkeypatch.setattr(Puller, "_request", request)
+
+
+@pytest.mark.parametrize(
+    ("plant", "verdict"),
+    [
+        (plant_unchecked_pulls, "a wrong byte"),
+        (plant_endless_pulls, "stall"),
+        (plant_no_memory_of_dry_holders, "it flaps"),
+        (plant_news_that_is_never_told, "a deadline spins"),
+        (plant_welcome_for_all, "too many"),
+        (plant_no_window, "too much is asked"),
+    ],
+)
+def test_planted_bugs_in_pulls_are_caught(monkeypatch, plant, verdict):
+    plant(monkeypatch)
+    outcomes = map(outcome_of, filter(has_pulls, SMALL_SEEDS))
+    assert any(verdict in failure for _, failure in outcomes if failure)

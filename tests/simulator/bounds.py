@@ -33,7 +33,7 @@ class Bounds:
         elif isinstance(action, Send) and action.link in self._unanswered:
             self._unanswered[action.link] += sum(_listed(r, Kind.REQUEST) for r in action.records)
 
-    def check(self, session):
+    def check(self, session, links):
         if not (its_pulls := session._pulling._pulls):
             return
         askers = sum(link.serves for link in self._unanswered)
@@ -45,6 +45,9 @@ class Bounds:
         unsaved = len(its_pulls._puller._inbox) + len(its_pulls._puller._saving)
         size = (self._unanswered.total() + unsaved) * self._world.layout.manifest.piece_size
         assert size <= puller.MAX_PULL_BYTES, "unbounded: too much is asked for or unsaved"
+
+        awaited = its_pulls._dialer._dialing
+        assert all(map(links.will_tell_of, awaited)), "stall: it awaits a call that has ended"
 
         self.starts += session.folder.is_pulling and not self._was_pulling
         self._was_pulling = session.folder.is_pulling

@@ -139,6 +139,9 @@ class Links:
         news, self._news = self._news, []
         return news
 
+    def will_tell_of(self, link):
+        return link in self._dialing or any(each.link == link for each in self._news)
+
     def delay_to(self, other):
         world = self.machine.world
         weather = world.broker.weather.delay * world.rng.random()

@@ -132,7 +132,7 @@ class Machine:
             if session is self.session:
                 self._carry_out(session, action)
         if session is self.session:
-            self.bounds.check(session)
+            self.bounds.check(session, self.links)
         self._set_alarm(session, session.deadline)
 
     def _set_alarm(self, session, time):

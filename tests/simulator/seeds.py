@@ -17,7 +17,7 @@ from simulator.slow_world import SlowPullingWorld, SlowWorld
 from simulator.world import World
 
 # Slow and large worlds cost up to thirty times what small ones do, so they are rare.
-SLOW_SEEDS = range(9, 1 << 62, 50)
+SLOW_SEEDS, SLOW_PULLING_SEEDS = range(9, 1 << 62, 50), range(19, 1 << 62, 150)
 _SCALES = {
     range(25, 1 << 62, 100): cast.MANY_AGENTS,
     range(40, 1 << 62, 50): cast.MANY_PIECES,
@@ -31,12 +31,14 @@ PULLING_SEEDS = range(2, 1 << 62, 7), range(5, 1 << 62, 7)
 
 def scale_of(seed):
     """None for a slow world, which has the real sizes."""
-    usual = None if seed in SLOW_SEEDS else cast.SMALL
+    usual = None if seed in SLOW_SEEDS or seed in SLOW_PULLING_SEEDS else cast.SMALL
     return next((scale for seeds, scale in _SCALES.items() if seed in seeds), usual)
 
 
 def has_pulls(seed):
-    return any(seed in seeds for seeds in PULLING_SEEDS)
+    if seed in SLOW_SEEDS:
+        return False
+    return any(seed in seeds for seeds in (*PULLING_SEEDS, SLOW_PULLING_SEEDS))
 
 
 class _FewCoefficients:
