@@ -30,6 +30,8 @@ class Pulling:
         self._settings, self._me, self._folder = settings, me, folder
         self._membership, self._outbox = membership, outbox
         self._pulls: Pulls | None = None
+        self.turns = 0
+        """How often this member has begun or ceased to pull."""
         self._revision = -1
         self._exchange: Exchange | None = None
         self.reason: Reason | None = None
@@ -81,6 +83,7 @@ class Pulling:
         """What others act on goes out at once. The rest waits for the next announcement."""
         before, folder.offer, announcer = folder.offer, offer, self._membership.announcer
         assert before
+        self.turns += offer.pulling != before.pulling
         if _gist(offer) == _gist(before):
             return
         if offer.pulling or before.pulling:

@@ -36,6 +36,7 @@ _PROBES_FOR_COMMIT = 3
 _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
 _REMINDER = 3  # An idle agent announces itself again after this many peer timeouts.
 _STALLING_FACTOR = 3  # One that answers but never moves gets this many times the patience.
+_TURNS_OF_HEADWAY = 6  # Beginning or ceasing to pull is a step, unless it goes on and on.
 _MOST_HOLDINGS_WITHOUT_THREAD = 20_000
 
 
@@ -192,6 +193,8 @@ class Session:
         """Do all that is due, and return what the driver has to do."""
         try:
             self._pulling.advance(self._running_exchange, now)
+            turns = min(self._pulling.turns, _TURNS_OF_HEADWAY)
+            self._timeout.restart_if_record("pulls", turns, now)
             if self._life.is_online:
                 self._advance_view(now)
                 if now >= self._starter.review_at:
