@@ -26,6 +26,9 @@ class Store(Protocol):
     def write(self, parts: Sequence[tuple[Extent, Data]]) -> list[Extent]:
         """Put verified data in place, and return the extents that could be put nowhere."""
 
+    def prepare(self) -> bool:
+        """Do a little that would otherwise wait for the last piece. Return whether more is due."""
+
     def fill(self) -> bool:
         """Fill a few of the places that need no transmission. Return whether any are left."""
 

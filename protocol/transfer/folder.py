@@ -19,6 +19,7 @@ from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import DIRECT, FEATURES, MANIFEST_2, Fetch, Hello, Pieces
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.transfer import jobs
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.fetching import Fetcher, part_of
 from mergecast.protocol.transfer.jobs import Result
@@ -52,6 +53,7 @@ class Folder:
         self._running: Task | None = None
         self._purpose = _Purpose.OWN
         self._pulls_saved = 0
+        self._may_prepare = False
         self._most_lacked = 0
         """The number of pieces out of which recovery is counted."""
 
@@ -141,7 +143,10 @@ class Folder:
     def start_next_job(
         self, exchange: Exchange | None, seeds: Sequence[int], pull_task: Callable[[], Task | None]
     ) -> None:
-        """Hashing comes first. After that, pulls take turns with all other work."""
+        """Hashing comes first. After that, pulls take turns with all other work.
+
+        Time that is left over goes to what would otherwise wait for the last piece.
+        """
         if self.is_busy or not self.ledger:
             return
         if not self.is_ready:
@@ -154,12 +159,17 @@ class Folder:
             self._start(task, _Purpose.OWN)
         elif task := pull_task():
             self._start(task, _Purpose.PULLS)
+        elif self._may_prepare and not self.is_complete:
+            self._start(Task(jobs.prepare, self._on_prepared), _Purpose.OWN)
 
     def salvage(self, exchange: Exchange, seeds: Sequence[int]) -> bool:
         """Return whether a job may still be at work on the rows of this ending exchange."""
         if not self.is_busy and (task := exchange.salvage_task(seeds)):
             self._start(task, _Purpose.EXCHANGE)
         return self.is_busy and not (self._purpose is _Purpose.PULLS and exchange.is_received)
+
+    def _on_prepared(self, result: Result) -> None:
+        self._may_prepare = result.has_more
 
     def _has_all(self, exchange: Exchange | None) -> bool:
         """Whether all that can be had has come. A folder that pulls made whole needs no view."""
@@ -182,6 +192,7 @@ class Folder:
             self._count_recovery(result.gained & ~self.layout.expanded(before))
             # The others expect what the exchange brings, but no loss and no find of our own.
             has_news = bool(before & result.lost) or self._purpose is not _Purpose.EXCHANGE
+            self._may_prepare = True
             self._pulls_saved += bool(result.gained) and self._purpose is _Purpose.PULLS
         task.then(result)
         return has_news

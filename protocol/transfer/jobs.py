@@ -52,6 +52,10 @@ def search(layout: Layout, store: Store) -> Result:
     return Result(gained=layout.packets_of(found) if found else 0, has_more=found is not None)
 
 
+def prepare(store: Store) -> Result:
+    return Result(has_more=store.prepare())
+
+
 def fill(store: Store) -> Result:
     return Result(has_more=store.fill())
 

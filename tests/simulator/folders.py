@@ -78,6 +78,9 @@ class Disk:
                 self.known_bad.discard(extent)
         return [extent for extent, _ in parts if extent in self.unwritable]
 
+    def prepare(self):
+        return False
+
     def fill(self):
         self.unsynced.update(place.file for place in self.unfilled[:8])
         del self.unfilled[:8]

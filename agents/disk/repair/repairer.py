@@ -43,6 +43,9 @@ class Repairer:
                     refused.append(content)
         return refused
 
+    def copy_ahead(self) -> bool:
+        return self._updater.copy_ahead()
+
     def fill(self) -> bool:
         self._filling = self._filling or self._fill(range(self._space.tree.file_count))
         if not work_a_while(self._filling):

@@ -1,8 +1,9 @@
 """Getting each file all of its data, by the method that suits it."""
 
 import errno
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 
 from mergecast.agents.disk.fs import Status
@@ -18,7 +19,7 @@ from mergecast.agents.disk.repair.workspace import Workspace
 from mergecast.agents.disk.repair.writer import FileWriter
 from mergecast.protocol.folders.layout import Extent
 
-_COMPLETED_AT_ONCE = 8 * 1024 * 1024
+_COMPLETED_AT_ONCE, _COPIED_AT_ONCE = 8 * 1024 * 1024, 4 * 1024 * 1024
 _CANNOT_RENAME = errno.EACCES, errno.EPERM, errno.EBUSY, errno.ENOSPC
 
 
@@ -27,7 +28,9 @@ class Updater:
         self._space, self._index, self._tree = space, space.index, space.tree
         self._sources, self._drafts, self._writer = space.sources, space.drafts, writer
         self._is_roomy = is_roomy
-        self._to_copy: dict[int, Iterator[Extent]] = {}
+        self._staying: dict[int, Iterator[Extent]] = {}
+        self._allowed = Counter[int]()
+        """By file, the places that stay, and how many more of them `copy_ahead` may take."""
 
     def put(self, parts: Sequence[Part]) -> set[int]:
         """Return the files that could not take their parts."""
@@ -62,6 +65,19 @@ class Updater:
             self._space.problems.note_error("write", self._tree.path(number), error)
             return False
         return True
+
+    def copy_ahead(self) -> bool:
+        """Copy some of the bytes that stay into a draft. Return whether more may be copied."""
+        if self._allowed:
+            number = next(iter(self._allowed))
+            count = max(1, _COPIED_AT_ONCE // self._tree.piece_size)
+            if (left := self._allowed.pop(number) - count) > 0:
+                self._allowed[number] = left
+            # Without a draft, the file has been completed meanwhile. `fill` reports any error.
+            with suppress(OSError):
+                if self._drafts.count(number):
+                    list(self._stage(number, islice(self._staying[number], count + min(0, left))))
+        return bool(self._allowed)
 
     def _put(self, by_file: Mapping[int, list[Part]]) -> dict[int, OSError]:
         failures, to_write, to_keep = {}, {}, {}
@@ -104,18 +120,17 @@ class Updater:
         elif staged >= self._index.count_wrong(number) and entry.size <= _COMPLETED_AT_ONCE:
             list(self._complete(number))
         elif update.method is Method.RENAME and entry.size > _COMPLETED_AT_ONCE:
-            self._copy_ahead(number, len(needed))
+            self._allow_copying(number, len(needed))
         return [], []
 
-    def _copy_ahead(self, number: int, arrived: int) -> None:
-        """Copy the bytes that stay in step with those that arrive, while the network is busy."""
+    def _allow_copying(self, number: int, arrived: int) -> None:
+        """In step with what arrives, so that a file that never gets whole takes little space."""
         index = self._index
-        if not self._is_roomy or self._space.probe.at("").reflinks:
-            return
-        wrong, pieces = index.count_wrong(number), len(self._tree.file(number).hashes)
-        rest = self._to_copy.setdefault(number, filter(index.is_right, index.places(number)))
-        share = arrived * min((pieces - 1) // max(1, wrong), COPY_PER_DAMAGE)
-        list(self._stage(number, islice(rest, share)))
+        if self._is_roomy and not self._space.probe.at("").reflinks:
+            wrong, pieces = index.count_wrong(number), len(self._tree.file(number).hashes)
+            share = arrived * min((pieces - 1) // max(1, wrong), COPY_PER_DAMAGE)
+            self._allowed[number] += share
+            self._staying.setdefault(number, filter(index.is_right, index.places(number)))
 
     def _complete(self, number: int) -> Iterator[int]:
         """If all of the file's data is at hand, make it the new version.
