@@ -21,6 +21,10 @@ class Picker:
     def take_stripe(self, rank: int, members: int, pieces: int) -> None:
         self._stripe = (1 << pieces * (rank + 1) // members) - (1 << pieces * rank // members)
 
+    @property
+    def stripe_size(self) -> int:
+        return self._stripe.bit_count()
+
     def count_holders(self, has_sets: Iterable[int]) -> None:
         once = twice = thrice = 0
         for has in has_sets:

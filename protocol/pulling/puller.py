@@ -142,6 +142,8 @@ class Puller:
         if source.asked:  # What is overdue is asked of the others.
             offered &= ~bitmaps.from_numbers(source.asked)
         is_whole = not self._ledger.layout.pieces & ~source.has
+        if is_whole:  # Of a small folder, one request would leave nothing to pass on.
+            count = min(count, max(1, self.picker.stripe_size))
         if picked := self.picker.pick(offered, count, from_whole_copy=is_whole):
             self._send_request(peer, source, picked, now)
         return len(picked)

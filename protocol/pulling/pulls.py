@@ -1,7 +1,7 @@
 """One member's part in direct pulls: when it pulls, from whom, and what it announces of that."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.links import Congested, Heard, Linked, LinkNews, PeerLink
@@ -29,13 +29,19 @@ _WAIT_FOR_OFFERS = 4.0
 """Seconds without data after which a member leaves the rest to a view."""
 _WAIT_FOR_GAINS = 1.0
 """Seconds without data after which a member with no link to spare tries other holders."""
+_LARGE_FOLDER = 32 * 1024 * 1024
 
 
 class Pulls:
     """It exists once the folder is hashed. `review` decides, and `advance` keeps the links busy."""
 
     def __init__(
-        self, settings: Settings, me: Address, manifest: str, ledger: Ledger, outbox: Outbox
+        self,
+        settings: Settings,
+        me: Address,
+        ledger: Ledger,
+        outbox: Outbox,
+        listener: trains.TrainListener,
     ) -> None:
         self.reason: Reason | None = None
         """Behind the latest choice. None if there has been nothing to choose."""
@@ -45,8 +51,8 @@ class Pulls:
         self._settings, self._me, self._ledger, self._outbox = settings, me, ledger, outbox
         self._puller = Puller(me, ledger, outbox, settings.peer_timeout)
         self._server, self._dialer = Server(ledger, outbox), Dialer(me, outbox)
-        self._trains = trains.TrainSender(manifest, outbox)
-        self._listener = trains.TrainListener(manifest, outbox.datagram_codec)
+        self._trains = trains.TrainSender(ledger.layout.manifest.digest, outbox)
+        self._listener = listener
         self._pull_gauge, self._broadcast_gauge = PullGauge(), BroadcastGauge()
         self._channel = str(settings.channel) if settings.channel else None
         self._members: dict[Address, Member] = {}
@@ -93,10 +99,10 @@ class Pulls:
             self._dialer.on_linked(link)
             self._server.on_linked(peer) if serves else self._puller.on_linked(peer, now)
 
-    def receive_datagrams(self, payloads: Iterable[bytes], times: Iterable[float]) -> None:
-        is_measuring = self.offer.multicast_rate is None and self.offer.pulling
-        if is_measuring and not self._sends_trains():  # Its own come back without the network.
-            self._listener.receive(payloads, times)
+    @property
+    def heeds_trains(self) -> bool:
+        """Its own may come back without the network."""
+        return self.offer.multicast_rate is None and not self._sends_trains()
 
     def advance(self, now: float) -> None:
         self._puller.ask(now)
@@ -129,6 +135,7 @@ class Pulls:
             self.review_at = now + _REVIEW_PAUSE
         elif exchange and not exchange.is_received:
             self.review_at = now + _REVIEW_PAUSE_IN_VIEW
+        self.review_at = min(self.review_at, self._trains.deadline)
 
     # Starting and stopping
 
@@ -147,6 +154,7 @@ class Pulls:
             self._began_at = now
             self._pull_gauge.restart(self._outbox.counters.bytes_pulled, now)
             self._update(pulling=True)
+            self._measure(now)
             self._call_holders(now)
 
     def _go_on(self, now: float) -> None:
@@ -195,8 +203,11 @@ class Pulls:
     def _measure(self, now: float) -> None:
         pulled, gauge = self._outbox.counters.bytes_pulled, self._pull_gauge
         is_early = now < self._began_at + _WAIT_FOR_OTHERS
-        if is_early and not gauge.rate and any(m.lacks is None for m in self._members.values()):
-            gauge.restart(pulled, now)  # The rate will be another once they pull too.
+        # The rate will be another once the others pull too, and once trains leave the link to us.
+        will_change = any(each.lacks is None for each in self._members.values())
+        will_change |= self.offer.multicast_rate is None and self._listener.has_heard
+        if is_early and will_change and not gauge.rate:
+            gauge.restart(pulled, now)
         gauge.read(pulled, now)
         self._update(pull_rate=gauge.rate)
         if self.offer.multicast_rate is None and self._channel:
@@ -216,13 +227,18 @@ class Pulls:
             return False
         return all((lack, self._me) < rank for rank in ranks)
 
-    def _listeners(self) -> list[Address]:
-        listeners = [
-            peer
-            for peer, (offer, _, _, channel) in self._members.items()
-            if offer and offer.pulling and offer.multicast_rate is None and channel == self._channel
-        ]
-        return listeners if listeners and self._sends_trains() else []
+    def _listeners(self) -> dict[Address, bool]:
+        """With whether each pulls. Pulls slow a train down, so a large folder's come earlier."""
+        listeners = {
+            peer: offer.pulling
+            for peer, (offer, lacks, _, channel) in self._members.items()
+            if offer and offer.multicast_rate is None and channel == self._channel
+            if offer.pulling or lacks is None
+        }
+        layout = self._ledger.layout
+        if len(listeners) < 2 or layout.piece_count * layout.manifest.piece_size < _LARGE_FOLDER:
+            listeners = {peer: pulls for peer, pulls in listeners.items() if pulls}
+        return listeners if listeners and self._sends_trains() else {}
 
     # Links
 

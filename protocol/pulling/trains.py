@@ -4,7 +4,7 @@ A trial broadcast would cost a view, a plan and seconds. A train costs 116 kB.
 """
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from mergecast.protocol.errors import MessageError
@@ -31,11 +31,18 @@ def train_mark(manifest: str) -> bytes:
 class TrainSender:
     def __init__(self, manifest: str, outbox: Outbox) -> None:
         self._mark, self._outbox = train_mark(manifest), outbox
-        self._owed: dict[Address, int] = {}
+        self._owed: dict[tuple[Address, bool], int] = {}
         self._sent, self._quiet_until = 0, -math.inf
 
-    def send(self, listeners: Collection[Address], now: float) -> None:
-        self._owed = {each: self._owed.get(each, _TRAINS_PER_LISTENER) for each in listeners}
+    @property
+    def deadline(self) -> float:
+        return self._quiet_until if any(self._owed.values()) else math.inf
+
+    def send(self, listeners: Mapping[Address, bool], now: float) -> None:
+        """Each listener gets a few before it pulls, and a few more if it pulls without a rate."""
+        self._owed = {
+            each: self._owed.get(each, _TRAINS_PER_LISTENER) for each in listeners.items()
+        }
         if now >= self._quiet_until and any(self._owed.values()):
             self._owed = {each: max(0, count - 1) for each, count in self._owed.items()}
             self._sent, self._quiet_until = self._sent + 1, now + _PAUSE
@@ -49,6 +56,10 @@ class TrainListener:
     def __init__(self, manifest: str, codec: DatagramCodec) -> None:
         self._mark, self._codec = train_mark(manifest), codec
         self._arrivals: dict[int, list[float]] = {}
+
+    @property
+    def has_heard(self) -> bool:
+        return bool(self._arrivals)
 
     def receive(self, payloads: Iterable[bytes], times: Iterable[float]) -> None:
         for payload, time in zip(payloads, times, strict=False):
@@ -66,7 +77,7 @@ class TrainListener:
         return max(map(_rate_of, trains), default=0)  # A busy sender can only slow one down.
 
     def _note(self, train: int, time: float) -> None:
-        if train in self._arrivals or len(self._arrivals) < _TRAINS_PER_LISTENER:
+        if train in self._arrivals or len(self._arrivals) < 2 * _TRAINS_PER_LISTENER:
             times = self._arrivals.setdefault(train, [])
             if len(times) < TRAIN_LENGTH:
                 times.append(time)

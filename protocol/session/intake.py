@@ -68,9 +68,12 @@ class Intake:
 
     def receive_datagrams(
         self, payloads: Iterable[bytes], times: Iterable[float], view: View | None, now: float
-    ) -> None:
+    ) -> bool:
+        """Return whether some belong to a train."""
+        has_train = False
         for arrivals in self._datagrams.sort(payloads, times, self._dropped):
             if arrivals.view == self._train_mark:
+                has_train = True
                 continue
             try:
                 if not (view and view.exchange):
@@ -80,6 +83,7 @@ class Intake:
                     self._roster.note_life(view.seating.addresses[arrivals.seat], now)
             except MessageError as error:
                 self._dropped[error.kind] += len(arrivals.datagrams)
+        return has_train
 
     def review_again(self, now: float) -> None:
         """A peer has named another view, or a job has ended, which may settle a doubt."""

@@ -11,13 +11,14 @@ from mergecast.protocol.messages.models import Direct
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.pulling.pulls import Pulls
+from mergecast.protocol.pulling.trains import TrainListener
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.ledger import Task
 
 
 class Pulling:
-    """It does nothing before the folder is hashed, or for a member that takes no part."""
+    """Until the folder is hashed, and for a member that takes no part, it only listens."""
 
     def __init__(
         self,
@@ -30,6 +31,7 @@ class Pulling:
         self._settings, self._me, self._folder = settings, me, folder
         self._membership, self._outbox = membership, outbox
         self._pulls: Pulls | None = None
+        self._listener = TrainListener(folder.digest if folder else "", outbox.datagram_codec)
         self.turns = 0
         """How often this member has begun or ceased to pull."""
         self._revision = -1
@@ -47,9 +49,9 @@ class Pulling:
         else:
             self._outbox.add(HangUp(news.link))
 
-    def receive_datagrams(self, payloads: Sequence[bytes], times: Sequence[float]) -> None:
-        if self._pulls:
-            self._pulls.receive_datagrams(payloads, times)
+    def receive_trains(self, payloads: Sequence[bytes], times: Sequence[float]) -> None:
+        if not self._pulls or self._pulls.heeds_trains:
+            self._listener.receive(payloads, times)
 
     def next_task(self) -> Task | None:
         return self._pulls.next_task() if self._pulls else None
@@ -59,7 +61,7 @@ class Pulling:
         if not (folder and folder.offer and folder.ledger and folder.is_ready):
             return
         pulls = self._pulls = self._pulls or Pulls(
-            self._settings, self._me, folder.digest, folder.ledger, self._outbox
+            self._settings, self._me, folder.ledger, self._outbox, self._listener
         )
         if self._revision != roster.revision:
             self._revision = roster.revision

@@ -171,8 +171,8 @@ class Session:
     ) -> None:
         """With `arrived_at`, senders can tell a queue in the network from a busy receiver."""
         times = arrived_at or [now] * len(payloads)
-        self._intake.receive_datagrams(payloads, times, self.view, now)
-        self._pulling.receive_datagrams(payloads, times)
+        if self._intake.receive_datagrams(payloads, times, self.view, now):
+            self._pulling.receive_trains(payloads, times)
 
     def on_link(self, news: LinkNews, now: float) -> None:
         self._pulling.on_link(news, now)
