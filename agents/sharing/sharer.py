@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mergecast.agents.api import Brokers, broker_addresses
@@ -32,6 +32,8 @@ from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.events import Event, Notice
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.session.lifecycle import Phase
+
+_COST_OF_THE_SOURCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,9 @@ async def share(
         settings = settings_for(secret, id_, rate, None, peer_timeout, via)(
             expect=1, stay=True, hosts=() if existing else network.hosts
         )
+        if settings.offer and not manifest:
+            # One sender gets a broadcast up to speed far sooner than many. Newcomers pull anyway.
+            settings = replace(settings, cost=_COST_OF_THE_SOURCE)
         facing = await asyncio.to_thread(network.facing, existing[0].host) if existing else None
         options, trust = (
             (Options(in_place=False), None) if manifest else (None, described_since(began))

@@ -6,7 +6,7 @@ from statistics import median_low
 
 from mergecast.protocol.pulling.members import Member
 
-SETUP = 2.0
+SETUP = 3.0
 """Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
 _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
 _STRAGGLER = 3

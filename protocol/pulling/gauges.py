@@ -5,7 +5,7 @@ import math
 from mergecast.protocol.transfer.exchange import Exchange
 
 _FIRST_SAMPLE = 0.75
-_BROADCAST_SAMPLE, _NOTABLY_SLOWER = 4.0, 0.6
+_SPEEDING_UP, _BROADCAST_SAMPLE, _NOTABLY_SLOWER = 2.0, 3.0, 0.6
 
 
 class PullGauge:
@@ -30,16 +30,19 @@ class BroadcastGauge:
 
     def __init__(self) -> None:
         self._exchange: Exchange | None = None
-        self._since = 0.0
+        self._since, self._before = 0.0, 0
 
     def corrected(self, rate: int | None, exchange: Exchange | None, now: float) -> int | None:
         if exchange is not self._exchange:
-            self._exchange, self._since = exchange, now
+            self._exchange, self._since = exchange, now + _SPEEDING_UP
         if not exchange or exchange.is_received:
             return rate
         if exchange.is_deaf:
             return 0
-        if rate and now >= self._since + _BROADCAST_SAMPLE:
-            at_most = max(1, int(exchange.bytes_reached / (now - self._since)))
+        least, most = exchange.bytes_reached
+        if now <= self._since:
+            self._before = least
+        elif rate and now >= self._since + _BROADCAST_SAMPLE:
+            at_most = max(1, int((most - self._before) / (now - self._since)))
             return at_most if at_most < _NOTABLY_SLOWER * rate else rate
         return rate

@@ -79,11 +79,10 @@ class Exchange:
         return bool(self._carrier.unheard)
 
     @property
-    def bytes_reached(self) -> int:
-        """The most that the plan can have sent before this member's next generation is whole."""
-        return (
-            sum(self._totals[: self._receiver.done + 1]) * self._ledger.layout.manifest.piece_size
-        )
+    def bytes_reached(self) -> tuple[int, int]:
+        """How far through the plan's rows this member is, at least and at most."""
+        done, size = self._receiver.done, self._ledger.layout.manifest.piece_size
+        return size * sum(self._totals[:done]), size * sum(self._totals[: done + 1])
 
     @property
     def deadline(self) -> float:
