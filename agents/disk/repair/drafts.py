@@ -77,7 +77,7 @@ class Drafts:
                 for place in self._index.wrong_places(number):
                     data = self._index.read_spot(Spot(path, place.offset), place.length)
                     if len(data) == place.length and self._tree.hash_of(data) == place.hash:
-                        self._note(place)
+                        self._note(place, path)
                     yield len(data)
 
     def put(self, number: int, parts: Sequence[Part]) -> None:
@@ -89,8 +89,9 @@ class Drafts:
                 draft.start_writeback()
                 # Another program's write then moves the time even in the same tick of the clock.
                 draft.set_time(draft.status().st_mtime_ns - 1)
+        path = self.path(number)
         for place, _ in parts:
-            self._note(place)
+            self._note(place, path)
 
     @contextmanager
     def reading(self, number: int, places: Sequence[Extent]) -> Iterator[Iterator[Part]]:
@@ -208,9 +209,9 @@ class Drafts:
         status = self._fs.status(path)
         return status is not None and status.st_nlink == 1 and is_owned(status)
 
-    def _note(self, place: Extent) -> None:
+    def _note(self, place: Extent, path: str) -> None:
         self._offsets.setdefault(place.file, set()).add(place.offset)
-        self._sources.note_staged(place, Spot(self.path(place.file), place.offset))
+        self._sources.note_staged(place, Spot(path, place.offset))
 
 
 def _stamp(status: Status | None) -> tuple[int, ...]:
