@@ -166,7 +166,7 @@ class History:
         with pytest.MonkeyPatch.context() as patch:
             if patches:  # This is how large files are treated.
                 patch.setattr(updates, "_CHEAP_COPY", 0)
-                patch.setattr(updates, "_COPY_PER_DAMAGE", 0)
+                patch.setattr(updates, "COPY_PER_DAMAGE", 0)
             patch.setattr(updates, "SMALL_FILE", 0)
             # The user's own calls must not be the ones that the kill hits.
             dying = killed_at(kill) if kill is not None and not meddles else nullcontext([])

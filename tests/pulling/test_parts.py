@@ -110,6 +110,12 @@ def test_the_picker_takes_the_rarest_of_what_is_offered(has_sets, count, is_whol
     assert sorted(map(holders, picked)) == rarest
 
 
+def test_members_start_at_different_pieces_of_one_rare_block():
+    block = (2**100 - 1) << 10_000
+    starts = {Picker(str(n)).pick(block, 1, from_whole_copy=False)[0] for n in range(10)}
+    assert len(starts) >= 8
+
+
 @pytest.mark.parametrize("members", [1, 3, 7, 150])
 def test_the_stripes_cover_each_piece_once(members):
     picked = []

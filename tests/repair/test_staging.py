@@ -20,7 +20,7 @@ def job(request, tmp_path, monkeypatch):
     """The second is how a large file with a small change is treated."""
     if request.param == "patched":
         monkeypatch.setattr(updates, "_CHEAP_COPY", 0)
-        monkeypatch.setattr(updates, "_COPY_PER_DAMAGE", 0)
+        monkeypatch.setattr(updates, "COPY_PER_DAMAGE", 0)
     monkeypatch.setattr("mergecast.agents.disk.repair.updater._COMPLETED_AT_ONCE", 0)
     source = make_folder(tmp_path / "source", {"a": NEW[2 * PIECE : 3 * PIECE], "db": NEW})
     copy = make_folder(tmp_path / "copy", {"db": OLD})
@@ -46,6 +46,27 @@ def test_a_mishap_before_the_last_step_leaves_no_mixture(job, mishap):
         assert (copy / "db").read_bytes() == (OLD if "db" in result.incomplete else NEW)
         agent.receive(agent.lacking(), reader_of(source, manifest))
         assert (agent.finish().problems, (copy / "db").read_bytes()) == ({}, NEW)
+
+
+@pytest.mark.parametrize("is_roomy", [True, False])
+def test_what_stays_is_copied_in_step_with_what_arrives_if_there_is_room(
+    tmp_path, monkeypatch, is_roomy
+):
+    monkeypatch.setattr("mergecast.agents.disk.repair.updater._COMPLETED_AT_ONCE", 0)
+    monkeypatch.setattr("mergecast.agents.disk.store.check_capacity", lambda _: is_roomy)
+    new = noise(40 * PIECE)
+    old = new[: 30 * PIECE] + noise(10 * PIECE, 1)
+    source = make_folder(tmp_path / "source", {"db": new})
+    copy = make_folder(tmp_path / "copy", {"db": old})
+    manifest = describe(source, version=2, piece_size=PIECE)
+    with agent_at(copy, manifest, in_place=False) as agent:
+        agent.receive(agent.lacking()[:2], reader_of(source, manifest))
+        (draft,) = copy.glob(".mergecast/staged-v1/*")
+        copied = new[: 6 * PIECE] if is_roomy else b""
+        assert draft.read_bytes()[: 30 * PIECE] == copied.ljust(30 * PIECE, b"\0")
+        assert (copy / "db").read_bytes() == old
+        agent.receive(agent.lacking(), reader_of(source, manifest))
+        assert (agent.finish().problems, (copy / "db").read_bytes()) == ({}, new)
 
 
 def test_a_draft_that_was_damaged_between_runs_is_not_believed(job):
@@ -162,7 +183,7 @@ def test_a_patch_that_cannot_get_its_blocks_changes_nothing(tmp_path, monkeypatc
         make_folder(tmp_path / "b", {"db": OLD}),
     )
     monkeypatch.setattr(updates, "_CHEAP_COPY", 0)
-    monkeypatch.setattr(updates, "_COPY_PER_DAMAGE", 0)
+    monkeypatch.setattr(updates, "COPY_PER_DAMAGE", 0)
     monkeypatch.setattr("mergecast.agents.disk.fs.system.reserve", refuse)
     result = repair_from(
         source, describe(source, version=2, piece_size=PIECE), copy, in_place=False

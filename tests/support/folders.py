@@ -117,6 +117,8 @@ class Agent:
         written = bitmaps.from_numbers(p for p in batch if batch[p] not in refused)
         self.ledger.apply(jobs.Result(gained=written))
         self.sent += sum(each.length for each in batch.values())
+        while self.run(jobs.prepare).has_more:
+            pass
 
     def fill(self):
         while self.run(jobs.fill).has_more:
