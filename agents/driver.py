@@ -88,7 +88,7 @@ class Driver:
         self._session = session
         self._on_event = on_event or (lambda _: None)
         self._awake = asyncio.Event()
-        self._link = Link(
+        self._broker = Link(
             brokers, session.subscriptions, self._awake.set, session.will_topic, session.inbox
         )
         self._alarm: asyncio.TimerHandle | None = None
@@ -122,7 +122,7 @@ class Driver:
     async def _run(
         self, carry_on: Callable[[Concluded], bool] | None, is_done: Callable[[], bool]
     ) -> Concluded | None:
-        maintenance = asyncio.create_task(self._link.maintain())
+        maintenance = asyncio.create_task(self._broker.maintain())
         maintenance.add_done_callback(lambda _: self._awake.set())
         self._awake.set()  # hashing starts without the broker
         try:
@@ -154,7 +154,7 @@ class Driver:
         if self._udp and isinstance(self._session, Session):
             payloads, arrived_at = self._udp.take()
             self._session.receive_datagrams(payloads, time.monotonic(), arrived_at)
-        for news in self._link.take_news():
+        for news in self._broker.take_news():
             self._report(news)
         if self._links and isinstance(self._session, Session):
             for link_news in self._links.take_news():
@@ -198,7 +198,7 @@ class Driver:
 
     def _carry_out(self, action: Action) -> None:
         if isinstance(action, Publish):
-            self._link.publish(
+            self._broker.publish(
                 action.topic, action.payload, action.retain, bulk=action.bulk, paced=action.paced
             )
         elif isinstance(action, Multicast):
@@ -213,14 +213,14 @@ class Driver:
             self._working = asyncio.ensure_future(job)
             self._working.add_done_callback(lambda _: self._awake.set())
         elif isinstance(action, Reconnect):
-            self._link.restart()
+            self._broker.restart()
         elif isinstance(action, Failed):
             if self._outage:
                 raise SwarmError(f"{action.error} at {self._outage}")
             raise action.error
         elif not isinstance(action, Concluded):
             if isinstance(action, ViewStarted):
-                self._link.discard_bulk()
+                self._broker.discard_bulk()
             self._on_event(action)
 
     def _collect_job(self) -> None:
@@ -251,19 +251,19 @@ class Driver:
             if self._alarm:
                 self._alarm.cancel()
             await outlast(self._thinking)
-            self._link.discard_bulk()
+            self._broker.discard_bulk()
             for action in self._session.leave():
                 if isinstance(action, Publish):
                     self._carry_out(action)
             with suppress(TimeoutError):
                 async with asyncio.timeout(GOODBYE_TIMEOUT):
-                    await self._link.flush()
+                    await self._broker.flush()
         finally:
             maintenance.cancel()
             if self._links:
                 await self._links.stop()
             await outlast(self._working)
-            if self._link.overflowed:
-                self._session.counters.dropped["overflow"] += self._link.overflowed
+            if self._broker.overflowed:
+                self._session.counters.dropped["overflow"] += self._broker.overflowed
             while not (await asyncio.wait([maintenance], timeout=GOODBYE_TIMEOUT))[0]:
                 maintenance.cancel()  # aiomqtt's waits can swallow a cancellation

@@ -7,7 +7,6 @@ from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import mode
 from typing import TYPE_CHECKING, Self
 
 from mergecast.agents.disk.fs import FileSystem
@@ -26,10 +25,8 @@ from mergecast.protocol import Manifest
 from mergecast.protocol.errors import listed
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.settings import Settings
-from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.solver import merge_all
-from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.session.session import Session
 
 if TYPE_CHECKING:
@@ -48,9 +45,8 @@ class Member:
         udp: MulticastSocket | None,
         links: "Links | None",
         location: Path,
-        settings: Settings,
     ) -> None:
-        self.session, self._settings = session, settings
+        self.session = session
         self._store, self._udp, self._links, self._location = store, udp, links, location
         self._tell: EventHandler = lambda _: None
         self._concluded: Repair | None = None
@@ -89,7 +85,7 @@ class Member:
                 links = stack.enter_context(closing(Links(network, settings, digest, me)))
                 settings = replace(settings, link_hosts=network.hosts, link_port=links.port)
             session = Session(settings, me.incarnation, manifest, time.monotonic())
-            yield cls(session, FolderStore(fs, options, trust), udp, links, folder, settings)
+            yield cls(session, FolderStore(fs, options, trust), udp, links, folder)
 
     async def run(
         self,
@@ -103,7 +99,7 @@ class Member:
             raise AssertionError("staying ends only by cancellation")
         async with self._driver(brokers, on_event) as driver:
             await driver.run()
-            return await self._sum_up(_repair_result(self.session, self._settings))
+            return await self._sum_up(_repair_result(self.session))
 
     async def stay(
         self,
@@ -130,7 +126,7 @@ class Member:
         self, driver: Driver, stay: Callable[[Repair], object], until: Callable[[], bool]
     ) -> None:
         def on_concluded() -> None:
-            self._concluded = _repair_result(self.session, self._settings)
+            self._concluded = _repair_result(self.session)
             self._has_concluded.set()
 
         def is_done() -> bool:
@@ -211,7 +207,7 @@ class Member:
         return listed(new, _MOST_NAMED)
 
 
-def _repair_result(session: Session, settings: Settings) -> Repair:
+def _repair_result(session: Session) -> Repair:
     """As the session has it at a conclusion, without what only the disk can tell."""
     assert session.folder
     ledger, view, first = session.folder.ledger, session.view, session.first_agreed
@@ -239,22 +235,8 @@ def _repair_result(session: Session, settings: Settings) -> Repair:
         unicast=first.instance.unicast,
         lost_members=lost_members(session, view.seating.ids),
         holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & missing),
-        via_reason=_via_reason(session, settings, view.seating.hellos),
+        via_reason=session.reason and session.reason.value,
     )
-
-
-def _via_reason(session: Session, settings: Settings, members: Iterable[Hello]) -> str | None:
-    """A member that had no choice to make went along with the others."""
-    if not settings.offer:
-        return "broadcast-asked" if settings.via == "broadcast" else "rate-limit"
-    if session.reason:
-        return session.reason.value
-    known = {reason.value for reason in Reason}
-    given = [each.offer.reason for each in members if each.offer and each.offer.reason in known]
-    if given:
-        return mode(given)
-    counters = session.counters
-    return Reason.NOT_OFFERED.value if counters.pieces_sent > counters.pieces_served else None
 
 
 def lost_members(session: Session, members: Sequence[str]) -> tuple[str, ...]:

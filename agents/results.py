@@ -71,6 +71,8 @@ class Repair:
     replaced: tuple[str, ...] = ()
     """The paths whose data was overwritten or cut off, or that were moved out of the way."""
     pruned: tuple[str, ...] = ()
+    pieces_relayed: int = 0
+    """The part of `pieces_sent` that also went through the broker, where multicast failed."""
     pieces_pulled: int = 0
     """The part of `pieces_received` that came straight from other members, outside any plan."""
     bytes_pulled: int = 0

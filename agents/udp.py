@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from mergecast.agents.udp_batches import MOST_AT_ONCE, Batch, Writer, reader_for, reads_batches
-from mergecast.agents.udp_filters import choose
+from mergecast.agents.udp_filters import attach_filter
 from mergecast.broker import BrokerAddress
 from mergecast.broker.interfaces import own_interfaces, source_towards
 from mergecast.protocol import InputError
@@ -139,7 +139,7 @@ def _lanes(
     count = _sockets_needed(first, socket.SO_RCVBUF) if reads_batches() else 1
     lanes = [first, *(_prepared_to_receive(new_socket()) for _ in range(count - 1))]
     # The first comes last, so that a failure never leaves it with only a part of the datagrams.
-    if not all(choose(lanes[n], own, n, count) for n in reversed(range(count))):
+    if not all(attach_filter(lanes[n], own, n, count) for n in reversed(range(count))):
         lanes = [first]
     for udp in lanes:
         udp.bind((channel.group, channel.port))

@@ -17,7 +17,7 @@ _LOAD_WORD, _LOAD_HALF, _LOAD_BYTE, _LOAD_LENGTH = 0x20, 0x28, 0x30, 0x80
 _SHIFT_RIGHT, _MODULO, _SKIP, _IF_EQUAL, _IF_AT_LEAST, _KEEP = 0x74, 0x94, 0x05, 0x15, 0x35, 0x06
 
 
-def choose(udp: socket.socket, own: tuple[str, int], lane: int, lanes: int) -> bool:
+def attach_filter(udp: socket.socket, own: tuple[str, int], lane: int, lanes: int) -> bool:
     """Keep one lane's turn of the datagrams, but none from `own`. Return whether that took.
 
     Other agents on this host still get what we send.

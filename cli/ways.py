@@ -32,6 +32,8 @@ def way_sentence(repair: Repair, *, has_multicast: bool = True) -> str | None:
         broadcast += " through the broker"
     elif repair.served_over_mqtt:
         broadcast += " (through the broker, as multicast did not arrive)"
+    elif repair.pieces_relayed:
+        broadcast += " (through the broker to those that multicast did not reach)"
     match repair.via:
         case "direct":
             way, why = f"The data went {_DIRECTLY}", _FOR_PULLS.get(reason)

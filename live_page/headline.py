@@ -7,7 +7,7 @@ from mergecast.live_page.place import worth_showing
 from mergecast.live_page.status import INCOMPLETE, PULLING, statuses
 from mergecast.protocol.errors import listed
 from mergecast.protocol.observing.reasons import why
-from mergecast.protocol.observing.story import Member, Puller, Round, Stage, Story
+from mergecast.protocol.observing.story import Member, PullProgress, Round, Stage, Story
 from mergecast.protocol.wording import counted
 
 _STAGE_NAMES = ("Gather", "Merge", "Agree", "Send", "Done")
@@ -64,7 +64,7 @@ def _pulls(story: Story, round_: Round | None) -> tuple[str, str] | None:
     return sentence, f"Data went directly between members{why(story.pullers)}"
 
 
-def _pulling(story: Story, round_: Round | None) -> list[Puller]:
+def _pulling(story: Story, round_: Round | None) -> list[PullProgress]:
     """Those that pull now, unless the round that is shown is an earlier one, or has work to do."""
     pulling = [each for each in story.pullers if each.is_pulling]
     if round_ and not round_.is_idle:

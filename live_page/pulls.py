@@ -6,11 +6,11 @@ from mergecast.html_report.markup import Markup, tag
 from mergecast.live_page.members import holding_bar, name_of
 from mergecast.live_page.status import GONE, PULLED, PULLING
 from mergecast.protocol.observing.reasons import WORDS
-from mergecast.protocol.observing.story import Puller
+from mergecast.protocol.observing.story import PullProgress
 from mergecast.protocol.wording import amount
 
 
-def pulls_section(pullers: Sequence[Puller]) -> Markup:
+def pulls_section(pullers: Sequence[PullProgress]) -> Markup:
     titles = {"who": "Member", "has": "Progress", "out": "Pulled", "why": "Why", "state": "State"}
     head = tag("tr", *(tag(f"th.{name}", title, scope="col") for name, title in titles.items()))
     table = tag("table", tag("thead", head), tag("tbody", *map(_row, pullers)))
@@ -22,7 +22,7 @@ def pulls_section(pullers: Sequence[Puller]) -> Markup:
     )
 
 
-def _row(puller: Puller) -> Markup:
+def _row(puller: PullProgress) -> Markup:
     status = PULLING if puller.is_pulling else GONE if puller.has_gone else PULLED
     return tag(
         "tr",

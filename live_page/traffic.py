@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from mergecast.html_report.markup import Markup, joined, tag
 from mergecast.html_report.savings import bar, full_length
 from mergecast.protocol import bitmaps
-from mergecast.protocol.observing.story import Puller, Round, Stage
+from mergecast.protocol.observing.story import PullProgress, Round, Stage
 from mergecast.protocol.wording import amount, counted, saving
 
 
 def traffic_section(
-    round_: Round | None, rounds: Sequence[Round], pullers: Sequence[Puller]
+    round_: Round | None, rounds: Sequence[Round], pullers: Sequence[PullProgress]
 ) -> Markup:
     heading = tag("h2", "Traffic")
     pulled = amount(sum(each.bytes for each in pullers))

@@ -115,7 +115,7 @@ class FolderStore:
         repairer = self._begin() if parts else None
         return repairer.write(parts) if repairer else [extent for extent, _ in parts]
 
-    def prepare(self) -> bool:
+    def copy_ahead(self) -> bool:
         return self._repairer is not None and self._repairer.copy_ahead()
 
     def fill(self) -> bool:

@@ -86,7 +86,7 @@ async def share(
             expect=1, stay=True, hosts=() if existing else network.hosts
         )
         if settings.offer and not manifest:
-            # One sender gets a broadcast up to speed far sooner than many. Newcomers pull anyway.
+            # One sender gets a broadcast up to speed far sooner than many do.
             settings = replace(settings, cost=_COST_OF_THE_SOURCE)
         facing = await asyncio.to_thread(network.facing, existing[0].host) if existing else None
         options, trust = (

@@ -23,7 +23,7 @@ def settings_for(
         key=secret.key,
         encrypt=True,
         channel=secret.channel(rate),
-        fair=True,  # so that everyone who is there serves a newcomer
+        fair=True,  # so that members at one price share the sending
         timeout=DEFAULT_TIMEOUT if timeout is None else timeout,
         peer_timeout=peer_timeout,
         via=via,

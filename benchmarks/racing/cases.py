@@ -38,5 +38,5 @@ CASES = {
     "buffers": _BUFFERS,
     "buffers-broadcast": replace(_BUFFERS, via="broadcast"),
     "tcp": replace(_FLOW, least_flow=0.3),
-    "tcp-bbr": replace(_FLOW, congestion="bbr"),
+    "tcp-bbr": replace(_FLOW, congestion="bbr", least_flow=0.3),
 }

@@ -22,7 +22,7 @@ from mergecast.protocol import InputError
 from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.interface.events import Event, Joined, Pulled, ViewStarted
 from mergecast.protocol.observing.reasons import why
-from mergecast.protocol.observing.story import Puller, Round, Stage, Story
+from mergecast.protocol.observing.story import PullProgress, Round, Stage, Story
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.wording import amount
 
@@ -88,7 +88,7 @@ class _Audience:
         self._terminal, self._page, self._endless = terminal, page, endless
         self._narrator = Narrator(terminal)
         self._invitation: asyncio.TimerHandle | None = None
-        self._pulls_shown: set[Puller] = set()
+        self._pulls_shown: set[PullProgress] = set()
 
     async def follow(self, observer: Observer, driver: Driver) -> None:
         if self._page:

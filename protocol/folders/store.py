@@ -26,7 +26,7 @@ class Store(Protocol):
     def write(self, parts: Sequence[tuple[Extent, Data]]) -> list[Extent]:
         """Put verified data in place, and return the extents that could be put nowhere."""
 
-    def prepare(self) -> bool:
+    def copy_ahead(self) -> bool:
         """Do a little that would otherwise wait for the last piece. Return whether more is due."""
 
     def fill(self) -> bool:

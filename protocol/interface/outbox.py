@@ -26,6 +26,7 @@ class Counters:
     datagrams_sent: int = 0
     repair_datagrams_sent: int = 0
     served_over_mqtt: bool = False
+    pieces_relayed: int = 0
     pieces_pulled: int = 0
     bytes_pulled: int = 0
     pieces_served: int = 0
@@ -86,6 +87,9 @@ class Outbox:
 
     def count_repair_datagrams(self, count: int) -> None:
         self.counters.repair_datagrams_sent += count
+
+    def count_relayed(self, rows: int) -> None:
+        self.counters.pieces_relayed += rows
 
     def count_fallback(self) -> None:
         self.counters.served_over_mqtt = True

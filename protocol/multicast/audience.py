@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 
 from mergecast.protocol.messages.models import Receipt, Reception
-from mergecast.protocol.multicast.hearsay import Hearsay
+from mergecast.protocol.multicast.loss_reports import LossReports
 from mergecast.protocol.multicast.path import Path
 
 _PATIENCE = 3.0
@@ -18,7 +18,9 @@ class Audience:
         """Members with `paths` have joined our group, and the `measured` ones give receipts."""
         self.served_by_broker = set(needy) - set(paths)
         self._needy, self._paths = set(needy), {seat: paths[seat] for seat in measured}
-        self._hearsay = {seat: Hearsay(paths[seat]) for seat in paths if seat not in measured}
+        self._loss_reports = {
+            seat: LossReports(paths[seat]) for seat in paths if seat not in measured
+        }
         self._satisfied: set[int] = set()
         self._given_up: set[int] = set()
         self._full_since: dict[int, float] = {}
@@ -33,7 +35,7 @@ class Audience:
 
     @property
     def rate(self) -> float:
-        others = (each.path for seat, each in self._hearsay.items() if self._is_waiting(seat))
+        others = (each.path for seat, each in self._loss_reports.items() if self._is_waiting(seat))
         return min((path.rate for path in (*self._heeded().values(), *others)), default=math.inf)
 
     def on_unheard(self, seat: int) -> None:
@@ -49,14 +51,14 @@ class Audience:
                 self._given_up.discard(seat)
 
     def on_reception(self, seat: int, reception: Reception, now: float) -> None:
-        if hearsay := self._hearsay.get(seat):
-            hearsay.on_reception(reception, now)
+        if reports := self._loss_reports.get(seat):
+            reports.on_reception(reception, now)
 
     def on_sent(self, seq: int, size: int, now: float) -> None:
         for path in self._paths.values():
             path.on_sent(seq, size, now)
-        for hearsay in self._hearsay.values():
-            hearsay.on_sent(seq, size, now)
+        for reports in self._loss_reports.values():
+            reports.on_sent(seq, size, now)
 
     def give_up_on_the_silent(self, now: float) -> None:
         for seat, path in self._heeded().items():

@@ -187,6 +187,7 @@ class MulticastCarrier(Carrier):
         if len(needy) > 1:
             self._published.add(rows[0].generation)
         if needy:
+            self._outbox.count_relayed(len(rows))
             self._relay.send(rows, needy, spare=True)
 
     def _rows(self, seat: int, number: int, stream: bytes) -> list[Frame]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from mergecast.protocol.carrying.flight import Flight, Sending
 from mergecast.protocol.messages.datagrams import OVERHEAD_BYTES
 from mergecast.protocol.messages.models import Receipt
-from mergecast.protocol.multicast.company import CompanyWatch
+from mergecast.protocol.multicast.cross_traffic import CrossTraffic
 from mergecast.protocol.multicast.loss import LossWatch
 
 FIRST_RATE = 3e6
@@ -44,7 +44,7 @@ class Path:
         """`rate` is what all senders start at together, and `share` our part of the data."""
         self.flight = flight
         self._rate, self._share = max(rate * share, _SLOWEST_RATE), share
-        self._company = CompanyWatch()
+        self._cross_traffic = CrossTraffic()
         self._most_carried = self._to_regain = self._foreign_queue = 0.0
         self._step = _LARGEST_STEP
         self._loss = LossWatch()
@@ -57,7 +57,7 @@ class Path:
     @property
     def rate(self) -> float:
         """Bytes per second."""
-        return min(self._rate, self._company.ceiling)
+        return min(self._rate, self._cross_traffic.ceiling)
 
     @property
     def is_confirmed(self) -> bool:
@@ -78,7 +78,7 @@ class Path:
 
     def on_sent(self, seq: int, size: int, now: float) -> None:
         self.flight.on_sent(seq, size, now)
-        self._company.on_sent(seq, size, self.rate, now)
+        self._cross_traffic.on_sent(seq, size, self.rate, now)
 
     def on_receipt(self, receipt: Receipt, now: float) -> None:
         burst, last = self.flight.sending_of(receipt.datagram), self._last
@@ -105,7 +105,7 @@ class Path:
         queue = self._delays[-1] - self._least_delay + self._foreign_queue
         has_been_full = self._capacity or self._step <= _WARY_STEP
         full_rate = self._most_carried if has_been_full else 0
-        self._company.on_reading(burst.seq, burst.at, queue, full_rate, now)
+        self._cross_traffic.on_reading(burst.seq, burst.at, queue, full_rate, now)
 
     def _adjust(self, last: _Reading, new: _Reading, now: float) -> None:
         datagrams = new.burst.seq - last.burst.seq
@@ -127,7 +127,7 @@ class Path:
             self._slowed_at = now
             self._note_what_to_regain(is_proven=is_losing and offered > self._rate / 2)
             self._slow_down(carried, 0 if is_losing else max(lasting, queue / 2))
-        elif queue <= _LONG_QUEUE and self._rate < self._company.ceiling:
+        elif queue <= _LONG_QUEUE and self._rate < self._cross_traffic.ceiling:
             is_climbing = not self._capacity and carried >= 0.9 * offered
             if queue > _SHORT_QUEUE:
                 self._step = min(self._step, _CLIMBING_STEP if is_climbing else _WARY_STEP)
@@ -135,7 +135,7 @@ class Path:
 
     def _note_carried(self, size: float, seconds: float) -> None:
         """A burst can pass a slow link at any speed, so a short reading does not count."""
-        if seconds >= _SHORTEST_TO_MEASURE and not self._company.is_easing_off:
+        if seconds >= _SHORTEST_TO_MEASURE and not self._cross_traffic.is_easing_off:
             carried = size / seconds / (1 - self._loss.usual)
             self._most_carried = max(carried, _MEMORY_OF_MOST * self._most_carried)
 

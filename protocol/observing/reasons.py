@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from statistics import mode
 
-from mergecast.protocol.observing.story import Puller
+from mergecast.protocol.observing.story import PullProgress
 
 WORDS = {
     "asked": "a member was given --via direct",
@@ -17,7 +17,7 @@ WORDS = {
 }
 
 
-def why(pullers: Iterable[Puller]) -> str:
+def why(pullers: Iterable[PullProgress]) -> str:
     """The commonest reason, as the end of a sentence."""
     known = [WORDS[each.reason] for each in pullers if each.reason in WORDS]
     return f": {mode(known)}." if known else "."

@@ -86,7 +86,7 @@ class Round:
 
 
 @dataclass(frozen=True, slots=True)
-class Puller:
+class PullProgress:
     """A member that pulls pieces from the others, or has done so. No plan covers those."""
 
     id: str
@@ -117,4 +117,4 @@ class Story:
     log: tuple[Entry, ...] = ()
     is_over: bool = False
     """Nobody is observing any more."""
-    pullers: tuple[Puller, ...] = ()
+    pullers: tuple[PullProgress, ...] = ()

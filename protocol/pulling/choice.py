@@ -4,7 +4,7 @@ from collections.abc import Collection
 from enum import Enum
 from statistics import median_low
 
-from mergecast.protocol.pulling.members import Member
+from mergecast.protocol.pulling.neighbours import Neighbour
 
 SETUP = 3.0
 """Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
@@ -23,14 +23,19 @@ class Reason(Enum):
     FIRST_CHOICE = "first-choice"
     NOT_OFFERED = "not-offered"
     UNREACHABLE = "unreachable"
+    BROADCAST_ASKED = "broadcast-asked"
+    RATE_LIMIT = "rate-limit"
 
     @property
     def pulls(self) -> bool:
-        return self not in (Reason.FIRST_CHOICE, Reason.NOT_OFFERED, Reason.UNREACHABLE)
+        return self in _FOR_PULLS
+
+
+_FOR_PULLS = Reason.ASKED, Reason.NO_MULTICAST, Reason.ALONE, Reason.MEASURING, Reason.SOONER
 
 
 def choose(
-    me: Member, others: Collection[Member], wanted: int, piece_size: int, *, may_wait: bool
+    me: Neighbour, others: Collection[Neighbour], wanted: int, piece_size: int, *, may_wait: bool
 ) -> Reason:
     """With `may_wait`, the choice is put off until all have hashed and most have measured."""
     assert me.offer
@@ -51,12 +56,12 @@ def choose(
     return _compare(me, group, piece_size)
 
 
-def _may_hear(member: Member, channel: str | None) -> bool:
+def _may_hear(member: Neighbour, channel: str | None) -> bool:
     is_deaf = member.offer and member.offer.multicast_rate == 0
     return bool(channel) and member.channel == channel and not is_deaf
 
 
-def _has_measured(member: Member) -> bool:
+def _has_measured(member: Neighbour) -> bool:
     """One that is in a view has made its choice, with rates or without."""
     offer = member.offer
     if offer and offer.pulling:
@@ -64,7 +69,7 @@ def _has_measured(member: Member) -> bool:
     return member.lacks is not None
 
 
-def _compare(me: Member, group: list[Member], piece_size: int) -> Reason:
+def _compare(me: Neighbour, group: list[Neighbour], piece_size: int) -> Reason:
     """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
     assert me.offer
     heard = [

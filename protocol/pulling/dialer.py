@@ -8,7 +8,7 @@ from mergecast.protocol.interface.links import Dial, HangUp, PeerLink
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.limits import MAX_ASKERS, MAX_SOURCES
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.pulling.members import Member
+from mergecast.protocol.pulling.neighbours import Neighbour
 
 _WHOLE_COPIES_FIRST = 4
 _REDIAL_PAUSE = 2.0
@@ -53,7 +53,7 @@ class Dialer:
             self._outbox.add(HangUp(link))
 
     def call_holders(
-        self, holders: Mapping[Address, Member], linked: Collection[Address], now: float
+        self, holders: Mapping[Address, Neighbour], linked: Collection[Address], now: float
     ) -> tuple[str, ...]:
         """Return the ids of those that should call us instead."""
         unreached = []
@@ -69,7 +69,7 @@ class Dialer:
         return tuple(unreached[: max(0, MAX_SOURCES - len(linked))])
 
     def call_back(
-        self, members: Mapping[Address, Member], linked: Collection[Address], now: float
+        self, members: Mapping[Address, Neighbour], linked: Collection[Address], now: float
     ) -> None:
         """Offer pieces to those that say that they cannot reach us."""
         room = MAX_ASKERS - len(linked) - sum(link.serves for link in self._dialing)
@@ -78,7 +78,7 @@ class Dialer:
             if is_calling and peer not in linked and room > 0:
                 room -= self._dial(PeerLink(peer, serves=True), member, now)
 
-    def _dial(self, link: PeerLink, member: Member, now: float) -> bool:
+    def _dial(self, link: PeerLink, member: Neighbour, now: float) -> bool:
         if link in self._dialing or now < self._resting.get(link, now):
             return False
         if not (member.offer and member.offer.port):
@@ -88,7 +88,7 @@ class Dialer:
         self._outbox.add(Dial(link, member.offer.hosts, member.offer.port))
         return True
 
-    def _in_order(self, holders: Mapping[Address, Member]) -> list[Address]:
+    def _in_order(self, holders: Mapping[Address, Neighbour]) -> list[Address]:
         """A few whole copies, then those that follow us in a ring. That spreads the links."""
         ring = sorted(self._in_ring(holders), key=self._drained.__contains__)
         whole = [peer for peer in ring if holders[peer].lacks == 0][:_WHOLE_COPIES_FIRST]

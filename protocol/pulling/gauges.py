@@ -1,4 +1,4 @@
-"""The two rates that a member announces. They last for the whole session."""
+"""Measuring a real transfer: the pulls, or a broadcast."""
 
 import math
 

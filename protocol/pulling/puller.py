@@ -36,6 +36,7 @@ class _Source:
     """None until it has said."""
     asked: dict[int, float] = field(default_factory=dict)
     """The packets that it owes, in order, and since when."""
+    has_delivered: bool = False
 
 
 class Puller:
@@ -44,6 +45,9 @@ class Puller:
         self.picker = Picker("/".join(me))
         self.received_at = -math.inf
         """When data last came."""
+        self.broken: set[Address] = set()
+        """Holders whose link failed after it had brought pieces, which makes it worth a new try."""
+        self.broken_at = -math.inf
         self._ledger, self._outbox, self._patience = ledger, outbox, patience
         self._sources: dict[Address, _Source] = {}
         self._inbox: dict[int, tuple[Address, Data]] = {}
@@ -76,16 +80,17 @@ class Puller:
         return min(self._lull_at, self._save_at, min(owing, default=math.inf) + self._patience)
 
     def on_linked(self, peer: Address, now: float) -> None:
-        self.on_unlinked(peer)
+        self._forget(peer)
         self._sources[peer] = _Source(now)
 
-    def on_unlinked(self, peer: Address) -> None:
-        if source := self._sources.pop(peer, None):
-            self._release(set(source.asked))
-            self._offered = None
+    def on_broken(self, peer: Address, now: float) -> None:
+        if (source := self._sources.get(peer)) and source.has_delivered:
+            self.broken.add(peer)
+            self.broken_at = now
+        self._forget(peer)
 
     def hang_up(self, peer: Address) -> None:
-        self.on_unlinked(peer)
+        self._forget(peer)
         self._outbox.add(HangUp(PeerLink(peer, serves=False)))
 
     def on_record(self, peer: Address, record: bytes | None, now: float) -> None:
@@ -109,6 +114,7 @@ class Puller:
     def ask(self, now: float) -> None:
         for peer, source in list(self._sources.items()):
             if source.asked and now >= source.heard_at + self._patience:
+                self.on_broken(peer, now)
                 self.hang_up(peer)
         if now >= self._lull_at:
             self._lull_at = math.inf
@@ -189,6 +195,7 @@ class Puller:
         if packet not in source.asked or len(data) > self._ledger.layout.manifest.piece_size:
             raise MessageError("malformed", "a piece that was not asked for")
         del source.asked[packet]
+        source.has_delivered = True
         self._outbox.count_pulled(len(data))
         if packet not in self._saving and not self._ledger.has >> packet & 1:
             self._inbox.setdefault(packet, (peer, data))
@@ -200,6 +207,11 @@ class Puller:
         for peer in sorted({saved[packet][0] for packet in result.wrong}):
             self._ledger.distrust(peer, self._outbox)
             self.hang_up(peer)
+
+    def _forget(self, peer: Address) -> None:
+        if source := self._sources.pop(peer, None):
+            self._release(set(source.asked))
+            self._offered = None
 
     def _release(self, packets: set[int]) -> None:
         self._claimed &= ~bitmaps.from_numbers(packets - self._inbox.keys() - self._saving.keys())

@@ -6,6 +6,7 @@ A trial broadcast would cost a view, a plan and seconds. A train costs 116 kB.
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from enum import Enum, auto
 
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.actions import Multicast
@@ -19,7 +20,8 @@ FASTEST_RATE = 40_000_000
 """Bytes per second. Beyond that, coding and decoding set the pace, and not the network."""
 
 _PAUSE, _TRAINS_PER_LISTENER, _TRAINS_TO_JUDGE = 0.25, 4, 2
-_FEWEST_ARRIVALS = 12
+_LONG_PAUSE = 3.0
+_FEWEST_ARRIVALS, _LONGEST_GAP = 12, 0.15
 _LISTENING_TIME = 1.5
 
 
@@ -28,24 +30,35 @@ def train_mark(manifest: str) -> bytes:
     return bytes.fromhex(manifest)[:8]
 
 
+class Need(Enum):
+    """Why a listener gets trains. It gets a few for each reason."""
+
+    EARLY = auto()
+    """It does not pull yet. Pulls on its link would slow a train down."""
+    FIRST = auto()
+    AGAIN = auto()
+    """It has heard none, but a switch may have been slow to add it to the group."""
+
+
 class TrainSender:
     def __init__(self, manifest: str, outbox: Outbox) -> None:
         self._mark, self._outbox = train_mark(manifest), outbox
-        self._owed: dict[tuple[Address, bool], int] = {}
-        self._sent, self._quiet_until = 0, -math.inf
+        self._owed: dict[tuple[Address, Need], int] = {}
+        self._sent, self._sent_at = 0, -math.inf
 
     @property
     def deadline(self) -> float:
-        return self._quiet_until if any(self._owed.values()) else math.inf
+        needs = (need for (_, need), count in self._owed.items() if count)
+        pauses = (_LONG_PAUSE if need is Need.AGAIN else _PAUSE for need in needs)
+        return min((self._sent_at + pause for pause in pauses), default=math.inf)
 
-    def send(self, listeners: Mapping[Address, bool], now: float) -> None:
-        """Each listener gets a few before it pulls, and a few more if it pulls without a rate."""
+    def send(self, listeners: Mapping[Address, Need], now: float) -> None:
         self._owed = {
             each: self._owed.get(each, _TRAINS_PER_LISTENER) for each in listeners.items()
         }
-        if now >= self._quiet_until and any(self._owed.values()):
+        if now >= self.deadline:
             self._owed = {each: max(0, count - 1) for each, count in self._owed.items()}
-            self._sent, self._quiet_until = self._sent + 1, now + _PAUSE
+            self._sent, self._sent_at = self._sent + 1, now
             first = Datagram(self._mark, 0, 1, 0, self._sent, 0, b"")
             symbols = [bytes(SYMBOL_BYTES)] * TRAIN_LENGTH
             train = self._outbox.datagram_codec.encode_run(first, range(TRAIN_LENGTH), symbols)
@@ -67,19 +80,23 @@ class TrainListener:
                 if (datagram := self._codec.decode(payload)).view == self._mark:
                     self._note(datagram.block, time)
 
-    def rate(self, listened: float) -> int | None:
+    def rate(self, listened: float, now: float) -> int | None:
         """Bytes per second, 0 if no train gets here, or None if it is too early to say."""
-        trains = [times for times in self._arrivals.values() if len(times) >= _FEWEST_ARRIVALS]
-        if len(trains) > 1 and len(trains[-1]) < TRAIN_LENGTH:  # It may still be arriving.
-            trains.pop()
+        trains = [
+            times
+            for times in self._arrivals.values()
+            if len(times) == TRAIN_LENGTH
+            or (len(times) >= _FEWEST_ARRIVALS and now >= times[-1] + _LONGEST_GAP)
+        ]
         if len(trains) < _TRAINS_TO_JUDGE and listened < _LISTENING_TIME:
             return None
         return max(map(_rate_of, trains), default=0)  # A busy sender can only slow one down.
 
     def _note(self, train: int, time: float) -> None:
-        if train in self._arrivals or len(self._arrivals) < 2 * _TRAINS_PER_LISTENER:
+        if train in self._arrivals or len(self._arrivals) < len(Need) * _TRAINS_PER_LISTENER:
             times = self._arrivals.setdefault(train, [])
-            if len(times) < TRAIN_LENGTH:
+            # After a long gap, it is another sender's train with the same number.
+            if not times or (len(times) < TRAIN_LENGTH and time < times[-1] + _LONGEST_GAP):
                 times.append(time)
 
 

@@ -1,13 +1,15 @@
 """Direct pulls within a session: what they learn from the roster, and what they announce."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from statistics import mode
 
+from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.links import HangUp, LinkNews
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.membership import Membership
-from mergecast.protocol.messages.models import Direct
+from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.pulling.pulls import Pulls
@@ -36,8 +38,20 @@ class Pulling:
         """How often this member has begun or ceased to pull."""
         self._revision = -1
         self._exchange: Exchange | None = None
-        self.reason: Reason | None = None
-        """What people are told."""
+        self._has_warned = False
+
+    def reason(self, members: Iterable[Hello]) -> Reason | None:
+        """A member that had no choice to make went along with the others."""
+        settings, counters = self._settings, self._outbox.counters
+        if not settings.offer:
+            return Reason.BROADCAST_ASKED if settings.via == "broadcast" else Reason.RATE_LIMIT
+        if self._pulls and self._pulls.reason:
+            return self._pulls.reason
+        known = {reason.value: reason for reason in Reason}
+        words = (hello.offer.reason for hello in members if hello.offer)
+        if given := [known[word] for word in words if word and word in known]:
+            return mode(given)
+        return Reason.NOT_OFFERED if counters.pieces_sent > counters.pieces_served else None
 
     @property
     def deadline(self) -> float:
@@ -45,16 +59,16 @@ class Pulling:
 
     def on_link(self, news: LinkNews, now: float) -> None:
         if self._pulls:
-            self._pulls.on_link(news, now)
+            self._pulls.mesh.on_link(news, now)
         else:
             self._outbox.add(HangUp(news.link))
 
     def receive_trains(self, payloads: Sequence[bytes], times: Sequence[float]) -> None:
-        if not self._pulls or self._pulls.heeds_trains:
+        if not self._pulls or self._pulls.rates.heeds_trains:
             self._listener.receive(payloads, times)
 
     def next_task(self) -> Task | None:
-        return self._pulls.next_task() if self._pulls else None
+        return self._pulls.mesh.next_task() if self._pulls else None
 
     def advance(self, exchange: Exchange | None, now: float) -> None:
         folder, roster, starter = self._folder, self._membership.roster, self._membership.starter
@@ -65,21 +79,25 @@ class Pulling:
         )
         if self._revision != roster.revision:
             self._revision = roster.revision
-            pulls.note_members(roster.announcements())
+            pulls.note_members(announcements := roster.announcements())
+            self._warn_if_confined(announcements)
         pulls.advance(now)
         if now >= pulls.review_at or exchange is not self._exchange:
             self._exchange = exchange  # No announcement marks its start, and it has to be watched.
             pulls.review(starter.needed, exchange, now)
-            # The last of a group to finish is alone, but that is not why it has been pulling.
-            if (self.reason, pulls.reason) != (Reason.SOONER, Reason.ALONE):
-                self.reason = pulls.reason
-            shown = {
-                "reason": self.reason and self.reason.value,
-                "pulled": self._outbox.counters.bytes_pulled,
-            }
-            self._announce(folder, pulls.offer.model_copy(update=shown))
+            self._announce(folder, pulls.offer)
         if self._outbox.counters.pieces_pulled:
             starter.end_first_start()
+
+    def _warn_if_confined(self, announcements: Mapping[Address, Hello]) -> None:
+        """That happens to an agent that reaches its broker as localhost."""
+        if self._has_warned or not _is_loopback(self._settings.link_hosts):
+            return
+        offers = (hello.offer for hello in announcements.values())
+        if any(offer and offer.hosts and not _is_loopback(offer.hosts) for offer in offers):
+            self._has_warned = True
+            advice = "give --interface ADDRESS to pull from other machines and serve them"
+            self._outbox.add(Notice(f"this agent links only over loopback; {advice}"))
 
     def _announce(self, folder: Folder, offer: Direct) -> None:
         """What others act on goes out at once. The rest waits for the next announcement."""
@@ -96,3 +114,7 @@ class Pulling:
 
 def _gist(offer: Direct) -> tuple[object, ...]:
     return offer.pulling, offer.unreached, offer.multicast_rate, bool(offer.pull_rate)
+
+
+def _is_loopback(hosts: Sequence[str]) -> bool:
+    return bool(hosts) and all(host.startswith("127.") for host in hosts)

@@ -100,8 +100,8 @@ class Session:
 
     @property
     def reason(self) -> Reason | None:
-        """Why this member last chose to pull, or not to."""
-        return self._pulling.reason
+        """Why this member's data went the way that it did."""
+        return self._pulling.reason(self.view.seating.hellos if self.view else ())
 
     @property
     def subscriptions(self) -> list[str]:

@@ -53,7 +53,7 @@ class Folder:
         self._running: Task | None = None
         self._purpose = _Purpose.OWN
         self._pulls_saved = 0
-        self._may_prepare = False
+        self._may_copy_ahead = False
         self._most_lacked = 0
         """The number of pieces out of which recovery is counted."""
 
@@ -159,8 +159,8 @@ class Folder:
             self._start(task, _Purpose.OWN)
         elif task := pull_task():
             self._start(task, _Purpose.PULLS)
-        elif self._may_prepare and not self.is_complete:
-            self._start(Task(jobs.prepare, self._on_prepared), _Purpose.OWN)
+        elif self._may_copy_ahead and not self.is_complete:
+            self._start(Task(jobs.copy_ahead, self._on_copied_ahead), _Purpose.OWN)
 
     def salvage(self, exchange: Exchange, seeds: Sequence[int]) -> bool:
         """Return whether a job may still be at work on the rows of this ending exchange."""
@@ -168,8 +168,8 @@ class Folder:
             self._start(task, _Purpose.EXCHANGE)
         return self.is_busy and not (self._purpose is _Purpose.PULLS and exchange.is_received)
 
-    def _on_prepared(self, result: Result) -> None:
-        self._may_prepare = result.has_more
+    def _on_copied_ahead(self, result: Result) -> None:
+        self._may_copy_ahead = result.has_more
 
     def _has_all(self, exchange: Exchange | None) -> bool:
         """Whether all that can be had has come. A folder that pulls made whole needs no view."""
@@ -192,7 +192,7 @@ class Folder:
             self._count_recovery(result.gained & ~self.layout.expanded(before))
             # The others expect what the exchange brings, but no loss and no find of our own.
             has_news = bool(before & result.lost) or self._purpose is not _Purpose.EXCHANGE
-            self._may_prepare = True
+            self._may_copy_ahead = True
             self._pulls_saved += bool(result.gained) and self._purpose is _Purpose.PULLS
         task.then(result)
         return has_news

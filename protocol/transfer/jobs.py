@@ -52,8 +52,8 @@ def search(layout: Layout, store: Store) -> Result:
     return Result(gained=layout.packets_of(found) if found else 0, has_more=found is not None)
 
 
-def prepare(store: Store) -> Result:
-    return Result(has_more=store.prepare())
+def copy_ahead(store: Store) -> Result:
+    return Result(has_more=store.copy_ahead())
 
 
 def fill(store: Store) -> Result:

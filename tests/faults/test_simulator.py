@@ -13,6 +13,7 @@ from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
 from mergecast.protocol.planning.coalition import Coalition
 from mergecast.protocol.pulling import puller
+from mergecast.protocol.pulling.mesh import Mesh
 from mergecast.protocol.pulling.puller import Puller
 from mergecast.protocol.pulling.pulls import Pulls
 from mergecast.protocol.pulling.server import Server
@@ -158,7 +159,7 @@ def plant_news_that_is_never_told(monkeypatch):
 
 
 def plant_welcome_for_all(monkeypatch):
-    monkeypatch.setattr(Pulls, "_is_welcome", lambda *_: True)
+    monkeypatch.setattr(Mesh, "_is_welcome", lambda *_: True)
 
 
 def plant_no_window(monkeypatch):

@@ -8,7 +8,7 @@ from mergecast.protocol.carrying.flight import Flight
 from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Receipt, Reception
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.multicast.hearsay import Hearsay
+from mergecast.protocol.multicast.loss_reports import LossReports
 from mergecast.protocol.multicast.path import FIRST_RATE, Path
 from mergecast.protocol.transfer.paths import Paths
 
@@ -64,7 +64,7 @@ def test_no_more_peers_are_remembered_than_a_swarm_can_have():
 
 def test_without_receipts_a_sender_backs_off_to_what_a_link_carries_and_recovers():
     limit = 2.5e6
-    hearsay = Hearsay(path := Path(new_flight(), limit))
+    reports = LossReports(path := Path(new_flight(), limit))
     seq = received = reported_loss = 0
     rates = []
     for turn in range(1300):
@@ -72,11 +72,11 @@ def test_without_receipts_a_sender_backs_off_to_what_a_link_carries_and_recovers
         rates.append(rate := min(path.rate, limit))
         count = max(1, round(rate * TURN / DATAGRAM))
         seq, received = seq + count, received + count * min(1, capacity / rate)
-        hearsay.on_sent(seq, count * (DATAGRAM - 42), now)
+        reports.on_sent(seq, count * (DATAGRAM - 42), now)
         if turn % 40 == 39 and seq - round(received) > reported_loss:
             reported_loss = seq - round(received)
             lacking = Reception(seat=0, seq=seq, received=round(received), blocks=((0, 1),))
-            hearsay.on_reception(lacking, now)
+            reports.on_reception(lacking, now)
     assert 0.25 < rates[499] / limit < 0.45
     assert rates[-1] == limit
 

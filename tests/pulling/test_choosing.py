@@ -111,3 +111,26 @@ def test_members_with_equal_gaps_do_not_each_take_the_multicast_for_granted():
     for machine in room.machines:
         machine.is_deaf = True
     assert choices(room) <= {Reason.NO_MULTICAST, Reason.ALONE}
+
+
+def test_multicast_that_arrives_only_after_a_while_is_chosen_all_the_same():
+    room = Room(512, 64 * 1024, 20e6)
+    _, *joiners = room.fill(3, multicast=True)
+    room.share_one_medium()
+    for machine in joiners:
+        machine.is_deaf = True
+    room.start()
+    room.clock.run(2)
+    assert {each.reason for each in joiners} == {Reason.NO_MULTICAST}
+    for machine in joiners:
+        machine.is_deaf = False
+    room.clock.run(8, lambda: all(each.reason is Reason.FIRST_CHOICE for each in joiners))
+    assert {each.reason for each in joiners} == {Reason.FIRST_CHOICE}
+
+
+def test_the_last_of_a_group_to_finish_does_not_say_that_it_was_alone():
+    room = Room(32, 16384, 20e6)
+    *_, slowest = room.fill(3, multicast=True)
+    slowest.downlink = Line(room.clock, 8e6, 0.001)
+    room.run()
+    assert slowest.reason is Reason.MEASURING

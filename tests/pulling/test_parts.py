@@ -13,12 +13,12 @@ from mergecast.protocol.messages.models import Direct
 from mergecast.protocol.messages.records import Kind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason, choose
-from mergecast.protocol.pulling.members import Member
+from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.picker import Picker
 
 GROUP, MB, PIECES = "239.255.77.1:7701", 1_000_000, 1000
 ALL = (1 << PIECES) - 1
-WHOLE = Member(Direct(), 0, ALL, GROUP)
+WHOLE = Neighbour(Direct(), 0, ALL, GROUP)
 ADDRESS, CREDENTIALS = Address("a", "0" * 24), Credentials("s", "ab" * 32, b"key")
 
 
@@ -29,7 +29,7 @@ def puller(pull=10, multicast=10, channel=GROUP, **fields):
     """It lacks a gigabyte, and its rates are in megabytes a second."""
     rates = {"pull_rate": pull and pull * MB, "multicast_rate": multicast and multicast * MB}
     offer = Direct(**{"pulling": True, "lacks": PIECES, **rates, **fields})
-    return Member(offer, PIECES, 0, channel)
+    return Neighbour(offer, PIECES, 0, channel)
 
 
 def chosen(me, *others, may_wait=False):
@@ -57,7 +57,7 @@ def test_the_rule(me, others, reason):
 
 
 def test_a_member_that_still_hashes_puts_the_choice_off_for_a_while():
-    others = WHOLE, puller(3), Member(Direct(), None, 0, GROUP)
+    others = WHOLE, puller(3), Neighbour(Direct(), None, 0, GROUP)
     assert chosen(puller(3), *others, may_wait=True) is Reason.MEASURING
     assert chosen(puller(3), *others) is Reason.FIRST_CHOICE
 
@@ -82,7 +82,7 @@ def test_members_who_hear_about_equally_well_choose_alike(group):
 _RATES = st.sampled_from([None, 0, 1, 2**53 - 1])
 _OFFERS = st.builds(Direct, pulling=st.booleans(), pull_rate=_RATES, multicast_rate=_RATES)
 _MEMBERS = st.builds(
-    Member, _OFFERS, st.sampled_from([None, 0, 1, MAX_PACKETS]), st.just(0), st.just(GROUP)
+    Neighbour, _OFFERS, st.sampled_from([None, 0, 1, MAX_PACKETS]), st.just(0), st.just(GROUP)
 )
 
 

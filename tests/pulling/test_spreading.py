@@ -3,7 +3,7 @@
 import pytest
 
 from mergecast.protocol.limits import MAX_SOURCES
-from mergecast.protocol.pulling import dialer, pulls
+from mergecast.protocol.pulling import dialer, mesh
 from mergecast.protocol.pulling.choice import Reason
 from simulator.lines import Line
 from simulator.links import Firewall
@@ -119,7 +119,7 @@ def test_a_slow_member_gets_hardly_a_piece_twice():
 
 
 def test_links_that_bring_nothing_make_way_for_a_holder_that_comes_late(monkeypatch):
-    for module in (dialer, pulls):
+    for module in (dialer, mesh):
         monkeypatch.setattr(module, "MAX_SOURCES", 4)
     room = Room(16)
     extents = list(room.truth)
@@ -150,3 +150,20 @@ def test_a_call_that_overtakes_its_announcement_costs_no_pause():
     late.start()
     room.clock.run(2)
     assert late.disk.extents == room.truth
+
+
+@pytest.mark.parametrize("seconds", [None, 10.5, 30], ids=["stalled", "short", "long"])
+def test_pulls_go_on_after_a_link_has_stalled_or_the_network_was_gone(seconds):
+    room = Room(512, 4096, 1e6)
+    holder, joiner = room.fill(1)
+    room.start()
+    room.clock.run(1, lambda: joiner.counters and joiner.counters.pieces_pulled > 5)
+    if seconds:
+        joiner.is_cut_off = True
+        room.clock.run(room.clock.now + seconds)
+        joiner.is_cut_off = False
+    else:
+        for end in holder.links.open.values():
+            end.is_stalled = True
+    room.run(200)
+    assert joiner.counters.pieces_pulled > 450

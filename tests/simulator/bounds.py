@@ -5,7 +5,7 @@ from collections import Counter
 from mergecast.protocol.interface.links import HangUp, Heard, Linked, Send, Unlinked
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.records import Kind
-from mergecast.protocol.pulling import puller, pulls
+from mergecast.protocol.pulling import mesh, puller
 
 
 class Bounds:
@@ -38,15 +38,15 @@ class Bounds:
             return
         askers = sum(link.serves for link in self._unanswered)
         self.most_sources = max(self.most_sources, len(self._unanswered) - askers)
-        assert askers <= pulls.MAX_ASKERS, "unbounded: too many askers"
-        assert self.most_sources <= pulls.MAX_SOURCES, "unbounded: too many sources"
+        assert askers <= mesh.MAX_ASKERS, "unbounded: too many askers"
+        assert self.most_sources <= mesh.MAX_SOURCES, "unbounded: too many sources"
         most = max(self._unanswered.values(), default=0)
         assert most <= puller.MAX_REQUESTED, "unbounded: too much is asked on one link"
-        unsaved = len(its_pulls._puller._inbox) + len(its_pulls._puller._saving)
+        unsaved = len(its_pulls.mesh.puller._inbox) + len(its_pulls.mesh.puller._saving)
         size = (self._unanswered.total() + unsaved) * self._world.layout.manifest.piece_size
         assert size <= puller.MAX_PULL_BYTES, "unbounded: too much is asked for or unsaved"
 
-        awaited = its_pulls._dialer._dialing
+        awaited = its_pulls.mesh._dialer._dialing
         assert all(map(links.will_tell_of, awaited)), "stall: it awaits a call that has ended"
 
         self.starts += session.folder.is_pulling and not self._was_pulling

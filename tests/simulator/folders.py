@@ -78,7 +78,7 @@ class Disk:
                 self.known_bad.discard(extent)
         return [extent for extent, _ in parts if extent in self.unwritable]
 
-    def prepare(self):
+    def copy_ahead(self):
         return False
 
     def fill(self):

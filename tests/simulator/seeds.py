@@ -9,7 +9,7 @@ from mergecast.protocol.coding import generations
 from mergecast.protocol.folders import layout
 from mergecast.protocol.messages import codec
 from mergecast.protocol.multicast import blocks
-from mergecast.protocol.pulling import dialer, puller, pulls, server
+from mergecast.protocol.pulling import dialer, mesh, puller, server
 from mergecast.protocol.transfer import exchange
 from simulator import cast, watching
 from simulator.pulling_world import PullingWorld
@@ -69,8 +69,8 @@ def _in_miniature(scale, is_unlucky):
 def _with_few_links(scale):
     """So few that a small swarm comes up against each limit."""
     limits = {
-        "MAX_SOURCES": ((dialer, pulls), scale.agents.start),
-        "MAX_ASKERS": ((dialer, pulls), scale.agents.start + 1),
+        "MAX_SOURCES": ((dialer, mesh), scale.agents.start),
+        "MAX_ASKERS": ((dialer, mesh), scale.agents.start + 1),
         "MAX_REQUESTED": ((puller, server), scale.generation),
         "MAX_PULL_BYTES": ((puller,), 3 * scale.generation // 2 * cast.PIECE),
     }

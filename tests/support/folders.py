@@ -117,7 +117,7 @@ class Agent:
         written = bitmaps.from_numbers(p for p in batch if batch[p] not in refused)
         self.ledger.apply(jobs.Result(gained=written))
         self.sent += sum(each.length for each in batch.values())
-        while self.run(jobs.prepare).has_more:
+        while self.run(jobs.copy_ahead).has_more:
             pass
 
     def fill(self):

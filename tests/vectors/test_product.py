@@ -34,7 +34,7 @@ from mergecast.protocol.names import seat_order
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
 from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.solver import merge_all
-from mergecast.protocol.pulling.trains import TrainSender
+from mergecast.protocol.pulling.trains import Need, TrainSender
 from mergecast.protocol.schemes import sparse
 from mergecast.protocol.transfer import jobs, row_jobs
 from mergecast.protocol.transfer.exchange import Exchange
@@ -393,5 +393,5 @@ def trains(swarm, key, manifest, train, position):
     codec, sent = DatagramCodec(swarm, key and bytes.fromhex(key)), []
     sender = TrainSender(manifest, SimpleNamespace(datagram_codec=codec, add=sent.append))
     for number in range(train):
-        sender.send([Address(str(number), "")], now=60 * number)
+        sender.send({Address(str(number), ""): Need.FIRST}, now=60 * number)
     return vectors.described_datagram(sent[train - 1].payloads[position])

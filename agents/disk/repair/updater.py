@@ -73,10 +73,8 @@ class Updater:
             count = max(1, _COPIED_AT_ONCE // self._tree.piece_size)
             if (left := self._allowed.pop(number) - count) > 0:
                 self._allowed[number] = left
-            # Without a draft, the file has been completed meanwhile. `fill` reports any error.
-            with suppress(OSError):
-                if self._drafts.count(number):
-                    list(self._stage(number, islice(self._staying[number], count + min(0, left))))
+            with suppress(OSError):  # `fill` meets the error again, and reports it.
+                list(self._stage(number, islice(self._staying[number], count + min(0, left))))
         return bool(self._allowed)
 
     def _put(self, by_file: Mapping[int, list[Part]]) -> dict[int, OSError]:
@@ -152,6 +150,8 @@ class Updater:
 
     def _commit(self, number: int, status: Status, update: Update) -> None:
         index = self._index
+        self._allowed.pop(number, None)
+        self._staying.pop(number, None)
         is_ready = self._drafts.has_all(number, index.places(number))
         if update.method is Method.RENAME and is_ready:
             try:

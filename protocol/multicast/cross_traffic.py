@@ -11,15 +11,15 @@ from collections import deque
 _EMPTY = 0.003
 """Seconds of queue, beyond what our own bursts explain."""
 _UNYIELDING = 0.06
-"""Company that keeps this much queued takes its room by itself, through the loss that it causes."""
+"""A flow that keeps this much queued takes its room by itself, through the loss that it causes."""
 _FIRST_LOOK, _BETWEEN_LOOKS, _BESIDE_THE_UNYIELDING = 0.3, 3.0, 60.0
-_SHARE_TO_DRAIN, _SHARE_TO_LOOK, _SHARE_IN_COMPANY = 0.75, 0.95, 0.58
-_SIGNS_OF_COMPANY = 3
+_SHARE_TO_DRAIN, _SHARE_TO_LOOK, _SHARE_BESIDE_IT = 0.75, 0.95, 0.58
+_SIGNS_OF_A_FLOW = 3
 """A single late datagram may have waited for our processor."""
 _MOST_REMEMBERED = 4096
 
 
-class CompanyWatch:
+class CrossTraffic:
     def __init__(self) -> None:
         self._share: float | None = None
         """Of the full rate, while we ease off."""
@@ -63,8 +63,8 @@ class CompanyWatch:
             if full_rate and now >= self._standing_since + self._patience:
                 self._share, self._full_rate = _SHARE_TO_DRAIN, full_rate
                 self._drained_at = now + beyond_ours / (1 - _SHARE_TO_DRAIN)
-        elif self._share == _SHARE_IN_COMPANY:
-            self._signs = min(self._signs + (-1 if is_empty else 1), _SIGNS_OF_COMPANY)
+        elif self._share == _SHARE_BESIDE_IT:
+            self._signs = min(self._signs + (-1 if is_empty else 1), _SIGNS_OF_A_FLOW)
             if not self._signs:
                 self._stop(_FIRST_LOOK)  # It may only have paused.
             elif queue > _UNYIELDING and sent_at >= self._drained_at and not self._has_been_alone:
@@ -74,9 +74,9 @@ class CompanyWatch:
             self._stop(_BETWEEN_LOOKS)
         elif sent_at >= self._drained_at:
             self._signs += 1
-            if self._signs == _SIGNS_OF_COMPANY:
-                self._share = _SHARE_IN_COMPANY
-                self._drained_at = now + queue / (1 - _SHARE_IN_COMPANY)
+            if self._signs == _SIGNS_OF_A_FLOW:
+                self._share = _SHARE_BESIDE_IT
+                self._drained_at = now + queue / (1 - _SHARE_BESIDE_IT)
 
     def _stop(self, patience: float) -> None:
         self._share, self._standing_since = None, math.inf

@@ -10,7 +10,7 @@ _SILENCE = 0.6
 """A member that loses datagrams says so more often than this."""
 
 
-class Hearsay:
+class LossReports:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._reported = (0, 0)

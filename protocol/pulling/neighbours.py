@@ -6,7 +6,7 @@ from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.messages.models import Direct, Hello
 
 
-class Member(NamedTuple):
+class Neighbour(NamedTuple):
     offer: Direct | None
     """None if it takes no part in pulls."""
     lacks: int | None
