@@ -12,7 +12,7 @@ _FOR_PULLS = {
     "asked": "a member was given --via direct",
     "no-multicast": "multicast was off or did not arrive",
     "alone": "there was no second receiver to share a broadcast",
-    "measuring": "it had arrived before the two ways could be compared",
+    "measuring": "the transfer was too short to compare the two ways",
     "sooner": "that measured faster than a broadcast",
 }
 _FOR_A_BROADCAST = {
@@ -20,7 +20,7 @@ _FOR_A_BROADCAST = {
     "not-offered": "a member that had or needed it takes no part in pulls",
     "unreachable": "no direct connection could bring it",
     "broadcast-asked": "--via broadcast was given",
-    "rate-limit": "--rate was given, and pulls would not keep to it",
+    "rate-limit": "--rate was given, which only a broadcast can keep to",
 }
 
 

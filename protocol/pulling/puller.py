@@ -204,6 +204,7 @@ class Puller:
     def _saved(self, result: Result) -> None:
         saved, self._saving = self._saving, {}
         self._claimed &= ~bitmaps.from_numbers(saved)
+        self._ledger.unwritable_pulls |= result.unwritable
         for peer in sorted({saved[packet][0] for packet in result.wrong}):
             self._ledger.distrust(peer, self._outbox)
             self.hang_up(peer)

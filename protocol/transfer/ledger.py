@@ -29,6 +29,8 @@ class Ledger:
         """Verified packets in the store, as `Layout.normalized` gives them."""
         self.unwritable = 0
         """Packets that have come, and that the store could not take. Asking again is no use."""
+        self.unwritable_pulls = 0
+        """Those among them that were pulled. A plan would only bring them a second time."""
         self.losses = 0
         """Rises whenever held packets turn out spoiled."""
         self.work = 0

@@ -50,10 +50,11 @@ class Receiver:
         self._reopened: set[int] = set()
         self._ledger, self._outbox = ledger, outbox
         self._codes, self._addresses, self._seat = codes, addresses, seat
+        useless = bitmaps.to_mask(ledger.unwritable_pulls, len(ledger.layout.packets))
         self._inboxes = {
             code.number: _Inbox(code, row_jobs.frame_length(ledger.layout, code))
             for code in codes
-            if not code.generation.held_by(seat).all()
+            if not (code.generation.held_by(seat) | useless[list(code.generation.packets)]).all()
         }
 
     @property

@@ -167,3 +167,13 @@ def test_pulls_go_on_after_a_link_has_stalled_or_the_network_was_gone(seconds):
             end.is_stalled = True
     room.run(200)
     assert joiner.counters.pieces_pulled > 450
+
+
+def test_what_the_disk_refused_of_pulls_is_not_broadcast_again():
+    room = Room(64)
+    _, joiner = room.fill(1)
+    joiner.disk.unwritable = set(list(room.truth)[4:])
+    room.start()
+    room.clock.run(60, lambda: joiner.outcome)
+    assert len(joiner.disk.extents) == 4
+    assert joiner.counters.pieces_received == 64
