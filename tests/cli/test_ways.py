@@ -22,7 +22,8 @@ def result(pulled, broadcast, **others):
 
 @pytest.mark.parametrize("reason", Reason)
 def test_every_reason_has_words(reason):
-    assert reason.value in WORDS
+    is_announced = reason not in (Reason.BROADCAST_ASKED, Reason.RATE_LIMIT)
+    assert (reason.value in WORDS) == is_announced
     for counts in ((1, 1), (1, 0) if reason.pulls else (0, 1)):
         assert ", because " in way_sentence(result(*counts, via_reason=reason.value))
 
