@@ -1,5 +1,6 @@
 """Which way the data of a share goes, on networks of different kinds."""
 
+from mergecast.agents.sharing.ticket import Ticket
 from support.brokers import wait_for
 
 MIB = 1024 * 1024
@@ -13,18 +14,15 @@ def _results(lan, ticket):
     return results
 
 
-def _port_of_broker(lan):
-    """It is the one that the sharer itself is connected to."""
-    (line, *_) = lan.hosts[0].run("ss", "-Htn", "state", "established").splitlines()
-    listening = lan.hosts[0].run("ss", "-Htln")
-    return next(p for end in line.split()[2:] if f":{(p := end.split(':')[1])} " in listening)
+def _close_all_ports_but_the_broker_s(lan, ticket):
+    others = f"ip saddr != {lan.hosts[0].address}"
+    lan.hosts[0].drop(f"{others} {_NEW_CONNECTIONS} tcp dport != {Ticket.parse(ticket).port}")
 
 
-def _close_all_ports_but_the_broker_s(lan):
-    wait_for(lambda: lan.hosts[0].run("ss", "-Htn", "state", "established"), "the connection")
-    lan.hosts[0].drop(
-        f"{_NEW_CONNECTIONS} tcp dport != {_port_of_broker(lan)} ip saddr != 10.77.0.1"
-    )
+def _multicast_bytes_at(host):
+    lines = host.run("grep", "IpExt:", "/proc/net/netstat").splitlines()
+    names, counts = map(str.split, lines)
+    return int(counts[names.index("InMcastOctets")])
 
 
 def test_without_multicast_the_joiners_pass_on_what_they_pull(lan_of):
@@ -44,7 +42,7 @@ def test_with_multicast_the_joiners_go_over_to_the_broadcast(lan_of):
     with lan_of(4, 16 * MIB, "10mbit") as lan:
         _, ticket = lan.share()
         joiners = [lan.join(n, ticket, "--json") for n in JOINERS]
-        wait_for(lambda: _datagrams_at(lan.hosts[1]) > 1000, "the broadcast to begin")
+        wait_for(lambda: _multicast_bytes_at(lan.hosts[1]) > 2 * MIB, "the broadcast to begin")
         lan.lift_link_rates()
         results = [each.result() for each in joiners]
 
@@ -52,18 +50,11 @@ def test_with_multicast_the_joiners_go_over_to_the_broadcast(lan_of):
         assert all(each["bytes_pulled"] < each["bytes_received"] for each in results)
 
 
-def _datagrams_at(host):
-    names, counts = (
-        line.split() for line in host.run("grep", "Udp:", "/proc/net/snmp").splitlines()
-    )
-    return int(counts[names.index("InDatagrams")])
-
-
 def test_a_sharer_behind_a_firewall_serves_over_the_links_that_it_opens(lan_of):
     with lan_of(4, 4 * MIB) as lan:
         lan.block_multicast()
         _, ticket = lan.share()
-        _close_all_ports_but_the_broker_s(lan)
+        _close_all_ports_but_the_broker_s(lan, ticket)
 
         assert {each["via"] for each in _results(lan, ticket)} == {"direct"}
 
@@ -72,7 +63,7 @@ def test_where_no_link_can_be_made_the_broker_carries_the_data(lan_of):
     with lan_of(4, 2 * MIB) as lan:
         lan.block_multicast()
         _, ticket = lan.share()
-        _close_all_ports_but_the_broker_s(lan)
+        _close_all_ports_but_the_broker_s(lan, ticket)
         for number in JOINERS:
             lan.hosts[number].drop(_NEW_CONNECTIONS)
 
