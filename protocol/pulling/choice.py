@@ -5,11 +5,13 @@ from enum import Enum
 from statistics import median_low
 
 from mergecast.protocol.pulling.neighbours import Neighbour
+from mergecast.protocol.pulling.rates import WAIT_FOR_OTHERS
 
 SETUP = 3.0
 """Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
 _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
 _STRAGGLER = 3
+_TRIAL = 0.06
 
 
 class Reason(Enum):
@@ -35,9 +37,18 @@ _FOR_PULLS = Reason.ASKED, Reason.NO_MULTICAST, Reason.ALONE, Reason.MEASURING, 
 
 
 def choose(
-    me: Neighbour, others: Collection[Neighbour], wanted: int, piece_size: int, *, may_wait: bool
+    me: Neighbour,
+    others: Collection[Neighbour],
+    wanted: int,
+    piece_size: int,
+    *,
+    waited: float,
+    freed: int,
 ) -> Reason:
-    """With `may_wait`, the choice is put off until all have hashed and most have measured."""
+    """A member that has not `waited` long puts the choice off until it has more to go by.
+
+    `freed` is the pull rate of those that have just finished, which the others will take up.
+    """
     assert me.offer
     whole = [each.offer for each in others if each.offer and each.lacks == 0]
     if any(offer.via == "direct" for offer in (me.offer, *whole)):
@@ -51,9 +62,9 @@ def choose(
         return Reason.ALONE
     is_early = any(each.lacks is None for each in group)
     is_early |= 2 * sum(map(_has_measured, group)) <= len(group)
-    if (may_wait and is_early) or (me.is_pulling and not me.offer.multicast_rate):
+    if (waited < WAIT_FOR_OTHERS and is_early) or (me.is_pulling and not me.offer.multicast_rate):
         return Reason.MEASURING
-    return _compare(me, group, piece_size)
+    return _compare(me, group, piece_size, waited, freed)
 
 
 def _may_hear(member: Neighbour, channel: str | None) -> bool:
@@ -69,7 +80,9 @@ def _has_measured(member: Neighbour) -> bool:
     return member.lacks is not None
 
 
-def _compare(me: Neighbour, group: list[Neighbour], piece_size: int) -> Reason:
+def _compare(
+    me: Neighbour, group: list[Neighbour], piece_size: int, waited: float, freed: int
+) -> Reason:
     """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
     assert me.offer
     heard = [
@@ -89,10 +102,10 @@ def _compare(me: Neighbour, group: list[Neighbour], piece_size: int) -> Reason:
     # Near the line, members could choose differently. So the first to choose draws the others.
     has_begun = any(each.lacks and not each.is_pulling for each in group)
     bar = _WORTH_A_CHANGE if has_begun else _CLEARLY_SOONER
-    return Reason.SOONER if _time_to_pull(pulls) < bar * broadcast else Reason.FIRST_CHOICE
-
-
-def _time_to_pull(pulls: list[tuple[int, int]]) -> float:
-    """A shared medium has to carry all gaps, and one link of a switch the largest."""
-    gaps, rates = zip(*pulls, strict=True)
-    return float(max(sum(gaps) / sum(rates), max(gaps) / max(rates)))
+    # On a switch, large gaps take longer than this. That shows once the small ones are filled.
+    pulling = sum(gap for gap, _ in pulls) / (freed + sum(rate for _, rate in pulls))
+    if pulling < bar * broadcast:
+        return Reason.SOONER
+    # A slow broadcast starves the pulls that could show it up, so a long one is not begun in haste.
+    is_hasty = not has_begun and waited < min(WAIT_FOR_OTHERS, _TRIAL * broadcast)
+    return Reason.MEASURING if is_hasty else Reason.FIRST_CHOICE

@@ -1,28 +1,43 @@
 """Measuring a real transfer: the pulls, or a broadcast."""
 
 import math
+from typing import NamedTuple
 
 from mergecast.protocol.transfer.exchange import Exchange
 
-_FIRST_SAMPLE = 0.75
+_FIRST_SAMPLE, _LAP = 0.75, 1.5
 _SPEEDING_UP, _BROADCAST_SAMPLE, _NOTABLY_SLOWER = 2.0, 3.0, 0.6
 
 
+class _Reading(NamedTuple):
+    total: int
+    time: float
+
+    def rate_since(self, earlier: "_Reading") -> float:
+        return (self.total - earlier.total) / (self.time - earlier.time)
+
+
 class PullGauge:
+    """The rate rises at once, as when others finish, but a hiccup hardly lowers it."""
+
     def __init__(self) -> None:
         self.rate: int | None = None
         """Bytes per second."""
-        self._since, self._before = math.inf, 0
+        self.restart(0, math.inf)
 
     def restart(self, total: int, now: float) -> None:
-        self._since, self._before = now, total
+        self._start = self._lap = _Reading(total, now)
+        self._last_lap_rate = 0.0
 
     def read(self, total: int, now: float) -> None:
         """`total` is all the bytes that have been pulled."""
-        if total == self._before:
+        reading = _Reading(total, now)
+        if total == self._start.total:
             self.restart(total, now)
-        elif now >= self._since + _FIRST_SAMPLE:
-            self.rate = max(1, int((total - self._before) / (now - self._since)))
+        elif now >= self._start.time + _FIRST_SAMPLE:
+            if now >= self._lap.time + _LAP:
+                self._last_lap_rate, self._lap = reading.rate_since(self._lap), reading
+            self.rate = int(max(1, reading.rate_since(self._start), self._last_lap_rate))
 
 
 class BroadcastGauge:

@@ -175,5 +175,6 @@ class Pulls:
             self.mesh.neighbours.values(),
             self._ledger.wanted,
             self._ledger.layout.manifest.piece_size,
-            may_wait=as_pulling and now < self._began_at + WAIT_FOR_OTHERS,
+            waited=max(0, now - self._began_at) if as_pulling else math.inf,
+            freed=self.rates.freed(now),
         )

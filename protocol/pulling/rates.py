@@ -34,6 +34,8 @@ class Rates:
         self._trains = TrainSender(layout.manifest.digest, outbox)
         self._pull_gauge, self._broadcast_gauge = PullGauge(), BroadcastGauge()
         self._neighbours: Mapping[Address, Neighbour] = {}
+        self._pullers: dict[Address, tuple[int, float]] = {}
+        """The rate of each member that has pulled lately, and when it was last seen to."""
         self._sends_trains = self._has_missed_a_broadcast = False
 
     @property
@@ -48,6 +50,12 @@ class Rates:
     def heeds_trains(self) -> bool:
         """Its own may come back without the network. Others' may get through after all."""
         return not (self.multicast or self._sends_trains or self._has_missed_a_broadcast)
+
+    def freed(self, now: float) -> int:
+        """What the members pulled at that have just finished or left."""
+        lacking = {peer for peer, each in self._neighbours.items() if each.lacks}
+        gone = (self._pullers[peer] for peer in self._pullers.keys() - lacking)
+        return sum(rate for rate, seen_at in gone if now < seen_at + WAIT_FOR_OTHERS)
 
     def note_neighbours(self, neighbours: Mapping[Address, Neighbour], lack: int | None) -> None:
         """Trains fall to the member that has announced the least `lack`, as it would send most."""
@@ -71,6 +79,7 @@ class Rates:
         if elapsed < WAIT_FOR_OTHERS and will_change and not gauge.rate:
             gauge.restart(pulled, now)
         gauge.read(pulled, now)
+        self._note_pullers(now)
         # Gaps shrink unevenly, so the sender's part can pass to one that has had time to listen.
         if self.multicast is None and self._sends_trains and elapsed < _WAIT_FOR_TRAINS:
             self.multicast = FASTEST_RATE
@@ -92,6 +101,13 @@ class Rates:
         if len(needs) < 2 or size < _LARGE_FOLDER:  # Then a broadcast is unlikely to pay.
             needs = {peer: need for peer, need in needs.items() if need is not Need.EARLY}
         self._trains.send(needs, now)
+
+    def _note_pullers(self, now: float) -> None:
+        oldest = now - WAIT_FOR_OTHERS
+        self._pullers = {peer: seen for peer, seen in self._pullers.items() if seen[1] > oldest}
+        for peer, each in self._neighbours.items():
+            if each.is_pulling and each.lacks and each.offer and each.offer.pull_rate:
+                self._pullers[peer] = each.offer.pull_rate, now
 
 
 def _need_of(neighbour: Neighbour) -> Need | None:

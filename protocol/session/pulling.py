@@ -18,6 +18,8 @@ from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.ledger import Task
 
+_NOTABLY_FASTER = 1.25
+
 
 class Pulling:
     """Until the folder is hashed, and for a member that takes no part, it only listens."""
@@ -104,7 +106,7 @@ class Pulling:
         before, folder.offer, announcer = folder.offer, offer, self._membership.announcer
         assert before
         self.turns += offer.pulling != before.pulling
-        if _gist(offer) == _gist(before):
+        if _gist(offer) == _gist(before) and not _has_sped_up(offer, announcer.hello.offer):
             return
         if offer.pulling or before.pulling:
             announcer.announce(folder.hello())
@@ -114,6 +116,11 @@ class Pulling:
 
 def _gist(offer: Direct) -> tuple[object, ...]:
     return offer.pulling, offer.unreached, offer.multicast_rate, bool(offer.pull_rate)
+
+
+def _has_sped_up(offer: Direct, announced: Direct | None) -> bool:
+    old = announced and announced.pull_rate
+    return bool(offer.pulling and old and (offer.pull_rate or 0) >= _NOTABLY_FASTER * old)
 
 
 def _is_loopback(hosts: Sequence[str]) -> bool:

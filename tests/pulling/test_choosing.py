@@ -134,3 +134,35 @@ def test_the_last_of_a_group_to_finish_does_not_say_that_it_was_alone():
     slowest.downlink = Line(room.clock, 8e6, 0.001)
     room.run()
     assert slowest.reason is Reason.MEASURING
+
+
+def wifi(gaps):
+    """One medium on which multicast is slow. The members lack these shares of the data."""
+    room = Room(512, 64 * 1024, 20e6)
+    room.add(room.truth, multicast=True)
+    for gap in gaps:
+        room.add(list(room.truth)[round(gap * len(room.truth)) :], multicast=True)
+    room.share_one_medium()
+    room.broker.group_line = Line(room.clock, room.rate / 4)
+    return room
+
+
+@pytest.mark.parametrize("gaps", [[0.15] * 4 + [0.9] * 2, [0.05] * 7 + [0.9] * 2])
+def test_the_room_that_members_leave_on_the_medium_counts_for_the_others(gaps):
+    room = wifi(gaps)
+    room.run()
+    assert Reason.FIRST_CHOICE not in room.reasons_given
+    assert room.clock.now < 1.2 * sum(gaps) * room.copy_seconds
+
+
+def test_a_latecomer_does_not_go_by_the_rates_of_a_crowd_that_has_left():
+    room = wifi([0.15] * 4 + [0.9] * 3)
+    *early, late = room.machines
+    for machine in early:
+        machine.start()
+    room.clock.run(20)
+    assert all(each.session.folder.is_pulling for each in early[-2:])
+    late.start()
+    room.clock.run(28)
+    assert late.reason is Reason.SOONER
+    assert Reason.FIRST_CHOICE not in room.reasons_given

@@ -32,8 +32,8 @@ def puller(pull=10, multicast=10, channel=GROUP, **fields):
     return Neighbour(offer, PIECES, 0, channel)
 
 
-def chosen(me, *others, may_wait=False):
-    return choose(me, others, ALL, MB, may_wait=may_wait)
+def chosen(me, *others, waited=60, freed=0):
+    return choose(me, others, ALL, MB, waited=waited, freed=freed * MB)
 
 
 @pytest.mark.parametrize(
@@ -58,8 +58,17 @@ def test_the_rule(me, others, reason):
 
 def test_a_member_that_still_hashes_puts_the_choice_off_for_a_while():
     others = WHOLE, puller(3), Neighbour(Direct(), None, 0, GROUP)
-    assert chosen(puller(3), *others, may_wait=True) is Reason.MEASURING
+    assert chosen(puller(3), *others, waited=4) is Reason.MEASURING
     assert chosen(puller(3), *others) is Reason.FIRST_CHOICE
+
+
+def test_a_long_broadcast_is_chosen_only_after_a_longer_trial_of_pulls():
+    assert chosen(puller(3, 30), WHOLE, puller(3, 30), waited=3) is Reason.FIRST_CHOICE
+    assert chosen(puller(3, 10), WHOLE, puller(3, 10), waited=3) is Reason.MEASURING
+
+
+def test_the_rate_of_those_that_have_just_finished_counts():
+    assert chosen(puller(3), WHOLE, puller(3), freed=30) is Reason.SOONER
 
 
 def test_a_straggler_pulls_and_the_others_broadcast():

@@ -19,7 +19,7 @@ class Room(World):
 
     def __init__(self, pieces, piece=1024, rate=4e6, seed=1):
         self.size, self.rate, self._piece = pieces * piece, rate, piece
-        self.notices, self.broker_bytes = [], 0
+        self.notices, self.reasons_given, self.broker_bytes = [], set(), 0
         super().__init__(seed, verbose=False)
 
     def populate(self, _scale):
@@ -73,3 +73,4 @@ class Room(World):
             self.notices.append((machine.settings.id, action.text))
         if machine.session:
             machine.counters, machine.reason = machine.session.counters, machine.session.reason
+            self.reasons_given.add(machine.reason)
