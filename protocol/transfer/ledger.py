@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Notice
@@ -50,8 +51,13 @@ class Ledger:
     def apply(self, result: Result) -> None:
         if result.lost or result.gained or result.unwritable:
             self._wanted = None
+        if result.lost and result.lost & self.layout.expanded(self.has):
+            self.losses += 1
+            # A pack that was refused in part may be the way to get a lost file again.
+            packs = bitmaps.from_numbers(self.layout.singles)
+            self.unwritable &= ~packs
+            self.unwritable_pulls &= ~packs
         self.unwritable |= result.unwritable
-        self.losses += bool(result.lost and result.lost & self.layout.expanded(self.has))
         if result.lost:  # A lost pack takes its files with it, but for those just found good.
             self.has &= ~self.layout.expanded(result.lost)
         if result.lost or result.gained:

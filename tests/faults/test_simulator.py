@@ -41,6 +41,7 @@ def test_seeds(first):
     [
         pytest.param(3550, id="a restarted member waits for its former self"),
         pytest.param(7116, id="a piece goes bad just after it came"),
+        pytest.param(4454, id="a file goes bad whose pack was refused in part"),
         pytest.param(3771, id="a holder comes back just before the timeout"),
     ],
 )
