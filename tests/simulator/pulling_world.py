@@ -46,6 +46,9 @@ class PullingWorld(World):
         if rng.random() < 0.4:  # Else it is rare that enough members hear multicast to choose it.
             for machine in self.machines:
                 machine.settings = replace(machine.settings, channel=Channel.parse(GROUP))
+        for machine in self.machines:
+            if machine.settings.channel and machine.settings.channel.rate:  # That keeps it out too.
+                machine.settings = replace(machine.settings, via="auto")
         if rng.random() < 0.15:
             self.broker.group_line = Line(self.clock, rng.choice([50e3, 1e6]))
 
