@@ -23,7 +23,7 @@ FIRST_RATE = 3e6
 
 _SLOWEST_RATE = 2500.0
 _LARGEST_STEP, _SMALLEST_STEP, _STEP_GROWTH = 0.6, 0.02, 2.0
-_WARY_STEP, _CONTESTED_STEP, _CLIMBING_STEP = 0.04, 0.07, 0.3
+_WARY_STEP, _CLIMBING_STEP = 0.04, 0.3
 _SHORT_QUEUE, _WANTED_QUEUE, _LONG_QUEUE, _DRAIN_TIME = 0.02, 0.03, 0.05, 1.0
 _FULL_QUEUE = 0.08
 _CLOCK_DRIFT = 2e-4
@@ -177,7 +177,4 @@ class Path:
             wanted = max(offered * (1 + step), min(self._capacity, 2 * offered))
         if is_clear and self._foreign_queue <= _WANTED_QUEUE:
             wanted = max(wanted, min(self._to_regain, 2 * self._rate))
-        elif self._foreign_queue > _WANTED_QUEUE:
-            # That flow overfills the queue every few seconds. Small steps never make up for it.
-            wanted = max(wanted, offered * (1 + _CONTESTED_STEP))
         self._rate = max(self._rate, wanted)
