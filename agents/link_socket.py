@@ -22,6 +22,7 @@ from mergecast.protocol.messages.handshake import (
 from mergecast.protocol.messages.topics import Address
 
 _PULLING_BUFFER = 1024 * 1024
+"""The buffer grows to this only while reads fill it, since most links bring little."""
 _MOST_UNSENT = 1024 * 1024
 _MOST_UNTAKEN_BYTES, _MOST_UNTAKEN_RECORDS = 2 * 1024 * 1024, 1024
 _SIGN_OF_LIFE = 0.5
@@ -68,7 +69,6 @@ class LinkSocket(asyncio.BufferedProtocol):
             return
         if not link.serves:
             self._largest = MAX_RECORD_BYTES
-            self._make_room(_PULLING_BUFFER)
         self.on_news_taken()
         self.buffer_updated(0)
 
@@ -127,6 +127,9 @@ class LinkSocket(asyncio.BufferedProtocol):
             self._read_records() if self._link else self._read_handshake()
         except MessageError:
             self._transport.abort()
+        is_pulling = self._link and not self._link.serves
+        if is_pulling and len(self._buffer) < min(2 * nbytes, _PULLING_BUFFER):
+            self._make_room(min(4 * nbytes, _PULLING_BUFFER))
 
     # Reading
 

@@ -2,11 +2,13 @@
 
 import asyncio
 import socket
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 
 from mergecast.agents.link_socket import LinkSocket
 from mergecast.agents.network import Network
+from mergecast.broker.descriptors import raise_descriptor_limit
 from mergecast.protocol.interface.links import (
     Dial,
     Heard,
@@ -22,8 +24,11 @@ from mergecast.protocol.messages.handshake import Credentials
 from mergecast.protocol.messages.topics import Address
 
 HANDSHAKE_TIMEOUT = 5.0
-MAX_STRANGERS = 64
-"""Accepted connections that have yet to prove themselves. Another pushes out the oldest."""
+MAX_STRANGERS = 128 if sys.platform == "win32" else 256
+"""Accepted connections that have yet to prove themselves. Another pushes out the oldest.
+
+A whole room may call at once. On Windows, the event loop can watch only 512 sockets in all.
+"""
 
 _REST, _BYTES_PER_WAKE = 0.015, 1024 * 1024
 """Waking the session costs more than a piece, so news gathers for this long, or up to this much."""
@@ -33,6 +38,8 @@ class Links:
     def __init__(self, network: Network, settings: Settings, manifest: str, me: Address) -> None:
         self._network, self._me = network, me
         self._credentials = Credentials(settings.swarm, manifest, settings.key)
+        # As many again can be accepted in one turn, before those that they push out are closed.
+        self._most_strangers = min(MAX_STRANGERS, raise_descriptor_limit() // 6)
         self._listener: socket.socket | None = None
         with suppress(OSError):  # Without a port, it serves over the links that it opens.
             self._listener = socket.create_server((network.listen_on, 0))
@@ -49,8 +56,9 @@ class Links:
     async def start(self, wake: Callable[[], None]) -> None:
         self._wake = wake
         if self._listener:
-            loop = asyncio.get_running_loop()
-            self._server = await loop.create_server(self._accept, sock=self._listener)
+            self._server = await asyncio.get_running_loop().create_server(
+                self._accept, sock=self._listener, backlog=self._most_strangers
+            )
 
     def close(self) -> None:
         if self._listener:
@@ -124,7 +132,7 @@ class Links:
         new.begin(link, self._tell)
 
     def _accept(self) -> LinkSocket:
-        if len(self._strangers) >= MAX_STRANGERS:
+        if len(self._strangers) >= self._most_strangers:
             oldest = next(iter(self._strangers))
             oldest.abort()
             self._strangers.pop(oldest).cancel()

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import random
 import socket
+import tracemalloc
 import warnings
 from contextlib import suppress
 
@@ -276,6 +277,26 @@ async def test_silent_callers_push_out_each_other_and_keep_no_member_out(bench, 
     assert await server.next() == Heard(serving, b"still here")
     (late := await bench.member("c")).dial(server)
     assert await server.next() == Linked(PeerLink(late.me, serves=True))
+
+
+async def test_a_room_that_calls_at_once_gets_in(bench):
+    server = await bench.member("server")
+    callers = [await bench.member(str(number)) for number in range(200)]
+    for caller in callers:
+        caller.dial(server)
+    wanted = {Linked(PeerLink(caller.me, serves=True)) for caller in callers}
+    assert {await server.next() for _ in callers} == wanted
+
+
+async def test_a_link_that_brings_little_takes_little_memory(bench):
+    tracemalloc.start()
+    try:
+        puller, server, _, serving = await bench.pair()
+        server.links.carry_out(Send(serving, [bytes(1000)]))
+        await puller.next_record()
+        assert tracemalloc.get_traced_memory()[0] < 512 * 1024
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("listens", [True, False])
