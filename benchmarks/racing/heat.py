@@ -104,7 +104,7 @@ class Heat(ExitStack):
         """Afterwards it stops what still runs, and compares every copy with the original."""
         os.sync()  # or the tool would pay for writing the copies that were laid out
         sent = network.wire_bytes(self.hosts)
-        earlier = sum(_spent_by(program.process.pid) for program in self._programs)
+        earlier = sum(spent_by(program.process.pid) for program in self._programs)
         busy, start = _processor_seconds() + earlier, time.monotonic()
         yield
         self.outcome.seconds = time.monotonic() - start
@@ -131,12 +131,12 @@ class Heat(ExitStack):
             shutil.copy(profile, folder)
 
 
-def _spent_by(pid):
+def spent_by(pid):
     """The processor time so far of a process that has not been waited for, and its children's."""
     process = Path("/proc", str(pid))
     ticks = (process / "stat").read_text().rpartition(")")[2].split()[11:15]
     children = " ".join(path.read_text() for path in process.glob("task/*/children")).split()
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") + sum(map(_spent_by, children))
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") + sum(map(spent_by, children))
 
 
 def _processor_seconds():

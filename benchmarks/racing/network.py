@@ -26,7 +26,7 @@ _NO_MULTICAST = """table bridge cloud {
 
 @contextmanager
 def hosts_on(medium, count, mbit, *, offload=True, congestion=None):
-    """Each host has `mbit` in each direction. The medium is one of these:
+    """Each host has `mbit` in each direction, or on a switch no limit if it is None. The media:
 
     - switch: nothing else is shared.
     - unicast: a switch that forwards no multicast or broadcast but ARP, which a cloud answers too.
@@ -108,6 +108,8 @@ def _into_medium(ports):
 
 
 def _bucket(mbit):
+    if mbit is None:
+        return "root pfifo"  # It holds nothing back, but `wire_bytes` reads its counter.
     return f"root tbf rate {mbit}mbit burst {_burst(mbit)} latency {_QUEUE_MS}ms"
 
 

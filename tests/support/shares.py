@@ -12,7 +12,7 @@ from support.brokers import wait_for
 from support.lan import switch_of
 from support.programs import MERGECAST, Program
 
-_CAPTURE = """
+CAPTURE = """
 import socket, sys
 tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
 tap.setsockopt(socket.SOL_SOCKET, 33, 1 << 27)  # SO_RCVBUFFORCE
@@ -59,9 +59,7 @@ class Lan(ExitStack):
 
     def capture(self, number):
         path = self.scratch / "capture"
-        self.run(number, path, command=[sys.executable, "-c", _CAPTURE]).wait_for_output(
-            "capturing"
-        )
+        self.run(number, path, command=[sys.executable, "-c", CAPTURE]).wait_for_output("capturing")
         return path
 
     def wait_until_data_flows_to(self, number):

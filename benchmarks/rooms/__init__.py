@@ -1,0 +1,1 @@
+"""The rooms and the cases of benchmarks.classroom."""
