@@ -84,10 +84,14 @@ class Trials:
             return bool(await self._echo(traits, spare, filler, marker=b"?"))
 
         if not await self._echo(traits, spare, b"?"):
+            if not suspect.comes_back:  # It was for an inbox, which is under the same rules.
+                raise self._inboxes_denied(spare)
             # We may not use the spare topic, so a repeat of the message is the only test.
-            if suspect.comes_back and not await self._echo(traits, topic, payload):
-                raise self._denied(f"publishing or reading {topic}")
-            return traits
+            if await self._echo(traits, topic, payload):
+                return traits  # A swarm that gets by without inboxes is left to it.
+            if await self._echo(traits, topic, b"?"):  # It is too large, but we cannot measure.
+                raise self._inboxes_denied(spare)
+            raise self._denied(f"publishing or reading {topic}")
         if await carries(refused := suspect.size):
             if suspect.comes_back and not await self._echo(traits, topic, payload):
                 raise self._denied(f"publishing or reading {topic}")
@@ -99,6 +103,9 @@ class Trials:
                 return traits._replace(too_large=refused, largest_payload=size - reserve)
             refused = size
         raise too_large(self._address, refused)
+
+    def _inboxes_denied(self, spare: str) -> BrokerSettingError:
+        return self._denied(f"publishing or reading {spare.rsplit('/', 2)[0]}/#")
 
     def _denied(self, what: str) -> BrokerSettingError:
         return BrokerSettingError(

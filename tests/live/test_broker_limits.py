@@ -1,11 +1,12 @@
 """Brokers with limits: a swarm works there, or stops at once and names the setting."""
 
 import asyncio
+import re
 from contextlib import closing, suppress
 
 import pytest
 
-from mergecast.agents import describe, negotiate
+from mergecast.agents import describe, negotiate, repair
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.interface.events import Notice
 from support.brokers import RABBITMQ, running_rabbitmq
@@ -82,6 +83,88 @@ async def test_access_rules_that_deny_in_silence_are_named(start_mosquitto, tmp_
 
     with start_mosquitto(f"user root\nacl_file {rules}\n") as address:
         await asyncio.gather(is_told(address, "mute"), is_told(address, "deaf"))
+
+
+@pytest.fixture
+def closed_inboxes(start_mosquitto, tmp_path):
+    """Starts a broker on which `to/` topics can only be read in swarm mute, or written in deaf."""
+    rules = tmp_path / "acl"
+    rules.write_text(
+        "topic readwrite mergecast/v1/+/agent/#\ntopic readwrite mergecast/v1/+/data\n"
+        "topic read mergecast/v1/mute/to/#\ntopic write mergecast/v1/deaf/to/#\n"
+    )
+    return lambda settings="": start_mosquitto(f"user root\nacl_file {rules}\n{settings}")
+
+
+async def first_failure(broker, scratch, copies=1, own=None, **shared):
+    """Of agents that copy a folder. The others would wait for their timeout, so they are ended."""
+    folders = [make_folder(scratch / "full", {"f": noise(600_000)})]
+    folders += [scratch / f"copy-{number}" for number in range(copies)]
+    manifest = describe(folders[0], piece_size=256 * 1024)
+    shared = {"manifest": manifest, "expect": len(folders), "timeout": 30, **shared}
+    options = [shared, *[shared | (own(manifest) if own else {})] * copies]
+    agents = [
+        asyncio.create_task(repair(broker, id=folder.name, folder=folder, **each))
+        for folder, each in zip(folders, options, strict=True)
+    ]
+    done, _ = await asyncio.wait(agents, return_when=asyncio.FIRST_EXCEPTION)
+    for agent in agents:
+        agent.cancel()
+    await asyncio.gather(*agents, return_exceptions=True)
+    return next(filter(None, (agent.exception() for agent in done)), None)
+
+
+def by_digest(manifest):
+    return {"manifest": manifest.digest}
+
+
+def names_the_inboxes(error, swarm):
+    pattern = rf"does not allow publishing or reading mergecast/v1/{swarm}/to/#: .*acl_file"
+    return isinstance(error, InputError) and re.search(pattern, str(error))
+
+
+async def test_access_rules_that_deny_only_inboxes_are_named(closed_inboxes, tmp_path):
+    """Inboxes carry the manifest, and data for a single receiver."""
+    uses = {
+        "manifest": {"own": by_digest},
+        "encrypted manifest": {"own": by_digest, "key": b"k", "encrypt": True},
+        "data": {},
+    }
+
+    async def is_told(swarm, use):
+        with closed_inboxes() as address:
+            error = await first_failure(address, tmp_path / swarm / use, swarm=swarm, **uses[use])
+        assert names_the_inboxes(error, swarm), (use, error)
+
+    await asyncio.gather(*(is_told(swarm, use) for swarm in ("mute", "deaf") for use in uses))
+
+
+async def test_inboxes_are_named_when_a_size_limit_cannot_be_measured(closed_inboxes, tmp_path):
+    with closed_inboxes("max_packet_size 3000\n") as address:
+        error = await first_failure(address, tmp_path, copies=2, swarm="mute")
+    assert names_the_inboxes(error, "mute"), error
+
+
+async def test_a_swarm_that_needs_no_inboxes_works_without_them(closed_inboxes, tmp_path):
+    with closed_inboxes() as address:
+        await negotiate_in_turn(address, "abc", swarm="mute")
+        assert await first_failure(address, tmp_path, copies=2, swarm="deaf") is None
+
+
+async def test_data_that_is_dropped_in_silence_is_noticed_amid_probes(start_mosquitto, tmp_path):
+    """With a single receiver it goes to an inbox, and otherwise to the common topic."""
+    rules = tmp_path / "acl"
+    rules.write_text("topic readwrite mergecast/#\ntopic deny mergecast/v1/shut/data\n")
+    with start_mosquitto(f"user root\nacl_file {rules}\nmessage_size_limit 3000\n") as address:
+        *adapted, denied = await asyncio.gather(
+            first_failure(address, tmp_path / "one", copies=1, swarm="one"),
+            first_failure(address, tmp_path / "two", copies=2, swarm="two"),
+            first_failure(address, tmp_path / "shut", copies=2, swarm="shut"),
+        )
+    assert adapted == [None, None]
+    for swarm in ("one", "two"):
+        assert contents(tmp_path / swarm / "copy-0") == contents(tmp_path / swarm / "full")
+    assert "does not allow publishing or reading mergecast/v1/shut/data" in str(denied)
 
 
 async def test_a_broker_that_hangs_up_on_everyone_may_be_full_and_is_waited_for():
