@@ -112,6 +112,10 @@ class Route:
         """Unless a retained message has come anyway, ask for our own through a wildcard."""
         await self._has_retained.wait()
         await asyncio.sleep(_RETAINED_WAIT)
+        if self._will_topic and not self._echoes.has_heard_on(self._will_topic):
+            # An agent that has changed brokers in a busy swarm cannot wait for quiet to find out.
+            with suppress(BrokerError):
+                await self._check_dots()
         connection, seen = self._connection, self._echoes.saw_retained
         if seen.is_set() or not (self._will and self.traits.retains and self.traits.allows_retain):
             return

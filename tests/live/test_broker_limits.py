@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 import pytest
 
 from mergecast.agents import describe, negotiate, repair
+from mergecast.broker.connection import connect
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.interface.events import Notice
 from support.brokers import RABBITMQ, running_rabbitmq
@@ -176,6 +177,15 @@ async def test_a_broker_that_hangs_up_on_everyone_may_be_full_and_is_waited_for(
     assert "max_connections" in notices[0].text
 
 
+async def negotiate_amid_noise(broker, ids):
+    """An agent that changes brokers in a busy swarm never has a quiet moment."""
+    async with connect(broker, lambda *_: None) as other:
+        swarm = asyncio.create_task(negotiate_in_turn(broker, ids, swarm="busy"))
+        while not (await asyncio.wait([swarm], timeout=0.1))[0]:
+            await other.publish(f"mergecast/v1/busy/agent/x/{'0' * 24}", bytes(8192))
+    swarm.result()
+
+
 async def test_rabbitmq(tmp_path):
     """It keeps retained messages from wildcards, and splits topics at dots."""
     if not RABBITMQ:
@@ -185,6 +195,7 @@ async def test_rabbitmq(tmp_path):
         await asyncio.gather(
             negotiate_in_turn(address, "abc"),
             negotiate_in_turn(address, ids, swarm="v1.2"),
+            negotiate_amid_noise(address, ids[:2]),
             copy_by_digest(address, tmp_path, files, 65536, ids, swarm="x.*"),
         )
 
