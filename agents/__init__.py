@@ -13,7 +13,9 @@ from mergecast.protocol.interface.events import (
     Progressed,
     Pulled,
     Recovered,
+    Troubled,
     ViewStarted,
+    Whole,
 )
 from mergecast.protocol.lazy import on_first_use
 
@@ -57,8 +59,10 @@ __all__ = [
     "Recovered",
     "Repair",
     "Share",
+    "Troubled",
     "Undo",
     "ViewStarted",
+    "Whole",
     "describe",
     "join",
     "negotiate",

@@ -23,6 +23,7 @@ from mergecast.protocol.interface.actions import (
     Multicast,
     Publish,
     Reconnect,
+    Subscribe,
 )
 from mergecast.protocol.interface.events import Event, Notice, ViewStarted
 from mergecast.protocol.interface.links import Dial, HangUp, Send
@@ -212,6 +213,8 @@ class Driver:
             job = asyncio.to_thread(self._disk.run, action.layout, action.run)
             self._working = asyncio.ensure_future(job)
             self._working.add_done_callback(lambda _: self._awake.set())
+        elif isinstance(action, Subscribe):
+            self._broker.subscribe(action.filter)
         elif isinstance(action, Reconnect):
             self._broker.restart()
         elif isinstance(action, Failed):

@@ -7,7 +7,7 @@ from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.options import Options
@@ -20,14 +20,17 @@ from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
 from mergecast.agents.udp import MulticastSocket, joined
 from mergecast.broker import BrokerAddress
+from mergecast.broker.interfaces import own_subnets
 from mergecast.broker.link import Finder
 from mergecast.protocol import Manifest
 from mergecast.protocol.errors import listed
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.names import seat_order
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.session import Session
+from mergecast.protocol.session.view import View
 
 if TYPE_CHECKING:
     from mergecast.agents.links import Links
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
 _SHORTEST_PAUSE = 2.0
 _PAUSE_PER_LOOK = 50  # Looking for changes takes at most a fiftieth of the time.
 _MOST_NAMED = 4
+_NO_PLAN: dict[str, Any] = {"sum_rate": 0, "minimum": 0, "uncoded_broadcast": 0, "unicast": 0}
 
 
 class Member:
@@ -83,7 +87,9 @@ class Member:
                 assert network
                 digest = manifest if isinstance(manifest, str) else manifest.digest
                 links = stack.enter_context(closing(Links(network, settings, digest, me)))
-                settings = replace(settings, link_hosts=network.hosts, link_port=links.port)
+                settings = replace(
+                    settings, link_hosts=network.hosts, link_port=links.port, subnets=own_subnets()
+                )
             session = Session(settings, me.incarnation, manifest, time.monotonic())
             yield cls(session, FolderStore(fs, options, trust), udp, links, folder)
 
@@ -212,31 +218,41 @@ def _repair_result(session: Session) -> Repair:
     assert session.folder
     ledger, view, first = session.folder.ledger, session.view, session.first_agreed
     assert ledger
-    assert view
-    assert first
-    files, plans = ledger.layout.manifest.files, first.negotiator.plans()
-    holdings = {id_: gone.has for id_, gone in session.departures.items()}
-    holdings |= {address.id: hello.bitmap for address, hello in view.seating.members.items()}
-    del holdings[session.me.id]
+    files, gone = ledger.layout.manifest.files, session.departures
+    present = view.seating.members if view else session.announcements
+    holdings = {id_: each.hello.bitmap for id_, each in gone.items()}
+    holdings |= {address.id: hello.bitmap for address, hello in present.items()}
+    holdings.pop(session.me.id, None)
+    aside = {id_ for id_, each in gone.items() if each.hello.role.aside}
+    aside |= {address.id for address, hello in session.announcements.items() if hello.role.aside}
+    members = tuple(sorted({session.me.id, *aside, *(a.id for a in present)}, key=seat_order))
     missing = ledger.layout.missing(ledger.has | ledger.unwritable)
     return Repair(
         manifest=session.folder.digest,
-        members=view.seating.ids,
+        members=members,
         incomplete_files=tuple(files[n].path for n in ledger.layout.incomplete_files(ledger.has)),
         backup=None,
         **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
-        rates={
-            id_: sum(code.rates[seat] for code in first.negotiator.codes)
-            for seat, id_ in enumerate(first.seating.ids)
-        },
-        sum_rate=first.negotiator.sum_rate,
-        minimum=plans[0].sum_rate if len(plans) == 1 else merge_all(first.instance.has_sets).alpha,
-        uncoded_broadcast=first.instance.uncoded_broadcast,
-        unicast=first.instance.unicast,
-        lost_members=lost_members(session, view.seating.ids),
+        **(_plan_figures(first) if first else {**_NO_PLAN, "rates": dict.fromkeys(members, 0)}),
+        lost_members=lost_members(session, members),
         holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & missing),
         via_reason=session.reason and session.reason.value,
     )
+
+
+def _plan_figures(view: View) -> dict[str, Any]:
+    negotiator, plans = view.negotiator, view.negotiator.plans()
+    has_sets = [view.instance.has_sets[seat] for seat in view.seating.speakers]
+    return {
+        "rates": {
+            id_: sum(code.rates[seat] for code in negotiator.codes)
+            for seat, id_ in enumerate(view.seating.ids)
+        },
+        "sum_rate": negotiator.sum_rate,
+        "minimum": plans[0].sum_rate if len(plans) == 1 else merge_all(has_sets).alpha,
+        "uncoded_broadcast": view.instance.uncoded_broadcast,
+        "unicast": view.instance.unicast,
+    }
 
 
 def lost_members(session: Session, members: Sequence[str]) -> tuple[str, ...]:

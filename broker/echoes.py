@@ -68,6 +68,10 @@ class Echoes:
         self._suspects: dict[str, Suspect] = {}
         self._arrived = 0
 
+    def note_filter(self, pattern: str) -> None:
+        """From now on, our messages that match it come back too."""
+        self._filters = list(dict.fromkeys((*self._filters, pattern)))
+
     def note_sent(self, message: Delivery) -> Suspect | None:
         topic, size = message.topic, bytes_of(message.topic, message.payload)
         if message.payload and topic in self._proven_topics:

@@ -4,7 +4,7 @@ import re
 import socket
 from contextlib import suppress
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Interface
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 
 import ifaddr
 
@@ -53,6 +53,10 @@ def own_interfaces() -> list[Interface]:
         interfaces,
         key=lambda each: (not each.is_outward, not each.is_loopback, each.address != default),
     )
+
+
+def own_subnets() -> tuple[IPv4Network, ...]:
+    return tuple(each.subnet.network for each in own_interfaces())
 
 
 def source_towards(host: str) -> str | None:

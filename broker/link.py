@@ -59,6 +59,8 @@ class Link:
         self._sender: Sender | None = None
         self._has_unread_limit = False
         self._restart = asyncio.Event()
+        self._extra_filter: str | None = None
+        self._has_new_filter = asyncio.Event()
 
     def take_news(self) -> list[News]:
         news, self._news, self._news_bytes = self._news, [], 0
@@ -83,6 +85,11 @@ class Link:
             return
         if not self._sender.put(Delivery(topic, payload, retain), bulk=bulk, paced=paced):
             self.overflowed += 1
+
+    def subscribe(self, pattern: str) -> None:
+        """Hear this filter too, on every connection, in place of the one that was given last."""
+        self._extra_filter = pattern
+        self._has_new_filter.set()
 
     def discard_bulk(self) -> None:
         if self._sender:
@@ -149,7 +156,8 @@ class Link:
         self._sender = sender = Sender(route.publish)
         self._restart.clear()
         self._report_up(route)
-        jobs = [sender.run(), self._wait_for_restart(), *route.watches(self._report_up)]
+        jobs = [self._keep_subscribed(route), sender.run(), self._wait_for_restart()]
+        jobs += route.watches(self._report_up)
         jobs += map(self._wait_for_return, self._routes[:rank])
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
@@ -160,6 +168,13 @@ class Link:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _keep_subscribed(self, route: Route) -> None:
+        while True:
+            self._has_new_filter.clear()
+            if self._extra_filter:
+                await route.swap_extra_filter(self._extra_filter)
+            await self._has_new_filter.wait()
 
     async def _wait_for_restart(self) -> None:
         await self._restart.wait()

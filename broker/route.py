@@ -48,6 +48,7 @@ class Route:
         self._will = self._will_topic and self._spelling.outgoing(self._will_topic)
         self._echoes = Echoes(self._filters)
         self._has_retained, self._is_withdrawn = asyncio.Event(), asyncio.Event()
+        self._extra_filter: str | None = None
         self.was_subscribed = False
 
     @asynccontextmanager
@@ -79,6 +80,16 @@ class Route:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_WITHDRAWAL_WAIT):
                     await self._is_withdrawn.wait()
+
+    async def swap_extra_filter(self, pattern: str) -> None:
+        """The new one comes first, so that nothing which both match is missed."""
+        spelled = self._spelling.outgoing(pattern)
+        if (before := self._extra_filter) != spelled:
+            self._extra_filter = spelled
+            self._echoes.note_filter(pattern)
+            await self._connection.subscribe([spelled], timeout=math.inf)
+            if before:
+                await self._connection.unsubscribe(before)
 
     def watches(self, on_change: _OnChange) -> list[Coroutine[None, None, None]]:
         """To run while connected. They raise `BrokerError` if the connection has to end."""

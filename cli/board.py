@@ -91,6 +91,10 @@ class Board(Audience):
         else:
             say(f"gone    {name}, at {_percent(standing.held)}", "yellow")
 
+    def on_trouble(self, name: str, cause: str) -> None:
+        if self.shows_members:
+            self._terminal.say(f"slow    {name}: {cause}", "yellow")
+
     def _advance(self, key: str, label: str, share: float) -> None:
         if self._terminal.console.is_interactive:
             self._draw(key, label, share)

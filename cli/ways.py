@@ -13,9 +13,12 @@ _FOR_PULLS = {
     "no-multicast": "multicast was off or did not arrive",
     "alone": "there was no second receiver to share a broadcast",
     "measuring": "the transfer was too short to compare the two ways",
+    "late": "a broadcast had begun without this member, or it had just been restarted",
+    "behind": "a member could not keep up with the broadcast",
     "sooner": "that measured faster than a broadcast",
 }
 _FOR_A_BROADCAST = {
+    "together": "--together was given",
     "first-choice": "pulling did not measure clearly faster",
     "not-offered": "a member that had or needed it takes no part in pulls",
     "unreachable": "no direct connection could bring it",

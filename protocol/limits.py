@@ -4,7 +4,10 @@ MAX_CLIENTS = 4096
 """Clients in an instance."""
 
 MAX_MEMBERS = 512
-"""Agents in a swarm. Each hears every other, so traffic grows with the square of this."""
+"""Agents in a swarm."""
+
+MAX_FEW = 8
+"""More members than this are a crowd, in which not everybody hears everything."""
 
 MAX_PACKETS = 262_144
 """Packets in an instance. In a live swarm, packet numbers are below this."""

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager
+from dataclasses import replace
 from pathlib import Path
 
 from mergecast.agents.api import Brokers
@@ -20,7 +21,7 @@ from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.protocol import InputError, Manifest
-from mergecast.protocol.interface.events import Event, Notice, ViewStarted
+from mergecast.protocol.interface.events import Event, Notice, Recovered, ViewStarted
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.session.session import Session
 
@@ -58,10 +59,12 @@ async def join(
     options = Options(backup, prune, quick, Exclusions(exclude), in_place, stop_if_full=True)
     options.check()
     terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout, via)
+    is_restart = stored.was_just_joined(location, parsed)
     async with _reach(parsed, location, broker, interface, timeout, tell) as access:
         id_ = id or new_id(parsed.secret, access.interface, location)
         hosts = () if broker else access.network.hosts
         settings = terms(id=id_, hosts=hosts, expect=2, patient=True, stay=bool(stay))
+        settings = replace(settings, keeps=bool(stay), is_restart=is_restart)
         with Member.at(
             location, access.digest, settings, options, access.interface, network=access.network
         ) as member:
@@ -110,17 +113,19 @@ def _reach(
 
 
 class _Remembering:
-    """Keeps the ticket in the folder, with the members' addresses as of each view."""
+    """Keeps the ticket in the folder, and the members' addresses at its first data and views."""
 
     def __init__(self, folder: Path, access: Access, tell: EventHandler) -> None:
         self._folder, self._access, self._tell = folder, access, tell
         self._memory: stored.Memory | None = None
-        self._has_failed = False
+        self._has_failed = self._has_had_data = False
         self._record()
 
     def __call__(self, event: Event) -> None:
         self._tell(event)
-        if isinstance(event, ViewStarted):
+        is_first_data = isinstance(event, Recovered) and not self._has_had_data
+        self._has_had_data |= is_first_data
+        if is_first_data or isinstance(event, ViewStarted):
             self._record()
 
     def _record(self) -> None:

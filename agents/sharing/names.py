@@ -9,9 +9,11 @@ import re
 import secrets
 import socket
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from mergecast.agents.sharing.ticket import Secret
+from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 
@@ -26,6 +28,7 @@ def new_id(secret: Secret, address: str, folder: Path) -> str:
     return f"{host[:_LONGEST_HOST_NAME] or 'host'}-{tag}~{secrets.token_hex(2)}"
 
 
+@lru_cache(maxsize=2 * MAX_MEMBERS)
 def by_name(text: str) -> str:
     """An id, or a sentence with ids in it, without the runs."""
     return _RUN.sub("", text)

@@ -1,10 +1,12 @@
 """Where a share's broker may be, and whose turn it is to start one."""
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from mergecast.agents.network import Network
+from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 
@@ -39,6 +41,9 @@ class Places:
         place = Place(host, port)
         if is_sharers and len(self._sharers) < MOST_PLACES:
             self._sharers.add(place)
+        self._remember(place)
+
+    def _remember(self, place: Place) -> None:
         self._known.pop(place, None)
         self._known[place] = None
         if len(self._known) > MOST_PLACES:
@@ -48,14 +53,14 @@ class Places:
         members = {
             address.id: hosts
             for address, hello in announcements.items()
-            if (hosts := tuple(filter(self._network.may_contact, hello.hosts)))
+            if (hosts := _usable(self._network, hello.hosts))
         }
-        if members != self._members:
-            self._members = members
+        has_newcomers, self._members = members.keys() - self._members.keys(), members
+        if has_newcomers:
             # Those whose turn comes first are added last, and so are never the ones forgotten.
-            for hosts in sorted(members.values(), key=_first_address, reverse=True):
+            for hosts in sorted(members.values(), key=_first_address)[MOST_PLACES::-1]:
                 for host in hosts:
-                    self.add(host, self.port)
+                    self._remember(Place(host, self.port))
 
     def turn_of(self, id_: str, lost: Place | None) -> int:
         """How many members come before this one. The machine whose broker was lost comes last."""
@@ -68,5 +73,11 @@ class Places:
         return sorted(members, key=order).index(id_)
 
 
-def _first_address(hosts: Iterable[str]) -> IPv4Address:
+@lru_cache(maxsize=MAX_MEMBERS)
+def _usable(network: Network, hosts: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(filter(network.may_contact, hosts))
+
+
+@lru_cache(maxsize=MAX_MEMBERS)
+def _first_address(hosts: tuple[str, ...]) -> IPv4Address:
     return min(map(IPv4Address, hosts))

@@ -1,6 +1,7 @@
 """Who is in a share and how far each is, by name, from one member's events."""
 
 import time
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -10,13 +11,24 @@ from mergecast.agents.sharing.names import by_name, former_runs
 from mergecast.agents.sharing.places import Places
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.interface.events import Event, Hashed, Merged, Progressed, Pulled, Recovered
+from mergecast.protocol.interface.events import (
+    Event,
+    Hashed,
+    Merged,
+    Progressed,
+    Pulled,
+    Recovered,
+    Troubled,
+    Whole,
+)
 from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.session import Session
+from mergecast.protocol.transfer.disk_watch import HUNG
 
 _MOST_REMEMBERED = 4 * MAX_MEMBERS
+_RESTARTS_OF_TROUBLE = 2
 
 State: TypeAlias = Literal["checking", "here", "whole", "gone"]
 
@@ -39,6 +51,9 @@ class Audience:
     def on_standing(self, standing: Standing) -> None:
         pass
 
+    def on_trouble(self, name: str, cause: str) -> None:
+        pass
+
 
 class Room:
     """An event handler that passes each event on."""
@@ -56,6 +71,22 @@ class Room:
         """The ids of those that were pulling at the last look around."""
         self._announced: dict[str, tuple[str, Hello]] = {}
         """By name, the id and the announcement of its latest run."""
+        self._revision = -1
+        self._runs: dict[str, Address] = {}
+        self._restarts = Counter[str]()
+        """By name, since that member was last whole."""
+
+    @property
+    def has_only_the_stuck_left(self) -> bool:
+        """Whether there are others, and waiting for any of them would be in vain."""
+        others = self._session.announcements
+        others.pop(self._session.me, None)
+        stuck = [
+            hello.role.disk == HUNG or self._restarts[by_name(address.id)] >= _RESTARTS_OF_TROUBLE
+            for address, hello in others.items()
+            if not hello.role.keeps
+        ]
+        return bool(stuck) and all(stuck)
 
     def __call__(self, event: Event) -> None:
         folder = self._session.folder
@@ -66,9 +97,23 @@ class Room:
             self._on_progress(event)
         elif isinstance(event, Pulled):
             self._on_pulled(event)
+        elif isinstance(event, Whole):
+            self._on_whole(by_name(event.id))
+        elif isinstance(event, Troubled):
+            self._on_troubled(by_name(event.id), event.cause)
         elif not isinstance(event, Hashed | Recovered | Merged):
             self._look_around()
         self._tell(event)
+
+    def _on_whole(self, name: str) -> None:
+        if name != by_name(self._session.me.id):
+            self._look_around()
+            self._update(Standing(name, "whole", 1))
+
+    def _on_troubled(self, name: str, cause: str) -> None:
+        self._look_around()
+        if self._restarts[name] < _RESTARTS_OF_TROUBLE:  # That explains all the rest.
+            self._audience.on_trouble(name, cause)
 
     def _on_pulled(self, event: Pulled) -> None:
         """The event comes first, as the announcements may already be further on."""
@@ -80,11 +125,15 @@ class Room:
             self._look_around()
 
     def _look_around(self) -> None:
+        if self._revision == self._session.revision:
+            return
+        self._count_restarts()
         self._drop_former_runs()
         announcements, before = self._session.announcements, self._announced
         self._places.note_members(announcements)
         if not self._layout:
             return
+        self._revision = self._session.revision
         self._announced = {
             by_name(address.id): (address.id, announcements[address])
             for address in sorted(announcements, key=lambda each: each.incarnation)
@@ -96,12 +145,22 @@ class Room:
             known = before.get(name)
             if not known or (known[0], known[1].stance) != (id_, hello.stance):
                 held, standing = self._held(hello), self._standings.get(name)
-                stays_whole = standing and standing.state == "whole" and held == 1
+                was_whole = standing and standing.state == "whole"
+                stays_whole = hello.role.aside or (was_whole and held == 1)
                 self._update(Standing(name, "whole" if stays_whole else "here", held))
         self._pulling = {address.id for address, hello in announcements.items() if hello.is_pulling}
         self._note_hashing(announcements)
-        for name in self._standings.keys() - self._present:
-            if (standing := self._standings.pop(name)).state != "whole":
+        self._note_departures()
+
+    def _note_departures(self) -> None:
+        """The event that tells of a member as whole may still be to come."""
+        gone = self._standings.keys() - self._present
+        departures = self._session.departures if gone else {}
+        went_whole = {by_name(id_): each.hello.role.aside for id_, each in departures.items()}
+        for name in gone:
+            if (standing := self._standings.pop(name)).state != "whole" and not went_whole.get(
+                name
+            ):
                 self._audience.on_standing(replace(standing, state="gone"))
 
     def _note_hashing(self, announcements: Mapping[Address, Hello]) -> None:
@@ -110,6 +169,17 @@ class Room:
         for name in sorted(others):
             if self._standings.get(name) != (checking := Standing(name, "checking", 0)):
                 self._update(checking)
+
+    def _count_restarts(self) -> None:
+        for address in sorted(self._session.announcements, key=lambda each: each.incarnation):
+            known = self._runs.get(name := by_name(address.id))
+            if not known and len(self._runs) < _MOST_REMEMBERED:
+                self._runs[name] = address
+            elif known and address.incarnation > known.incarnation:
+                self._runs[name] = address
+                self._restarts[name] += 1
+                if self._restarts[name] == _RESTARTS_OF_TROUBLE:
+                    self._audience.on_trouble(name, "it keeps being restarted")
 
     def _drop_former_runs(self) -> None:
         """That saves the peer timeout. It is done once each, in case two names are alike."""
@@ -139,6 +209,8 @@ class Room:
             return
         elif len(self.whole) < _MOST_REMEMBERED:
             self.whole[name] = None
+            self._runs.pop(name, None)
+            self._restarts.pop(name, None)
         if name in self._present:
             self._standings[name] = standing
         self._audience.on_standing(standing)

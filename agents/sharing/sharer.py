@@ -31,7 +31,6 @@ from mergecast.broker.link import Finder
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.events import Event, Notice
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
-from mergecast.protocol.session.lifecycle import Phase
 
 _COST_OF_THE_SOURCE = 0.5
 
@@ -51,6 +50,7 @@ async def share(
     manifest: Manifest | None = None,
     exclude: Iterable[str] = (),
     expect: int | None = None,
+    together: bool = False,
     id: str | None = None,  # noqa: A002
     broker: Brokers | None = None,
     interface: str | None = None,
@@ -63,7 +63,8 @@ async def share(
     """Serve `folder`, less what the .gitignore patterns `exclude`, to all who `join` it.
 
     `on_ready` gets the ticket. It serves until it is cancelled, or until `expect` members are
-    whole, itself included, and then returns their names. The folder is never altered, unless a
+    whole, itself included, and then returns their names. With `together`, no data moves until that
+    many are there, so that one broadcast serves them all. The folder is never altered, unless a
     `manifest` says what it should hold: then it is repaired like any other. `on_result` gets this
     member's `Repair` each time that all who are there have finished.
     """
@@ -71,6 +72,8 @@ async def share(
     location, tell, patterns = Path(folder), on_event or (lambda _: None), list(exclude)
     if manifest and patterns:
         raise InputError("--exclude shapes a new manifest, so it rules out --manifest")
+    if together and not expect:
+        raise InputError("--together needs --expect N, the number of members to wait for")
     settings_for(Secret(), id, rate, None, peer_timeout, via)(expect=expect)  # before any hashing
     network, existing = Network.choose(interface), broker_addresses(broker) if broker else None
     if network.is_confined and not (interface or existing):
@@ -83,9 +86,11 @@ async def share(
         secret, port = stored.recall_share(location, truth.digest)
         id_ = id or new_id(secret, network.hosts[0], location)
         settings = settings_for(secret, id_, rate, None, peer_timeout, via)(
-            expect=1, stay=True, hosts=() if existing else network.hosts
+            expect=1, stay=True, keeps=True, is_source=True, hosts=() if existing else network.hosts
         )
-        if settings.offer and not manifest:
+        if together and expect:
+            settings = replace(settings, together=expect)
+        if (settings.offer or together) and not manifest:
             # One sender gets a broadcast up to speed far sooner than many do.
             settings = replace(settings, cost=_COST_OF_THE_SOURCE)
         facing = await asyncio.to_thread(network.facing, existing[0].host) if existing else None
@@ -134,16 +139,17 @@ class _Serving:
 
     @property
     def _whole(self) -> tuple[str, ...]:
-        return (*[by_name(self._member.session.me.id)] * self._is_whole, *self._room.whole)
+        is_whole = self._is_whole or self.is_the_truth
+        return (*[by_name(self._member.session.me.id)] * is_whole, *self._room.whole)
 
     def _is_done(self) -> bool:
         """Whoever is in the middle of a transfer is served to its end."""
-        if not self._expect or self._member.session.phase is not Phase.CONCLUDED:
+        if not self._expect or len(self._whole) < self._expect:
             return False
-        return len(self._whole) >= self._expect
+        return self._member.session.is_idle or self._room.has_only_the_stuck_left
 
     def _sum_up(self, result: Repair) -> None:
-        self._is_whole = result.complete or self.is_the_truth
+        self._is_whole = result.complete
         self._on_result(result)
 
 

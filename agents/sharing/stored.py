@@ -9,6 +9,7 @@ import json
 import os
 import secrets
 import socket
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -24,6 +25,7 @@ from mergecast.protocol.folders.paths import OWN_FOLDER
 
 _JOINED = f"{OWN_FOLDER}/ticket-v1"
 _LARGEST = 4096
+_JUST_NOW = 15.0
 
 
 class _Shared(BaseModel):
@@ -83,6 +85,15 @@ def recall_ticket(folder: Path) -> Memory | None:
         record = _Joined.model_validate_json(read_own(fs, _JOINED, _LARGEST))
         return Memory(Ticket.parse(record.ticket), record.hosts)
     return None
+
+
+def was_just_joined(folder: Path, ticket: Ticket) -> bool:
+    """Each run records its ticket as it starts, so a fresh record shows a restart."""
+    memory = recall_ticket(folder)
+    with suppress(OSError):
+        age = time.time() - (folder / _JOINED).lstat().st_mtime
+        return bool(memory and memory.ticket.secret == ticket.secret and 0 <= age < _JUST_NOW)
+    return False
 
 
 def record_ticket(folder: Path, memory: Memory) -> bool:

@@ -36,6 +36,9 @@ def share(
     expect: Annotated[
         int | None, option("--expect", "Stop when N members are whole, this one included.", "N")
     ] = None,
+    together: Annotated[
+        bool, option("--together", "Send nothing until those N are there, to spare the network.")
+    ] = False,
     ticket_file: Annotated[
         Path | None, option("--ticket-file", "Also write the ticket here, for you only.", "FILE")
     ] = None,
@@ -87,6 +90,7 @@ def share(
             manifest=truth,
             exclude=exclude,
             expect=expect,
+            together=together,
             id=id_,
             broker=brokers,
             interface=interface,

@@ -28,7 +28,7 @@ class Relay:
         self.heard: dict[int, int] = {}
         """The highest `seq` of each other sender's chunks."""
         self._outbox, self._addresses, self._seat = outbox, addresses, seat
-        self._flights = flights
+        self._flights = dict(enumerate(flights))
         self._assembler = Assembler()
         self._rows: deque[_Waiting] = deque()
         self._top_ups: deque[_Waiting] = deque()
@@ -59,7 +59,7 @@ class Relay:
         for frame in outgoing:
             if not self._flights:
                 self._publish(frame, to)
-            else:
+            elif to is None or to in self._flights:
                 (self._rows if frame.kind is Kind.CODED else self._top_ups).append(
                     _Waiting(frame, to)
                 )
@@ -73,8 +73,22 @@ class Relay:
         return self._assembler.add(chunk, is_private=is_private)
 
     def on_receipt(self, seat: int, seq: int, now: float) -> None:
-        if self._flights:
-            self._flights[seat].on_receipt(seq, now)
+        if flight := self._flights.get(seat):
+            flight.on_receipt(seq, now)
+
+    def laggards(self) -> set[int]:
+        """Those whose receipt the next chunk waits for."""
+        if not self._current:
+            return set()
+        return {seat for seat, flight in self._flights.items() if not flight.is_open}
+
+    def forget(self, seat: int) -> None:
+        """Nothing more is sent for this member, and nothing waits for it."""
+        self._flights.pop(seat, None)
+        self._rows = deque(each for each in self._rows if each.to != seat)
+        self._top_ups = deque(each for each in self._top_ups if each.to != seat)
+        if self._current and self._current.to == seat:
+            self._current = None
 
     def advance(self, now: float, floor: int) -> None:
         """Nobody needs the generations below `floor` any more."""
@@ -102,8 +116,8 @@ class Relay:
         if self._offset >= len(self._encoded):
             self._current = None
 
-    def _flights_for(self, waiting: _Waiting) -> Sequence[Flight]:
-        return self._flights if waiting.to is None else [self._flights[waiting.to]]
+    def _flights_for(self, waiting: _Waiting) -> Collection[Flight]:
+        return self._flights.values() if waiting.to is None else [self._flights[waiting.to]]
 
     def _publish(self, frame: Frame, to: int | None) -> None:
         if to is None:

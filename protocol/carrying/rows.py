@@ -72,6 +72,13 @@ class Carrier:
     def on_progress(self, seat: int, progress: Progress, now: float) -> None:
         pass
 
+    def laggards(self) -> set[int]:
+        """The members for whose sake rows go slower than they could."""
+        return self._relay.laggards()
+
+    def forget(self, seat: int) -> None:
+        self._relay.forget(seat)
+
     def on_nack(self, seat: int, nack: Nack, now: float) -> None:
         pass
 

@@ -33,6 +33,13 @@ class Multicast:
 
 
 @dataclass(frozen=True, slots=True)
+class Subscribe:
+    """Hear this filter too from now on, in place of the one that was asked for last."""
+
+    filter: str
+
+
+@dataclass(frozen=True, slots=True)
 class Reconnect:
     """The connection looks open but carries nothing: replace it."""
 
@@ -59,4 +66,6 @@ class Failed:
     error: MergecastError
 
 
-Action: TypeAlias = Publish | Multicast | LinkAction | Reconnect | Job | Concluded | Failed | Event
+Action: TypeAlias = (
+    Publish | Multicast | LinkAction | Subscribe | Reconnect | Job | Concluded | Failed | Event
+)

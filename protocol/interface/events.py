@@ -60,6 +60,21 @@ class Left:
 
 
 @dataclass(frozen=True, slots=True)
+class Whole:
+    """Another member holds every piece on its disk, and needs no view any more."""
+
+    id: str
+
+
+@dataclass(frozen=True, slots=True)
+class Troubled:
+    """Another member is far behind the rest. Only one that serves a share tells of that."""
+
+    id: str
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
 class ViewStarted:
     """Negotiation starts afresh between these members."""
 
@@ -102,6 +117,8 @@ Event: TypeAlias = (
     | Pulled
     | Joined
     | Left
+    | Whole
+    | Troubled
     | ViewStarted
     | Merged
     | Agreed

@@ -41,6 +41,7 @@ class Outbox:
     def __init__(self, topics: Topics, me: Address, protection: Protection) -> None:
         self.counters = Counters()
         self.topic = topics.of(me)
+        self._report_topic = topics.reports_of(me)
         self.largest_part = MAX_PART_BYTES
         """The most data that one chunk or part of a manifest may carry."""
         self.chunk_numbers, self.datagram_numbers = Numbering(), Numbering()
@@ -56,11 +57,13 @@ class Outbox:
     def add(self, action: Action) -> None:
         self._actions.append(action)
 
-    def send(self, message: Message) -> None:
+    def send(self, message: Message, *, as_report: bool = False) -> None:
+        """A report reaches only senders, keepers and observers."""
         self._seq += 1
         self.counters.control_messages += 1
-        payload = self._seal.close(self.topic, codec.encode(message, self._seq))
-        self.add(Publish(self.topic, payload, retain=isinstance(message, Hello)))
+        topic = self._report_topic if as_report else self.topic
+        payload = self._seal.close(topic, codec.encode(message, self._seq))
+        self.add(Publish(topic, payload, retain=isinstance(message, Hello) and not as_report))
 
     def count_sent(self, frame: Frame) -> None:
         self.counters.pieces_sent += 1

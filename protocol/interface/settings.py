@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network
 
 from mergecast.protocol.errors import InputError, quoted
 from mergecast.protocol.interface.channel import Channel
@@ -24,6 +25,11 @@ def crowding(members: int) -> float:
     return members**2 / 2500
 
 
+def slowdown(members: int) -> float:
+    """How many times longer a member of a large room waits, so that its work stays the same."""
+    return max(1, members / 16)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     swarm: str
@@ -37,6 +43,14 @@ class Settings:
     """Remain after concluding, for agents that come later."""
     patient: bool = False
     """While pieces are missing that nobody here has, wait for newcomers until the timeout."""
+    keeps: bool = False
+    """Once it is whole, tell the others that it stays, so that none need wait for another."""
+    is_source: bool = False
+    """It keeps its seat beside other keepers."""
+    together: int = 0
+    """Hold the start until so many members are there."""
+    is_restart: bool = False
+    """A run before this one ended a moment ago, so this one may not last either."""
     key: bytes | None = field(default=None, repr=False)
     encrypt: bool = False
     cost: float = 1
@@ -49,6 +63,8 @@ class Settings:
     link_hosts: tuple[str, ...] = ()
     link_port: int | None = None
     """Where this agent accepts links from other members, if it does."""
+    subnets: tuple[IPv4Network, ...] = ()
+    """Those that this machine is on. Members elsewhere are behind a router."""
 
     def __post_init__(self) -> None:
         checked_name(self.swarm, "swarm name")

@@ -14,22 +14,25 @@ class Statement:
         self.view = view
         self._outbox = outbox
         self._moves: list[Move] = []
-        self._latest: dict[str, ViewMessage] = {}
+        self._latest: dict[str, tuple[ViewMessage, bool]] = {}
+        """By type, and with whether it is a report."""
 
     def make_moves(self, moves: Sequence[Move]) -> None:
         self._moves += moves
         for batch in self._batches(moves):
             self._outbox.send(batch)
 
-    def say(self, message: ViewMessage, *, aloud: bool = True) -> None:
+    def say(self, message: ViewMessage, *, aloud: bool = True, as_report: bool = False) -> None:
         """Replace the last message of this type. If not `aloud`, it is sent only when asked for."""
-        self._latest[message.type] = message
+        self._latest[message.type] = message, as_report
         if aloud:
-            self._outbox.send(message)
+            self._outbox.send(message, as_report=as_report)
 
     def repeat(self) -> None:
-        for message in (*self._batches(self._moves), *self._latest.values()):
-            self._outbox.send(message)
+        for batch in self._batches(self._moves):
+            self._outbox.send(batch)
+        for message, as_report in self._latest.values():
+            self._outbox.send(message, as_report=as_report)
 
     def _batches(self, moves: Sequence[Move]) -> Iterator[Moves]:
         start, load = 0, 0

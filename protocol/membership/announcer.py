@@ -4,6 +4,7 @@ import math
 
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.statement import Statement
+from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages.models import Hello
 
 _VIEWS_REMEMBERED = 4
@@ -12,9 +13,10 @@ _VIEWS_REMEMBERED = 4
 class Announcer:
     """Keeps the announcement current, and answers probes: once for all who asked."""
 
-    def __init__(self, hello: Hello, outbox: Outbox) -> None:
+    def __init__(self, hello: Hello, outbox: Outbox, roster: Roster) -> None:
         self.hello = hello
-        self._outbox = outbox
+        self._outbox, self._roster = outbox, roster
+        self._must_tell_all = False
         self._statements: dict[str, Statement] = {}
         self._asked_about: set[str | None] = set()
         self._quiet_until, self._progress_at = -math.inf, math.inf
@@ -24,20 +26,26 @@ class Announcer:
     def deadline(self) -> float:
         return self._quiet_until if self._asked_about else math.inf
 
-    def announce(self, hello: Hello | None = None) -> None:
+    def announce(self, hello: Hello | None = None, *, to_all: bool = True) -> None:
+        """What need not go `to_all` goes to the keepers of a crowd, if there are any."""
         self.hello = hello or self.hello
-        self._outbox.send(self.hello)
+        self._outbox.send(self.hello, as_report=not to_all and self._roster.is_kept_crowd)
+
+    def amend(self, *, to_all: bool, **fields: object) -> None:
+        """Announce these fields, but not today's holdings, which would end the view."""
+        self.announce(self.hello.model_copy(update=fields), to_all=to_all)
 
     def update(self, hello: Hello, now: float, progress_pause: float = 0) -> None:
         """A new stance goes out at once, and mere progress in hashing only now and then."""
-        if hello.stance != self.hello.stance:
+        has_fetched = (self.hello.stage, hello.stage) == ("fetching", "hashing")
+        if hello.stance != self.hello.stance and not (has_fetched and self._roster.is_kept_crowd):
             self.announce(hello)
-        elif hello.hashed != self.hello.hashed:
+        elif has_fetched or hello.hashed != self.hello.hashed:
             self.hello = hello
             self._progress_at = min(self._progress_at, now + progress_pause)
             if now >= self._progress_at:
                 self._progress_at = math.inf
-                self.repeat_soon(None)
+                self.repeat_soon(None, to_all=False)
 
     def remind(self, now: float, pause: float) -> None:
         """An idle agent may have been given up, and have missed the news of that too."""
@@ -54,13 +62,15 @@ class Announcer:
         if len(self._statements) > _VIEWS_REMEMBERED:
             del self._statements[next(iter(self._statements))]
 
-    def repeat_soon(self, view: str | None) -> None:
+    def repeat_soon(self, view: str | None, *, to_all: bool = True) -> None:
+        self._must_tell_all |= to_all
         self._asked_about.add(view if view in self._statements else None)
 
     def answer(self, now: float, pause: float) -> None:
         if self._asked_about and now >= self._quiet_until:
             self._quiet_until = now + pause
-            self.announce()
+            self.announce(to_all=self._must_tell_all)
+            self._must_tell_all = False
             for view, statement in self._statements.items():
                 if view in self._asked_about:
                     statement.repeat()

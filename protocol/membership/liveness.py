@@ -31,11 +31,11 @@ class Liveness:
 
     @property
     def retry(self) -> float:
-        return self._settings.retry(len(self._roster))
+        return self._settings.retry(self._roster.probed)
 
     @property
     def patience(self) -> int:
-        return self._settings.patience(len(self._roster))
+        return self._settings.patience(self._roster.probed)
 
     @property
     def connection_is_dead(self) -> bool:
@@ -88,15 +88,28 @@ class Liveness:
             and not self._roster.is_foreign(peer)
         ]
 
-    def probe(self, now: float, view: str | None, awaited: Collection[Address]) -> Probe:
-        """Ask the awaited, the doubtful, and any who have been silent for a while."""
+    def probe(
+        self,
+        now: float,
+        view: str | None,
+        awaited: Collection[Address],
+        relied_on: Collection[Address] | None,
+    ) -> Probe:
+        """Ask the awaited, the doubtful, and any who have been silent for a while.
+
+        In a crowd, silence is normal. So if only some are `relied_on`, the others are left alone.
+        """
         others = [peer for peer in self._roster.present() if peer.address != self._me]
         silent_since = now - 2 * self.retry
         asked = {address.id for address in awaited}
-        asked |= {peer.address.id for peer in self.doubtful(view)}
+        if relied_on is None or self._roll_call_since is not None:
+            asked |= {peer.address.id for peer in self.doubtful(view)}
+            watched = others
+        else:
+            watched = [peer for peer in others if peer.address in relied_on]
         asked |= {
             peer.address.id
-            for peer in others
+            for peer in watched
             if peer.heard_at is None or peer.heard_at < silent_since
         }
         urgent = view or self._probes_into_silence or any(peer.unanswered for peer in others)
@@ -112,5 +125,12 @@ class Liveness:
         self._counted_at = now
         self.fruitless_probes += 1
         ids = set(probe.ask) if probe.ask else ()
-        asked = [p for p in self._roster.present() if p.address.id in ids and p.address != self._me]
+        # One that is alive answers a withdrawal unasked, and in a crowd nobody may ask it.
+        is_crowd = self._roster.is_crowd
+        asked = [
+            peer
+            for peer in self._roster.present()
+            if (peer.address.id in ids or (is_crowd and peer.is_withdrawn))
+            and peer.address != self._me
+        ]
         return [peer for peer in asked if self._roster.count_unanswered(peer) >= self.patience]

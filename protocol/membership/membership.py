@@ -1,11 +1,11 @@
 """The other agents, as one agent sees them come, speak, fall silent and go."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.interface.events import Joined, Left, Notice, Pulled
+from mergecast.protocol.interface.events import Joined, Left, Notice, Pulled, Whole
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_MEMBERS
@@ -22,13 +22,14 @@ from mergecast.protocol.messages.models import (
     RejectReason,
     ViewMessage,
 )
+from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 
 STILL_HASHING = "is here, and still hashing"
 
 
 class Departure(NamedTuple):
-    has: int
+    hello: Hello
     is_loss: bool
     """It was heard alive, and went before it had finished."""
 
@@ -42,13 +43,14 @@ class Membership:
         outbox: Outbox,
         has_finished: Callable[[Address], bool],
         is_at_work: Callable[[], bool],
+        goes_on: Callable[[Seating, float], bool],
         on_change: Callable[[float], None],
     ) -> None:
-        """`has_finished` and `is_at_work` ask about the current view; `on_change` tells of news."""
+        """`on_change` tells of news, and the other functions ask about the current view."""
         self.roster = roster = Roster(hello.manifest)
-        self.announcer = Announcer(hello, outbox)
+        self.announcer = Announcer(hello, outbox, roster)
         self.liveness = Liveness(settings, me, roster)
-        self.starter = ViewStarter(settings, me, roster, has_finished)
+        self.starter = ViewStarter(settings, me, roster, has_finished, goes_on)
         self.rejections = Rejections(me, roster, outbox)
         self.departures: dict[str, Departure] = {}
         self._settings, self._me, self._outbox = settings, me, outbox
@@ -75,11 +77,13 @@ class Membership:
             self.liveness.call_the_roll(now)
         self.announcer.announce()
 
-    def admit(self, sender: Address, message: Message, retained: bool, now: float) -> Peer:
+    def admit(
+        self, sender: Address, message: Message, retained: bool, now: float, *, is_report: bool
+    ) -> Peer:
         """Every message passes here first. Raises `MessageError` if it is to be dropped."""
-        if retained and not isinstance(message, Hello):
+        if retained and (is_report or not isinstance(message, Hello)):
             raise MessageError("malformed", "only announcements are retained")
-        peer = self.roster.admit(sender, message, retained, now)
+        peer = self.roster.admit(sender, message, retained, now, is_report=is_report)
         if sender.id == self._me.id and sender.incarnation > self._me.incarnation:
             self.rejections.tell(sender, "duplicate-id", "an earlier agent has this id")
         return peer
@@ -100,19 +104,26 @@ class Membership:
                 self._outbox.add(Notice(f"{id_} {STILL_HASHING}"))
         elif not before or before.stage != "ready":
             self._outbox.add(Joined(id_, hello.size, len(self.roster), self._settings.expect))
+        if hello.role.aside and has_changed and not (is_own or self.roster.is_foreign(peer)):
+            self._outbox.add(Whole(id_))
         if has_changed:
             self._changed(now)
+        elif before and before.role != hello.role:  # A view may have been closed or opened.
+            self.starter.review_again(now)
 
     def on_withdrawal(self, address: Address, now: float) -> None:
         if address == self._me:  # A peer gave us up, or our last connection's will came late.
             self.announcer.repeat_soon(None)
         elif not self._settings.key:  # With a key, anyone could have sent it.
             self.remove(address, "left", now)
+        else:
+            self.roster.note_withdrawal(address)
 
     def on_probe(self, peer: Peer, probe: Probe) -> None:
         self.roster.note_view(peer, probe.view or GATHERING)
         if self._me.id in probe.ask:
-            self.announcer.repeat_soon(probe.view)
+            is_keepers = peer.address in self.roster.seated_keepers
+            self.announcer.repeat_soon(probe.view, to_all=not is_keepers)
 
     def on_own_probe(self, probe: Probe, now: float) -> None:
         for peer in self.liveness.count_echo(probe, now):
@@ -128,16 +139,25 @@ class Membership:
             self.liveness.excuse_stall()
         self.roster.hold_early(peer, message, size)
 
-    def probe(self, now: float, view: str | None, awaited: list[Address]) -> None:
+    def probe(
+        self,
+        now: float,
+        view: str | None,
+        awaited: list[Address],
+        relied_on: Collection[Address] | None,
+    ) -> None:
+        """Those that are `relied_on` hear reports, so a probe for them alone is one."""
         own = self.roster.peers.get(self._me)
         if not own or not own.hello or own.hello.stance != self.announcer.hello.stance:
             self.announcer.announce()  # The broker never relayed it.
-        self._outbox.send(self.liveness.probe(now, view, awaited))
+        probe = self.liveness.probe(now, view, awaited, relied_on)
+        is_report = relied_on is not None and {each.id for each in relied_on} >= set(probe.ask)
+        self._outbox.send(probe, as_report=is_report)
 
     def remove(self, address: Address, reason: str, now: float) -> None:
         if not (peer := self.roster.peers.get(address)):
             return
-        has_finished = self._has_finished(address)
+        has_finished = self._has_finished(address) or bool(peer.hello and peer.hello.role.aside)
         self._note_departure(peer, has_finished=has_finished)
         if self.roster.remove(peer):
             if not has_finished:
@@ -161,7 +181,7 @@ class Membership:
     def _note_departure(self, peer: Peer, *, has_finished: bool) -> None:
         if peer.hello and not self.roster.is_foreign(peer):
             is_loss = peer.heard_at is not None and not has_finished
-            self.departures[peer.address.id] = Departure(peer.hello.bitmap, is_loss)
+            self.departures[peer.address.id] = Departure(peer.hello, is_loss)
             if len(self.departures) > MAX_MEMBERS:
                 del self.departures[next(iter(self.departures))]
 

@@ -1,17 +1,21 @@
 """Who is there, as far as this agent has heard."""
 
+import math
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.limits import MAX_BUFFERED_BYTES, MAX_MEMBERS
-from mergecast.protocol.messages.models import Hello, Message, ViewMessage
-from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.limits import MAX_BUFFERED_BYTES, MAX_FEW, MAX_MEMBERS
+from mergecast.protocol.messages.models import GROUPS, Hello, Message, ViewMessage
+from mergecast.protocol.messages.seating import Seating, weight
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
 
 GATHERING = ""
 
 _MOST_REMEMBERED = 4 * MAX_MEMBERS
+_MOST_PROBED = 100
 
 
 @dataclass(slots=True)
@@ -21,12 +25,15 @@ class Peer:
     """None before its announcement arrives, and after it has gone."""
     seq: int = 0
     hello_seq: int = 0
+    report_seq: int = 0
     gone: bool = False
     """It has left, and not spoken since. It is remembered so that old messages stay old."""
     rejected: bool = False
     heard_at: float | None = None
     """When it last spoke. A retained message proves nothing: it may be an earlier run's."""
     unanswered: int = 0
+    is_withdrawn: bool = False
+    """A withdrawal that may be forged has come, and no word since."""
     work: int = 0
     """The most that it has reported in views other than ours."""
     view: str | None = None
@@ -51,6 +58,10 @@ class Roster:
         """Rises with each announcement and each departure."""
         self.largest_has_set = 0
         self._announced: dict[str, dict[Address, Hello]] = {}
+        self._has_sets = Counter[int]()
+        self._keepers: dict[Address, Hello] = {}
+        self._holds: dict[Address, int] = {}
+        self._ungrouped: set[Address] = set()
         self._early_bytes = 0
 
     def __len__(self) -> int:
@@ -60,7 +71,56 @@ class Roster:
     def members(self) -> dict[Address, Hello]:
         """The announcements in seat order. Of two with one id, the earlier incarnation counts."""
         ids = sorted(self._announced, key=seat_order)
-        return dict(min(self._announced[id_].items(), key=lambda item: item[0]) for id_ in ids)
+        ready = (min(self._announced[id_].items(), key=lambda item: item[0]) for id_ in ids)
+        if self._ungrouped:
+            return dict(ready)
+        seated = self.seated_keepers
+        return {each: hello for each, hello in ready if not hello.role.aside or each in seated}
+
+    @property
+    def headcount(self) -> int:
+        return len(self) + len(self.preparing)
+
+    @property
+    def is_crowd(self) -> bool:
+        return self.headcount > MAX_FEW and not self._ungrouped
+
+    @property
+    def keepers(self) -> dict[Address, Hello]:
+        """There are none while some agent lacks the feature, as that one counts on everybody."""
+        return {} if self._ungrouped else self._keepers
+
+    @property
+    def seated_keepers(self) -> list[Address]:
+        """If all have stepped aside, the first is seated all the same."""
+        keepers = self.keepers
+        return [each for each in keepers if not keepers[each].role.aside] or sorted(keepers)[:1]
+
+    @property
+    def is_kept_crowd(self) -> bool:
+        """Whether members may tell a keeper alone how they are getting on."""
+        return self.is_crowd and bool(self._keepers)
+
+    @property
+    def hold(self) -> int:
+        """The number of members until which somebody holds the start, or 0."""
+        return max(self._holds.values(), default=0)
+
+    @property
+    def weight(self) -> int:
+        """The number of members by which the start of a view is timed."""
+        return (
+            weight(len(self), min(len(self._has_sets), len(self))) if self.is_crowd else len(self)
+        )
+
+    @property
+    def probed(self) -> int:
+        """The number by which probes are timed. Where only a keeper asks all, they cost less."""
+        if not self.is_crowd:
+            return len(self)
+        return (
+            max(self.weight, min(self.headcount, _MOST_PROBED)) if self._keepers else self.headcount
+        )
 
     def has_namesake(self, address: Address) -> bool:
         return any(other != address for other in self._announced.get(address.id, ()))
@@ -73,17 +133,31 @@ class Roster:
         return {p.address: p.hello for p in self.present() if p.hello and not self.is_foreign(p)}
 
     def manifest_holders(self) -> list[Address]:
-        return [
-            peer.address
-            for peer in self.present()
-            if peer.hello and peer.hello.stage != "fetching" and not self.is_foreign(peer)
-        ]
+        """Keepers come first, as any other may be about to leave."""
+        holders = (
+            each for each, hello in self.announcements().items() if hello.stage != "fetching"
+        )
+        return list(dict.fromkeys((*self.seated_keepers, *holders)))
 
-    def admit(self, address: Address, message: Message, retained: bool, now: float) -> Peer:
+    def admit(
+        self,
+        address: Address,
+        message: Message,
+        retained: bool,
+        now: float,
+        *,
+        is_report: bool = False,
+    ) -> Peer:
         """Note a message from this sender, or raise `MessageError` if it is to be dropped."""
         peer = self.peers.get(address) or self._make_room_for(address)
         if peer.rejected:
             raise MessageError("rejected-sender")
+        if is_report:  # It may overtake messages on the other topic, which must still count.
+            if message.seq <= max(peer.seq, peer.report_seq):
+                raise MessageError("repeated")
+            peer.report_seq, peer.gone = message.seq, False
+            self.note_life(address, now)
+            return peer
         # A retained announcement can be overtaken by its sender's later messages.
         if message.seq <= (peer.hello_seq if isinstance(message, Hello) else peer.seq):
             if message.seq == peer.seq and not retained and peer.heard_at is None:
@@ -93,12 +167,16 @@ class Roster:
         if message.seq > peer.seq:
             peer.seq = message.seq
             if not retained:
-                peer.heard_at, peer.unanswered = now, 0
+                self.note_life(address, now)
         return peer
 
     def note_life(self, address: Address, now: float) -> None:
         if (peer := self.peers.get(address)) and not peer.gone:
-            peer.heard_at, peer.unanswered = now, 0
+            peer.heard_at, peer.unanswered, peer.is_withdrawn = now, 0, False
+
+    def note_withdrawal(self, address: Address) -> None:
+        if peer := self.peers.get(address):
+            peer.is_withdrawn = True
 
     def note_view(self, peer: Peer, view: str) -> None:
         peer.view = view
@@ -136,11 +214,22 @@ class Roster:
         self.largest_has_set = max(self.largest_has_set, hello.size)
         if hello.stage == "ready":
             self._announced.setdefault(peer.address.id, {})[peer.address] = hello
+            self._has_sets[hello.bitmap] += 1
         else:
             self.preparing.add(peer.address)
         if hello.is_pulling:
             self.pulling.add(peer.address)
+        if GROUPS not in hello.features:
+            self._ungrouped.add(peer.address)
+        elif hello.role.keeps:
+            self._keepers[peer.address] = hello
+        if hello.role.awaits:
+            self._holds[peer.address] = hello.role.awaits
         return changed
+
+    def last_heard(self, addresses: Iterable[Address]) -> float:
+        times = (self.peers[address].heard_at for address in addresses)
+        return max((time for time in times if time is not None), default=-math.inf)
 
     def is_foreign(self, peer: Peer) -> bool:
         return peer.hello is not None and peer.hello.manifest != self.manifest
@@ -188,9 +277,14 @@ class Roster:
         self.revision += 1
         self.preparing.discard(address)
         self.pulling.discard(address)
+        self._ungrouped.discard(address)
+        self._keepers.pop(address, None)
+        self._holds.pop(address, None)
         namesakes = self._announced.get(address.id, {})
-        if namesakes.pop(address, None) and not namesakes:
-            del self._announced[address.id]
+        if hello := namesakes.pop(address, None):
+            self._has_sets -= Counter([hello.bitmap])
+            if not namesakes:
+                del self._announced[address.id]
 
     def _make_room_for(self, address: Address) -> Peer:
         if len(self.peers) >= _MOST_REMEMBERED:

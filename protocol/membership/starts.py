@@ -32,11 +32,13 @@ class ViewStarter:
         me: Address,
         roster: Roster,
         has_finished: Callable[[Address], bool],
+        goes_on: Callable[[Seating, float], bool],
     ) -> None:
+        """`goes_on` says whether the current view outlasts a change of the roster to that."""
         self.review_at = math.inf
         """When `review` may come to another conclusion than last time."""
         self._settings, self._me, self._roster = settings, me, roster
-        self._has_finished = has_finished
+        self._has_finished, self._goes_on = has_finished, goes_on
         self._first_start_is_over = False
         self._changed_at = self._regroup_until = -math.inf
         self._candidate: Seating | None = None
@@ -84,9 +86,11 @@ class ViewStarter:
         candidate = self._candidate
         if view and candidate.digest == view.digest:
             return Review(Finding.SAME)
-        if view and self._only_finished_left(view, candidate):
+        if view and (self._goes_on(candidate, now) or self._only_finished_left(view, candidate)):
             return Review(Finding.ONLY_FINISHED_LEFT)
         if self._me not in candidate.seats:  # It is not relayed back yet, or our id is taken.
+            return Review(Finding.DIFFERENT)
+        if self._roster.hold:
             return Review(Finding.DIFFERENT)
         # A peer that already speaks in this very view has done the waiting for us.
         if now < start_at and candidate.digest not in named:
@@ -104,13 +108,14 @@ class ViewStarter:
         present = len(self._roster)
         if present < self.needed:
             return math.inf
-        settled_at = self._changed_at + self._settings.settle(present)
+        settled_at = self._changed_at + self._settings.settle(self._roster.weight)
         if self._roster.has_a_pull_just_ended and not self._roster.preparing:
             settled_at = self._changed_at  # It was the last one that anybody waited for.
         if view:
             return max(settled_at, self._regroup_until) if present < len(view) else settled_at
         if self._settings.expect:
-            return settled_at if self._roster.pulling else self._changed_at
+            is_in_flux = self._roster.pulling or self._roster.is_kept_crowd
+            return settled_at if is_in_flux else self._changed_at
         return math.inf if self._roster.preparing else self._changed_at + QUIET
 
     def _only_finished_left(self, view: Seating, candidate: Seating) -> bool:

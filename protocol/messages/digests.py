@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 
 from mergecast.protocol import bitmaps
-from mergecast.protocol.messages.models import VERSION, Hello
+from mergecast.protocol.messages.models import GROUPS, VERSION, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.partition import Step
 from mergecast.protocol.planning.preferences import UNIT_PRICE
@@ -14,10 +14,13 @@ def view(members: Mapping[Address, Hello]) -> str:
     """Of the announcements, in seat order."""
     manifest = next((hello.manifest for hello in members.values()), None)
     lines = [manifest] if manifest else []
+    is_grouped = all(GROUPS in hello.features for hello in members.values())
     for address, hello in members.items():
         holding = bitmaps.to_bytes(hello.bitmap).hex()
         if hello.fair or hello.cost != UNIT_PRICE:
             holding += f" {hello.cost} {int(hello.fair)}"
+        if is_grouped and hello.role.exits:
+            holding += f" x{hello.role.exits}"
         lines += [address.id, address.incarnation, holding]
     return _digest("view", lines)
 

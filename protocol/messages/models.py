@@ -28,6 +28,8 @@ FEATURES = (RECEIPTS, MANIFEST_2, SPARSE)
 """What this release announces beyond the plain protocol."""
 DIRECT = "direct"
 """The feature that a member adds if it takes part in direct pulls."""
+GROUPS = "groups"
+"""The feature by which members come and go without holding each other up."""
 
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
 
@@ -82,7 +84,7 @@ class Pieces(_Model):
 class Direct(_Model):
     """Where a member serves pieces, whether it pulls, and the bytes per second that it measured.
 
-    `reason` and `pulled`, in bytes, are only shown to people.
+    `loss` is a percentage. `reason` and `pulled`, in bytes, are only shown to people.
     """
 
     hosts: Hosts = ()
@@ -92,9 +94,35 @@ class Direct(_Model):
     lacks: Count = 0
     pull_rate: Tally | None = None
     multicast_rate: Tally | None = None
+    loss: Annotated[int, Field(ge=0, le=100)] = 0
     unreached: Annotated[tuple[Name, ...], Field(max_length=MAX_SOURCES)] = ()
     reason: Annotated[str, Field(max_length=32)] | None = None
     pulled: Tally = 0
+
+
+class Group(_Model):
+    """A member's place among the others. `disk` is only shown to people."""
+
+    keeps: bool = False
+    """It holds everything, and stays for all who come."""
+    aside: bool = False
+    """It is whole, and takes no seat."""
+    stranded: bool = False
+    """It has tried pulls, and they brought nothing."""
+    exits: Count = 0
+    """How many views have gone on without it."""
+    broadcast: Digest | None = None
+    """The view that this keeper holds closed."""
+    awaits: Annotated[int, Field(ge=0, le=MAX_MEMBERS)] = 0
+    """It holds the start until so many members are there."""
+    disk: Annotated[str, Field(max_length=32)] | None = None
+
+    @model_serializer
+    def _without_defaults(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if value}
+
+
+NO_GROUP = Group()
 
 
 class Hello(_Message):
@@ -113,6 +141,7 @@ class Hello(_Message):
     features: Annotated[tuple[Annotated[str, Field(max_length=32)], ...], Field(max_length=32)] = ()
     pieces: Pieces | None = None
     direct: Direct | None = None
+    group: Group | None = None
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
@@ -122,7 +151,18 @@ class Hello(_Message):
     @property
     def stance(self) -> tuple[object, ...]:
         """All that matters to a view. Two announcements with the same stance are as one."""
-        return self.bitmap, self.manifest, self.stage, self.cost, self.fair
+        role = self.role
+        seat = role.keeps, role.aside, role.exits
+        return self.bitmap, self.manifest, self.stage, self.cost, self.fair, *seat
+
+    @property
+    def role(self) -> Group:
+        """`group`, which counts only with its feature."""
+        return self.group if self.group and GROUPS in self.features else NO_GROUP
+
+    @property
+    def can_pull(self) -> bool:
+        return bool(self.offer) and not self.role.stranded
 
     @property
     def offer(self) -> Direct | None:
@@ -230,6 +270,7 @@ class Progress(_Message):
     unheard: Annotated[tuple[Seat, ...], Field(max_length=MAX_MEMBERS)] = ()
     receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)] = ()
     output: Output | None = None
+    dropped: Annotated[tuple[Seat, ...], Field(max_length=MAX_MEMBERS)] | None = None
 
     @property
     def has_sent_all(self) -> bool:

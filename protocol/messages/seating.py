@@ -1,11 +1,21 @@
 """The members of a view, in their seats."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
+from mergecast.protocol import bitmaps
+from mergecast.protocol.limits import MAX_FEW
 from mergecast.protocol.messages import digests
-from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.models import GROUPS, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.preferences import Preferences
+
+_MOST_ALIKE_COUNTED = 24
+
+
+def weight(members: int, has_sets: int) -> int:
+    """How many a crowd counts as for its timers. Members that are alike say little."""
+    return has_sets + min(members - has_sets, _MOST_ALIKE_COUNTED)
 
 
 class Seating:
@@ -30,6 +40,40 @@ class Seating:
         """Each member names its own price. One that asks for fairness gets it, at no cost."""
         prices = tuple(hello.cost for hello in self.hellos)
         return Preferences(prices, any(hello.fair for hello in self.hellos))
+
+    @cached_property
+    def is_crowd(self) -> bool:
+        return len(self) > MAX_FEW and self.all_have(GROUPS)
+
+    @cached_property
+    def has_keeper(self) -> bool:
+        return self.all_have(GROUPS) and any(hello.role.keeps for hello in self.hellos)
+
+    @property
+    def is_group(self) -> bool:
+        """Whether the view goes on when it loses a member that sends nothing."""
+        return self.is_crowd or self.has_keeper
+
+    @cached_property
+    def speakers(self) -> tuple[int, ...]:
+        """The seats that negotiate. In a crowd, the oldest member speaks for its equals.
+
+        An equal can send nothing else and needs nothing else, so the minimum stays the same.
+        """
+        if not self.is_crowd:
+            return tuple(range(len(self)))
+        everything, is_fair = bitmaps.union(self.has_sets), self.preferences.fair
+        cheapest_copy = min((h.cost for h in self.hellos if h.bitmap == everything), default=None)
+        speakers: dict[object, int] = {}
+        for seat in sorted(range(len(self)), key=lambda each: self.addresses[each].incarnation):
+            hello = self.hellos[seat]
+            may_send = hello.size and (cheapest_copy is None or hello.cost <= cheapest_copy)
+            speakers.setdefault(seat if is_fair and may_send else (hello.bitmap, hello.cost), seat)
+        return tuple(sorted(speakers.values()))
+
+    @property
+    def weight(self) -> int:
+        return weight(len(self), len(self.speakers))
 
     def all_have(self, feature: str) -> bool:
         return all(feature in hello.features for hello in self.hellos)

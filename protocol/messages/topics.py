@@ -25,16 +25,25 @@ def incarnation(started_ms: int, entropy: bytes) -> str:
 
 
 class Topics:
-    """The topics of one swarm. All of an agent's control messages share one, to keep in order."""
+    """The topics of one swarm. What an agent tells everybody shares one, to keep in order."""
 
     def __init__(self, swarm: str) -> None:
         self._root = f"mergecast/v{VERSION}/{checked_name(swarm, 'swarm name')}/"
         self._agents = f"{self._root}agent/"
         self.all_agents = f"{self._agents}+/+"
+        self._reports = f"{self._root}report/"
+        self.all_reports = f"{self._reports}+/+"
         self.data = f"{self._root}data"
 
     def of(self, address: Address) -> str:
         return f"{self._agents}{address.id}/{address.incarnation}"
+
+    def reports_of(self, address: Address) -> str:
+        """For what only senders, keepers and observers need to hear."""
+        return f"{self._reports}{address.id}/{address.incarnation}"
+
+    def is_report(self, topic: str) -> bool:
+        return topic.startswith(self._reports)
 
     def to(self, address: Address) -> str:
         """For frames that are meant for one agent."""
@@ -42,9 +51,10 @@ class Topics:
 
     def sender(self, topic: str) -> Address:
         # The embedded broker also delivers retained messages that nobody subscribed to.
-        if not topic.startswith(self._agents):
+        stem = self._reports if self.is_report(topic) else self._agents
+        if not topic.startswith(stem):
             raise MessageError("foreign-topic")
-        return parse_address(topic[len(self._agents) :][:100])
+        return parse_address(topic[len(stem) :][:100])
 
 
 @lru_cache(maxsize=2 * MAX_MEMBERS)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from statistics import median_high
 
 from mergecast.protocol.messages.models import Receipt, Reception
 from mergecast.protocol.multicast.loss_reports import LossReports
@@ -9,6 +10,8 @@ from mergecast.protocol.multicast.path import Path
 
 _PATIENCE = 3.0
 """Seconds for which a member that needs no datagrams may hold them up by giving no receipt."""
+
+_FAR_SLOWER = 3
 
 
 class Audience:
@@ -37,6 +40,18 @@ class Audience:
     def rate(self) -> float:
         others = (each.path for seat, each in self._loss_reports.items() if self._is_waiting(seat))
         return min((path.rate for path in (*self._heeded().values(), *others)), default=math.inf)
+
+    def laggards(self) -> set[int]:
+        """Those that owe a receipt, or take far less than most."""
+        paths = {seat: path for seat, path in self._heeded().items() if self._is_waiting(seat)}
+        least = median_high(path.rate for path in paths.values()) / _FAR_SLOWER if paths else 0
+        return {seat for seat, path in paths.items() if path.flight.room <= 0 or path.rate < least}
+
+    def forget(self, seat: int) -> None:
+        self._needy.discard(seat)
+        self.served_by_broker.discard(seat)
+        self._paths.pop(seat, None)
+        self._loss_reports.pop(seat, None)
 
     def on_unheard(self, seat: int) -> None:
         self.served_by_broker.add(seat)

@@ -98,6 +98,13 @@ class MulticastCarrier(Carrier):
     def receipts(self) -> list[Receipt]:
         return [each.receipt() for each in self._listeners.values() if each.has_heard]
 
+    def laggards(self) -> set[int]:
+        return super().laggards() | self._audience.laggards()
+
+    def forget(self, seat: int) -> None:
+        super().forget(seat)
+        self._audience.forget(seat)
+
     def on_datagrams(self, arrivals: Arrivals) -> None:
         if arrivals.view != self._view:
             raise MessageError("other-view")
@@ -166,7 +173,8 @@ class MulticastCarrier(Carrier):
         receptions = [r for each in self._listeners.values() if (r := each.reception())]
         for start in range(0, len(receptions), MAX_SENDERS_REPORTED):
             batch = tuple(receptions[start : start + MAX_SENDERS_REPORTED])
-            self._outbox.send(Nack(view=self._seating.digest, senders=batch))
+            nack = Nack(view=self._seating.digest, senders=batch)
+            self._outbox.send(nack, as_report=self._seating.is_crowd)
 
     def _notice_silence(self, now: float) -> None:
         for seat in self._spoke & self._listeners.keys():

@@ -1,6 +1,7 @@
 """From the first offer to a plan that every member accepts, over all generations of a view."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import PeerError, SwarmError
@@ -25,6 +26,9 @@ class Negotiator:
 
     A member only raises a seed, to the first that suits it and that nobody has passed. So all end
     at the first that suits everybody.
+
+    Only the seating's speakers take part, and the merges know them by their position among those.
+    Any other member follows along, and is served by the plan as its speaker is.
     """
 
     def __init__(
@@ -35,18 +39,24 @@ class Negotiator:
         seat: int | None,
         scheme: Scheme,
     ) -> None:
-        ids, preferences = seating.ids, seating.preferences
+        self._speakers = speakers = seating.speakers
+        self._positions = {each: position for position, each in enumerate(speakers)}
+        self._position = None if seat is None else self._positions.get(seat)
+        self._members = len(seating)
+        self.ids = ids = tuple(seating.ids[each] for each in speakers)
+        prices = tuple(seating.hellos[each].cost for each in speakers)
+        preferences = replace(seating.preferences, prices=prices)
         self.plan: str | None = None
         """The plan's digest, once this agent has accepted it."""
         self.codes: list[Code] = []
         self.seeds: list[int] = []
-        self._statement, self._outbox, self._ids, self._seat = statement, outbox, ids, seat
+        self._statement, self._outbox, self._seat = statement, outbox, seat
         self._scheme = scheme
         self._coding: Iterator[Code | None] | None = None
         budget = EarlyMoveBudget(len(ids))
-        self.problems = problems = scheme.problems
+        self.problems = problems = [[each[n] for n in speakers] for each in scheme.problems]
         self._mergings = [
-            IterativeMerging(statement.view, number, problem, seat, budget, preferences)
+            IterativeMerging(statement.view, number, problem, self._position, budget, preferences)
             for number, problem in enumerate(problems)
         ]
         self._unfinished = set(range(len(problems)))
@@ -57,7 +67,7 @@ class Negotiator:
 
     @property
     def all_accept(self) -> bool:
-        return len(self._with_our_seeds) == len(self._ids)
+        return len(self._with_our_seeds) == len(self._speakers)
 
     @property
     def has_work(self) -> bool:
@@ -65,7 +75,7 @@ class Negotiator:
 
     @property
     def committer(self) -> int:
-        return self._mergings[0].delegates[0] if self._mergings else 0
+        return self._speakers[self._mergings[0].delegates[0] if self._mergings else 0]
 
     @property
     def sum_rate(self) -> int:
@@ -75,28 +85,31 @@ class Negotiator:
         )
 
     def plans(self) -> tuple[Plan, ...]:
-        return tuple(merging.partition.plan(self._ids) for merging in self._mergings)
+        return tuple(merging.partition.plan(self.ids) for merging in self._mergings)
 
     def awaited(self) -> set[int]:
         if self._unfinished:
-            return {s for number in self._unfinished for s in self._mergings[number].awaited}
-        return set(range(len(self._ids))) - self._with_our_seeds
+            turns = (self._mergings[number].awaited for number in self._unfinished)
+            return {self._speakers[position] for turn in turns for position in turn}
+        return set(self._speakers) - self._with_our_seeds
 
     def has_accepted(self, seat: int) -> bool:
         return seat in self._accepts
 
     def on_move(self, seat: int, move: Move) -> bool:
         """Return whether it was new."""
-        number = move.generation
-        is_new = number in self._unfinished and self._mergings[number].receive(seat, move)
-        if is_new:
+        number, position = move.generation, self._positions.get(seat)
+        if position is None or number not in self._unfinished:
+            return False
+        if is_new := self._mergings[number].receive(position, move):
             self._with_new_moves[number] = None
         return is_new
 
     def on_accept(self, seat: int, accept: Accept) -> bool:
         """Return whether it was new. A member that enters a view again starts from lower seeds."""
         known = self._accepts.get(seat)
-        if is_new := known is None or sum(accept.seeds) > sum(known.seeds):
+        is_higher = known is None or sum(accept.seeds) > sum(known.seeds)
+        if is_new := is_higher and seat in self._positions:
             self._accepts[seat] = accept
             self._unchecked.add(seat)
         return is_new
@@ -125,10 +138,12 @@ class Negotiator:
                 known = merging.step
                 try:
                     merging.advance()
+                except PeerError as error:
+                    raise PeerError(self._speakers[error.seat], str(error)) from None
                 finally:
                     said += merging.take_own_moves()
                 for step in merging.partition.steps[known:]:
-                    self._outbox.add(Merged(number, len(self._mergings), step, self._ids))
+                    self._outbox.add(Merged(number, len(self._mergings), step, self.ids))
                 if merging.partition.is_whole:
                     self._close(number, merging.partition)
         finally:  # peers need our moves to reach a wrong one and see it for themselves
@@ -136,13 +151,13 @@ class Negotiator:
 
     def _close(self, number: int, partition: Partition) -> None:
         self._unfinished.discard(number)
-        if self._seat is not None:
-            _check_for_myself(partition, self._seat)
+        if self._position is not None:
+            _check_for_myself(partition, self._position)
 
     def _work_out_codes(self) -> bool:
         """Go a little further, and return whether that was all."""
         if self._coding is None:
-            rates = [merging.partition.rates for merging in self._mergings]
+            rates = [self._by_seat(merging.partition.rates) for merging in self._mergings]
             self._coding = self._scheme.codes(self._statement.view, rates)
         known = len(self.codes)
         for code in self._coding:
@@ -158,9 +173,13 @@ class Negotiator:
                 return False
         return True
 
+    def _by_seat(self, rates: tuple[int, ...]) -> tuple[int, ...]:
+        known = dict(zip(self._speakers, rates, strict=True))
+        return tuple(known.get(seat, 0) for seat in range(self._members))
+
     def _accept(self) -> None:
         assert self.plan
-        if self._seat is not None:
+        if self._seat is not None and self._position is not None:
             accept = Accept(view=self._statement.view, plan=self.plan, seeds=tuple(self.seeds))
             self._accepts[self._seat] = accept
             self._statement.say(accept)

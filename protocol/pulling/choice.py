@@ -1,7 +1,7 @@
 """The rule by which each member chooses between pulls and the coded broadcast."""
 
 from collections.abc import Collection
-from enum import Enum
+from enum import Enum, auto
 from statistics import median_low
 
 from mergecast.protocol.pulling.neighbours import Neighbour
@@ -10,7 +10,8 @@ from mergecast.protocol.pulling.rates import WAIT_FOR_OTHERS
 SETUP = 3.0
 """Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
 _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
-_STRAGGLER = 3
+_CLEARLY_LATER = 1.25
+_STRAGGLER, _LOSSIER = 3, 15
 _TRIAL = 0.06
 
 
@@ -22,6 +23,9 @@ class Reason(Enum):
     ALONE = "alone"
     MEASURING = "measuring"
     SOONER = "sooner"
+    LATE = "late"
+    BEHIND = "behind"
+    TOGETHER = "together"
     FIRST_CHOICE = "first-choice"
     NOT_OFFERED = "not-offered"
     UNREACHABLE = "unreachable"
@@ -33,7 +37,22 @@ class Reason(Enum):
         return self in _FOR_PULLS
 
 
-_FOR_PULLS = Reason.ASKED, Reason.NO_MULTICAST, Reason.ALONE, Reason.MEASURING, Reason.SOONER
+_FOR_PULLS = {
+    *(Reason.ASKED, Reason.NO_MULTICAST, Reason.ALONE, Reason.MEASURING),
+    *(Reason.SOONER, Reason.LATE, Reason.BEHIND),
+}
+
+
+class Arrival(Enum):
+    """How a member came, compared with the others."""
+
+    ABOUT_THEN = auto()
+    HELD = auto()
+    """The start was held for it."""
+    APART = auto()
+    """It pulled alone for a while, or came while another did."""
+    LATE = auto()
+    """A broadcast goes on without it, or it has just been restarted."""
 
 
 def choose(
@@ -44,6 +63,8 @@ def choose(
     *,
     waited: float,
     freed: int,
+    arrival: Arrival = Arrival.ABOUT_THEN,
+    in_crowd: bool = False,
 ) -> Reason:
     """A member that has not `waited` long puts the choice off until it has more to go by.
 
@@ -57,14 +78,35 @@ def choose(
         return Reason.NOT_OFFERED
     if not _may_hear(me, me.channel):
         return Reason.NO_MULTICAST
-    group = [me, *(each for each in others if each.lacks != 0 and _may_hear(each, me.channel))]
+    if me.role.exits and any(each.role.keeps for each in others):
+        return Reason.BEHIND
+    if arrival is Arrival.LATE:
+        return Reason.LATE
+    group = [me, *(each for each in others if _may_join(each, me.channel))]
     if len(group) == 1:
         return Reason.ALONE
+    if arrival is Arrival.HELD:
+        return Reason.TOGETHER
+    if in_crowd:  # Those that are well on their way would only complicate the plan.
+        if _is_well_on(me, piece_size):
+            return Reason.SOONER
+        group = [each for each in group if not _is_well_on(each, piece_size)]
     is_early = any(each.lacks is None for each in group)
     is_early |= 2 * sum(map(_has_measured, group)) <= len(group)
     if (waited < WAIT_FOR_OTHERS and is_early) or (me.is_pulling and not me.offer.multicast_rate):
         return Reason.MEASURING
-    return _compare(me, group, piece_size, waited, freed)
+    return _compare(me, group, piece_size, waited, freed, arrival)
+
+
+def _may_join(member: Neighbour, channel: str | None) -> bool:
+    is_out = member.is_pulling and member.role.exits
+    return member.lacks != 0 and _may_hear(member, channel) and not is_out
+
+
+def _is_well_on(member: Neighbour, piece_size: int) -> bool:
+    """Whether it has pulled a quarter of what it lacked."""
+    offer = member.offer
+    return bool(offer and offer.pulling and 3 * offer.pulled > piece_size * offer.lacks)
 
 
 def _may_hear(member: Neighbour, channel: str | None) -> bool:
@@ -81,7 +123,12 @@ def _has_measured(member: Neighbour) -> bool:
 
 
 def _compare(
-    me: Neighbour, group: list[Neighbour], piece_size: int, waited: float, freed: int
+    me: Neighbour,
+    group: list[Neighbour],
+    piece_size: int,
+    waited: float,
+    freed: int,
+    arrival: Arrival,
 ) -> Reason:
     """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
     assert me.offer
@@ -96,12 +143,15 @@ def _compare(
     if not (heard and pulls):
         return Reason.MEASURING if me.is_pulling else Reason.FIRST_CHOICE
     slowest = min(rate for rate in heard if rate * _STRAGGLER >= median_low(heard))
-    if (me.offer.multicast_rate or slowest) < slowest:  # It would hold up all the others.
+    usual_loss = median_low(each.offer.loss for each in group if each.offer)
+    is_lossy = me.offer.loss >= usual_loss + _LOSSIER
+    if is_lossy or (me.offer.multicast_rate or slowest) < slowest:  # It would hold up the others.
         return Reason.SOONER
     broadcast = SETUP + piece_size * max(each.lacks or 0 for each in group) / slowest
     # Near the line, members could choose differently. So the first to choose draws the others.
     has_begun = any(each.lacks and not each.is_pulling for each in group)
-    bar = _WORTH_A_CHANGE if has_begun else _CLEARLY_SOONER
+    bar = _CLEARLY_LATER if arrival is Arrival.APART else _CLEARLY_SOONER
+    bar = _WORTH_A_CHANGE if has_begun else bar
     # On a switch, large gaps take longer than this. That shows once the small ones are filled.
     pulling = sum(gap for gap, _ in pulls) / (freed + sum(rate for _, rate in pulls))
     if pulling < bar * broadcast:

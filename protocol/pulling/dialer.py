@@ -3,9 +3,11 @@
 import math
 from bisect import bisect
 from collections.abc import Collection, Mapping
+from hashlib import blake2s
 
 from mergecast.protocol.interface.links import Dial, HangUp, PeerLink
 from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_ASKERS, MAX_SOURCES
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.neighbours import Neighbour
@@ -56,15 +58,17 @@ class Dialer:
         self, holders: Mapping[Address, Neighbour], linked: Collection[Address], now: float
     ) -> tuple[str, ...]:
         """Return the ids of those that should call us instead."""
-        unreached = []
+        unreached, slow = [], _SLOW_ANSWER * slowdown(len(holders))
         room = MAX_SOURCES - len(linked) - sum(not link.serves for link in self._dialing)
+        if len(linked) >= MAX_SOURCES:
+            return ()
         for peer in self._in_order(holders):
             if peer in linked:
                 continue
             link = PeerLink(peer, serves=False)
             if room > 0 and self._dial(link, holders[peer], now):
                 room -= 1
-            if link in self._resting or now >= self._dialing.get(link, math.inf) + _SLOW_ANSWER:
+            if link in self._resting or now >= self._dialing.get(link, math.inf) + slow:
                 unreached.append(peer.id)
         return tuple(unreached[: max(0, MAX_SOURCES - len(linked))])
 
@@ -90,8 +94,13 @@ class Dialer:
 
     def _in_order(self, holders: Mapping[Address, Neighbour]) -> list[Address]:
         """A few whole copies, then those that follow us in a ring. That spreads the links."""
-        ring = sorted(self._in_ring(holders), key=self._drained.__contains__)
-        whole = [peer for peer in ring if holders[peer].lacks == 0][:_WHOLE_COPIES_FIRST]
+        ring = self._in_ring(holders)
+        if len(ring) > MAX_SOURCES:  # Round a large ring, a piece would take many steps.
+            ring.sort(key=lambda peer: blake2s(f"{self._me}{peer}".encode()).digest())
+        ring.sort(key=self._drained.__contains__)
+        whole = [peer for peer in ring if holders[peer].lacks == 0]
+        # A keeper is the one whole copy that will not leave in a moment.
+        whole = sorted(whole, key=lambda peer: not holders[peer].role.keeps)[:_WHOLE_COPIES_FIRST]
         return [*whole, *(peer for peer in ring if peer not in whole)]
 
     def _in_ring(self, peers: Collection[Address]) -> list[Address]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.links import Congested, Heard, Linked, LinkNews, PeerLink
 from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_ASKERS, MAX_SOURCES
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.dialer import Dialer
@@ -25,7 +26,7 @@ class Mesh:
         self._server, self._dialer = Server(ledger, outbox), Dialer(me, outbox)
         self._me, self._ledger, self._outbox = me, ledger, outbox
         self._is_calling = self._saves_next = False
-        self._swapped_at = -math.inf
+        self._swapped_at = self._busy_at = -math.inf
 
     @property
     def deadline(self) -> float:
@@ -35,6 +36,10 @@ class Mesh:
     def holders(self) -> dict[Address, Neighbour]:
         trusts = self._ledger.trusts
         return {p: each for p, each in self.neighbours.items() if each.serves and trusts(p)}
+
+    @property
+    def is_serving(self) -> bool:
+        return bool(self._server.links)
 
     def note_neighbours(self, neighbours: Mapping[Address, Neighbour]) -> None:
         self.neighbours = neighbours
@@ -74,12 +79,31 @@ class Mesh:
     def call_holders(self, now: float) -> tuple[str, ...]:
         """Return the ids of those that should call us instead."""
         if not self._is_calling:
-            self._is_calling, self._swapped_at = True, now
-        pulling = sorted([self._me, *(p for p, each in self.neighbours.items() if each.is_pulling)])
-        pieces = self._ledger.layout.piece_count
-        self.puller.picker.take_stripe(pulling.index(self._me), len(pulling), pieces)
-        self._swap_idle_links(now)
-        return self._dialer.call_holders(self.holders, self.puller.links, now)
+            self._is_calling, self._swapped_at, self._busy_at = True, now, now
+        fetchers, holders, puller = self._fetchers(), self.holders, self.puller
+        rank = fetchers.index(self._me) if self._me in fetchers else None
+        puller.picker.take_stripe(rank, len(fetchers), self._ledger.layout.piece_count)
+        if puller.is_asking:
+            self._busy_at = now
+        patience = _WAIT_FOR_GAINS * slowdown(len(holders))
+        if rank is None and now < max(self._busy_at, puller.received_at) + patience:
+            holders = {
+                peer: each
+                for peer, each in holders.items()
+                if not each.role.keeps or each.role.aside
+            }
+        self._swap_idle_links(holders, now)
+        return self._dialer.call_holders(holders, puller.links, now)
+
+    def _fetchers(self) -> list[Address]:
+        """Those that take a stripe from a whole copy, and pass it on. Each subnet has its own.
+
+        They are few, or the whole copy would send most pieces many times. The oldest change least.
+        """
+        near = (
+            peer for peer, each in self.neighbours.items() if each.is_pulling and not each.is_far
+        )
+        return sorted(sorted([self._me, *near], key=lambda each: each.incarnation)[:MAX_SOURCES])
 
     def leave_holders(self) -> None:
         self._is_calling = False
@@ -90,13 +114,13 @@ class Mesh:
     def call_back(self, now: float) -> None:
         self._dialer.call_back(self.neighbours, self._server.links, now)
 
-    def _swap_idle_links(self, now: float) -> None:
+    def _swap_idle_links(self, holders: Mapping[Address, Neighbour], now: float) -> None:
         """The first to announce themselves take all links, though a later one may hold the rest."""
         puller = self.puller
         since = max(self._swapped_at, puller.received_at)
-        if not puller.is_asking and now >= since + _WAIT_FOR_GAINS:
+        if not puller.is_asking and now >= since + _WAIT_FOR_GAINS * slowdown(len(holders)):
             self._swapped_at = now
-            for peer in self._dialer.make_room(self.holders, puller.links):
+            for peer in self._dialer.make_room(holders, puller.links):
                 puller.hang_up(peer)
 
     def _is_welcome(self, link: PeerLink) -> bool:

@@ -18,8 +18,10 @@ class Picker:
         self._stripe = 0
         self._tiers = [-1]
 
-    def take_stripe(self, rank: int, members: int, pieces: int) -> None:
-        self._stripe = (1 << pieces * (rank + 1) // members) - (1 << pieces * rank // members)
+    def take_stripe(self, rank: int | None, members: int, pieces: int) -> None:
+        self._stripe = 0
+        if rank is not None:
+            self._stripe = (1 << pieces * (rank + 1) // members) - (1 << pieces * rank // members)
 
     @property
     def stripe_size(self) -> int:

@@ -11,13 +11,14 @@ brought data gets another try when the next exchange shows the network to be bac
 """
 
 import math
-from collections.abc import Mapping
 from enum import Enum, auto
+from typing import NamedTuple
 
 from mergecast.protocol.interface.outbox import Outbox
-from mergecast.protocol.interface.settings import Settings
-from mergecast.protocol.messages.models import Direct, Hello
+from mergecast.protocol.interface.settings import Settings, slowdown
+from mergecast.protocol.messages.models import Direct, Group, Hello
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.arrival import ArrivalWatch
 from mergecast.protocol.pulling.choice import Reason, choose
 from mergecast.protocol.pulling.mesh import Mesh
 from mergecast.protocol.pulling.neighbours import Neighbour
@@ -37,6 +38,19 @@ class _State(Enum):
     STOPPING = auto()
 
 
+class Outlook(NamedTuple):
+    """What the rest of the session knows that bears on pulls."""
+
+    needed: int
+    """No pull starts until so many members have hashed."""
+    is_held: bool
+    in_crowd: bool
+    """It is one of a crowd that has a keeper."""
+    view: str | None
+    exchange: Exchange | None
+    role: Group
+
+
 class Pulls:
     """It exists once the folder is hashed. `review` decides, and `advance` keeps the links busy."""
 
@@ -47,6 +61,7 @@ class Pulls:
         ledger: Ledger,
         outbox: Outbox,
         listener: TrainListener,
+        now: float,
     ) -> None:
         assert settings.offer
         self.reason: Reason | None = None
@@ -60,6 +75,8 @@ class Pulls:
         self._state, self._began_at = _State.RESTING, math.inf
         self._spent: set[Address] = set()
         self._unreached: tuple[str, ...] = ()
+        self._subnets, self._hellos = settings.subnets, dict[Address, Hello]()
+        self._arrival = ArrivalWatch(now, is_restart=settings.is_restart)
 
     @property
     def deadline(self) -> float:
@@ -72,15 +89,26 @@ class Pulls:
             "lacks": (self._ledger.layout.pieces & ~self._ledger.has).bit_count(),
             "pull_rate": self.rates.pull,
             "multicast_rate": self.rates.multicast,
+            "loss": self.rates.loss,
             "unreached": self._unreached,
             "reason": self.reason and self.reason.value,
             "pulled": self._counters.bytes_pulled,
         }
         return self._terms.model_copy(update=news)
 
-    def note_members(self, announcements: Mapping[Address, Hello]) -> None:
+    @property
+    def is_stranded(self) -> bool:
+        return bool(self._spent) and self._spent >= self.mesh.holders.keys()
+
+    def note_members(self, announcements: dict[Address, Hello]) -> None:
         layout, self.review_at = self._ledger.layout, -math.inf
-        neighbours = {peer: Neighbour.of(hello, layout) for peer, hello in announcements.items()}
+        known, before, self._hellos = self.mesh.neighbours, self._hellos, announcements
+        neighbours = {
+            peer: known[peer]
+            if peer in known and before[peer] is hello
+            else Neighbour.of(hello, layout, self._subnets)
+            for peer, hello in announcements.items()
+        }
         own = neighbours.pop(self._me, None)
         self._spent.intersection_update(neighbours)
         self.mesh.note_neighbours(neighbours)
@@ -93,45 +121,49 @@ class Pulls:
         if is_idle and (is_whole or self._state is _State.STOPPING):
             self.review_at = now
 
-    def review(self, needed: int, exchange: Exchange | None, now: float) -> None:
-        """No pull starts until `needed` members have hashed."""
-        neighbours = self.mesh.neighbours.values()
+    def review(self, outlook: Outlook, now: float) -> None:
+        neighbours, exchange = self.mesh.neighbours.values(), outlook.exchange
+        self._arrival.note_keepers(neighbours, outlook.view, now)
         if self._state is _State.PULLING:
-            self._go_on(now)
+            self._go_on(outlook, now)
+        elif outlook.is_held:
+            self._arrival.note_hold()
         elif self._state is _State.RESTING and self._ledger.wanted:
             self.rates.measure_broadcast(exchange, now)
             if exchange:
                 self._spent -= self.mesh.puller.broken
                 self.mesh.puller.broken.clear()
-            if 1 + sum(each.lacks is not None for each in neighbours) >= needed:
-                self._consider_starting(now)
+            if 1 + sum(each.lacks is not None for each in neighbours) >= outlook.needed:
+                self._consider_starting(outlook, now)
         if self._state is _State.STOPPING and not self.mesh.puller.is_saving:
             self._state, self._began_at, self._unreached = _State.RESTING, math.inf, ()
         self.mesh.call_back(now)
         self.rates.send_trains(now)
         pause = _REVIEW_PAUSE_IN_VIEW if exchange and not exchange.is_received else math.inf
         if self._state is not _State.RESTING or any(each.is_pulling for each in neighbours):
-            pause = _REVIEW_PAUSE
+            pause = _REVIEW_PAUSE * slowdown(len(neighbours))
         self.review_at = min(now + pause, self.rates.deadline)
 
-    def _consider_starting(self, now: float) -> None:
-        wanted, is_broadcasting = self._ledger.wanted, self.reason is Reason.FIRST_CHOICE
+    def _consider_starting(self, outlook: Outlook, now: float) -> None:
+        wanted = self._ledger.wanted
+        is_broadcasting = self.reason in (Reason.FIRST_CHOICE, Reason.TOGETHER)
         holders = [each for peer, each in self.mesh.holders.items() if peer not in self._spent]
         if not any(each.is_pulling or each.has & wanted for each in holders):
             self.reason = self.reason or self._why_a_view_must_do()
             return
         # A member that has yet to choose measures first, and so counts as one that pulls.
-        reason = self._choose(now, as_pulling=not is_broadcasting)
+        reason = self._choose(outlook, now, as_pulling=not is_broadcasting)
         if is_broadcasting and reason is Reason.ALONE:
             return
         self.reason = reason
         if reason.pulls:
             self._state, self._began_at = _State.PULLING, now
+            self._arrival.note_pulls_begun(self.mesh.neighbours.values())
             self.rates.on_pulls_begun(now)
             self.rates.measure_pulls(0, now)
             self._unreached = self.mesh.call_holders(now)
 
-    def _go_on(self, now: float) -> None:
+    def _go_on(self, outlook: Outlook, now: float) -> None:
         elapsed = now - self._began_at
         self.rates.measure_pulls(elapsed, now)
         if not self._ledger.wanted:
@@ -140,10 +172,12 @@ class Pulls:
             self._spent = set(self.mesh.holders)
             self.reason = self._why_a_view_must_do() or self.reason
             self._stop()
-        elif (reason := self._choose(now, as_pulling=True)).pulls:
+        elif (reason := self._choose(outlook, now, as_pulling=True)).pulls:
+            self._arrival.note_reason(reason, now)
             # The last of a group to finish is alone, but that is not why it has been pulling.
             was_measuring = self.reason is Reason.MEASURING and elapsed < WAIT_FOR_OTHERS
-            if not (reason is Reason.ALONE and (was_measuring or self.reason is Reason.SOONER)):
+            had_a_cause = was_measuring or self.reason in (Reason.SOONER, Reason.LATE)
+            if not (reason is Reason.ALONE and had_a_cause):
                 self.reason = reason
             self._unreached = self.mesh.call_holders(now)
         else:
@@ -159,7 +193,8 @@ class Pulls:
         idle = now - max(self._began_at, puller.received_at, puller.broken_at)
         if puller.is_saving or puller.is_asking:
             return puller.is_asking and idle >= 2 * self._peer_timeout
-        return idle >= _WAIT_FOR_OFFERS or self.mesh.holders.keys() <= puller.holders
+        patience = _WAIT_FOR_OFFERS * slowdown(len(self.mesh.neighbours))
+        return idle >= patience or self.mesh.holders.keys() <= puller.holders
 
     def _why_a_view_must_do(self) -> Reason | None:
         """None if nobody has announced a piece that this member lacks."""
@@ -168,13 +203,18 @@ class Pulls:
             return Reason.UNREACHABLE
         return Reason.NOT_OFFERED if having else None
 
-    def _choose(self, now: float, *, as_pulling: bool) -> Reason:
+    def _choose(self, outlook: Outlook, now: float, *, as_pulling: bool) -> Reason:
         offer = self.offer.model_copy(update={"pulling": as_pulling})
+        others = list(self.mesh.neighbours.values())
+        if self._arrival.is_shut_out:  # Those in the closed view are served already.
+            others = [each for each in others if each.is_pulling or not each.lacks]
         return choose(
-            Neighbour(offer, offer.lacks, 0, self._channel),
-            self.mesh.neighbours.values(),
+            Neighbour(offer, offer.lacks, 0, self._channel, outlook.role),
+            others,
             self._ledger.wanted,
             self._ledger.layout.manifest.piece_size,
             waited=max(0, now - self._began_at) if as_pulling else math.inf,
             freed=self.rates.freed(now),
+            arrival=self._arrival.at(now),
+            in_crowd=outlook.in_crowd,
         )

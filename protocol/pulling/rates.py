@@ -43,6 +43,10 @@ class Rates:
         return self._pull_gauge.rate
 
     @property
+    def loss(self) -> int:
+        return self._listener.loss if self.multicast else 0
+
+    @property
     def deadline(self) -> float:
         return self._trains.deadline
 

@@ -4,6 +4,7 @@ A trial broadcast would cost a view, a plan and seconds. A train costs 116 kB.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from enum import Enum, auto
@@ -69,16 +70,24 @@ class TrainListener:
     def __init__(self, manifest: str, codec: DatagramCodec) -> None:
         self._mark, self._codec = train_mark(manifest), codec
         self._arrivals: dict[int, list[float]] = {}
+        self._heads = Counter[int]()
+        """How much of the first half of each train has come."""
 
     @property
     def has_heard(self) -> bool:
         return bool(self._arrivals)
 
+    @property
+    def loss(self) -> int:
+        """In percent, of the best train's first half. A full queue would take only its tail."""
+        half = TRAIN_LENGTH // 2
+        return 100 * max(0, half - max(self._heads.values(), default=half)) // half
+
     def receive(self, payloads: Iterable[bytes], times: Iterable[float]) -> None:
         for payload, time in zip(payloads, times, strict=False):
             with suppress(MessageError):
                 if (datagram := self._codec.decode(payload)).view == self._mark:
-                    self._note(datagram.block, time)
+                    self._note(datagram.block, datagram.position, time)
 
     def rate(self, listened: float, now: float) -> int | None:
         """Bytes per second, 0 if no train gets here, or None if it is too early to say."""
@@ -92,12 +101,13 @@ class TrainListener:
             return None
         return max(map(_rate_of, trains), default=0)  # A busy sender can only slow one down.
 
-    def _note(self, train: int, time: float) -> None:
+    def _note(self, train: int, position: int, time: float) -> None:
         if train in self._arrivals or len(self._arrivals) < len(Need) * _TRAINS_PER_LISTENER:
             times = self._arrivals.setdefault(train, [])
             # After a long gap, it is another sender's train with the same number.
             if not times or (len(times) < TRAIN_LENGTH and time < times[-1] + _LONGEST_GAP):
                 times.append(time)
+                self._heads[train] += position < TRAIN_LENGTH // 2
 
 
 def _rate_of(times: list[float]) -> int:

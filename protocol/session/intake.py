@@ -57,10 +57,8 @@ class Intake:
             if topic in self._frame_topics:
                 self._on_frame(topic, frames.decode(self._seal.open(topic, payload)), view, now)
             elif payload:
-                sender = self._topics.sender(topic)
-                body = self._seal.open(topic, payload)
-                return self._on_message(sender, body, retained, view, now)
-            else:
+                return self._on_message(topic, payload, retained, view, now)
+            elif not self._topics.is_report(topic):
                 self._membership.on_withdrawal(self._topics.sender(topic), now)
         except MessageError as error:
             self._dropped[error.kind] += 1
@@ -91,10 +89,12 @@ class Intake:
             self._membership.starter.review_again(now)
 
     def _on_message(
-        self, sender: Address, body: bytes, retained: bool, view: View | None, now: float
+        self, topic: str, payload: bytes, retained: bool, view: View | None, now: float
     ) -> Probe | None:
+        sender, body = self._topics.sender(topic), self._seal.open(topic, payload)
         message, membership = codec.decode(body), self._membership
-        peer = membership.admit(sender, message, retained, now)
+        is_report = self._topics.is_report(topic)
+        peer = membership.admit(sender, message, retained, now, is_report=is_report)
         match message:
             case Hello():
                 self._on_hello(peer, message, now)
@@ -119,7 +119,7 @@ class Intake:
         self._membership.on_hello(peer, hello, now)
         if not self._roster.is_foreign(peer):
             self._timeout.restart_if_record("members", len(self._roster), now)
-            self._timeout.allow_for(len(self._roster))
+            self._timeout.allow_for(self._roster.probed)
             self._timeout.restart_if_record(f"hashed by {peer.address.id}", hello.hashed, now)
             if hello.offer and hello.is_pulling:  # In a large folder, `hashed` reaches its limit.
                 held = MAX_PACKETS - hello.offer.lacks

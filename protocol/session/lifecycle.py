@@ -19,6 +19,9 @@ during a transfer:
 5. An agent that ends up lacking pieces does not conclude until one peer timeout after the member
    left, in case it comes back. Its result names the member.
 
+With the feature `groups`, most departures are FINISHED_LEFT too, and a member can conclude outside
+any view. `grouping.py` has those rules.
+
 `Session` decides when each trigger is due. Nothing else changes either state.
 """
 
@@ -57,6 +60,10 @@ class Trigger(Enum):
     VIEW_STARTS = auto()
     FALSE_START = auto()
     """The first view had enough members only by counting some that turn out to be gone."""
+    LEAVES_VIEW = auto()
+    """It has stepped aside, or the senders have gone on without it."""
+    MAY_GO = auto()
+    """It has stepped aside, and nobody needs it."""
     PLAN_ACCEPTED = auto()
     ALL_ACCEPTED = auto()
     ALL_FINISHED = auto()
@@ -69,6 +76,8 @@ _P, _R, _T = Phase, RosterState, Trigger
 # For each trigger, the states in which it may come, and the state that it leads to from each.
 PHASES: dict[Trigger | Finding, dict[Phase, Phase]] = {
     _T.VIEW_STARTS: dict.fromkeys(Phase, _P.NEGOTIATING),
+    _T.LEAVES_VIEW: dict.fromkeys(Phase, _P.GATHERING),
+    _T.MAY_GO: {_P.GATHERING: _P.CONCLUDED},
     _T.PLAN_ACCEPTED: {_P.NEGOTIATING: _P.ACCEPTING},
     _T.ALL_ACCEPTED: {_P.ACCEPTING: _P.EXCHANGING},
     _T.ALL_FINISHED: {_P.EXCHANGING: _P.CONCLUDED},

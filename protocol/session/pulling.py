@@ -12,7 +12,7 @@ from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason
-from mergecast.protocol.pulling.pulls import Pulls
+from mergecast.protocol.pulling.pulls import Outlook, Pulls
 from mergecast.protocol.pulling.trains import TrainListener
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
@@ -56,6 +56,10 @@ class Pulling:
         return Reason.NOT_OFFERED if counters.pieces_sent > counters.pieces_served else None
 
     @property
+    def is_serving(self) -> bool:
+        return bool(self._pulls and self._pulls.mesh.is_serving)
+
+    @property
     def deadline(self) -> float:
         return self._pulls.deadline if self._pulls else math.inf
 
@@ -72,12 +76,12 @@ class Pulling:
     def next_task(self) -> Task | None:
         return self._pulls.mesh.next_task() if self._pulls else None
 
-    def advance(self, exchange: Exchange | None, now: float) -> None:
+    def advance(self, view: str | None, exchange: Exchange | None, now: float) -> None:
         folder, roster, starter = self._folder, self._membership.roster, self._membership.starter
         if not (folder and folder.offer and folder.ledger and folder.is_ready):
             return
         pulls = self._pulls = self._pulls or Pulls(
-            self._settings, self._me, folder.ledger, self._outbox, self._listener
+            self._settings, self._me, folder.ledger, self._outbox, self._listener, now
         )
         if self._revision != roster.revision:
             self._revision = roster.revision
@@ -86,7 +90,13 @@ class Pulling:
         pulls.advance(now)
         if now >= pulls.review_at or exchange is not self._exchange:
             self._exchange = exchange  # No announcement marks its start, and it has to be watched.
-            pulls.review(starter.needed, exchange, now)
+            is_held, in_crowd = bool(roster.hold or folder.role.awaits), roster.is_kept_crowd
+            pulls.review(
+                Outlook(starter.needed, is_held, in_crowd, view, exchange, folder.role), now
+            )
+            if folder.is_pulling and not pulls.offer.pulling:
+                folder.conceal_pulls(conceals=in_crowd and pulls.reason is Reason.FIRST_CHOICE)
+                folder.role = folder.role.model_copy(update={"stranded": pulls.is_stranded})
             self._announce(folder, pulls.offer)
         if self._outbox.counters.pieces_pulled:
             starter.end_first_start()
@@ -106,16 +116,37 @@ class Pulling:
         before, folder.offer, announcer = folder.offer, offer, self._membership.announcer
         assert before
         self.turns += offer.pulling != before.pulling
-        if _gist(offer) == _gist(before) and not _has_sped_up(offer, announcer.hello.offer):
+        is_news = _gist(offer) != _gist(before) or _has_sped_up(offer, announcer.hello.offer)
+        if not is_news or folder.is_leaving:
+            return
+        to_all = self._concerns_all(before, offer)
+        is_for_keepers = (
+            offer.unreached != before.unreached or offer.multicast_rate != before.multicast_rate
+        )
+        if self._membership.roster.is_kept_crowd and not (to_all or is_for_keepers):
             return
         if offer.pulling or before.pulling:
-            announcer.announce(folder.hello())
-        else:  # Today's holdings would end the view.
-            announcer.announce(announcer.hello.model_copy(update={"direct": offer}))
+            announcer.announce(folder.hello(), to_all=to_all)
+        else:
+            announcer.amend(to_all=to_all, direct=offer)
+
+    def _concerns_all(self, before: Direct, offer: Direct) -> bool:
+        """A crowd hears only that a member pulls, what it first measured, and if it is cut off."""
+        keepers = {address.id for address in self._membership.roster.seated_keepers}
+        is_cut_off = self._pulls and not self._pulls.mesh.puller.links
+        return (
+            offer.pulling != before.pulling
+            or _has_both_rates(offer) != _has_both_rates(before)
+            or bool(is_cut_off and set(offer.unreached) - set(before.unreached) - keepers)
+        )
 
 
 def _gist(offer: Direct) -> tuple[object, ...]:
     return offer.pulling, offer.unreached, offer.multicast_rate, bool(offer.pull_rate)
+
+
+def _has_both_rates(offer: Direct) -> bool:
+    return bool(offer.pull_rate and offer.multicast_rate)
 
 
 def _has_sped_up(offer: Direct, announced: Direct | None) -> bool:

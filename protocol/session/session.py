@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
-from mergecast.protocol.interface.actions import Action, Failed, Reconnect
+from mergecast.protocol.interface.actions import Action, Concluded, Failed, Job, Reconnect
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.links import LinkNews
 from mergecast.protocol.interface.outbox import Outbox
@@ -20,13 +20,16 @@ from mergecast.protocol.messages.models import Bye, Hello, Probe
 from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.session import waiting
 from mergecast.protocol.session.first_plan import FirstPlan
+from mergecast.protocol.session.grouping import Grouping
 from mergecast.protocol.session.intake import Intake
 from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
 from mergecast.protocol.session.pulling import Pulling
 from mergecast.protocol.session.timeout import Timeout
+from mergecast.protocol.session.troubles import Troubles
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
@@ -62,7 +65,14 @@ class Session:
         self._life = Lifecycle()
         self._timeout = Timeout(settings.timeout, now)
         self._membership = membership = Membership(
-            settings, self.me, hello, outbox, self._has_finished, self._is_at_work, self._on_change
+            settings,
+            self.me,
+            hello,
+            outbox,
+            self._has_finished,
+            self._is_at_work,
+            self._goes_on,
+            self._on_change,
         )
         self._roster, self._liveness = membership.roster, membership.liveness
         self._announcer, self._starter = membership.announcer, membership.starter
@@ -77,6 +87,11 @@ class Session:
             self.counters,
         )
         self._pulling = Pulling(settings, self.me, self.folder, membership, outbox)
+        self._grouping = self.folder and Grouping(
+            settings, self.me, self.folder, membership, outbox, now
+        )
+        self._troubles, self._looked_at = Troubles(outbox), -1
+        self._has_had_guests = False
         self._steps_seen, self._salvage_until = 0, math.inf
 
     # What the driver asks
@@ -95,13 +110,32 @@ class Session:
         return self._roster.announcements()
 
     @property
+    def revision(self) -> int:
+        """Rises whenever `announcements` changes."""
+        return self._roster.revision
+
+    @property
     def first_agreed(self) -> View | None:
-        return self._first_plan.view
+        """A member that has concluded outside any view counts a plan only if it took all of it."""
+        first = self._first_plan.view
+        return (
+            first
+            if self.view or (first and first.exchange and first.exchange.is_received)
+            else None
+        )
+
+    @property
+    def is_idle(self) -> bool:
+        """It has concluded, and nobody who has come since is still at work."""
+        return self.phase is Phase.CONCLUDED and not self._has_had_guests
 
     @property
     def reason(self) -> Reason | None:
         """Why this member's data went the way that it did."""
-        return self._pulling.reason(self.view.seating.hellos if self.view else ())
+        hellos = self.view.seating.members if self.view else {}
+        gone = (each.hello for each in self.departures.values() if each.hello.role.aside)
+        aside = (hello for hello in self.announcements.values() if hello.role.aside)
+        return self._pulling.reason((*hellos.values(), *gone, *aside))
 
     @property
     def subscriptions(self) -> list[str]:
@@ -122,6 +156,8 @@ class Session:
         times = [self._timeout.expires_at, self._pulling.deadline]
         if self._life.is_online:
             times += [self._membership.deadline, self.folder.deadline if self.folder else math.inf]
+            if self._grouping:
+                times += [self._grouping.deadline, self._troubles.deadline]
             if self.view and self._life.negotiates:
                 times.append(-math.inf if self.view.negotiator.has_work else math.inf)
                 times.append(self.view.exchange.report_at if self.view.exchange else math.inf)
@@ -133,6 +169,8 @@ class Session:
     def is_demanding(self) -> bool:
         """Whether `advance` could take long enough to be worth a thread."""
         if self._is_pulling or (self._life.is_agreed and self._life.is_current):
+            return False
+        if self.folder and (self._announcer.hello.stage != "ready" or self.folder.role.aside):
             return False
         holdings = len(self._roster) * self._roster.largest_has_set
         return holdings > _MOST_HOLDINGS_WITHOUT_THREAD or self.folder is not None
@@ -180,19 +218,24 @@ class Session:
     def job_done(self, result: Result, now: float) -> None:
         assert self.folder
         was_hashing = not self.folder.is_ready
+        assert self._grouping
         has_news = self.folder.job_done(result)
+        self._grouping.disk.on_job_done(now)
+        self._advance_group(now)
         self._intake.review_again(now)
         if was_hashing or result.gained:
             self._timeout.restart(now)
         if was_hashing:  # If it is going to pull, no view should start with it.
-            self._pulling.advance(None, now)
-        if has_news:
+            self._pulling.advance(None, None, now)
+        if has_news and not self.folder.is_leaving:
             self._announcer.update(self.folder.hello(), now, _HEARTBEAT * self._liveness.retry)
 
     def advance(self, now: float) -> list[Action]:
         """Do all that is due, and return what the driver has to do."""
         try:
-            self._pulling.advance(self._running_exchange, now)
+            self._advance_group(now)
+            digest = self.view.seating.digest if self.view else None
+            self._pulling.advance(digest, self._running_exchange, now)
             turns = min(self._pulling.turns, _TURNS_OF_HEADWAY)
             self._timeout.restart_if_record("pulls", turns, now)
             if self._life.is_online:
@@ -200,6 +243,7 @@ class Session:
                 if now >= self._starter.review_at:
                     self._review_roster(now)
                     self._advance_view(now)
+                self._conclude_outside_views(now)
                 self._announcer.answer(now, self._liveness.retry / 2)
                 if now >= self._liveness.probe_at:
                     self._probe(now)
@@ -211,7 +255,70 @@ class Session:
                 self._give_up()
         except SwarmError as error:
             self._outbox.add(Failed(error))
-        return self._outbox.drain()
+        actions = self._outbox.drain()
+        if self._grouping and any(isinstance(action, Job) for action in actions):
+            self._grouping.disk.on_job_started(now)
+        return actions
+
+    # The group
+
+    def _advance_group(self, now: float) -> None:
+        if not (grouping := self._grouping) or not self.folder or not self._life.is_online:
+            return
+        view, was_aside = self.view, grouping.is_aside
+        if view and view.exchange and view.seating.seats[self.me] in view.exchange.dropped:
+            grouping.note_exit()
+            self._leave_view(now)
+            self._pulling.advance(None, None, now)
+            self._announcer.update(self.folder.hello(), now)
+        grouping.advance(now)
+        grouping.follow(self.view, is_agreed=self._life.is_agreed, now=now)
+        has_no_seat = grouping.is_aside and not (was_aside and grouping.is_seated_keeper)
+        if (self.view and has_no_seat) or (was_aside and not grouping.is_aside):
+            self._leave_view(now)
+        if self._roster.hold:
+            self._timeout.restart(now)
+        if grouping.is_seated_keeper:
+            self._timeout.cancel()
+            self._look_for_trouble(self.folder, now)
+        else:
+            self._troubles.deadline = math.inf
+
+    def _leave_view(self, now: float) -> None:
+        self._life.fire(Trigger.LEAVES_VIEW)
+        self.view = None
+        self._starter.review_again(now)
+
+    def _look_for_trouble(self, folder: Folder, now: float) -> None:
+        roster = self._roster
+        if self._looked_at != roster.revision or now >= self._troubles.deadline:
+            self._looked_at = roster.revision
+            others = {
+                address: (hello, roster.last_heard([address]))
+                for address, hello in roster.announcements().items()
+                if address != self.me
+            }
+            self._troubles.look(others, folder.layout, now)
+
+    def _goes_on(self, roster: Seating, now: float) -> bool:
+        if not (self._grouping and self.view and self.phase is Phase.EXCHANGING):
+            return False
+        return self._grouping.goes_on(self.view, roster, now)
+
+    def _conclude_outside_views(self, now: float) -> None:
+        """A keeper concludes again whenever the last of those that took no seat has gone."""
+        if not (grouping := self._grouping):
+            return
+        is_due = False
+        if grouping.is_aside and not self.view and self.phase is Phase.GATHERING:
+            if is_due := grouping.may_leave(is_serving=self._pulling.is_serving, now=now):
+                self._life.fire(Trigger.MAY_GO)
+                self._timeout.cancel()
+        elif self._settings.keeps and self.phase is Phase.CONCLUDED:
+            had_guests, self._has_had_guests = self._has_had_guests, grouping.has_guests
+            is_due = had_guests and not self._has_had_guests
+        if is_due:
+            self._outbox.add(Concluded("", Instance((self.me.id,), (0,)), ()))
 
     # The roster changes
 
@@ -229,7 +336,9 @@ class Session:
             life.fire(review.finding)
         if not life.is_outdated:
             self._salvage_until = math.inf
-        elif self.folder:  # The new view starts from what we hold by now.
+        elif (
+            self.folder and not self.folder.is_leaving
+        ):  # The new view starts from what we hold by now.
             if until := self._salvage(self.folder, now):
                 self._starter.review_again(until)  # The end of a job does that sooner.
                 return
@@ -270,6 +379,8 @@ class Session:
                 raise SwarmError(f"this agent made a wrong move: {error}") from error
             self._membership.reject(culprit, "wrong-move", str(error), now)
             return
+        if self._grouping:
+            self._grouping.follow(view, is_agreed=life.is_agreed, now=now)
         if exchange := self._running_exchange:
             exchange.advance(now)
         self._note_movement(view, now)
@@ -284,7 +395,8 @@ class Session:
             view.exchange.report(now, pause, folder_is_finished=is_finished)
             if self._must_stay(self.folder, now):
                 return
-        is_patient = self._liveness.fruitless_probes < _PROBES_FOR_COMMIT
+        is_kept = self._grouping and self._grouping.is_kept  # The keeper may not commit for long.
+        is_patient = self._liveness.fruitless_probes < _PROBES_FOR_COMMIT and not is_kept
         self._try_to_conclude(view, linger=is_patient and life.is_current)
         if life.phase is Phase.CONCLUDED and self._settings.stay:
             self._timeout.cancel()
@@ -293,7 +405,19 @@ class Session:
         """Whether somebody may still need our data, or bring what we lack."""
         is_changing = self._life.is_outdated or now >= self._starter.review_at
         may_gain = not folder.is_complete and self._membership.awaits_a_return(now)
-        return bool(self._roster.preparing or is_changing or may_gain or self._pieces_awaited)
+        assert self._grouping
+        is_needed = (self._roster.preparing or self._has_dropped_one) and not self._grouping.is_kept
+        return bool(
+            is_needed or is_changing or may_gain or self._pieces_awaited or folder.is_leaving
+        )
+
+    @property
+    def _has_dropped_one(self) -> bool:
+        """Whether a member that the view went on without is here, and has yet to hear of that."""
+        if not (self.view and self.view.exchange and self.view.exchange.dropped):
+            return False
+        addresses, members = self.view.seating.addresses, self._roster.members()
+        return any(addresses[seat] in members for seat in self.view.exchange.dropped)
 
     def _try_to_conclude(self, view: View, *, linger: bool) -> None:
         if self._life.phase is Phase.EXCHANGING and view.try_to_commit(linger=linger):
@@ -312,7 +436,9 @@ class Session:
     def _advance_folder(self, folder: Folder, now: float) -> None:
         folder.serve_manifest()
         if folder.is_fetching and self._life.is_online:
-            folder.fetch_manifest(self._roster.manifest_holders(), now, self._liveness.retry)
+            roster = self._roster
+            keepers = roster.seated_keepers if roster.is_crowd else []
+            folder.fetch_manifest(roster.manifest_holders(), now, self._liveness.retry, keepers)
         folder.start_next_job(self._running_exchange, self._seeds, self._pulling.next_task)
 
     # Nothing moves
@@ -320,10 +446,10 @@ class Session:
     def _probe(self, now: float) -> None:
         liveness, is_concluded = self._liveness, self._life.phase is Phase.CONCLUDED
         digest = self.view.seating.digest if self.view else None
-        is_awaiting = self._life.is_outdated or self._roster.pulling  # A puller may have died.
-        if is_concluded and not (
-            is_awaiting or liveness.doubtful(digest) or liveness.misses_somebody()
-        ):
+        # A member outside the views may have died.
+        is_awaiting = self._roster.pulling or self._has_had_guests
+        is_unsettled = self.view and (self._life.is_outdated or liveness.doubtful(digest))
+        if is_concluded and not (is_awaiting or is_unsettled or liveness.misses_somebody()):
             liveness.moved(now)  # It stays, with nothing to wait for.
             self._announcer.remind(now, _REMINDER * self._settings.peer_timeout)
         elif liveness.connection_is_dead:
@@ -331,9 +457,13 @@ class Session:
             self._outbox.add(Reconnect())
         else:
             is_at_work = self._roster.pulling or (self.folder and self.folder.is_busy)
-            if liveness.fruitless_probes == 2 and not is_at_work:
+            if liveness.fruitless_probes == 2 and not (
+                is_at_work or (is_concluded and not is_unsettled)
+            ):
                 self._outbox.add(Notice(self._waiting_for()))
-            self._membership.probe(now, digest, self._awaited)
+            view = None if self._life.is_outdated else self.view
+            relied_on = self._grouping.relied_on(view) if self._grouping else None
+            self._membership.probe(now, digest, self._awaited, relied_on)
 
     def _on_own_probe(self, probe: Probe, now: float) -> None:
         self._membership.on_own_probe(probe, now)
@@ -352,6 +482,15 @@ class Session:
         if self.view and self.folder and not self._life.is_outdated:
             # A newcomer that never gets ready is no failure of ours.
             self._try_to_conclude(self.view, linger=False)
+        elif (
+            self.folder
+            and self.folder.is_finished
+            and self.folder.is_complete
+            and self.counters.pieces_received
+        ):
+            self._leave_view(math.inf)  # Nor is it one that others do not get as far.
+            self._life.fire(Trigger.MAY_GO)
+            self._outbox.add(Concluded("", Instance((self.me.id,), (0,)), ()))
         if self._life.phase is not Phase.CONCLUDED:
             raise SwarmError(f"gave up after {self._settings.timeout:g} s of {self._waiting_for()}")
         self._timeout.cancel()
@@ -361,6 +500,8 @@ class Session:
             return "waiting for the broker"
         if self.folder and self.folder.is_fetching:
             return f"waiting for an agent that has the manifest {self.folder.digest[:12]}"
+        if hold := self._roster.hold:
+            return waiting.for_the_start(hold, self._roster)
         if self._is_pulling:
             return "waiting for pieces from the other members"
         if self.view and not self._life.is_outdated:

@@ -19,6 +19,12 @@ def for_members(awaited: Sequence[Address], roster: Roster, pieces_awaited: int)
     return f"waiting for {listed(names) or 'the disk'}"
 
 
+def for_the_start(awaited: int, roster: Roster) -> str:
+    return (
+        f"waiting for the start, which is held until all are here ({len(roster) + 1} of {awaited})"
+    )
+
+
 def for_peers(settings: Settings, me: Address, roster: Roster, *, keys_may_differ: bool) -> str:
     members = roster.members()
     if any(address.id == me.id and address != me for address in members):

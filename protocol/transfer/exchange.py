@@ -1,6 +1,7 @@
 """The exchange of data in one view: sending, flow control, and everyone's progress."""
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 from mergecast.protocol.carrying.flight import Flight
@@ -20,11 +21,13 @@ from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast.carrier import MulticastCarrier
 from mergecast.protocol.transfer import row_jobs
 from mergecast.protocol.transfer.jobs import Result
+from mergecast.protocol.transfer.laggards import Laggards
 from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.receiving import Receiver
 from mergecast.protocol.transfer.reporting import Reporter
 
 _PROBES_BEFORE_TOP_UPS = 3
+_RETRIES_OF_LAG = 1.5
 
 
 class Exchange:
@@ -44,10 +47,24 @@ class Exchange:
         self._ledger, self._outbox, self._seating = ledger, outbox, seating
         self._view, self._codes, self._seat = view, codes, seat
         self._receiver = Receiver(ledger, outbox, codes, seating.addresses, seat, self._window)
-        self._reporter = Reporter(statement, len(seating))
+        self.senders = {n for code in codes for n, rate in enumerate(code.rates) if rate}
+        self.dropped: set[int] = set()
+        """The seats that the senders have gone on without, before those had finished."""
+        self.hears_only_senders = (
+            seating.is_crowd and bool(self.senders) and seat not in self.senders
+        )
+        self._reporter = Reporter(statement, seating.weight, is_listener=self.hears_only_senders)
         loads = [_load(ledger, code) for code in codes]
-        senders = len({n for code in codes for n, rate in enumerate(code.rates) if rate})
-        new_flight = partial(Flight, senders, settings.headroom(len(seating)))
+        self._listeners = {n for load in loads for n in load.needy} - self.senders
+        # Only a keeper that serves pulls gives a member another way to its data.
+        has_other_way = seating.has_keeper and any(h.role.keeps and h.offer for h in seating.hellos)
+        self._droppable = {
+            n
+            for n in (self._listeners if has_other_way and seat in self.senders else ())
+            if seating.hellos[n].can_pull
+        }
+        self._laggards = Laggards(_RETRIES_OF_LAG * settings.retry(seating.weight))
+        new_flight = partial(Flight, len(self.senders), settings.headroom(seating.weight))
         self._gives_receipts = seating.all_have(RECEIPTS)
         peers = seating.addresses if self._gives_receipts else ()
         flights = [ledger.paths.by_broker(peer, new_flight()) for peer in peers]
@@ -61,7 +78,7 @@ class Exchange:
         self._totals = [sum(code.rates) for code in codes]
         self._output = Output(planned=sum(code.rates[seat] for code in codes), frames=0, bytes=0)
         self._sent = 0
-        self._peers_work = 0
+        self._peers_work = self._listeners_work = 0
         self._work_seen = ledger.work
         self._requests: dict[int, dict[int, set[int]]] = {}
         """The seats that have asked, by generation and column."""
@@ -86,7 +103,13 @@ class Exchange:
 
     @property
     def deadline(self) -> float:
-        return min(self._relay.deadline, self._carrier.deadline)
+        look_at = self._laggards.look_at if self._droppable and self.is_under_way else math.inf
+        return min(self._relay.deadline, self._carrier.deadline, look_at)
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether some other member still needs rows."""
+        return self._floor < len(self._codes)
 
     @property
     def report_at(self) -> float:
@@ -94,7 +117,8 @@ class Exchange:
 
     @property
     def unfinished(self) -> list[int]:
-        return [seat for seat, progress in self._progress.items() if not progress.finished]
+        heeded = self._progress.keys() - self.dropped
+        return [seat for seat in sorted(heeded) if not self._progress[seat].finished]
 
     def has_finished(self, seat: int) -> bool:
         if seat == self._seat:
@@ -103,8 +127,20 @@ class Exchange:
 
     def awaited(self) -> list[int]:
         """The senders that we wait for, or else the slowest receivers."""
-        slowest = [seat for seat in self.unfinished if self._progress[seat].done == self._floor]
+        if self.hears_only_senders:
+            return self._receiver.awaited() or (sorted(self.senders) if self.unfinished else [])
+        floor = self._floor
+        slowest = [seat for seat in self.unfinished if self._progress[seat].done == floor]
         return sorted({*self._receiver.awaited(), *slowest})
+
+    def drop(self, seats: Iterable[int]) -> None:
+        """Go on without these, which send nothing."""
+        for seat in set(seats) - self.senders - self.dropped:
+            if not self.has_finished(seat):
+                self.dropped.add(seat)
+            if seat != self._seat:
+                self._carrier.forget(seat)
+                self._droppable.discard(seat)
 
     def report(self, now: float, pause: float, *, folder_is_finished: bool) -> None:
         is_finished = folder_is_finished and self.is_received
@@ -113,14 +149,15 @@ class Exchange:
             generations=len(self._codes),
             done=self._receiver.done,
             sent=int(min(self._sent, self._relay.first_unsent)),
-            work=self._ledger.work,
+            work=self._ledger.work + self._listeners_work,
             finished=is_finished,
             whole=is_finished and self._ledger.has == self._ledger.layout.pieces,
             unheard=self._carrier.unheard,
             output=self._output if self._output.planned or self._output.frames else None,
+            dropped=tuple(sorted(self.dropped)) or None if self._seat in self.senders else None,
         )
         # Where receipts come anyway, senders need no news of each generation at once.
-        window = self._window(self._floor)
+        window = self._window(self._receiver.done if self.hears_only_senders else self._floor)
         is_last = window.stop == len(self._codes)
         stride = (window.stop + 1 if is_last else len(window) // 4) if self._gives_receipts else 0
         arrivals = self._chunks + self._carrier.arrivals
@@ -132,6 +169,8 @@ class Exchange:
         return self._work_seen > work
 
     def receive(self, seat: int, message: Progress | Want | Nack, now: float) -> None:
+        if seat in self.dropped:
+            return
         if isinstance(message, Progress):
             self._on_progress(seat, message, now)
         elif isinstance(message, Want):
@@ -156,6 +195,11 @@ class Exchange:
 
     def _on_progress(self, seat: int, progress: Progress, now: float) -> None:
         known, self._progress[seat] = self._progress[seat], progress
+        if progress.dropped and seat in self.senders and self._seating.is_group:
+            self.drop(each for each in progress.dropped if each < len(self._seating))
+        if seat in self._droppable and self._seat in progress.unheard:
+            self.drop([seat])  # Pulls serve it better than the broker would.
+            return
         self._carrier.on_progress(seat, progress, now)
         if (progress.done, progress.finished) != (known.done, known.finished):
             done, id_ = min(progress.done, len(self._codes)), self._seating.ids[seat]
@@ -164,9 +208,10 @@ class Exchange:
         self._relay.on_receipt(seat, receipt.chunk if receipt else 0, now)
         # The first report's count includes work from earlier views, which proves nothing.
         is_first = not known.work and not known.done
-        self._peers_work += progress.done > known.done or (
-            progress.work > known.work and not is_first
-        )
+        has_worked = progress.done > known.done or (progress.work > known.work and not is_first)
+        self._peers_work += has_worked
+        if self._seating.is_crowd and self._seat in self.senders and seat not in self.senders:
+            self._listeners_work += has_worked  # The other listeners hear of it only through us.
 
     def _on_want(self, seat: int, want: Want) -> None:
         if want.generation < len(self._codes):
@@ -194,6 +239,11 @@ class Exchange:
         self._receiver.receive(frame)
 
     def advance(self, now: float) -> None:
+        if self._droppable and now >= self._laggards.look_at:
+            listeners = {seat: self._progress[seat] for seat in self._listeners - self.dropped}
+            window = len(self._window(self._floor))
+            lagging = self._laggards.find(listeners, self._carrier.laggards(), window, now)
+            self.drop(lagging & self._droppable)
         self._carrier.advance(now, self._floor)
         self._relay.advance(now, self._floor)
 
@@ -227,7 +277,8 @@ class Exchange:
     @property
     def _floor(self) -> int:
         """The first generation that some other member still needs."""
-        return min([len(self._codes), *(progress.done for progress in self._progress.values())])
+        heeded = (each for seat, each in self._progress.items() if seat not in self.dropped)
+        return min([len(self._codes), *(progress.done for progress in heeded)])
 
     def _window(self, start: int) -> range:
         room = min(MAX_WINDOW_FRAMES, MAX_WINDOW_BYTES // self._ledger.layout.manifest.piece_size)

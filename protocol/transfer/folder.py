@@ -16,7 +16,16 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_PACKETS, MAX_PART_BYTES
 from mergecast.protocol.messages.frames import Frame
-from mergecast.protocol.messages.models import DIRECT, FEATURES, MANIFEST_2, Fetch, Hello, Pieces
+from mergecast.protocol.messages.models import (
+    DIRECT,
+    FEATURES,
+    GROUPS,
+    MANIFEST_2,
+    Fetch,
+    Group,
+    Hello,
+    Pieces,
+)
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer import jobs
@@ -26,7 +35,7 @@ from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.stages import Finishing, Hashing
 
-_ASKERS_AT_ONCE = 32
+_ASKERS_AT_ONCE = 128
 
 
 class _Purpose(Enum):
@@ -47,7 +56,13 @@ class Folder:
         self._outbox = outbox
         self.offer = settings.offer
         """What this member announces of its part in pulls."""
-        features = (*FEATURES, DIRECT) if self.offer else FEATURES
+        self.role = Group(awaits=settings.together)
+        """What it announces of its place among the others."""
+        self.is_leaving = False
+        """It is whole, and will step aside once that is on its disk. Until then it is not ready."""
+        self._before_pulls: int | None = None
+        self._conceals_pulls = False
+        features = (*FEATURES, DIRECT, GROUPS) if self.offer else (*FEATURES, GROUPS)
         self._terms = {**settings.terms, "manifest": self.digest, "features": features}
         self._hashing, self._finishing = Hashing(outbox), Finishing()
         self._running: Task | None = None
@@ -95,15 +110,22 @@ class Folder:
         return not self.ledger or self.layout.manifest.version == 1 or MANIFEST_2 in hello.features
 
     def hello(self) -> Hello:
-        terms = {**self._terms, "direct": self.offer}
+        keeps = self._settings.keeps and self.is_ready and self.is_complete and not self.is_leaving
+        role = self.role.model_copy(update={"keeps": True}) if keeps else self.role
+        terms = {**self._terms, "direct": self.offer, "group": role}
         if not self.ledger:
             return Hello.holding(0, **terms, stage="fetching")
         layout = self.ledger.layout
         pieces = Pieces(count=layout.piece_count, size=layout.manifest.piece_size)
-        if self.is_ready and not self.is_pulling:
-            return Hello.holding(self.ledger.has, **terms, pieces=pieces)
+        if self.is_ready and not (self.is_pulling or self.is_leaving or role.awaits):
+            has = self._before_pulls if self._conceals_pulls and not self.is_complete else None
+            return Hello.holding(self.ledger.has if has is None else has, **terms, pieces=pieces)
         steps = min(self._hashing.progress + self._pulls_saved, MAX_PACKETS)
         return Hello.holding(0, **terms, pieces=pieces, stage="hashing", hashed=steps)
+
+    def conceal_pulls(self, *, conceals: bool) -> None:
+        """A short trial of pulls would make each of a crowd's has-sets differ from the rest."""
+        self._conceals_pulls = conceals
 
     def exchange(
         self, statement: Statement, seating: Seating, seat: int, codes: Sequence[Code]
@@ -111,9 +133,11 @@ class Folder:
         assert self.ledger
         return Exchange(self._settings, self.ledger, self._outbox, statement, seating, seat, codes)
 
-    def fetch_manifest(self, holders: Sequence[Address], now: float, retry: float) -> None:
+    def fetch_manifest(
+        self, holders: Sequence[Address], now: float, retry: float, hear_reports: Sequence[Address]
+    ) -> None:
         if self._fetcher and (request := self._fetcher.request(holders, now, retry)):
-            self._outbox.send(request)
+            self._outbox.send(request, as_report=any(request.id == a.id for a in hear_reports))
 
     def on_new_holder(self) -> None:
         if self._fetcher:
@@ -173,6 +197,8 @@ class Folder:
 
     def _has_all(self, exchange: Exchange | None) -> bool:
         """Whether all that can be had has come. A folder that pulls made whole needs no view."""
+        if self.is_leaving:
+            return True
         return exchange.is_received if exchange else bool(self._pulls_saved and self.is_complete)
 
     def _start(self, task: Task, purpose: _Purpose) -> None:
@@ -188,11 +214,14 @@ class Folder:
         self.ledger.apply(result)
         if not self.is_ready:
             self._most_lacked, has_news = self._lack, True
+            self._before_pulls = self.ledger.has
         elif self.ledger.has != before:
             self._count_recovery(result.gained & ~self.layout.expanded(before))
             # The others expect what the exchange brings, but no loss and no find of our own.
             has_news = bool(before & result.lost) or self._purpose is not _Purpose.EXCHANGE
             self._may_copy_ahead = True
+            if result.lost or self._purpose is _Purpose.EXCHANGE:
+                self._before_pulls = None
             self._pulls_saved += bool(result.gained) and self._purpose is _Purpose.PULLS
         task.then(result)
         return has_news

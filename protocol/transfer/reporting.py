@@ -9,7 +9,9 @@ from mergecast.protocol.messages.models import Progress, Receipt
 
 
 class Reporter:
-    def __init__(self, statement: Statement, members: int) -> None:
+    def __init__(self, statement: Statement, members: int, *, is_listener: bool) -> None:
+        """A listener in a crowd tells only the senders, until it has finished."""
+        self._is_listener = is_listener
         self.deadline = math.inf
         self._statement, self._members = statement, members
         self._last: Progress | None = None
@@ -45,11 +47,13 @@ class Reporter:
         is_urgent = (
             not last
             or (progress.finished, progress.unheard) != (last.finished, last.unheard)
+            or progress.dropped != last.dropped
             or progress.has_sent_all != last.has_sent_all  # The view may end before the next.
             or progress.done >= last.done + max(1, stride)
         )
         if is_urgent or (has_news and now >= due_at):
-            self._statement.say(progress.model_copy(update={"receipts": receipts()}))
+            said = progress.model_copy(update={"receipts": receipts()})
+            self._statement.say(said, as_report=self._is_listener and not progress.finished)
             self._last, self._said_at, self._arrivals = progress, now, arrivals
             self._reports, self._is_back = self._reports + 1, False
             has_news = False

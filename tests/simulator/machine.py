@@ -11,6 +11,7 @@ from mergecast.protocol.interface.actions import (
     Multicast,
     Publish,
     Reconnect,
+    Subscribe,
 )
 from mergecast.protocol.interface.events import Agreed, ViewStarted
 from mergecast.protocol.interface.links import LinkAction
@@ -53,7 +54,7 @@ class Machine:
             self.world.counters.append(self.session.counters)
             self.links = Links(self, partial(self._wake_for_links, self.session))
             self.bounds = Bounds(self.world)
-            self._alarm_at = math.inf
+            self._alarm_at, self._extra_filters = math.inf, []
             self._connect(self.session)
 
     def crash(self, noticed):
@@ -108,7 +109,7 @@ class Machine:
 
     def _connect(self, session):
         def attempt(session):
-            self.connection = self.broker.connect(self, session.subscriptions, session.will_topic)
+            self.connection = self.broker.connect(self, self._filters(session), session.will_topic)
             if self.connection:
                 session.connected(
                     self.clock.now,
@@ -119,6 +120,9 @@ class Machine:
                 self.clock.after(self.world.rng.random(), self._connect, session)
 
         self._happen(session, attempt)
+
+    def _filters(self, session):
+        return [*session.subscriptions, *self._extra_filters]
 
     def _happen(self, session, event):
         if not session or session is not self.session:
@@ -162,6 +166,10 @@ class Machine:
             self.clock.after(
                 delay, self._happen, session, lambda s: s.job_done(result, self.clock.now)
             )
+        elif isinstance(action, Subscribe):
+            self._extra_filters = [action.filter]
+            if self.connection:
+                self.connection.subscribe(self._filters(session))
         elif isinstance(action, Reconnect):
             self.clock.after(self.world.rng.random(), self.broker.drop, self.connection, True)
             self.lose(self.connection)

@@ -46,10 +46,13 @@ class Weather:
 class Connection:
     def __init__(self, client, filters, will_topic):
         self.client, self.will_topic = client, will_topic
-        self.prefixes = tuple(pattern.removesuffix("+/+") for pattern in filters)
+        self.subscribe(filters)
         self.up, self.down = Stream(client.uplink), Stream(client.downlink)
         self.publisher = Publisher(client.clock, self.up, self.down)
         self.arrivals = defaultdict(float)  # by direction and topic, to keep MQTT's order
+
+    def subscribe(self, filters):
+        self.prefixes = tuple(pattern.removesuffix("+/+") for pattern in filters)
 
 
 class Broker:

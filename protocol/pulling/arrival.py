@@ -1,0 +1,43 @@
+"""Working out how a member came, which bears on its choice between pulls and a broadcast."""
+
+import math
+from collections.abc import Iterable
+
+from mergecast.protocol.pulling.choice import Arrival, Reason
+from mergecast.protocol.pulling.neighbours import Neighbour
+
+CLOSED_FOR = 15.0
+"""Seconds for which a broadcast takes in nobody who can pull instead."""
+_LONG_ALONE = 1.5
+
+
+class ArrivalWatch:
+    def __init__(self, now: float, *, is_restart: bool) -> None:
+        self.is_shut_out = False
+        """A keeper holds a view closed, and this member is not in it."""
+        self._usual = Arrival.ABOUT_THEN
+        self._settles_at = now + CLOSED_FOR if is_restart else -math.inf
+        self._shut_out_since = self._alone_since = math.inf
+
+    def at(self, now: float) -> Arrival:
+        is_new_here = self.is_shut_out and now < self._shut_out_since + CLOSED_FOR
+        return Arrival.LATE if is_new_here or now < self._settles_at else self._usual
+
+    def note_hold(self) -> None:
+        self._usual, self._settles_at = Arrival.HELD, -math.inf
+
+    def note_keepers(self, keepers: Iterable[Neighbour], view: str | None, now: float) -> None:
+        self.is_shut_out = any(each.role.broadcast not in (None, view) for each in keepers)
+        self._shut_out_since = min(self._shut_out_since, now) if self.is_shut_out else math.inf
+
+    def note_pulls_begun(self, others: Iterable[Neighbour]) -> None:
+        """Whoever pulls and knows its rate has been at it for a while."""
+        ahead = [each.offer for each in others if each.offer and each.is_pulling]
+        self._usual = Arrival.ABOUT_THEN
+        if ahead and all(offer.pull_rate for offer in ahead):
+            self._usual = Arrival.APART
+
+    def note_reason(self, reason: Reason, now: float) -> None:
+        self._alone_since = min(self._alone_since, now) if reason is Reason.ALONE else math.inf
+        if now >= self._alone_since + _LONG_ALONE:
+            self._usual = Arrival.APART

@@ -1,0 +1,133 @@
+"""A keeper's judgement of which members are far behind the rest, and why."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import median_high
+
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.interface.events import Troubled
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.settings import slowdown
+from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
+
+DISK_HANGS = "its disk does not answer"
+
+_PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
+
+
+@dataclass
+class _Course:
+    """One member's way through hashing and receiving."""
+
+    came_at: float
+    began_at: float = math.inf
+    lacked: int = 0
+    lacks: int = 0
+    seen_at: float = math.inf
+    """When it was first seen to lack only `lacks`."""
+    cause: str | None = None
+
+    @property
+    def rate(self) -> float | None:
+        """Pieces per second."""
+        seconds = self.seen_at - self.began_at
+        return (self.lacked - self.lacks) / seconds if seconds > 0 else None
+
+
+class Troubles:
+    """Members are compared with each other, so in a room that is slow as a whole none is named."""
+
+    def __init__(self, outbox: Outbox) -> None:
+        self.deadline = math.inf
+        self._outbox, self._quiet_until = outbox, -math.inf
+        self._courses: dict[Address, _Course] = {}
+        self._finished_rates: deque[float] = deque(maxlen=MAX_MEMBERS)
+        self._has_anyone_hashed = False
+
+    def look(
+        self, members: Mapping[Address, tuple[Hello, float]], layout: Layout, now: float
+    ) -> None:
+        """Each of the other `members` comes with the time when it was last heard."""
+        self._courses = {each: self._courses.get(each) or _Course(now) for each in members}
+        for address, (hello, _) in members.items():
+            self._follow(self._courses[address], hello, layout, now)
+        lacking = {a: c for a, c in self._courses.items() if c.lacks or c.began_at > now}
+        self.deadline = max(now, self._quiet_until) + _PAUSE if lacking else math.inf
+        if now < self._quiet_until:
+            return
+        self._quiet_until = now + _PAUSE
+        rates = [*self._finished_rates, *(c.rate for c in lacking.values() if c.rate)]
+        fair_time = _FAIR_TIME * slowdown(len(members))
+        for address, course in lacking.items():
+            hello, heard_at = members[address]
+            is_silent = now - max(heard_at, course.came_at) > fair_time and bool(rates)
+            cause = _plain_cause(hello, is_silent=is_silent and hello.stage != "ready")
+            if not cause and now - min(course.began_at, now) >= fair_time and hello.is_pulling:
+                cause = _slowness(hello, course, median_high(rates or [0]), fair_time, layout)
+            elif not cause and course.began_at > now and now - course.came_at >= fair_time:
+                cause = _slow_start(hello) if self._has_anyone_hashed else None
+            self._name(address, course, cause)
+
+    def _follow(self, course: _Course, hello: Hello, layout: Layout, now: float) -> None:
+        if hello.offer and hello.is_pulling:
+            lacks = hello.offer.lacks
+        elif hello.stage == "ready":
+            lacks = (layout.pieces & ~hello.bitmap).bit_count()
+        else:
+            return
+        self._has_anyone_hashed = True
+        if course.began_at > now or lacks > course.lacks:
+            course.began_at = course.seen_at = now
+            course.lacked = course.lacks = lacks
+        elif lacks < course.lacks:
+            course.lacks, course.seen_at = lacks, now
+            if not lacks and course.rate and not course.cause:
+                self._finished_rates.append(course.rate)
+
+    def _name(self, address: Address, course: _Course, cause: str | None) -> None:
+        """A figure that changes is no news."""
+        if cause and _kind(cause) != _kind(course.cause or ""):
+            course.cause = cause
+            self._outbox.add(Troubled(address.id, cause))
+
+
+def _plain_cause(hello: Hello, *, is_silent: bool) -> str | None:
+    if hello.role.disk == HUNG:
+        return DISK_HANGS
+    return (
+        "it has stopped answering"
+        if is_silent and not (hello.offer and hello.offer.loss >= _LOSSY)
+        else None
+    )
+
+
+def _slow_start(hello: Hello) -> str:
+    if hello.stage == "fetching":
+        return "the list of files is slow to reach it"
+    return "it is slow to check the copy that it has"
+
+
+def _slowness(
+    hello: Hello, course: _Course, usual_rate: float, fair_time: float, layout: Layout
+) -> str | None:
+    assert hello.offer
+    rate = course.rate or 0
+    if rate * _FAR_SLOWER >= usual_rate or course.lacks < rate * fair_time:
+        return None
+    if hello.role.disk == BUSY:
+        return "its disk is slow"
+    bytes_per_second = rate * layout.manifest.piece_size
+    # A link that is merely full drops trains too, but it slows them down as well.
+    is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
+    if hello.offer.loss >= _LOSSY and is_link_fast:
+        return f"it loses about {round(hello.offer.loss, -1)}% of what it is sent"
+    return f"its link brings only {8e-6 * bytes_per_second:,.1f} Mbit/s"
+
+
+def _kind(cause: str) -> str:
+    return "".join(filter(str.isalpha, cause))
