@@ -130,6 +130,9 @@ class Link:
                         self._report(Down(error))
                         return
                     was_up = False
+                elif self._restart.is_set():  # A silent broker would cost a connection's timeout.
+                    self._restart.clear()
+                    was_up = False
                 self._report(Down(BrokerError(f"{route.address}: {error}")))
             rank = 0 if was_up else (rank + 1) % len(self._routes)
             if not rank:

@@ -133,6 +133,29 @@ async def test_the_swarm_regroups_on_the_next_broker(start_mosquitto, mosquitto,
         assert all(result.complete for result in await _all_finish_despite(ordeal, lose_it))
 
 
+async def test_a_broker_that_falls_silent_is_not_the_first_to_be_tried_again(mosquitto, tmp_path):
+    """This one grants the connection and the subscriptions, and then only listens."""
+
+    async def fall_silent(reader, writer):
+        calls.append(await reader.read(65536))
+        writer.write(bytes([0x20, 2, 0, 0]))
+        request = await reader.read(65536)
+        packet_id = request[3:5] if request[1] & 0x80 else request[2:4]
+        writer.write(bytes([0x90, 5, *packet_id, 1, 1, 1]))
+        await reader.read()
+        writer.close()
+
+    calls = []
+    async with await asyncio.start_server(fall_silent, "127.0.0.1", 0) as server:
+        silent = f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        ordeal = Ordeal(tmp_path, [silent, mosquitto], 0.5)
+        agent = ordeal.start("a")
+        await asyncio.wait_for(ordeal.until_joined("a", "a"), 20)
+        assert len(calls) == 1
+        agent.cancel()
+        await asyncio.wait([agent])
+
+
 async def test_an_agent_on_a_fallback_returns_to_the_first_broker(
     start_mosquitto, mosquitto, tmp_path
 ):
