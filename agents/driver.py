@@ -139,6 +139,8 @@ class Driver:
                     if isinstance(action, Concluded) and not (carry_on and carry_on(action)):
                         return action
                     self._carry_out(action)
+                if self._session.misses_frames:
+                    self._broker.doubt_inbox()
             return None
         finally:
             await self._say_goodbye(maintenance)

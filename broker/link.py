@@ -100,6 +100,11 @@ class Link:
         if self._sender:
             await self._sender.idle.wait()
 
+    def doubt_inbox(self) -> None:
+        """Frames are overdue. Find out, once for each connection, if the broker withholds them."""
+        for route in self._routes:
+            route.doubt_inbox()
+
     def restart(self) -> None:
         self._restart.set()
 

@@ -40,6 +40,7 @@ class Route:
         self._deliver = deliver
         self._trials = Trials(address, filters, inbox and spare_topic_beside(inbox))
         self._had_bad_luck = False
+        self._inbox, self._has_had_mail = inbox, False
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -49,6 +50,7 @@ class Route:
         self._echoes = Echoes(self._filters)
         self._has_retained, self._is_withdrawn = asyncio.Event(), asyncio.Event()
         self._extra_filter: str | None = None
+        self._misses_frames = asyncio.Event()
         self.was_subscribed = False
 
     @asynccontextmanager
@@ -94,7 +96,11 @@ class Route:
     def watches(self, on_change: _OnChange) -> list[Coroutine[None, None, None]]:
         """To run while connected. They raise `BrokerError` if the connection has to end."""
         lost = self._connection.wait_until_lost()
-        return [lost, self._check_retention(on_change), self._watch_echoes(on_change)]
+        checks = [self._check_retention(on_change), self._check_inbox()]
+        return [lost, *checks, self._watch_echoes(on_change)]
+
+    def doubt_inbox(self) -> None:
+        self._misses_frames.set()
 
     async def learn_from_hang_up(self) -> bool:
         """Return whether the next connection will go about it differently."""
@@ -114,6 +120,7 @@ class Route:
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         message = Delivery(self._spelling.incoming(topic), payload, retained)
         self._echoes.note_arrived(message)
+        self._has_had_mail |= message.topic == self._inbox
         if message.topic == self._will_topic and not retained:
             (self._is_withdrawn.clear if payload else self._is_withdrawn.set)()
         if not (retained and message.topic == self._will_topic):  # that is for the check below
@@ -143,6 +150,18 @@ class Route:
                 await self._check_dots()
                 on_change(self)
                 return
+
+    async def _check_inbox(self) -> None:
+        """Its senders cannot tell if the rules keep only this user from reading it."""
+        await self._misses_frames.wait()
+        try:
+            if not self._has_had_mail:
+                await self._trials.check_inboxes(self.traits)
+        except BrokerSettingError:
+            if not self._has_had_mail:
+                raise
+        except BrokerError:
+            pass  # There is no verdict, and the broker's other watches will notice an outage.
 
     async def _check_dots(self) -> None:
         if not self.traits.splits_at_dots and await self._trials.splits_at_dots(self.traits):

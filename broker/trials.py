@@ -73,6 +73,10 @@ class Trials:
             return False
         return await self._echo(traits, self._spare, b"?") not in (None, self._spare)
 
+    async def check_inboxes(self, traits: Traits) -> None:
+        if self._spare and not await self._echo(traits, self._spare, b"?"):
+            raise self._inboxes_denied(self._spare)
+
     async def explain(self, traits: Traits, suspect: Suspect, topic: str) -> Traits:
         """Why did a message on `topic`, as the broker spells it, not get through?"""
         if not (spare := self._spare):

@@ -34,6 +34,7 @@ _NOBODY = Address("", "")
 class Observer:
     will_topic = inbox = None
     is_demanding = True
+    misses_frames = False
 
     def __init__(
         self, swarm: str, key: bytes | None, give_up_at: float = math.inf, *, encrypt: bool = False

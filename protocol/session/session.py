@@ -36,6 +36,7 @@ from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.jobs import Result
 
 _PROBES_FOR_COMMIT = 3
+_PROBES_FOR_FRAMES = 3
 _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
 _REMINDER = 3  # An idle agent announces itself again after this many peer timeouts.
 _STALLING_FACTOR = 3  # One that answers but never moves gets this many times the patience.
@@ -145,6 +146,19 @@ class Session:
     def inbox(self) -> str:
         """The topic for frames that are meant for this agent alone."""
         return Topics(self._settings.swarm).to(self.me)
+
+    @property
+    def misses_frames(self) -> bool:
+        """Whether the manifest or data fails to arrive, although the others answer."""
+        if not (folder := self.folder):
+            return False
+        if folder.is_fetching:
+            is_overdue = folder.asks_in_vain
+        else:
+            exchange = self._running_exchange
+            is_stalled = self._liveness.fruitless_probes >= _PROBES_FOR_FRAMES
+            is_overdue = bool(is_stalled and exchange and not exchange.is_received)
+        return is_overdue and all(peer.unanswered <= 1 for peer in self._roster.present())
 
     @property
     def will_topic(self) -> str:

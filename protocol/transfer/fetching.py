@@ -11,6 +11,8 @@ from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.models import Fetch
 from mergecast.protocol.messages.topics import Address
 
+_TRIES_PER_HOLDER = 3
+
 
 def part_of(digest: str, content: bytes, offset: int, length: int = MAX_PART_BYTES) -> Frame:
     part = content[offset : offset + length]
@@ -32,6 +34,10 @@ class Fetcher:
         self._parts = 0
         self._asked_at = self._trip = 0.0
 
+    @property
+    def asks_in_vain(self) -> bool:
+        return self._unanswered >= _TRIES_PER_HOLDER
+
     def request(self, holders: Sequence[Address], now: float, retry: float) -> Fetch | None:
         if now < self.ask_at:
             return None
@@ -39,7 +45,7 @@ class Fetcher:
         if not holders:
             return None
         flight = self._flight = self._flight or Flight(senders=1, headroom=retry / 2)
-        if self._holder not in holders or self._unanswered >= 3:
+        if self._holder not in holders or self.asks_in_vain:
             if (holder := holders[self._tries % len(holders)]) != self._holder:
                 self._content.clear()
             self._holder, self._unanswered = holder, 0

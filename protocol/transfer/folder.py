@@ -86,6 +86,10 @@ class Folder:
         return self._fetcher is not None
 
     @property
+    def asks_in_vain(self) -> bool:
+        return bool(self._fetcher and self._fetcher.asks_in_vain)
+
+    @property
     def is_busy(self) -> bool:
         return self._running is not None
 

@@ -140,6 +140,21 @@ async def test_access_rules_that_deny_only_inboxes_are_named(closed_inboxes, tmp
     await asyncio.gather(*(is_told(swarm, use) for swarm in ("mute", "deaf") for use in uses))
 
 
+async def test_a_receiver_that_alone_may_not_read_its_inbox_is_told(start_mosquitto, tmp_path):
+    rules = tmp_path / "acl"
+    rules.write_text(
+        "topic readwrite mergecast/v1/+/agent/#\ntopic write mergecast/v1/+/to/#\n"
+        "topic readwrite mergecast/v1/+/data\ntopic read mergecast/v1/+/to/full/#\n"
+    )
+    with start_mosquitto(f"user root\nacl_file {rules}\n") as address:
+        manifest, data = await asyncio.gather(
+            first_failure(address, tmp_path / "m", swarm="m", own=by_digest),
+            first_failure(address, tmp_path / "d", swarm="d"),
+        )
+    assert names_the_inboxes(manifest, "m"), manifest
+    assert names_the_inboxes(data, "d"), data
+
+
 async def test_inboxes_are_named_when_a_size_limit_cannot_be_measured(closed_inboxes, tmp_path):
     with closed_inboxes("max_packet_size 3000\n") as address:
         error = await first_failure(address, tmp_path, copies=2, swarm="mute")
