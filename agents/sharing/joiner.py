@@ -109,7 +109,7 @@ def _reach(
 ) -> AbstractAsyncContextManager[Access]:
     memory = stored.recall_ticket(folder)
     hints = memory.hosts if memory and memory.ticket.secret == ticket.secret else ()
-    return reach(ticket, broker, interface, timeout, tell, hints)
+    return reach(ticket, broker, interface, timeout, tell, hints, may_ask=True)
 
 
 class _Remembering:

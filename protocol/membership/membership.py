@@ -121,7 +121,8 @@ class Membership:
 
     def on_probe(self, peer: Peer, probe: Probe) -> None:
         self.roster.note_view(peer, probe.view or GATHERING)
-        if self._me.id in probe.ask:
+        # Where nothing is retained, a stranger cannot know whom to ask.
+        if self._me.id in probe.ask or not (self._broker_retains or peer.hello):
             is_keepers = peer.address in self.roster.seated_keepers
             self.announcer.repeat_soon(probe.view, to_all=not is_keepers)
 

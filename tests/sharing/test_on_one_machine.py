@@ -246,3 +246,15 @@ def test_a_damaged_copy_looks_related_and_namesakes_do_not(source, tmp_path):
     assert looks_related(copy, manifest)
     namesakes = {name: noise(len(content), 9) for name, content in FILES.items()}
     assert not looks_related(make_folder(tmp_path / "other", namesakes), manifest)
+
+
+async def test_an_idle_sharer_is_found_at_once_where_nothing_is_retained(
+    sharing, source, tmp_path, start_mosquitto
+):
+    with start_mosquitto("retain_available false\n") as broker:
+        is_idle = asyncio.Event()
+        task, ticket = await sharing(source, broker=broker, on_result=lambda _: is_idle.set())
+        await is_idle.wait()
+        result = await join(ticket, tmp_path / "copy", interface=HERE, broker=broker, timeout=10)
+        await stop(task)
+    assert result.complete
