@@ -151,6 +151,7 @@ class Driver:
             await self._rest(self._udp.rest)
             self._udp.watch(self._awake.set)
         self._set_alarm()
+        self._broker.pause = self._session.news_pause
         await self._awake.wait()
         self._awake.clear()
         # Datagrams first, or a sender could seem to be heard only over MQTT.

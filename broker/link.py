@@ -54,6 +54,10 @@ class Link:
         self._find = addresses if callable(addresses) else None
         self._routes = [] if callable(addresses) else list(map(self._route_to, addresses))
         self._wake = wake
+        self.pause = 0.0
+        """Seconds for which deliveries may gather before `wake` is called, but for the inbox's."""
+        self._inbox = inbox
+        self._alarm: asyncio.TimerHandle | None = None
         self._news: list[News] = []
         self._news_bytes = 0
         self._sender: Sender | None = None
@@ -65,6 +69,9 @@ class Link:
     def take_news(self) -> list[News]:
         news, self._news, self._news_bytes = self._news, [], 0
         self._has_unread_limit = False
+        if self._alarm:
+            self._alarm.cancel()
+            self._alarm = None
         return news
 
     def publish(
@@ -165,7 +172,7 @@ class Link:
         self._restart.clear()
         self._report_up(route)
         jobs = [self._keep_subscribed(route), sender.run(), self._wait_for_restart()]
-        jobs += route.watches(self._report_up)
+        jobs += route.watches(self._report_up, is_embedded=bool(self._find))
         jobs += map(self._wait_for_return, self._routes[:rank])
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
@@ -213,4 +220,7 @@ class Link:
 
     def _report(self, news: News) -> None:
         self._news.append(news)
-        self._wake()
+        if not (self.pause and isinstance(news, Delivery) and news.topic != self._inbox):
+            self._wake()
+        elif not self._alarm:
+            self._alarm = asyncio.get_running_loop().call_later(self.pause, self._wake)

@@ -85,6 +85,8 @@ class Route:
 
     async def swap_extra_filter(self, pattern: str) -> None:
         """The new one comes first, so that nothing which both match is missed."""
+        # Others hear the same topics through wildcards, which decides how they are spelled.
+        self._spelling.note_filter(f"{pattern.rsplit('/', 2)[0]}/+/+")
         spelled = self._spelling.outgoing(pattern)
         if (before := self._extra_filter) != spelled:
             self._extra_filter = spelled
@@ -93,9 +95,13 @@ class Route:
             if before:
                 await self._connection.unsubscribe(before)
 
-    def watches(self, on_change: _OnChange) -> list[Coroutine[None, None, None]]:
+    def watches(
+        self, on_change: _OnChange, *, is_embedded: bool
+    ) -> list[Coroutine[None, None, None]]:
         """To run while connected. They raise `BrokerError` if the connection has to end."""
         lost = self._connection.wait_until_lost()
+        if is_embedded:  # It refuses nothing, so experiments would only add to its load.
+            return [lost]
         checks = [self._check_retention(on_change), self._check_inbox()]
         return [lost, *checks, self._watch_echoes(on_change)]
 

@@ -21,12 +21,20 @@ class Spelling:
     """Between our topics and the broker's. On other brokers, the two are the same."""
 
     def __init__(self, filters: Sequence[str], will_topic: str | None, *, escapes: bool) -> None:
-        self._stems = [each.partition("+")[0] for each in filters if "+" in each]
-        spelled_out = [*self._stems, *(each for each in filters if "+" not in each)]
-        self._mangled = {each.translate(_MANGLE): each for each in spelled_out if is_at_risk(each)}
+        self._stems: set[str] = set()
+        self._mangled: dict[str, str] = {}
+        for each in filters:
+            self.note_filter(each)
         self._will_topic = will_topic
         self._escapes = escapes
         self._seen_escaped: set[str] = set()
+
+    def note_filter(self, pattern: str) -> None:
+        spelled_out, wildcard, _ = pattern.partition("+")
+        if wildcard:
+            self._stems.add(spelled_out)
+        if is_at_risk(spelled_out):
+            self._mangled[spelled_out.translate(_MANGLE)] = spelled_out
 
     def outgoing(self, topic: str) -> str:
         if self._escapes or topic in self._seen_escaped:

@@ -69,7 +69,7 @@ async def join(
             location, access.digest, settings, options, access.interface, network=access.network
         ) as member:
             access.meeting.volunteer(id_)
-            room = Room(member.session, access.meeting.places, tell)
+            room = Room(member.session, access.meeting.places, tell, stays=bool(stay))
             return await member.run(access.brokers, _Remembering(location, access, room), stay)
 
 

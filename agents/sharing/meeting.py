@@ -41,7 +41,7 @@ class Meeting:
         """Where the broker was found last."""
         self._secret, self._network, self._tell = secret, network, tell
         self._host_id: str | None = None
-        self._is_sharer = False
+        self._is_sharer = self._is_just_found = False
         self._hosting: asyncio.Task[None] | None = None
         self._browsing: asyncio.Task[None] | None = None
         self._own: Place | None = None
@@ -60,6 +60,8 @@ class Meeting:
     def volunteer(self, id_: str) -> None:
         """From now on, start a broker when there is none."""
         self._host_id = id_
+        # A busy broker is slow to answer a knock, which must not make a whole room start its own.
+        self._is_just_found = self.place is not None
 
     async def found(self, loaded: Child) -> int:
         """Start the sharer's broker in a process that is waiting for it, and return its port."""
@@ -77,6 +79,9 @@ class Meeting:
 
     async def find(self) -> BrokerAddress:
         """The `Finder` for a link."""
+        if self.place and self._is_just_found:
+            self._is_just_found = False
+            return self._secret.broker_at(*self.place)
         self.answers = {}
         self.place = await self._first_to_answer(self._candidates, _KNOCK_PAUSE, self._help_out)
         return self._secret.broker_at(*self.place)

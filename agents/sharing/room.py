@@ -14,6 +14,7 @@ from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.events import (
     Event,
     Hashed,
+    Joined,
     Merged,
     Progressed,
     Pulled,
@@ -21,7 +22,7 @@ from mergecast.protocol.interface.events import (
     Troubled,
     Whole,
 )
-from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.limits import MAX_FEW, MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.session import Session
@@ -29,6 +30,7 @@ from mergecast.protocol.transfer.disk_watch import HUNG
 
 _MOST_REMEMBERED = 4 * MAX_MEMBERS
 _RESTARTS_OF_TROUBLE = 2
+_PAUSE_PER_MEMBER = 0.2
 
 State: TypeAlias = Literal["checking", "here", "whole", "gone"]
 
@@ -58,7 +60,10 @@ class Audience:
 class Room:
     """An event handler that passes each event on."""
 
-    def __init__(self, session: Session, places: Places, tell: EventHandler) -> None:
+    def __init__(
+        self, session: Session, places: Places, tell: EventHandler, *, stays: bool
+    ) -> None:
+        self._stays, self._glanced_at = stays, 0.0
         self.whole: dict[str, None] = {}
         """The other members that have become whole, in that order. They may have left since."""
         self._session, self._places, self._tell = session, places, tell
@@ -93,7 +98,9 @@ class Room:
         if not self._layout and folder and folder.ledger:
             self._layout = folder.layout
             self._audience.on_manifest(folder.layout.manifest)
-        if isinstance(event, Progressed):
+        if isinstance(event, Joined | Pulled | Whole) and not self._has_time_for_news():
+            pass
+        elif isinstance(event, Progressed):
             self._on_progress(event)
         elif isinstance(event, Pulled):
             self._on_pulled(event)
@@ -104,6 +111,18 @@ class Room:
         elif not isinstance(event, Hashed | Recovered | Merged):
             self._look_around()
         self._tell(event)
+
+    def _has_time_for_news(self) -> bool:
+        """A member that will soon leave takes only a glance at a crowd now and then."""
+        now, members = time.monotonic(), len(self._present)
+        if (
+            self._stays
+            or members <= MAX_FEW
+            or now >= self._glanced_at + members * _PAUSE_PER_MEMBER
+        ):
+            self._glanced_at = now
+            return True
+        return False
 
     def _on_whole(self, name: str) -> None:
         if name != by_name(self._session.me.id):

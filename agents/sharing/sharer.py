@@ -114,7 +114,9 @@ async def share(
                 tell(Notice(stored.not_private(stored.state_folder())))
         except OSError as error:
             tell(Notice(f"the ticket will not outlast this run: {error.strerror}"))
-        serving = _Serving(member, Room(member.session, places, tell), expect, on_result)
+        serving = _Serving(
+            member, Room(member.session, places, tell, stays=True), expect, on_result
+        )
         serving.is_the_truth = not manifest
         on_ready(Share(ticket.text, truth))
         return await serving.run(existing or meeting.find)

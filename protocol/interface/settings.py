@@ -25,6 +25,11 @@ def crowding(members: int) -> float:
     return members**2 / 2500
 
 
+def news_pause(members: int) -> float:
+    """Seconds for which one that pulls lets a crowd's news gather."""
+    return min(members**2 / 10_000, members / 100)
+
+
 def slowdown(members: int) -> float:
     """How many times longer a member of a large room waits, so that its work stays the same."""
     return max(1, members / 16)

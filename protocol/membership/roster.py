@@ -58,6 +58,7 @@ class Roster:
         """Rises with each announcement and each departure."""
         self.largest_has_set = 0
         self._announced: dict[str, dict[Address, Hello]] = {}
+        self._hellos: dict[Address, Hello] = {}
         self._has_sets = Counter[int]()
         self._keepers: dict[Address, Hello] = {}
         self._holds: dict[Address, int] = {}
@@ -130,7 +131,7 @@ class Roster:
 
     def announcements(self) -> dict[Address, Hello]:
         """Of all who are here with our manifest, ready or not."""
-        return {p.address: p.hello for p in self.present() if p.hello and not self.is_foreign(p)}
+        return dict(self._hellos)
 
     def manifest_holders(self) -> list[Address]:
         """Keepers come first, as any other may be about to leave."""
@@ -210,7 +211,9 @@ class Roster:
         self._unlist(peer.address)
         peer.hello, peer.hello_seq = hello, hello.seq
         if self.is_foreign(peer):
+            self._hellos.pop(peer.address, None)
             return changed
+        self._hellos[peer.address] = hello
         self.largest_has_set = max(self.largest_has_set, hello.size)
         if hello.stage == "ready":
             self._announced.setdefault(peer.address.id, {})[peer.address] = hello
@@ -244,6 +247,7 @@ class Roster:
         peer.rejected |= for_good
         was_announced, self.has_a_pull_just_ended = peer.hello is not None, False
         self._unlist(peer.address)
+        self._hellos.pop(peer.address, None)
         peer.hello, peer.hello_seq, peer.gone, peer.unanswered = None, peer.seq, True, 0
         self.take_early(peer)
         return was_announced

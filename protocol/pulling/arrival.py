@@ -15,13 +15,18 @@ class ArrivalWatch:
     def __init__(self, now: float, *, is_restart: bool) -> None:
         self.is_shut_out = False
         """A keeper holds a view closed, and this member is not in it."""
-        self._usual = Arrival.ABOUT_THEN
+        self._usual, self._was_dropped = Arrival.ABOUT_THEN, False
         self._settles_at = now + CLOSED_FOR if is_restart else -math.inf
         self._shut_out_since = self._alone_since = math.inf
 
     def at(self, now: float) -> Arrival:
+        if self._was_dropped:
+            return Arrival.DROPPED
         is_new_here = self.is_shut_out and now < self._shut_out_since + CLOSED_FOR
         return Arrival.LATE if is_new_here or now < self._settles_at else self._usual
+
+    def note_dropped(self) -> None:
+        self._was_dropped = True
 
     def note_hold(self) -> None:
         self._usual, self._settles_at = Arrival.HELD, -math.inf

@@ -10,6 +10,7 @@ from mergecast.protocol.pulling.rates import WAIT_FOR_OTHERS
 SETUP = 3.0
 """Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
 _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
+_TRIPS_TO_SET_UP = 30
 _CLEARLY_LATER = 1.25
 _STRAGGLER, _LOSSIER = 3, 15
 _TRIAL = 0.06
@@ -53,6 +54,8 @@ class Arrival(Enum):
     """It pulled alone for a while, or came while another did."""
     LATE = auto()
     """A broadcast goes on without it, or it has just been restarted."""
+    DROPPED = auto()
+    """It was in a broadcast, which went on without it."""
 
 
 def choose(
@@ -65,6 +68,7 @@ def choose(
     freed: int,
     arrival: Arrival = Arrival.ABOUT_THEN,
     in_crowd: bool = False,
+    round_trip: float = 0,
 ) -> Reason:
     """A member that has not `waited` long puts the choice off until it has more to go by.
 
@@ -78,7 +82,7 @@ def choose(
         return Reason.NOT_OFFERED
     if not _may_hear(me, me.channel):
         return Reason.NO_MULTICAST
-    if me.role.exits and any(each.role.keeps for each in others):
+    if arrival is Arrival.DROPPED and any(each.role.keeps for each in others):
         return Reason.BEHIND
     if arrival is Arrival.LATE:
         return Reason.LATE
@@ -95,7 +99,9 @@ def choose(
     is_early |= 2 * sum(map(_has_measured, group)) <= len(group)
     if (waited < WAIT_FOR_OTHERS and is_early) or (me.is_pulling and not me.offer.multicast_rate):
         return Reason.MEASURING
-    return _compare(me, group, piece_size, waited, freed, arrival)
+    # A broadcast lives by its receipts, and pulls do not. That tells where machines are overloaded.
+    setup = max(SETUP, _TRIPS_TO_SET_UP * round_trip * in_crowd)
+    return _compare(me, group, piece_size, waited, freed, arrival, setup)
 
 
 def _may_join(member: Neighbour, channel: str | None) -> bool:
@@ -129,6 +135,7 @@ def _compare(
     waited: float,
     freed: int,
     arrival: Arrival,
+    setup: float,
 ) -> Reason:
     """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
     assert me.offer
@@ -147,7 +154,7 @@ def _compare(
     is_lossy = me.offer.loss >= usual_loss + _LOSSIER
     if is_lossy or (me.offer.multicast_rate or slowest) < slowest:  # It would hold up the others.
         return Reason.SOONER
-    broadcast = SETUP + piece_size * max(each.lacks or 0 for each in group) / slowest
+    broadcast = setup + piece_size * max(each.lacks or 0 for each in group) / slowest
     # Near the line, members could choose differently. So the first to choose draws the others.
     has_begun = any(each.lacks and not each.is_pulling for each in group)
     bar = _CLEARLY_LATER if arrival is Arrival.APART else _CLEARLY_SOONER

@@ -12,10 +12,16 @@ from mergecast.protocol.limits import MAX_ASKERS, MAX_SOURCES
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.neighbours import Neighbour
 
-_WHOLE_COPIES_FIRST = 4
+_SOURCES_PER_WHOLE_COPY = 4
 _REDIAL_PAUSE = 2.0
 _SLOW_ANSWER = 0.7
 """A firewall may drop a call without a word, so after this long the holder is asked to call."""
+_LINKS_IN_A_ROOM, _FEWEST_SOURCES = 400, 6
+
+
+def _sources_among(holders: int) -> int:
+    """Each link costs both ends a handshake and news, and a few spread a piece as surely."""
+    return min(MAX_SOURCES, max(_FEWEST_SOURCES, _LINKS_IN_A_ROOM // max(1, holders)))
 
 
 class Dialer:
@@ -41,7 +47,9 @@ class Dialer:
 
     def make_room(self, holders: Collection[Address], idle: Collection[Address]) -> list[Address]:
         """Which of the `idle` links to give up for holders that have not been tried."""
-        if len(idle) + sum(not link.serves for link in self._dialing) < MAX_SOURCES:
+        if len(idle) + sum(not link.serves for link in self._dialing) < _sources_among(
+            len(holders)
+        ):
             return []
         untried = sum(peer not in idle and peer not in self._drained for peer in holders)
         given_up = self._in_ring(idle)[::-1][: min(untried, (len(idle) + 1) // 2)]
@@ -59,10 +67,9 @@ class Dialer:
     ) -> tuple[str, ...]:
         """Return the ids of those that should call us instead."""
         unreached, slow = [], _SLOW_ANSWER * slowdown(len(holders))
-        room = MAX_SOURCES - len(linked) - sum(not link.serves for link in self._dialing)
-        if len(linked) >= MAX_SOURCES:
-            return ()
-        for peer in self._in_order(holders):
+        most = _sources_among(len(holders))
+        room = most - len(linked) - sum(not link.serves for link in self._dialing)
+        for peer in self._in_order(holders) if len(linked) < most else ():
             if peer in linked:
                 continue
             link = PeerLink(peer, serves=False)
@@ -70,7 +77,7 @@ class Dialer:
                 room -= 1
             if link in self._resting or now >= self._dialing.get(link, math.inf) + slow:
                 unreached.append(peer.id)
-        return tuple(unreached[: max(0, MAX_SOURCES - len(linked))])
+        return tuple(unreached[: max(0, most - len(linked))])
 
     def call_back(
         self, members: Mapping[Address, Neighbour], linked: Collection[Address], now: float
@@ -97,10 +104,12 @@ class Dialer:
         ring = self._in_ring(holders)
         if len(ring) > MAX_SOURCES:  # Round a large ring, a piece would take many steps.
             ring.sort(key=lambda peer: blake2s(f"{self._me}{peer}".encode()).digest())
-        ring.sort(key=self._drained.__contains__)
+        ring.sort(key=lambda peer: (peer in self._drained, holders[peer].is_far))
         whole = [peer for peer in ring if holders[peer].lacks == 0]
         # A keeper is the one whole copy that will not leave in a moment.
-        whole = sorted(whole, key=lambda peer: not holders[peer].role.keeps)[:_WHOLE_COPIES_FIRST]
+        whole = sorted(whole, key=lambda peer: not holders[peer].role.keeps)[
+            : max(1, _sources_among(len(ring)) // _SOURCES_PER_WHOLE_COPY)
+        ]
         return [*whole, *(peer for peer in ring if peer not in whole)]
 
     def _in_ring(self, peers: Collection[Address]) -> list[Address]:

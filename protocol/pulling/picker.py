@@ -15,17 +15,13 @@ class Picker:
 
     def __init__(self, seed: str) -> None:
         self._random = Random(seed)
-        self._stripe = 0
+        self.stripe = 0
         self._tiers = [-1]
 
     def take_stripe(self, rank: int | None, members: int, pieces: int) -> None:
-        self._stripe = 0
+        self.stripe = 0
         if rank is not None:
-            self._stripe = (1 << pieces * (rank + 1) // members) - (1 << pieces * rank // members)
-
-    @property
-    def stripe_size(self) -> int:
-        return self._stripe.bit_count()
+            self.stripe = (1 << pieces * (rank + 1) // members) - (1 << pieces * rank // members)
 
     def count_holders(self, has_sets: Iterable[int]) -> None:
         once = twice = thrice = 0
@@ -37,7 +33,7 @@ class Picker:
         """Up to `count` of the `offered`. They lie close together, which suits a disk."""
         picked: list[int] = []
         for tier in self._tiers:
-            for part in (self._stripe, -1) if from_whole_copy else (-1,):
+            for part in (self.stripe, -1) if from_whole_copy else (-1,):
                 while len(picked) < count and (candidates := offered & tier & part):
                     if part == -1:  # Members that took the same ones could give each other nothing.
                         skipped = self._random.randrange(candidates.bit_count())

@@ -1,10 +1,11 @@
 """The asking end of links: requests, the pieces that answer them, and saving those."""
 
 import math
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, deque
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import median
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.errors import MessageError
@@ -24,9 +25,10 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 # TCP paces each link. The window only has to keep it fed while the holder reads its disk.
 _ALL_WINDOWS, _SMALLEST_WINDOW = 4 * 1024 * 1024, 512 * 1024
 _BYTES_PER_SAVE, _SAVE_PAUSE = 4 * 1024 * 1024, 0.15  # Each save costs as much as several pieces.
-_BYTES_PER_RELIEF = 128 * 1024
-_LULL = 1.0
-"""After so many seconds without data on any link, other holders are asked for what is overdue."""
+_BYTES_PER_RELIEF, _WINDOW_AFAR = 128 * 1024, 1024 * 1024
+_LULL, _LULL_IN_ANSWERS, _MEMORY = 1.0, 3, 16
+"""After a lull on all links, other holders are asked for what is overdue. It lasts a second, or as
+long as three answers usually take. Else a busy room would ask twice, and get busier."""
 
 
 @dataclass
@@ -37,6 +39,8 @@ class _Source:
     asked: dict[int, float] = field(default_factory=dict)
     """The packets that it owes, in order, and since when."""
     has_delivered: bool = False
+    is_starting: bool = False
+    """It was idle when it was asked, and has sent nothing since."""
 
 
 class Puller:
@@ -56,6 +60,16 @@ class Puller:
         """The packets that are asked for and not overdue, or have come and are not yet saved."""
         self._offered: int | None = None
         self._lull_at = self._save_at = math.inf
+        self._answer_times: deque[float] = deque(maxlen=_MEMORY)
+        """For each of the latest requests, the seconds until the holder began to answer."""
+        self.slowdown = 1.0
+        self.far: Set[Address] = frozenset()
+        """Holders behind a router."""
+        self.shares_a_router = False
+        """Others on this side of it pull too, each its own stripe."""
+        self._stripe_asked_at = -math.inf
+        self._near = 0
+        """What the holders on this side offer."""
 
     @property
     def holders(self) -> set[Address]:
@@ -77,7 +91,24 @@ class Puller:
     @property
     def deadline(self) -> float:
         owing = (source.heard_at for source in self._sources.values() if source.asked)
-        return min(self._lull_at, self._save_at, min(owing, default=math.inf) + self._patience)
+        return min(
+            self._lull_at,
+            self._save_at,
+            min(owing, default=math.inf) + self._patience * self.slowdown,
+        )
+
+    @property
+    def _lull(self) -> float:
+        if not self._answer_times:
+            return _LULL * self.slowdown
+        usual = median(self._answer_times)
+        return max(_LULL, min(_LULL_IN_ANSWERS * usual, self._patience / 2 * self.slowdown))
+
+    @property
+    def _save_pause(self) -> float:
+        """Where answers are slow, so is everything. Small saves would make that worse."""
+        usual = median(self._answer_times) if self._answer_times else 0
+        return max(_SAVE_PAUSE, min(usual, _SAVE_PAUSE * self.slowdown**2))
 
     def on_linked(self, peer: Address, now: float) -> None:
         self._forget(peer)
@@ -98,11 +129,13 @@ class Puller:
             return
         if record is None or record[0] == Kind.PIECE:
             if record:
-                self._save_at = self._save_at if self._inbox else now + _SAVE_PAUSE
+                self._save_at = self._save_at if self._inbox else now + self._save_pause
                 self._on_piece(peer, source, *records.read_piece(record))
             if record or source.asked:
+                if source.is_starting:
+                    self._answer_times.append(now - source.heard_at)
                 source.heard_at = self.received_at = now
-                self._lull_at = now + _LULL
+                source.is_starting, self._lull_at = False, now + self._lull
         elif record[0] in (Kind.HOLDS, Kind.GAINED):
             source.has, self._offered = (source.has or 0) | records.read_holdings(record), None
         elif record[0] == Kind.REFUSED:
@@ -113,7 +146,7 @@ class Puller:
 
     def ask(self, now: float) -> None:
         for peer, source in list(self._sources.items()):
-            if source.asked and now >= source.heard_at + self._patience:
+            if source.asked and now >= source.heard_at + self._patience * self.slowdown:
                 self.on_broken(peer, now)
                 self.hang_up(peer)
         if now >= self._lull_at:
@@ -148,11 +181,31 @@ class Puller:
         if source.asked:  # What is overdue is asked of the others.
             offered &= ~bitmaps.from_numbers(source.asked)
         is_whole = not self._ledger.layout.pieces & ~source.has
+        if peer in self.far:
+            offered, count = self._from_afar(offered, count, now)
+            is_whole &= not self.shares_a_router
         if is_whole:  # Of a small folder, one request would leave nothing to pass on.
-            count = min(count, max(1, self.picker.stripe_size))
+            count = min(count, max(1, self.picker.stripe.bit_count()))
         if picked := self.picker.pick(offered, count, from_whole_copy=is_whole):
             self._send_request(peer, source, picked, now)
         return len(picked)
+
+    def _from_afar(self, offered: int, count: int, now: float) -> tuple[int, int]:
+        """What to choose from and how much, so that each piece crosses the router about once.
+
+        A neighbour's stripe is taken over only late and bit by bit, as it may be on its way.
+        """
+        offered &= ~self._near
+        if not self.shares_a_router:
+            return offered, count
+        size, stripe = self._ledger.layout.manifest.piece_size, self.picker.stripe
+        owed = sum(len(each.asked) for peer, each in self._sources.items() if peer in self.far)
+        if offered & stripe:
+            self._stripe_asked_at = now
+            return offered & stripe, min(count, max(2, _WINDOW_AFAR // size) - owed)
+        if now < (self._stripe_asked_at if stripe else self.received_at) + self._lull:
+            return 0, 0
+        return offered, min(count, max(1, _BYTES_PER_RELIEF // size) - owed)
 
     def _relieve_the_slow(self, room: int, now: float) -> None:
         """At the end, idle holders take over from the far end of what others have long owed.
@@ -162,23 +215,25 @@ class Puller:
         sources, ledger = self._sources, self._ledger
         idle = [(peer, each) for peer, each in sources.items() if each.has and not each.asked]
         owed = [item for each in sources.values() for item in each.asked.items()] if idle else []
-        if not (late := [packet for packet, since in reversed(owed) if now >= since + _LULL]):
+        overdue_since = now - self._lull
+        if not (late := [packet for packet, since in reversed(owed) if since <= overdue_since]):
             return
         askings, wanted = Counter(packet for packet, _ in owed), ledger.wanted
         arrived = self._inbox.keys() | self._saving.keys()
         late = [packet for packet in late if askings[packet] == 1 and packet not in arrived]
         count = max(1, min(_BYTES_PER_RELIEF // ledger.layout.manifest.piece_size, MAX_REQUESTED))
         for peer, source in idle:
-            offered = (source.has or 0) & wanted
+            offered = (source.has or 0) & wanted & ~(self._near if peer in self.far else 0)
             if picked := [p for p in late if offered >> p & 1][: max(0, min(count, room))]:
                 self._send_request(peer, source, picked, now)
                 late, room = [p for p in late if p not in picked], room - len(picked)
 
     def _send_request(self, peer: Address, source: _Source, packets: list[int], now: float) -> None:
-        source.heard_at = source.heard_at if source.asked else now
+        if not source.asked:
+            source.heard_at, source.is_starting = now, True
         source.asked.update(dict.fromkeys(packets, now))
         self._claimed |= bitmaps.from_numbers(packets)
-        self._lull_at = min(self._lull_at, now + _LULL)
+        self._lull_at = min(self._lull_at, now + self._lull)
         request = records.listing(Kind.REQUEST, packets)
         self._outbox.add(Send(PeerLink(peer, serves=False), [request]))
 
@@ -189,6 +244,8 @@ class Puller:
             has_sets = [source.has or 0 for source in self._sources.values()]
             self._offered = layout.travelling(has_sets)
             self.picker.count_holders(has_sets)
+            near = (each.has or 0 for peer, each in self._sources.items() if peer not in self.far)
+            self._near = bitmaps.union(near)
         return self._offered & ledger.wanted
 
     def _on_piece(self, peer: Address, source: _Source, packet: int, data: Data) -> None:

@@ -15,8 +15,8 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from mergecast.protocol.interface.outbox import Outbox
-from mergecast.protocol.interface.settings import Settings, slowdown
-from mergecast.protocol.messages.models import Direct, Group, Hello
+from mergecast.protocol.interface.settings import Settings, news_pause
+from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.arrival import ArrivalWatch
 from mergecast.protocol.pulling.choice import Reason, choose
@@ -46,9 +46,10 @@ class Outlook(NamedTuple):
     is_held: bool
     in_crowd: bool
     """It is one of a crowd that has a keeper."""
+    round_trip: float
+    """Seconds that a member took to answer through the broker, or 0 if that is not known."""
     view: str | None
     exchange: Exchange | None
-    role: Group
 
 
 class Pulls:
@@ -112,7 +113,11 @@ class Pulls:
         own = neighbours.pop(self._me, None)
         self._spent.intersection_update(neighbours)
         self.mesh.note_neighbours(neighbours)
-        self.rates.note_neighbours(neighbours, own.lacks if own else None)
+        self.rates.note_neighbours(neighbours, own.lacks if own and not own.role.aside else None)
+
+    def on_dropped(self) -> None:
+        self._arrival.note_dropped()
+        self.review_at = -math.inf
 
     def advance(self, now: float) -> None:
         self.mesh.advance(now)
@@ -141,7 +146,7 @@ class Pulls:
         self.rates.send_trains(now)
         pause = _REVIEW_PAUSE_IN_VIEW if exchange and not exchange.is_received else math.inf
         if self._state is not _State.RESTING or any(each.is_pulling for each in neighbours):
-            pause = _REVIEW_PAUSE * slowdown(len(neighbours))
+            pause = _REVIEW_PAUSE + news_pause(len(neighbours))
         self.review_at = min(now + pause, self.rates.deadline)
 
     def _consider_starting(self, outlook: Outlook, now: float) -> None:
@@ -192,8 +197,8 @@ class Pulls:
         puller = self.mesh.puller
         idle = now - max(self._began_at, puller.received_at, puller.broken_at)
         if puller.is_saving or puller.is_asking:
-            return puller.is_asking and idle >= 2 * self._peer_timeout
-        patience = _WAIT_FOR_OFFERS * slowdown(len(self.mesh.neighbours))
+            return puller.is_asking and idle >= 2 * self._peer_timeout * puller.slowdown
+        patience = _WAIT_FOR_OFFERS * puller.slowdown
         return idle >= patience or self.mesh.holders.keys() <= puller.holders
 
     def _why_a_view_must_do(self) -> Reason | None:
@@ -209,7 +214,7 @@ class Pulls:
         if self._arrival.is_shut_out:  # Those in the closed view are served already.
             others = [each for each in others if each.is_pulling or not each.lacks]
         return choose(
-            Neighbour(offer, offer.lacks, 0, self._channel, outlook.role),
+            Neighbour(offer, offer.lacks, 0, self._channel),
             others,
             self._ledger.wanted,
             self._ledger.layout.manifest.piece_size,
@@ -217,4 +222,5 @@ class Pulls:
             freed=self.rates.freed(now),
             arrival=self._arrival.at(now),
             in_crowd=outlook.in_crowd,
+            round_trip=outlook.round_trip,
         )

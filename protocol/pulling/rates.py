@@ -67,7 +67,7 @@ class Rates:
         ranks = [
             (each.lacks or 0, peer)
             for peer, each in neighbours.items()
-            if each.serves and each.channel == self._channel
+            if each.serves and each.channel == self._channel and not each.role.aside
         ]
         is_first = lack is not None and all((lack, self._me) < rank for rank in ranks)
         self._sends_trains = bool(self._channel) and is_first

@@ -27,6 +27,11 @@ class FirstPlan:
     def on_concluded(self) -> None:
         self._is_carried_out = True
 
+    def on_exit(self) -> None:
+        """This member has left its view, and the plan will not be what brings its data."""
+        if not self._is_carried_out:
+            self.view = None
+
     def note_pulling(self, members: Set[Address], current: View | None) -> None:
         if current and not members.isdisjoint(current.seating.seats.keys()):
             self._deserted = current

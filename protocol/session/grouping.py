@@ -82,13 +82,13 @@ class Grouping:
             return keepers
         return None
 
-    def advance(self, now: float) -> None:
+    def advance(self, view: View | None, now: float) -> None:
         role = self._folder.role
         if role.awaits and len(self._roster) + 1 >= role.awaits and self._folder.is_ready:
             self._set_role(awaits=0)
             self._announcer.update(self._folder.hello(), now)
         self._note_disk(now)
-        self._consider_stepping_aside(now)
+        self._consider_stepping_aside(view, now)
 
     def follow(self, view: View | None, *, is_agreed: bool, now: float) -> None:
         self._close_or_open(view if is_agreed else None, now)
@@ -128,9 +128,12 @@ class Grouping:
         newcomers = [h for a, h in roster.members.items() if seating.seats.get(a) not in staying]
         if newcomers and not self._is_closed_to(newcomers, seating.digest, now):
             return False
-        if seating.seats[self._me] in exchange.senders:
+        if self._sends_in(view):
             exchange.drop(set(range(len(seating))) - staying)
         return True
+
+    def _sends_in(self, view: View) -> bool:
+        return bool(view.exchange and view.seating.seats[self._me] in view.exchange.senders)
 
     def _is_still_in(self, seating: Seating, address: Address, hello: Hello) -> bool:
         known = seating.members.get(address)
@@ -167,7 +170,7 @@ class Grouping:
             self._amend(to_all=True, broadcast=view)
             self._starter.review_again(-math.inf)
 
-    def _consider_stepping_aside(self, now: float) -> None:
+    def _consider_stepping_aside(self, view: View | None, now: float) -> None:
         folder, roster = self._folder, self._roster
         if not (folder.is_ready and folder.is_complete):
             is_free = False
@@ -175,7 +178,10 @@ class Grouping:
             is_free = bool(roster.keepers) or not self._is_anyone_lacking()
         else:
             has_other_keeper = bool(roster.keepers.keys() - {self._me})
-            is_free = has_other_keeper and not (self._settings.is_source or roster.hold)
+            has_duty = (
+                view and self._sends_in(view) and view.exchange and view.exchange.is_under_way
+            )
+            is_free = has_other_keeper and not (self._settings.is_source or roster.hold or has_duty)
         was_leaving = folder.is_leaving
         folder.is_leaving = is_free and not (self.is_aside or folder.is_finished)
         if self.is_aside != (is_aside := is_free and not folder.is_leaving):
@@ -206,7 +212,7 @@ class Grouping:
         if not (self._filter or in_crowd or self._roster.is_crowd or self._settings.is_source):
             return
         topics = self._topics
-        sends = view and view.exchange and view.seating.seats[self._me] in view.exchange.senders
+        sends = view and self._sends_in(view)
         hears_all = self._settings.is_source or self.is_seated_keeper or (in_crowd and sends)
         wanted = topics.all_reports if hears_all else topics.reports_of(self._me)
         if wanted != self._filter:

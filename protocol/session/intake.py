@@ -137,7 +137,7 @@ class Intake:
         else:
             self._timeout.restart_if_record(f"fetched by {peer.address.id}", fetch.offset, now)
             if fetch.id == self._me.id:
-                self._folder.on_fetch(peer.address, fetch)
+                self._folder.on_fetch(peer.address, fetch, len(self._roster.preparing))
 
     def _on_view_message(
         self, peer: Peer, message: ViewMessage, size: int, view: View | None, now: float
@@ -156,7 +156,7 @@ class Intake:
         assert self._folder
         if frame.kind is frames.Kind.MANIFEST:
             if self._folder.is_fetching:
-                self._folder.on_manifest_part(frame)
+                self._folder.on_manifest_part(frame, now)
                 self._timeout.restart_if_record("fetched", frame.position, now)
                 self._membership.announcer.update(self._folder.hello(), now)
         elif view and view.exchange and frame.view == view.seating.digest:

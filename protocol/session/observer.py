@@ -35,6 +35,7 @@ class Observer:
     will_topic = inbox = None
     is_demanding = True
     misses_frames = False
+    news_pause = 0.0
 
     def __init__(
         self, swarm: str, key: bytes | None, give_up_at: float = math.inf, *, encrypt: bool = False

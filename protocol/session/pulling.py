@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import mode
 
 from mergecast.protocol.interface.events import Notice
-from mergecast.protocol.interface.links import HangUp, LinkNews
+from mergecast.protocol.interface.links import HangUp, Linked, LinkNews
 from mergecast.protocol.interface.outbox import Outbox
-from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.interface.settings import Settings, news_pause
 from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
@@ -38,7 +38,7 @@ class Pulling:
         self._listener = TrainListener(folder.digest if folder else "", outbox.datagram_codec)
         self.turns = 0
         """How often this member has begun or ceased to pull."""
-        self._revision = -1
+        self._revision, self._looked_at = -1, -math.inf
         self._exchange: Exchange | None = None
         self._has_warned = False
 
@@ -61,10 +61,16 @@ class Pulling:
 
     @property
     def deadline(self) -> float:
-        return self._pulls.deadline if self._pulls else math.inf
+        return min(self._pulls.deadline, self._next_look) if self._pulls else math.inf
+
+    def on_dropped(self) -> None:
+        if self._pulls:
+            self._pulls.on_dropped()
 
     def on_link(self, news: LinkNews, now: float) -> None:
         if self._pulls:
+            if isinstance(news, Linked) and news.link.peer not in self._pulls.mesh.neighbours:
+                self._look_at_members(self._pulls, now)
             self._pulls.mesh.on_link(news, now)
         else:
             self._outbox.add(HangUp(news.link))
@@ -83,16 +89,14 @@ class Pulling:
         pulls = self._pulls = self._pulls or Pulls(
             self._settings, self._me, folder.ledger, self._outbox, self._listener, now
         )
-        if self._revision != roster.revision:
-            self._revision = roster.revision
-            pulls.note_members(announcements := roster.announcements())
-            self._warn_if_confined(announcements)
+        if now >= self._next_look:
+            self._look_at_members(pulls, now)
         pulls.advance(now)
         if now >= pulls.review_at or exchange is not self._exchange:
             self._exchange = exchange  # No announcement marks its start, and it has to be watched.
             is_held, in_crowd = bool(roster.hold or folder.role.awaits), roster.is_kept_crowd
             pulls.review(
-                Outlook(starter.needed, is_held, in_crowd, view, exchange, folder.role), now
+                Outlook(starter.needed, is_held, in_crowd, folder.round_trip, view, exchange), now
             )
             if folder.is_pulling and not pulls.offer.pulling:
                 folder.conceal_pulls(conceals=in_crowd and pulls.reason is Reason.FIRST_CHOICE)
@@ -100,6 +104,20 @@ class Pulling:
             self._announce(folder, pulls.offer)
         if self._outbox.counters.pieces_pulled:
             starter.end_first_start()
+
+    @property
+    def _next_look(self) -> float:
+        """A crowd is always changing, and each look at it takes as long as it is large."""
+        roster = self._membership.roster
+        if self._revision == roster.revision:
+            return math.inf
+        return self._looked_at + news_pause(roster.headcount) * roster.is_crowd
+
+    def _look_at_members(self, pulls: Pulls, now: float) -> None:
+        roster = self._membership.roster
+        self._revision, self._looked_at = roster.revision, now
+        pulls.note_members(announcements := roster.announcements())
+        self._warn_if_confined(announcements)
 
     def _warn_if_confined(self, announcements: Mapping[Address, Hello]) -> None:
         """That happens to an agent that reaches its broker as localhost."""

@@ -14,7 +14,7 @@ from mergecast.protocol.interface.actions import Action, Concluded, Failed, Job,
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.links import LinkNews
 from mergecast.protocol.interface.outbox import Outbox
-from mergecast.protocol.interface.settings import Settings
+from mergecast.protocol.interface.settings import Settings, news_pause
 from mergecast.protocol.membership.membership import Departure, Membership
 from mergecast.protocol.messages.models import Bye, Hello, Probe
 from mergecast.protocol.messages.protection import protection_for
@@ -36,6 +36,7 @@ from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.jobs import Result
 
 _PROBES_FOR_COMMIT = 3
+_PROBES_OF_SILENCE = 3
 _PROBES_FOR_FRAMES = 3
 _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
 _REMINDER = 3  # An idle agent announces itself again after this many peer timeouts.
@@ -117,13 +118,7 @@ class Session:
 
     @property
     def first_agreed(self) -> View | None:
-        """A member that has concluded outside any view counts a plan only if it took all of it."""
-        first = self._first_plan.view
-        return (
-            first
-            if self.view or (first and first.exchange and first.exchange.is_received)
-            else None
-        )
+        return self._first_plan.view
 
     @property
     def is_idle(self) -> bool:
@@ -178,6 +173,13 @@ class Session:
             if exchange := self._running_exchange:
                 times.append(exchange.deadline)
         return min(times)
+
+    @property
+    def news_pause(self) -> float:
+        """Seconds for which messages may wait to be reported. Waking costs more than they do."""
+        roster = self._roster
+        is_outside = self._announcer.hello.stage != "ready" and not self._settings.is_source
+        return news_pause(roster.headcount) if is_outside and roster.is_kept_crowd else 0
 
     @property
     def is_demanding(self) -> bool:
@@ -280,12 +282,15 @@ class Session:
         if not (grouping := self._grouping) or not self.folder or not self._life.is_online:
             return
         view, was_aside = self.view, grouping.is_aside
-        if view and view.exchange and view.seating.seats[self.me] in view.exchange.dropped:
+        if view and view.exchange and (self._is_dropped_from(view) or self._has_deserted(view)):
             grouping.note_exit()
+            self._first_plan.on_exit()
+            if not self._is_pulling:
+                self._pulling.on_dropped()
             self._leave_view(now)
             self._pulling.advance(None, None, now)
             self._announcer.update(self.folder.hello(), now)
-        grouping.advance(now)
+        grouping.advance(self.view, now)
         grouping.follow(self.view, is_agreed=self._life.is_agreed, now=now)
         has_no_seat = grouping.is_aside and not (was_aside and grouping.is_seated_keeper)
         if (self.view and has_no_seat) or (was_aside and not grouping.is_aside):
@@ -298,6 +303,13 @@ class Session:
         else:
             self._troubles.deadline = math.inf
 
+    def _is_dropped_from(self, view: View) -> bool:
+        return bool(view.exchange and view.seating.seats[self.me] in view.exchange.dropped)
+
+    def _has_deserted(self, view: View) -> bool:
+        """The senders will drop one that has turned to pulls, so it need not wait to hear that."""
+        return self._is_pulling and view.seating.is_group and self._life.is_agreed
+
     def _leave_view(self, now: float) -> None:
         self._life.fire(Trigger.LEAVES_VIEW)
         self.view = None
@@ -308,7 +320,7 @@ class Session:
         if self._looked_at != roster.revision or now >= self._troubles.deadline:
             self._looked_at = roster.revision
             others = {
-                address: (hello, roster.last_heard([address]))
+                address: (hello, roster.peers[address].unanswered >= _PROBES_OF_SILENCE)
                 for address, hello in roster.announcements().items()
                 if address != self.me
             }
@@ -331,6 +343,8 @@ class Session:
         elif self._settings.keeps and self.phase is Phase.CONCLUDED:
             had_guests, self._has_had_guests = self._has_had_guests, grouping.has_guests
             is_due = had_guests and not self._has_had_guests
+            if is_due and self.view and grouping.is_seated_keeper:
+                self.view.commit(aloud=True)  # That is how observers learn of it.
         if is_due:
             self._outbox.add(Concluded("", Instance((self.me.id,), (0,)), ()))
 

@@ -47,12 +47,13 @@ class Troubles:
         self._outbox, self._quiet_until = outbox, -math.inf
         self._courses: dict[Address, _Course] = {}
         self._finished_rates: deque[float] = deque(maxlen=MAX_MEMBERS)
+        self._finished_times: deque[float] = deque(maxlen=MAX_MEMBERS)
         self._has_anyone_hashed = False
 
     def look(
-        self, members: Mapping[Address, tuple[Hello, float]], layout: Layout, now: float
+        self, members: Mapping[Address, tuple[Hello, bool]], layout: Layout, now: float
     ) -> None:
-        """Each of the other `members` comes with the time when it was last heard."""
+        """Each of the other `members` comes with whether it has left probes unanswered."""
         self._courses = {each: self._courses.get(each) or _Course(now) for each in members}
         for address, (hello, _) in members.items():
             self._follow(self._courses[address], hello, layout, now)
@@ -63,12 +64,13 @@ class Troubles:
         self._quiet_until = now + _PAUSE
         rates = [*self._finished_rates, *(c.rate for c in lacking.values() if c.rate)]
         fair_time = _FAIR_TIME * slowdown(len(members))
+        if 2 * len(self._finished_times) >= len(lacking) > 0:
+            fair_time = max(_FAIR_TIME, 2 * median_high(self._finished_times))
         for address, course in lacking.items():
-            hello, heard_at = members[address]
-            is_silent = now - max(heard_at, course.came_at) > fair_time and bool(rates)
-            cause = _plain_cause(hello, is_silent=is_silent and hello.stage != "ready")
+            hello, is_silent = members[address]
+            cause = _plain_cause(hello, is_silent=is_silent)
             if not cause and now - min(course.began_at, now) >= fair_time and hello.is_pulling:
-                cause = _slowness(hello, course, median_high(rates or [0]), fair_time, layout)
+                cause = _slowness(hello, course, median_high(rates or [0]), layout)
             elif not cause and course.began_at > now and now - course.came_at >= fair_time:
                 cause = _slow_start(hello) if self._has_anyone_hashed else None
             self._name(address, course, cause)
@@ -88,6 +90,7 @@ class Troubles:
             course.lacks, course.seen_at = lacks, now
             if not lacks and course.rate and not course.cause:
                 self._finished_rates.append(course.rate)
+                self._finished_times.append(now - course.came_at)
 
     def _name(self, address: Address, course: _Course, cause: str | None) -> None:
         """A figure that changes is no news."""
@@ -112,12 +115,10 @@ def _slow_start(hello: Hello) -> str:
     return "it is slow to check the copy that it has"
 
 
-def _slowness(
-    hello: Hello, course: _Course, usual_rate: float, fair_time: float, layout: Layout
-) -> str | None:
+def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) -> str | None:
     assert hello.offer
     rate = course.rate or 0
-    if rate * _FAR_SLOWER >= usual_rate or course.lacks < rate * fair_time:
+    if rate * _FAR_SLOWER >= usual_rate or course.lacks < rate * _FAIR_TIME:
         return None
     if hello.role.disk == BUSY:
         return "its disk is slow"

@@ -97,10 +97,13 @@ class View:
         ):
             return False
         # One commit covers whatever somebody missed; one from everybody would cost K.
-        commit = Commit(view=seating.digest, plan=negotiator.plan)
-        self.statement.say(commit, aloud=is_committer and len(seating) > 1)
+        self.commit(aloud=is_committer and len(seating) > 1)
         self._outbox.add(Concluded(seating.digest, self.instance, negotiator.plans()))
         return True
+
+    def commit(self, *, aloud: bool) -> None:
+        assert self.negotiator.plan
+        self.statement.say(Commit(view=self.seating.digest, plan=self.negotiator.plan), aloud=aloud)
 
 
 def _scheme_for(seating: Seating, folder: Folder | None) -> Scheme:

@@ -33,6 +33,8 @@ class Fetcher:
         """A part is as long as its window, so that it keeps no probes waiting on a slow link."""
         self._parts = 0
         self._asked_at = self._trip = 0.0
+        self.first_trip = 0.0
+        """Seconds from the first request to the first part."""
 
     @property
     def asks_in_vain(self) -> bool:
@@ -65,13 +67,15 @@ class Fetcher:
         if not self._holder:
             self.ask_at = -math.inf
 
-    def receive(self, frame: Frame) -> Manifest | None:
+    def receive(self, frame: Frame, now: float) -> Manifest | None:
         total = frame.generation
         if frame.view != self._digest[:32] or frame.position != len(self._content):
             raise MessageError("repeated")
         if total > MAX_MANIFEST_BYTES or frame.position + len(frame.payload) > total:
             raise MessageError("oversized")
         self._content += frame.payload
+        if self._parts:
+            self.first_trip = self.first_trip or now - self._asked_at
         if len(self._content) < total:
             self.ask_at, self._unanswered = -math.inf, 0
             return None

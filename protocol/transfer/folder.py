@@ -35,7 +35,7 @@ from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.stages import Finishing, Hashing
 
-_ASKERS_AT_ONCE = 128
+_ASKERS_AT_ONCE = 32
 
 
 class _Purpose(Enum):
@@ -60,6 +60,8 @@ class Folder:
         """What it announces of its place among the others."""
         self.is_leaving = False
         """It is whole, and will step aside once that is on its disk. Until then it is not ready."""
+        self.round_trip = 0.0
+        """Seconds that the manifest's holder took to answer, if it was fetched."""
         self._before_pulls: int | None = None
         self._conceals_pulls = False
         features = (*FEATURES, DIRECT, GROUPS) if self.offer else (*FEATURES, GROUPS)
@@ -147,8 +149,8 @@ class Folder:
         if self._fetcher:
             self._fetcher.on_new_holder()
 
-    def on_fetch(self, asker: Address, fetch: Fetch) -> None:
-        if len(self._askers) >= _ASKERS_AT_ONCE:  # they ask again
+    def on_fetch(self, asker: Address, fetch: Fetch, members: int) -> None:
+        if len(self._askers) >= _ASKERS_AT_ONCE + members:  # Those left out ask again.
             raise MessageError("overflow")
         if self.ledger and fetch.offset < len(self._manifest_bytes):
             self._askers[asker] = fetch
@@ -160,8 +162,9 @@ class Folder:
             part = part_of(self.digest, self._manifest_bytes, fetch.offset, length)
             self._outbox.send_to(asker, part)
 
-    def on_manifest_part(self, frame: Frame) -> None:
-        if self._fetcher and (manifest := self._fetcher.receive(frame)):
+    def on_manifest_part(self, frame: Frame, now: float) -> None:
+        if self._fetcher and (manifest := self._fetcher.receive(frame, now)):
+            self.round_trip = self._fetcher.first_trip
             self._fetcher, self.ledger = None, Ledger(Layout(manifest))
 
     def check_again(self) -> None:

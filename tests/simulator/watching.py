@@ -179,7 +179,7 @@ _CALLS = (
     (Statement, "repeat", lambda _: ["negotiation: repeat"]),
     (Roster, "hold_early", lambda *_: ["negotiation: early message"]),
     (Receiver, "_task_for", lambda _, inbox, __: [inbox.overdue and "transfer: overdue rows"]),
-    (Fetcher, "receive", lambda _, part: [part.position and "transfer: manifest in parts"]),
+    (Fetcher, "receive", lambda _, part, __: [part.position and "transfer: manifest in parts"]),
     (row_jobs, "audit", lambda *_: ["transfer: audit"]),
     (jobs, "search", lambda _, disk: [disk.strays and "disk: found by search"]),
     (jobs, "fill", lambda disk: [disk.unfilled and "disk: filled"]),

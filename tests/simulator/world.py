@@ -128,7 +128,7 @@ class World:
         if view.seating.digest not in self.plans:
             for has_sets, plan in zip(view.negotiator.problems, plans, strict=True):
                 try:
-                    verify(Instance(view.seating.ids, has_sets), plan)
+                    verify(Instance(view.negotiator.ids, has_sets), plan)
                 except PlanError as error:
                     raise AssertionError(f"unsafe: a wrong plan was agreed: {error}") from None
         assert self.plans.setdefault(view.seating.digest, agreed) == agreed, (
