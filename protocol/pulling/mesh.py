@@ -43,9 +43,9 @@ class Mesh:
 
     def note_neighbours(self, neighbours: Mapping[Address, Neighbour]) -> None:
         self.neighbours, self.puller.slowdown = neighbours, slowdown(len(neighbours))
-        self.puller.far = {peer for peer, each in neighbours.items() if each.is_far}
+        self.puller.router.far = {peer for peer, each in neighbours.items() if each.is_far}
         pulling = [each for each in neighbours.values() if each.is_pulling]
-        self.puller.shares_a_router = not all(each.is_far for each in pulling)
+        self.puller.router.is_shared = not all(each.is_far for each in pulling)
         self._dialer.forget_all_but(neighbours)
         self.puller.broken.intersection_update(neighbours)
         for end in (self.puller, self._server):
@@ -104,7 +104,7 @@ class Mesh:
         They are few, or the whole copy would send most pieces many times. The oldest change least.
         """
         pulling = {peer for peer, each in self.neighbours.items() if each.is_pulling}
-        near = pulling - self.puller.far or pulling
+        near = pulling - self.puller.router.far or pulling
         return sorted(sorted([self._me, *near], key=lambda each: each.incarnation)[:MAX_SOURCES])
 
     def leave_holders(self) -> None:

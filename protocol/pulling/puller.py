@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from statistics import median
@@ -18,6 +18,7 @@ from mergecast.protocol.messages import records
 from mergecast.protocol.messages.records import Kind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.picker import Picker
+from mergecast.protocol.pulling.router import Router
 from mergecast.protocol.transfer import pieces
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
@@ -25,7 +26,7 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 # TCP paces each link. The window only has to keep it fed while the holder reads its disk.
 _ALL_WINDOWS, _SMALLEST_WINDOW = 4 * 1024 * 1024, 512 * 1024
 _BYTES_PER_SAVE, _SAVE_PAUSE = 4 * 1024 * 1024, 0.15  # Each save costs as much as several pieces.
-_BYTES_PER_RELIEF, _WINDOW_AFAR = 128 * 1024, 1024 * 1024
+_BYTES_PER_RELIEF = 128 * 1024
 _LULL, _LULL_IN_ANSWERS, _MEMORY = 1.0, 3, 16
 """After a lull on all links, other holders are asked for what is overdue. It lasts a second, or as
 long as three answers usually take. Else a busy room would ask twice, and get busier."""
@@ -63,13 +64,7 @@ class Puller:
         self._answer_times: deque[float] = deque(maxlen=_MEMORY)
         """For each of the latest requests, the seconds until the holder began to answer."""
         self.slowdown = 1.0
-        self.far: Set[Address] = frozenset()
-        """Holders behind a router."""
-        self.shares_a_router = False
-        """Others on this side of it pull too, each its own stripe."""
-        self._stripe_asked_at = -math.inf
-        self._near = 0
-        """What the holders on this side offer."""
+        self.router = Router(ledger.layout.manifest.piece_size)
 
     @property
     def holders(self) -> set[Address]:
@@ -87,6 +82,11 @@ class Puller:
     @property
     def is_asking(self) -> bool:
         return any(source.asked for source in self._sources.values())
+
+    @property
+    def is_holding_back(self) -> bool:
+        """Whether it could ask across a router, and leaves that to a neighbour for now."""
+        return bool(self.router.far and self._obtainable())
 
     @property
     def deadline(self) -> float:
@@ -159,6 +159,10 @@ class Puller:
         window = max(2, min(window, MAX_REQUESTED))
         room = MAX_PULL_BYTES // size - len(self._inbox) - len(self._saving)
         room -= sum(len(source.asked) for source in self._sources.values())
+        if (router := self.router).far:
+            far = (each for peer, each in self._sources.items() if peer in router.far)
+            router.owed = sum(len(each.asked) for each in far)
+            router.note_pulled(self._outbox.counters.bytes_pulled, self._lull, now)
         for peer, source in self._sources.items():
             if source.has and len(source.asked) <= window // 2 and room > 0:
                 room -= self._request(peer, source, min(room, window - len(source.asked)), now)
@@ -181,31 +185,15 @@ class Puller:
         if source.asked:  # What is overdue is asked of the others.
             offered &= ~bitmaps.from_numbers(source.asked)
         is_whole = not self._ledger.layout.pieces & ~source.has
-        if peer in self.far:
-            offered, count = self._from_afar(offered, count, now)
-            is_whole &= not self.shares_a_router
+        if peer in self.router.far:
+            offered, count = self.router.allow(offered, count, self.picker.stripe)
+            is_whole &= not self.router.is_shared
         if is_whole:  # Of a small folder, one request would leave nothing to pass on.
             count = min(count, max(1, self.picker.stripe.bit_count()))
         if picked := self.picker.pick(offered, count, from_whole_copy=is_whole):
             self._send_request(peer, source, picked, now)
+            self.router.owed += len(picked) * (peer in self.router.far)
         return len(picked)
-
-    def _from_afar(self, offered: int, count: int, now: float) -> tuple[int, int]:
-        """What to choose from and how much, so that each piece crosses the router about once.
-
-        A neighbour's stripe is taken over only late and bit by bit, as it may be on its way.
-        """
-        offered &= ~self._near
-        if not self.shares_a_router:
-            return offered, count
-        size, stripe = self._ledger.layout.manifest.piece_size, self.picker.stripe
-        owed = sum(len(each.asked) for peer, each in self._sources.items() if peer in self.far)
-        if offered & stripe:
-            self._stripe_asked_at = now
-            return offered & stripe, min(count, max(2, _WINDOW_AFAR // size) - owed)
-        if now < (self._stripe_asked_at if stripe else self.received_at) + self._lull:
-            return 0, 0
-        return offered, min(count, max(1, _BYTES_PER_RELIEF // size) - owed)
 
     def _relieve_the_slow(self, room: int, now: float) -> None:
         """At the end, idle holders take over from the far end of what others have long owed.
@@ -223,7 +211,7 @@ class Puller:
         late = [packet for packet in late if askings[packet] == 1 and packet not in arrived]
         count = max(1, min(_BYTES_PER_RELIEF // ledger.layout.manifest.piece_size, MAX_REQUESTED))
         for peer, source in idle:
-            offered = (source.has or 0) & wanted & ~(self._near if peer in self.far else 0)
+            offered = self.router.worth_asking(peer, (source.has or 0) & wanted)
             if picked := [p for p in late if offered >> p & 1][: max(0, min(count, room))]:
                 self._send_request(peer, source, picked, now)
                 late, room = [p for p in late if p not in picked], room - len(picked)
@@ -244,8 +232,7 @@ class Puller:
             has_sets = [source.has or 0 for source in self._sources.values()]
             self._offered = layout.travelling(has_sets)
             self.picker.count_holders(has_sets)
-            near = (each.has or 0 for peer, each in self._sources.items() if peer not in self.far)
-            self._near = bitmaps.union(near)
+            self.router.note_offers({peer: each.has or 0 for peer, each in self._sources.items()})
         return self._offered & ledger.wanted
 
     def _on_piece(self, peer: Address, source: _Source, packet: int, data: Data) -> None:
