@@ -235,8 +235,7 @@ class Session:
         assert self.folder
         was_hashing = not self.folder.is_ready
         assert self._grouping
-        has_news = self.folder.job_done(result)
-        self._grouping.disk.on_job_done(now)
+        has_news = self.folder.job_done(result, self._grouping.disk.on_job_done(now))
         self._advance_group(now)
         self._intake.review_again(now)
         if was_hashing or result.gained:

@@ -17,12 +17,15 @@ class DiskWatch:
     def on_job_started(self, now: float) -> None:
         self._job_since, self._sample_since = now, min(self._sample_since, now)
 
-    def on_job_done(self, now: float) -> None:
-        self._worked += now - (now if self._job_since is None else self._job_since)
+    def on_job_done(self, now: float) -> float:
+        """Return how long it took."""
+        took = now - (now if self._job_since is None else self._job_since)
+        self._worked += took
         self._job_since = None
         if (seconds := now - self._sample_since) >= _SAMPLE:
             self._is_busy = self._worked > _BUSY_SHARE * seconds
             self._sample_since, self._worked = now, 0
+        return took
 
     def hangs_at(self, slowdown: float) -> float:
         """When the running job has taken too long."""

@@ -212,7 +212,7 @@ class Folder:
         self._running, self._purpose = task, purpose
         self._outbox.add(Job(self.layout, task.run))
 
-    def job_done(self, result: Result) -> bool:
+    def job_done(self, result: Result, seconds: float) -> bool:
         """Return whether there is something to announce."""
         assert self.ledger
         assert self._running
@@ -222,6 +222,7 @@ class Folder:
         if not self.is_ready:
             self._most_lacked, has_news = self._lack, True
             self._before_pulls = self.ledger.has
+            self._hashing.note_job_time(seconds)
         elif self.ledger.has != before:
             self._count_recovery(result.gained & ~self.layout.expanded(before))
             # The others expect what the exchange brings, but no loss and no find of our own.

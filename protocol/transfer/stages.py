@@ -11,6 +11,7 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 
 # A job is kept short, so that progress shows and an interrupt need not wait long.
 _BYTES_PER_SCAN = 8 * 1024 * 1024
+_LONGEST_SCAN, _STEP = 1.5, 4
 _FILES_PER_FINISH = 2048
 
 
@@ -25,6 +26,14 @@ class Hashing:
         self.is_done = False
         self._outbox = outbox
         self._scanned = self._searches = 0
+        self._bytes = _BYTES_PER_SCAN // _STEP
+
+    def note_job_time(self, seconds: float) -> None:
+        """A slow disk gets smaller jobs, or it could not be told from one that hangs."""
+        is_quick = seconds < _LONGEST_SCAN
+        self._bytes = (
+            min(self._bytes * _STEP, _BYTES_PER_SCAN) if is_quick else self._bytes // _STEP or 1
+        )
 
     @property
     def progress(self) -> int:
@@ -33,7 +42,8 @@ class Hashing:
 
     def next_task(self, layout: Layout) -> Task:
         total = layout.piece_count
-        if pieces := range(self._scanned, min(self._scanned + _pieces_per_scan(layout), total)):
+        count = max(1, self._bytes // layout.manifest.piece_size)
+        if pieces := range(self._scanned, min(self._scanned + count, total)):
             then = partial(self._on_scanned, pieces.stop, total)
             return Task(partial(jobs.scan, layout, pieces), then)
         return Task(partial(jobs.search, layout), self._on_searched)
