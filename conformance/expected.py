@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, TypeAlias
 from mergecast.conformance import reference
 from mergecast.conformance.reference import Generation
 from mergecast.protocol import Plan
-from mergecast.protocol.messages.models import Hello, Move
+from mergecast.protocol.messages.models import GROUPS, Hello, Move
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
@@ -27,6 +27,8 @@ class Turn(NamedTuple):
 class ExpectedNegotiation:
     view: str
     ids: tuple[str, ...]
+    speakers: tuple[str, ...]
+    """Those that negotiate and accept. Outside a crowd, that is everybody."""
     turns: tuple[Turn, ...]
     """Each after all that it depends on."""
     plans: tuple[Plan, ...]
@@ -41,28 +43,33 @@ class ExpectedNegotiation:
         seating = _seated(announcements)
         view, ids, whole = seating.digest, seating.ids, seating.has_sets
         dealt = [(packets, _cut_down(whole, packets)) for packets in deal(whole)] if deal else []
+        seats = seating.speakers
+        speakers = tuple(ids[seat] for seat in seats)
+        terms = replace(seating.preferences, prices=tuple(seating.hellos[n].cost for n in seats))
         turns: list[Turn] = []
         results = []
         for number, has_sets in enumerate([has for _, has in dealt] if deal else [whole]):
+            held = [has_sets[seat] for seat in seats]
             members = [
-                IterativeMerging(
-                    view, number, has_sets, seat, EarlyMoveBudget(len(ids)), seating.preferences
-                )
-                for seat in range(len(ids))
+                IterativeMerging(view, number, held, position, EarlyMoveBudget(len(seats)), terms)
+                for position in range(len(seats))
             ]
-            turns += _turns_of(ids, members)
+            turns += _turns_of(speakers, members)
             results.append(members[0])
+        plans = tuple(result.partition.plan(speakers) for result in results)
+        rates = [tuple(plan.rates.get(id_, 0) for id_ in ids) for plan in plans]
         return cls(
             view,
             ids,
+            speakers,
             tuple(turns),
-            tuple(result.partition.plan(ids) for result in results),
+            plans,
             tuple(
-                Generation(view, number, packets, has_sets, results[number].partition.rates)
+                Generation(view, number, packets, has_sets, rates[number])
                 for number, (packets, has_sets) in enumerate(dealt)
             ),
             tuple(result.history for result in results),
-            ids[results[0].delegates[0] if results else 0],
+            speakers[results[0].delegates[0] if results else 0],
         )
 
     @classmethod
@@ -86,7 +93,15 @@ class ExpectedNegotiation:
 
 
 def _seated(announcements: Mapping[Address, Hello]) -> Seating:
-    return Seating(dict(sorted(announcements.items(), key=lambda item: seat_order(item[0].id))))
+    aside: set[Address] = set()
+    if all(GROUPS in hello.features for hello in announcements.values()):
+        aside = {address for address, hello in announcements.items() if hello.role.aside}
+        keepers = {address for address, hello in announcements.items() if hello.role.keeps}
+        if keepers and keepers <= aside:
+            aside.remove(min(keepers))
+    ready = {address for address, hello in announcements.items() if hello.stage == "ready"}
+    by_seat = sorted(ready - aside, key=lambda address: seat_order(address.id))
+    return Seating({address: announcements[address] for address in by_seat})
 
 
 def _cut_down(has_sets: Sequence[int], packets: Sequence[int]) -> list[int]:

@@ -38,7 +38,7 @@ def accept(
         view=expected.view, plan=expected.plan_digest, seeds=expected.seeds(first_seed)
     )
     for id_ in ids:
-        if id_ != harness.id:
+        if id_ != harness.id and id_ in expected.speakers:
             harness.peers[id_].send_repeatable(message)
 
 

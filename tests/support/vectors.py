@@ -3,6 +3,7 @@
 import hashlib
 import json
 
+from mergecast.protocol.messages.models import Group
 from mergecast.protocol.messages.topics import Address
 from support.programs import ROOT
 
@@ -93,3 +94,13 @@ def link_streams(handshake, from_opener, from_acceptor, **inputs):
         "from_opener": sent(from_opener, ciphers[0][0], ciphers[1][1]),
         "from_acceptor": sent(from_acceptor, ciphers[1][0], ciphers[0][1]),
     }
+
+
+def roster(manifest, agents, hello):
+    """The announcements by address. `hello` makes one from its packets and its other fields."""
+
+    def announced(incarnation, has, features=("groups",), group=None, **terms):
+        address, group = Address(terms.pop("id"), incarnation), group and Group(**group)
+        return address, hello(has, manifest=manifest, features=(*features,), group=group, **terms)
+
+    return dict(announced(**agent) for agent in agents)

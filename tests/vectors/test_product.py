@@ -3,6 +3,7 @@
 import json
 import tempfile
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -18,20 +19,23 @@ from mergecast.protocol.carrying.chunks import chunk_of
 from mergecast.protocol.coding import field, generations, kernel, placement
 from mergecast.protocol.coding.dealing import classes_of
 from mergecast.protocol.coding.generations import Code, Generation, Pool
+from mergecast.protocol.errors import MessageError
 from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.limits import LAST_SEED
+from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages import cipher, digests, handshake, records
 from mergecast.protocol.messages import frames as framing
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.seating import Seating
-from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.multicast import blocks as erasure
 from mergecast.protocol.names import seat_order
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
+from mergecast.protocol.negotiation.negotiator import Negotiator
 from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.pulling.trains import Need, TrainSender
@@ -58,6 +62,8 @@ def test_the_product_gives_the_frozen_outputs(section):
         ("encrypted_datagrams", cipher, "_FOR_A_DATAGRAM", bytes(7)),
         ("link_keys", handshake, "_MAGIC", b"mcd2"),
         ("link_streams", handshake, "LENGTH_BYTES", 2),
+        ("group_views", Roster, "seated_keepers", []),
+        ("crowd_plans", Seating, "is_crowd", False),
         ("rows", kernel, "POLYNOMIAL", 0x11B),
         ("symbols", erasure, "INVERSE", np.arange(256, dtype=np.uint8)),
     ],
@@ -123,12 +129,17 @@ def _negotiated(seating, generation, has_sets):
                 histories[move.step] = move.history
                 for listener in members:
                     listener.receive(seat, move)
-    histories[first.step] = first.history
+    return first.history, _described(first, histories)
+
+
+def _described(merging, histories):
+    """`histories` has those of the moves, by step."""
+    histories[merging.step] = merging.history
     merges = [
         {"seats": part.members, "alpha": alpha, "rates": part.rates, "history": histories[step]}
-        for step, (part, alpha, _) in enumerate(first.partition.steps, 1)
+        for step, (part, alpha, _) in enumerate(merging.partition.steps, 1)
     ]
-    return first.history, {"start": histories[0], "merges": merges, "rates": first.partition.rates}
+    return {"start": histories[0], "merges": merges, "rates": merging.partition.rates}
 
 
 def manifests(manifest):
@@ -395,3 +406,85 @@ def trains(swarm, key, manifest, train, position):
     for number in range(train):
         sender.send({Address(str(number), ""): Need.FIRST}, now=60 * number)
     return vectors.described_datagram(sent[train - 1].payloads[position])
+
+
+def _hello(has, **fields):
+    return Hello.holding(bitmap(has), seq=1, **fields)
+
+
+def _seating_from(manifest, agents):
+    roster = Roster(manifest)
+    for address, hello in vectors.roster(manifest, agents, _hello).items():
+        roster.announce(roster.admit(address, hello, retained=False, now=0), hello)
+    return Seating(roster.members())
+
+
+def group_views(manifest, roster):
+    seating = _seating_from(manifest, roster)
+    return {"seats": seating.ids, "view": seating.digest}
+
+
+def speakers(roster):
+    return {"speakers": _seating_from(None, roster).speakers}
+
+
+def crowd_plans(manifest, roster, columns):
+    """Every member negotiates as an agent does, and the scheme notes the rates that it is given."""
+    seating, by_seat = _seating_from(manifest, roster), []
+    problems = [
+        [
+            bitmap(c for c, packet in enumerate(dealt) if has >> packet & 1)
+            for has in seating.has_sets
+        ]
+        for dealt in columns
+    ]
+    scheme = SimpleNamespace(problems=problems, codes=lambda _, rates: by_seat.append(rates) or ())
+    members, said = [], []
+    for seat in range(len(seating)):
+        statement = SimpleNamespace(
+            view=seating.digest,
+            make_moves=lambda moves, seat=seat: said.extend((seat, move) for move in moves),
+            say=lambda _: None,
+        )
+        members.append(Negotiator(statement, set(), seating, seat, scheme))
+    while any(member.has_work for member in members):
+        for member in members:
+            member.advance()
+        for member, (seat, move) in product(members, said):
+            member.on_move(seat, move)
+    (plan,) = {member.plan for member in members}
+    assert by_seat == by_seat[:1] * len(members)
+    results = [
+        _described(merging, {m.step: m.history for _, m in said if m.generation == number})
+        for number, merging in enumerate(members[0]._mergings)
+    ]
+    outcome = {"view": seating.digest, "generations": results, "plan": plan}
+    return {"speakers": seating.speakers, **outcome, "rates_by_seat": by_seat[0]}
+
+
+def reports(key, swarm, sender_id, incarnation, counter, body):
+    topic = Topics(swarm).reports_of(sender := Address(sender_id, incarnation))
+    assert Topics(swarm).sender(topic) == sender
+    tagged = Seal(bytes.fromhex(key)).close(topic, bytes.fromhex(body))
+    encrypted = encrypted_payloads(key, swarm, sender_id, incarnation, counter, topic, body)
+    return {
+        "topic": topic,
+        "tag": tagged.hex().removeprefix(body),
+        "encrypted": encrypted["payload"],
+    }
+
+
+def report_repeats(messages):
+    roster, sender = Roster(None), Address("1", "0" * 24)
+
+    def is_taken(topic, kind, seq):
+        message = Hello.holding(0, seq=seq) if kind == "hello" else SimpleNamespace(seq=seq)
+        try:
+            peer = roster.admit(sender, message, False, 0, is_report=topic == "report")
+        except MessageError:
+            return False
+        if kind == "hello":
+            roster.announce(peer, message)
+        return True
+
+    return {"taken": [is_taken(*message) for message in messages]}

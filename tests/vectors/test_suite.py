@@ -19,6 +19,8 @@ from support.vectors import SECTIONS, bitmap, outputs, worked_out
 # The suite takes `sparse`, encryption and a handshake as a whole, so these steps have no function.
 STEPS = {f"sparse_{step}" for step in ("classes", "rows", "placing", "coefficients", "dealing")}
 STEPS |= {"run_keys", "link_keys"}
+# It reads the subject's messages before any broker can repeat or reorder them.
+STEPS |= {"report_repeats"}
 
 
 @pytest.mark.parametrize("section", [section for section in SECTIONS if section not in STEPS])
@@ -71,14 +73,18 @@ def views(manifest, members):
 
 
 def plans(manifest, members, columns):
-    expected, results = _expected(manifest, members, columns), []
+    return _described(_expected(manifest, members, columns))
+
+
+def _described(expected):
+    results = []
     for number, plan in enumerate(expected.plans):
         moves = [turn.move for turn in expected.turns if turn.move.generation == number]
         histories = {move.step: move.history for move in moves}
         histories[len(plan.merges)] = expected.histories[number]
         merges = [
             {
-                "seats": [expected.ids.index(id_) for id_ in merge.members],
+                "seats": [expected.speakers.index(id_) for id_ in merge.members],
                 "alpha": merge.alpha,
                 "rates": list(merge.rates.values()),
                 "history": histories[step],
@@ -257,3 +263,35 @@ def link_streams(**inputs):
 def trains(swarm, key, manifest, train, position):
     codec = DatagramCodec(swarm, key and bytes.fromhex(key))
     return vectors.described_datagram(codec.encode(reference.train(manifest, train)[position]))
+
+
+def _among(manifest, roster, columns=()):
+    announcements = vectors.roster(manifest, roster, reference.hello)
+    return ExpectedNegotiation.of(announcements, lambda _: columns)
+
+
+def group_views(manifest, roster):
+    expected = _among(manifest, roster)
+    return {"seats": expected.ids, "view": expected.view}
+
+
+def speakers(roster):
+    expected = _among(None, roster)
+    return {"speakers": list(map(expected.ids.index, expected.speakers))}
+
+
+def crowd_plans(manifest, roster, columns):
+    expected = _among(manifest, roster, columns)
+    by_seat = [generation.rates for generation in expected.generations]
+    return {**speakers(roster), **_described(expected), "rates_by_seat": by_seat}
+
+
+def reports(key, swarm, sender_id, incarnation, counter, body):
+    topic = Topics(swarm).reports_of(Address(sender_id, incarnation))
+    tagged = reference.Seal(bytes.fromhex(key)).close(topic, bytes.fromhex(body))
+    encrypted = encrypted_payloads(key, swarm, sender_id, incarnation, counter, topic, body)
+    return {
+        "topic": topic,
+        "tag": tagged.hex().removeprefix(body),
+        "encrypted": encrypted["payload"],
+    }

@@ -12,6 +12,7 @@ class Member(NamedTuple):
     has: frozenset
     cost: int = DEFAULT_COST
     fair: bool = False
+    exits: int = 0
 
 
 def to_bitmap(packets):
@@ -44,6 +45,8 @@ def view_digest(members, manifest=None):
         holding = to_bitmap(member.has).hex()
         if member.cost != DEFAULT_COST or member.fair:
             holding += f" {member.cost} {member.fair:d}"
+        if member.exits:  # [G2]
+            holding += f" x{member.exits}"
         lines += [member.id, member.incarnation, holding]
     return digest("view", *lines)
 

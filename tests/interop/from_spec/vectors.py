@@ -15,7 +15,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from . import datagrams as multicast
-from . import digests, encryption, field, generations, links, placing, sparse
+from . import digests, encryption, field, generations, groups, links, placing, sparse
 from . import rows as coding
 from .frames import Frame, cut_into_chunks
 from .manifests import Numbering, hash_in_version_2, manifest_digest, spelled
@@ -44,7 +44,11 @@ def views(manifest, members):
 
 def plans(manifest, members, columns):
     members = _seated(members)
-    view, has = digests.view_digest(members, manifest), [member.has for member in members]
+    return _negotiated(digests.view_digest(members, manifest), members, columns)
+
+
+def _negotiated(view, members, columns):
+    has = [member.has for member in members]
     holdings = [has] if columns is None else [generations.cut_down(has, c) for c in columns]
     moves, results, histories = defaultdict(dict), [], []
     for number, held in enumerate(holdings):
@@ -274,6 +278,42 @@ def trains(swarm, key, manifest, train, position):
     data = multicast.train(swarm, manifest, train, key and bytes.fromhex(key))[position]
     sha256 = hashlib.sha256(data).hexdigest()
     return {"length": len(data), "header": data[: multicast.HEADER.size].hex(), "sha256": sha256}
+
+
+def group_views(manifest, roster):
+    members = groups.seated(roster)
+    return {"seats": [m.id for m in members], "view": digests.view_digest(members, manifest)}
+
+
+def _speakers(roster):
+    members = groups.seated(roster)
+    everybody = list(range(len(members)))
+    return members, groups.speakers(members) if groups.applies_to_view(roster) else everybody
+
+
+def speakers(roster):
+    return {"speakers": _speakers(roster)[1]}
+
+
+def crowd_plans(manifest, roster, columns):
+    members, seats = _speakers(roster)
+    view = digests.view_digest(members, manifest)
+    is_fair = any(member.fair for member in members)
+    result = _negotiated(view, [members[seat]._replace(fair=is_fair) for seat in seats], columns)
+    by_speaker = [dict(zip(seats, each["rates"], strict=True)) for each in result["generations"]]
+    by_seat = [[rates.get(seat, 0) for seat in range(len(members))] for rates in by_speaker]
+    return {"speakers": seats, **result, "rates_by_seat": by_seat}
+
+
+def reports(key, swarm, sender_id, incarnation, counter, body):
+    topic = groups.report_topic(swarm, sender_id, incarnation)
+    encrypted = encrypted_payloads(key, swarm, sender_id, incarnation, counter, topic, body)
+    tagged = tag(bytes.fromhex(key), topic, bytes.fromhex(body))
+    return {"topic": topic, "tag": tagged.hex(), "encrypted": encrypted["payload"]}
+
+
+def report_repeats(messages):
+    return {"taken": groups.taken(messages)}
 
 
 def work_out(section, inputs):
