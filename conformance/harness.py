@@ -83,7 +83,8 @@ class Harness:
         address = Address(id_, incarnation)
         hello = reference.hello(has, **fields)
         self.wire.inboxes.add(self.topics.to(address))
-        self.peers[id_] = Peer(address, hello, self.topics.of(address), self._from_peer)
+        topics = self.topics.of(address), self.topics.reports_of(address)
+        self.peers[id_] = Peer(address, hello, *topics, self._from_peer)
         return self.peers[id_]
 
     async def start(
@@ -220,8 +221,8 @@ class Harness:
         if retain:
             self._retained.add(topic)
 
-    def _from_peer(self, peer: Peer, payload: bytes, retain: bool) -> None:
-        self.publish(f"peer {peer.address.id}", peer.topic, payload, retain)
+    def _from_peer(self, peer: Peer, topic: str, payload: bytes, retain: bool) -> None:
+        self.publish(f"peer {peer.address.id}", topic, payload, retain)
 
     def _from_subject(self, published: Published) -> None:
         known = len(self.wire.heard)

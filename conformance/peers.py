@@ -14,7 +14,8 @@ class Peer:
     address: Address
     hello: Hello
     topic: str
-    publish: Callable[["Peer", bytes, bool], None]
+    report_topic: str
+    publish: Callable[["Peer", str, bytes, bool], None]
     answers: bool = False
     """Whether it answers probes, which it does from its announcement until it leaves."""
     extra_fields: Fields = field(default_factory=dict)
@@ -28,14 +29,15 @@ class Peer:
 
     def withdraw(self) -> None:
         self.answers = False
-        self.publish(self, b"", True)
+        self.publish(self, self.topic, b"", True)
 
-    def send(self, message: Message | Fields) -> None:
+    def send(self, message: Message | Fields, *, as_report: bool = False) -> None:
         """Send any fields at all under the next `seq`."""
         fields = message if isinstance(message, dict) else fields_of(message)
         self.seq += 1
         self.last_payload = json.dumps({"seq": self.seq, **self._extended(fields)}).encode()
-        self.publish(self, self.last_payload, isinstance(message, Hello))
+        topic = self.report_topic if as_report else self.topic
+        self.publish(self, topic, self.last_payload, isinstance(message, Hello) and not as_report)
 
     def send_repeatable(self, message: Message | Fields) -> None:
         """Send something, and repeat it when asked."""
@@ -43,7 +45,7 @@ class Peer:
         self.send(message)
 
     def send_bytes(self, payload: bytes) -> None:
-        self.publish(self, payload, False)
+        self.publish(self, self.topic, payload, False)
 
     def hear(self, probe: Probe) -> None:
         if self.answers and self.address.id in probe.ask:

@@ -161,6 +161,10 @@ class RepairRun:
         self.report(expected)
         await steps.commit(self.harness, expected)
         await self.harness.expect_result("C3", {"complete": complete}, 0 if complete else 3)
-        for name, content in self.folder.contents.items() if complete else ():
+        if complete:
+            self.check_copy()
+
+    def check_copy(self) -> None:
+        for name, content in self.folder.contents.items():
             if not (path := self.copy / name).is_file() or path.read_bytes() != content:
                 raise BrokenRuleError("D6", f"{name} as in the manifest", "other bytes, or no file")

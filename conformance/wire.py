@@ -16,7 +16,7 @@ from mergecast.conformance.rules import BrokenRuleError
 from mergecast.conformance.tap import Published
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.messages import codec
-from mergecast.protocol.messages.models import Hello, Message
+from mergecast.protocol.messages.models import GROUPS, Hello, Message
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.wording import printable
 
@@ -25,6 +25,7 @@ _Found = TypeVar("_Found")
 
 _MOST_MESSAGES = 5000
 _LONGEST_ENTRY = 2000
+_NEVER_REPORTED = {"moves", "accept", "commit", "want", "reject", "bye"}
 
 
 class Wire:
@@ -33,6 +34,8 @@ class Wire:
         self.subject: Address | None = None
         self.heard: list[Message] = []
         """The subject's messages, in order."""
+        self.reports: list[Message] = []
+        """Those of them that it has sent as reports."""
         self.seal = Seal(None)
         self.legible: Callable[[str, bytes], bytes] = lambda _, payload: payload
         """What the log shows of a payload on a topic."""
@@ -43,6 +46,9 @@ class Wire:
         """Those whom the subject has withdrawn, itself included."""
         self._topics = topics
         self._subject_id = subject_id
+        self._last_seq = {False: 0, True: 0}
+        """By whether the message was a report."""
+        self._by_seq: dict[int, Message] = {}
         self._broken: BrokenRuleError | None = None
         self._changed = asyncio.Event()
         self._started = time.monotonic()
@@ -104,7 +110,9 @@ class Wire:
             sender = self._topics.sender(topic)
         except MessageError:
             raise BrokenRuleError("T1", "an agent's topic in this swarm", topic) from None
-        if not payload:
+        if is_report := self._topics.is_report(topic):
+            self._check_report(topic, retain)
+        elif not payload:
             if not retain:
                 raise BrokenRuleError("T4", "a retained withdrawal", "one that is not retained")
             self.withdrawn.append(sender)
@@ -116,13 +124,29 @@ class Wire:
             message = codec.decode(payload)
         except MessageError as error:
             raise BrokenRuleError("M1", "a message that fits its schema", str(error)) from None
-        if retain != isinstance(message, Hello):
+        if is_report and message.type in _NEVER_REPORTED:
+            raise BrokenRuleError("G11", f"{message.type} on the agent's topic", "a report")
+        if not is_report and retain != isinstance(message, Hello):
             raise BrokenRuleError("T2", "only hello retained", f"{message.type}, retain={retain}")
-        if self.heard and message.seq <= self.heard[-1].seq:
-            if message in self.heard:  # MQTT clients send again what was never acknowledged
-                return
-            raise BrokenRuleError("M2", f"seq above {self.heard[-1].seq}", f"seq {message.seq}")
+        self._take(message, is_report)
+
+    def _check_report(self, topic: str, retain: bool) -> None:
+        if not any(isinstance(each, Hello) and GROUPS in each.features for each in self.heard):
+            raise BrokenRuleError("T1", "no report without the feature groups", topic)
+        if retain:
+            raise BrokenRuleError("T2", "no report retained", "one that is")
+
+    def _take(self, message: Message, is_report: bool) -> None:
+        """Both topics draw on one `seq`, but each keeps its own order."""
+        last, earlier = self._last_seq[is_report], self._by_seq.get(message.seq)
+        if message == earlier:  # MQTT clients send again what was never acknowledged.
+            return
+        if earlier or message.seq <= last:
+            raise BrokenRuleError("M2", f"a new seq above {last}", f"seq {message.seq}")
+        self._last_seq[is_report], self._by_seq[message.seq] = message.seq, message
         self.heard.append(message)
+        if is_report:
+            self.reports.append(message)
 
 
 def fields_of(message: Message) -> Fields:

@@ -7,7 +7,9 @@ from mergecast.agents.udp import MulticastSocket, joined
 from mergecast.conformance import reference
 from mergecast.conformance.cases.catalog import case
 from mergecast.conformance.cases.encryption import altered, encrypt
+from mergecast.conformance.cases.groups import CROWD
 from mergecast.conformance.expected import ExpectedNegotiation
+from mergecast.conformance.group_run import GroupRun
 from mergecast.conformance.harness import Harness
 from mergecast.conformance.pull_run import pull_run
 from mergecast.conformance.reference import (
@@ -47,12 +49,15 @@ class _MulticastRun:
             self._writer, self._reader = self._encryption.datagram_codecs()
         expected = await self.repair.negotiate()
         await self.repair.agree(expected)
+        self.enter(expected)
+        return expected
+
+    def enter(self, expected: ExpectedNegotiation) -> None:
         stream = b"".join(row.payload for row in self.repair.rows(expected, ["1"]))
         (block,) = reference.blocks_of([len(stream)])
         positions = [*range(block.symbols), FIRST_REPAIR, FIRST_REPAIR + 1]
         self.symbols = {at: reference.symbol(block, stream, at) for at in positions}
         self._view = reference.short_view(expected.view)
-        return expected
 
     def send(self, position: int | None, *, lost: bool = False) -> None:
         """A symbol, or a beacon. A forgery for another view goes ahead of each."""
@@ -193,3 +198,18 @@ async def trains(harness: Harness) -> None:
             await run.begin(run.everything)
             run.announce("2", None)
             await multicast.expect_train(run.folder.digest)
+
+
+@case("multicast.groups.nack", "G11", "2")
+async def reports_nacks(harness: Harness) -> None:
+    """The agent is a listener in a crowd, and loses a symbol."""
+    with _multicast_run(harness) as multicast:
+        group = GroupRun(multicast.repair)
+        await group.begin([], members=len(CROWD))
+        for id_ in CROWD.replace(harness.id, ""):
+            group.announce(id_, group.everything if id_ == "1" else [])
+        multicast.enter(await group.agree("G5"))
+        for position in range(5):
+            multicast.send(position, lost=position == 1)
+        if await harness.expect("U4", "a nack", Nack) not in harness.wire.reports:
+            raise BrokenRuleError("G11", "a nack as a report", "one on its own topic")

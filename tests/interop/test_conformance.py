@@ -1,3 +1,4 @@
+import asyncio
 import re
 import shlex
 import sys
@@ -7,7 +8,9 @@ from xml.etree import ElementTree
 import pytest
 
 from mergecast.conformance.cases.catalog import CASES
+from mergecast.conformance.harness import Setup
 from mergecast.conformance.rules import RULES
+from mergecast.conformance.runner import run_cases
 from support import generated
 from support.programs import MERGECAST, ROOT
 
@@ -94,6 +97,21 @@ MULTICAST_FAULTS = [
     ("sends_no_hint", "multicast.encrypted.sends", "E4"),
     ("trusts_datagrams", "multicast.encrypted.receives", "E5"),
 ]
+# The first four show only as a wait in vain, during which the others run.
+GROUP_FAULTS = [
+    ("seats_no_keeper", "repair.groups.last-keeper", "G1"),
+    ("leaves_out_exits", "repair.groups.exits", "G2"),
+    ("counts_no_exits", "repair.groups.dropped", "G8"),
+    ("hears_no_reports", "repair.groups.takes-reports", "G10"),
+    ("trusts_any_keeper", "repair.groups.dead-keeper", "G3"),
+    ("heeds_no_hold", "repair.groups.held-view", "G4"),
+    ("heeds_no_hold", "repair.groups.held-pulls", "G4"),
+    ("lets_all_speak", "repair.groups.silent-member", "G5"),
+    ("never_goes_on", "repair.groups.listener-goes-on", "G6"),
+    ("drops_the_stranded", "repair.groups.unheard", "G7"),
+    ("enters_every_view", "repair.groups.closed-view", "G9"),
+    ("never_reports", "repair.groups.silent-member", "G11"),
+]
 
 
 def script(name, *arguments):
@@ -144,7 +162,9 @@ def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
     result = cli(
         "conformance", "--agent-cmd", command, "--broker", mosquitto, "--encrypt", "--json"
     )
-    assert (broken_rules(result), result.code) == ([], 0)
+    not_passed = {case["id"]: case.get("observed", case["verdict"]) for case in failures(result)}
+    assert not_passed == {id_: "skip" for id_ in OVER_MQTT if id_.startswith("repair.groups.")}
+    assert result.code == 0
 
 
 def test_a_program_without_a_feature_is_spared_its_cases(cli, mosquitto):
@@ -186,8 +206,24 @@ def test_each_multicast_fault_is_caught_by_its_case(bridged_hosts, launch, fault
     assert [(found["id"], found["rule"]) for found in result["cases"]] == [(case, rule)]
 
 
+async def test_each_fault_in_groups_is_caught_by_its_case(embedded):
+    """They run side by side, as most of their time is spent waiting."""
+    cases, slots = {case.id: case for case in CASES}, asyncio.Semaphore(6)
+
+    async def blamed(fault, case):
+        setup = Setup(shlex.split(script("faulty_groups.py", fault)), embedded, timeout=8)
+        async with slots:
+            (verdict,) = await run_cases([cases[case]], setup, 1, lambda _: None)
+        assert "Traceback" not in verdict.stderr
+        return fault, case, verdict.broken and verdict.broken.rule
+
+    assert await asyncio.gather(*(blamed(*each[:2]) for each in GROUP_FAULTS)) == GROUP_FAULTS
+    assert {rule for *_, rule in GROUP_FAULTS} == {rule for rule in RULES if rule[0] == "G"}
+
+
 def test_every_family_of_rules_has_a_fault():
-    assert {rule[0] for *_, rule in FAULTS + MULTICAST_FAULTS} == {rule[0] for rule in RULES}
+    faults = FAULTS + MULTICAST_FAULTS + GROUP_FAULTS
+    assert {rule[0] for *_, rule in faults} == {rule[0] for rule in RULES}
 
 
 def test_a_program_that_does_nothing_fails_every_case(cli, mosquitto, tmp_path):

@@ -1,0 +1,42 @@
+"""`mergecast agent` with one fault in the feature `groups`. The first argument names the fault."""
+
+import sys
+from importlib.metadata import entry_points
+
+from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.membership.roster import Roster
+from mergecast.protocol.messages import digests
+from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.session.grouping import Grouping
+
+
+def always(value):
+    return lambda *_, **__: value
+
+
+def send_to_all(outbox, message, honest=Outbox.send, **_):
+    honest(outbox, message)
+
+
+# What a fault replaces, and with what.
+FAULTS = {
+    "seats_no_keeper": (Roster, "seated_keepers", []),
+    "leaves_out_exits": (digests, "GROUPS", "another feature"),
+    "trusts_any_keeper": (Grouping, "may_leave", always(True)),
+    "heeds_no_hold": (Roster, "hold", 0),
+    "lets_all_speak": (Seating, "speakers", property(lambda seating: (*range(len(seating)),))),
+    "never_goes_on": (Grouping, "goes_on", always(False)),
+    "drops_the_stranded": (Hello, "can_pull", True),
+    "counts_no_exits": (Grouping, "note_exit", always(None)),
+    "enters_every_view": (Grouping, "_is_closed_to", always(False)),
+    "hears_no_reports": (Grouping, "_subscribe", always(None)),
+    "never_reports": (Outbox, "send", send_to_all),
+}
+
+if __name__ == "__main__":
+    owner, name, fault = FAULTS[sys.argv[1]]
+    assert hasattr(owner, name)
+    setattr(owner, name, fault)
+    sys.argv[1] = "agent"
+    sys.exit(entry_points(group="console_scripts")["mergecast"].load()())
