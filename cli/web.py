@@ -86,4 +86,8 @@ def live_page(web: str | None, title: str, terminal: Terminal) -> Iterator[LiveP
 
 
 def _has_ended(story: Story) -> bool:
-    return all(each.stage is Stage.FINISHED or each.is_idle for each in story.rounds[-1:])
+    if any(each.is_pulling for each in story.pullers):
+        return False
+    return story.has_concluded or all(
+        each.stage is Stage.FINISHED or each.is_idle for each in story.rounds[-1:]
+    )

@@ -20,7 +20,7 @@ _WIDEST_CHIP = 128
 
 def upright_on(round_: Round | None) -> str:
     """The screens that have room for the upright tree, as a class. The others show boxes."""
-    ids = [member.id for member in round_.members] if round_ and round_.merges else []
+    ids = [member.id for member in round_.speakers] if round_ and round_.merges else []
     if not 0 < len(ids) <= MOST_UPRIGHT_CLIENTS:
         return "upright-nowhere"
     if len({shortened(id_, _NARROWEST_NAME) for id_ in ids}) < len(ids) > 3:
@@ -56,6 +56,8 @@ def _captions(round_: Round | None, forest: Forest) -> Iterator[str]:
         yield "Merges are missing: they came before watching began, or need the manifest to follow."
     elif not (round_ and round_.merges):
         yield "The merges will appear here as they are proposed."
+    if round_ and (silent := len(round_.members) - len(round_.speakers)):
+        yield f"Those shown also stand for {counted(silent, 'other member')} with the same pieces."
     if round_ and round_.plans > 1:
         yield f"This is the first of {round_.plans:,} plans, each for a part of the packets."
 

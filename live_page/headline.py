@@ -11,15 +11,18 @@ from mergecast.protocol.observing.story import Member, PullProgress, Round, Stag
 from mergecast.protocol.wording import counted
 
 _STAGE_NAMES = ("Gather", "Merge", "Agree", "Send", "Done")
+_TOGETHER = "They made the plan together, with nobody in charge."
 
 
 def headline(story: Story, round_: Round | None) -> tuple[str, str]:
     """The sentence, and one that explains it."""
-    if about_pulls := _pulls(story, round_):
-        return about_pulls
+    if news := _hold(story, round_) or _conclusion(story, round_) or _pulls(story, round_):
+        return news
     if not round_:
         if not story.is_connected:
             return "Waiting for the broker", "The page fills in as soon as it answers."
+        if any(each.hello.role.broadcast for each in story.present):
+            return "A broadcast is under way", "Its start was not seen, so its figures are missing."
         here = f"{counted(len(story.present), 'member')} so far" if story.present else None
         return here or "Nobody is here yet", "Each says what it holds. Then they merge."
     members = counted(len(round_.members), "member")
@@ -30,7 +33,8 @@ def headline(story: Story, round_: Round | None) -> tuple[str, str]:
         )
     if round_.stage is Stage.FINISHED:
         return _outcome(round_, members)
-    if gone := [each.id for each in round_.members if each.departure and not each.has_finished]:
+    goes_on = round_.is_group and round_.stage is Stage.SENDING
+    if gone := [m.id for m in round_.members if m.is_lost and (m.output.planned or not goes_on)]:
         verb = "has" if len(gone) == 1 else "have"
         return f"{listed(gone, 3)} {verb} gone", "Any who remain will plan again."
     awaited = listed([each.id for each in round_.members if each.is_awaited], 4)
@@ -39,11 +43,50 @@ def headline(story: Story, round_: Round | None) -> tuple[str, str]:
         return f"{members} are forming coalitions", f"Each checks every merge.{waiting}"
     if round_.stage is Stage.ACCEPTING:
         return f"{members} are checking the plan", f"It counts once all accept it.{waiting}"
-    finished = sum(each.has_finished for each in round_.members)
+    out = _left_out(round_)
+    finished = sum(each.has_finished and not each.is_dropped for each in round_.members)
+    without = f" It goes on without {listed(out, 3)}." if out else ""
     return (
-        f"Sending: {finished:,} of {members} finished",
-        f"One coded packet can fill a different gap at each member.{waiting}",
+        f"Sending: {finished:,} of {counted(len(round_.members) - len(out), 'member')} finished",
+        f"One coded packet can fill a different gap at each member.{without}{waiting}",
     )
+
+
+def _left_out(round_: Round) -> list[str]:
+    return [each.id for each in round_.members if each.is_dropped or each.is_lost]
+
+
+def _is_latest(story: Story, round_: Round | None) -> bool:
+    return not round_ or round_ is worth_showing(story)[-1]
+
+
+def _hold(story: Story, round_: Round | None) -> tuple[str, str] | None:
+    awaited = max((each.hello.role.awaits for each in story.present), default=0)
+    if not (awaited and _is_latest(story, round_)):
+        return None
+    here = sum(m.hello.stage == "ready" or bool(m.hello.role.awaits) for m in story.present)
+    return (
+        f"The start is held: {here:,} of {counted(awaited, 'member')} ready",
+        "Nothing is sent until all are here, so that one broadcast can serve them.",
+    )
+
+
+def _conclusion(story: Story, round_: Round | None) -> tuple[str, str] | None:
+    """Beside a keeper, no round need have had everybody in it."""
+    if not (story.has_concluded and len(story.whole) > 1 and _is_latest(story, round_)):
+        return None
+    members = round_.members if round_ else ()
+    if any(each.has_finished and each.id not in story.whole for each in members):
+        return None
+    whole = f"{counted(len(story.whole), 'member')} are whole"
+    lost = {m.id for m in members if m.is_lost} | {p.id for p in story.pullers if p.has_gone}
+    if lost := lost - story.whole:
+        return whole, f"Gone before the end: {listed(sorted(lost), 4)}."
+    has_broadcast = bool(round_ and round_.sent and round_.sent.frames)
+    if story.pullers:
+        way = "Some data was broadcast, and some went" if has_broadcast else "Data went"
+        return f"All {whole}", f"{way} directly between members{why(story.pullers)}"
+    return f"All {whole}", _TOGETHER if has_broadcast else "Nothing is left to send."
 
 
 def _pulls(story: Story, round_: Round | None) -> tuple[str, str] | None:
@@ -69,9 +112,10 @@ def _pulling(story: Story, round_: Round | None) -> list[PullProgress]:
     pulling = [each for each in story.pullers if each.is_pulling]
     if round_ and not round_.is_idle:
         ids = {each.id for each in pulling}
-        is_given_up = any(each.id in ids for each in round_.members)
-        is_over = is_given_up or all(each.has_finished for each in round_.members)
-        if not is_over or round_ is not worth_showing(story)[-1]:
+        kept = [each for each in round_.members if not each.is_dropped]
+        is_given_up = any(each.id in ids for each in kept)
+        is_over = is_given_up or all(each.has_finished for each in kept)
+        if not (is_over and _is_latest(story, round_)):
             return []
     return pulling
 
@@ -84,15 +128,17 @@ def _outcome(round_: Round, members: str) -> tuple[str, str]:
         return "Finished, with pieces missing", f"Not whole: {listed(lacking, 4)}."
     if round_.is_idle:
         return f"{members} hold the same", "There is nothing to send."
+    if out := _left_out(round_):
+        return "The broadcast has ended", f"It went on without {listed(out, 4)}."
     verb = "are whole" if all(each.is_whole for each in round_.members) else "have finished"
-    return f"All {members} {verb}", "They made the plan together, with nobody in charge."
+    return f"All {members} {verb}", _TOGETHER
 
 
 def hero_section(story: Story, round_: Round | None, members: tuple[Member, ...]) -> Markup:
     sentence, explanation = headline(story, round_)
     tally = Counter(status for member in members for status in statuses(member, round_))
     tally.update(PULLING for each in story.pullers if each.is_pulling)
-    has_only_pulls = story.pullers and (not round_ or round_.is_idle)
+    has_no_plan = (story.pullers or story.has_concluded) and (not round_ or round_.is_idle)
     return tag(
         "section.hero",
         tag(
@@ -101,7 +147,7 @@ def hero_section(story: Story, round_: Round | None, members: tuple[Member, ...]
             tag("p.lead", tag("bdi", explanation)),
             tag("p.tally", *(status.badge(count) for status, count in tally.most_common())),
         ),
-        "" if has_only_pulls or _pulling(story, round_) else _stages(round_),
+        "" if has_no_plan or _pulling(story, round_) else _stages(round_),
     )
 
 

@@ -19,7 +19,7 @@ _WIDEST_NAME = 190
 def members_section(
     round_: Round | None, members: Sequence[Member], tree: SideTree | None
 ) -> Markup:
-    """The `members` are in the order of the tree, if there is one."""
+    """The `members` are in the order of the tree, if there is one. The silent come after it."""
     has_sets = tuple(member.hello.bitmap for member in members)
     strips, legend = _strips(has_sets)
     pieces = next((member.hello.pieces for member in members if member.hello.pieces), None)
@@ -27,6 +27,7 @@ def members_section(
     available = bitmaps.union(has_sets) & everything
     has_pulled = any(each.hello.offer and each.hello.offer.pulled for each in members)
     held = "Held after pulls" if has_pulled else "Held at the start"
+    speakers = len(round_.speakers) if round_ else 0
     titles = {"who": "Member", "strip": held, "has": "Holds", "out": "Sends"}
     head = tag(
         "tr",
@@ -37,11 +38,11 @@ def members_section(
     rows = (
         tag(
             "tr",
-            _branch(tree, index) if tree else "",
+            "" if not tree else tag("td.branch") if member.is_silent else _branch(tree, index),
             tag("th.who", name_of(member.id), scope="row"),
             tag("td.strip", strips[index]),
             tag("td.has", _holding(member, round_, available, everything)),
-            tag("td.out", _output(member, round_)),
+            tag("td.out", _output(member, round_, speakers)),
             tag("td.state", badges(member, round_)),
         )
         for index, member in enumerate(members)
@@ -67,7 +68,7 @@ def name_of(id_: str) -> Markup:
 
 def _hashed(member: Member) -> str:
     hello = member.hello
-    if hello.stage != "hashing" or hello.is_pulling or not hello.pieces:
+    if hello.stage != "hashing" or hello.is_pulling or hello.role.keeps or not hello.pieces:
         return ""
     return f"{min(hello.hashed, hello.pieces.count):,} of {hello.pieces.count:,} checked"
 
@@ -115,7 +116,7 @@ def holding_bar(held: int, now: int, total: int) -> Markup:
     return tag("div", bar, percent, title=f"{now:,} of {total:,} packets, {held:,} at the start")
 
 
-def _output(member: Member, round_: Round | None) -> Markup:
+def _output(member: Member, round_: Round | None, speakers: int) -> Markup:
     if not round_:
         return joined([])
     output, merges = member.output, round_.merges
@@ -123,8 +124,8 @@ def _output(member: Member, round_: Round | None) -> Markup:
         return joined([tag("b", f"{output.frames:,}"), f" of {output.planned:,}"])
     if round_.sent and round_.sent.frames:
         count = output.frames
-    elif merges and len(merges[-1].members) == len(round_.members) and round_.plans == 1:
-        count = merges[-1].rates[member.id]
+    elif merges and len(merges[-1].members) == speakers and round_.plans == 1:
+        count = merges[-1].rates.get(member.id, 0)
     else:
         return joined([])
     return tag("b", f"{count:,}") if count else joined(["0"])

@@ -20,10 +20,13 @@ def page_html(story: Story, title: str, place: Place) -> str:
     members, merges = (round_.members, round_.merges) if round_ else (tuple(others), ())
     step = len(merges) if place.step is None else min(place.step, len(merges))
     by_id = {member.id: member for member in members}
-    forest = Forest(by_id, merges, step)
+    silent = [member for member in members if member.is_silent]
+    speakers = {id_: member for id_, member in by_id.items() if not member.is_silent}
+    forest = Forest(speakers, merges, step)
     screens = upright_on(round_)
     tree = SideTree(forest) if merges and screens == "upright-nowhere" else None
-    members = tuple(by_id[id_] for id_ in (tree.clients if tree else by_id))
+    members = (*(by_id[id_] for id_ in tree.clients), *silent) if tree else tuple(by_id.values())
+    in_merges = [member for member in members if not member.is_silent]
     is_latest = not rounds or round_ is rounds[-1]
     newcomers = [each for each in others if each.id not in by_id and is_latest]
     main = tag(
@@ -31,7 +34,7 @@ def page_html(story: Story, title: str, place: Place) -> str:
         hero_section(story, round_, members),
         tag(
             "div.pair",
-            coalitions_section(round_, members, forest, step, has_pulls=bool(story.pullers)),
+            coalitions_section(round_, in_merges, forest, step, has_pulls=bool(story.pullers)),
             traffic_section(round_, rounds, story.pullers),
         ),
         tag("div", pulls_section(story.pullers) if story.pullers else ""),

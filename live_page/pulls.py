@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mergecast.html_report.markup import Markup, tag
 from mergecast.live_page.members import holding_bar, name_of
-from mergecast.live_page.status import GONE, PULLED, PULLING
+from mergecast.live_page.status import GONE, PULLED, PULLING, WHOLE
 from mergecast.protocol.observing.reasons import WORDS
 from mergecast.protocol.observing.story import PullProgress
 from mergecast.protocol.wording import amount
@@ -23,7 +23,8 @@ def pulls_section(pullers: Sequence[PullProgress]) -> Markup:
 
 
 def _row(puller: PullProgress) -> Markup:
-    status = PULLING if puller.is_pulling else GONE if puller.has_gone else PULLED
+    ended = WHOLE if puller.is_whole else GONE if puller.has_gone else PULLED
+    status = PULLING if puller.is_pulling else ended
     return tag(
         "tr",
         tag("th.who", name_of(puller.id), scope="row"),

@@ -14,6 +14,7 @@ def renamed(story: Story, rename: Callable[[str], str]) -> Story:
         present=_members(story.present, _names(story.present, rename)),
         rounds=tuple(_round(each, _names(each.members, rename)) for each in story.rounds),
         pullers=tuple(replace(each, id=rename(each.id)) for each in story.pullers),
+        whole=frozenset(map(rename, story.whole)),
         log=tuple(Entry(entry.seconds, rename(entry.text)) for entry in story.log),
     )
 

@@ -20,6 +20,8 @@ class Status(NamedTuple):
 
 
 GONE = Status("gone", "✕", "gone")
+DROPPED = Status("slow", "↷", "dropped")
+HOLDING = Status("awaited", "…", "holding the start")
 AWAITED = Status("awaited", "…", "awaited")
 SLOW = Status("slow", "!", "slow")
 OVER_MQTT = Status("mqtt", "↪", "over MQTT")
@@ -40,10 +42,16 @@ def statuses(member: Member, round_: Round | None) -> list[Status]:
     """The most pressing comes first."""
     if member.hello.is_pulling:
         return [PULLING]
+    if member.hello.role.awaits:
+        return [HOLDING]
     if member.hello.stage != "ready":
         return [_PREPARING[member.hello.stage]]
-    if member.departure and not member.has_finished:
+    if member.hello.role.aside and not round_:
+        return [WHOLE]
+    if member.is_lost:
         return [GONE]
+    if member.is_dropped:
+        return [WHOLE, DROPPED] if member.is_whole else [DROPPED]
     flags = [AWAITED] * member.is_awaited + [SLOW] * member.is_slow
     if member.has_finished:
         flags.append({True: WHOLE, False: INCOMPLETE, None: FINISHED}[member.is_whole])

@@ -28,6 +28,8 @@ def traffic_section(
     size = size or (round_.pieces.size if round_.pieces else None)
     ours = sent.frames if sent else figures.minimum
     compared = ours if round_.stage is Stage.FINISHED else figures.minimum
+    if round_.has_dropped_some:
+        compared = None
     longest = full_length(ours or 0, figures.uncoded_broadcast, figures.unicast)
 
     def row(name: str, count: int | None, kind: str, remark: str) -> Markup:
@@ -68,6 +70,8 @@ def _captions(round_: Round, rounds: Sequence[Round]) -> list[str]:
     captions = ["Over a broker, coding saves sending, not receiving."]
     if round_.is_repair and not round_.sent:
         captions.append("Some members run a release that does not say what it sends.")
+    if round_.has_dropped_some:
+        captions.append("The plan was for more members than it served, so no saving is given.")
     available = bitmaps.union(member.hello.bitmap for member in round_.members)
     if (pieces := round_.pieces) and available >> pieces.count and round_.plans > 1:
         captions.append("Small files that travel singly are counted only in what was sent.")

@@ -22,7 +22,7 @@ from mergecast.protocol import InputError
 from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.interface.events import Event, Joined, Pulled, ViewStarted
 from mergecast.protocol.observing.reasons import why
-from mergecast.protocol.observing.story import PullProgress, Round, Stage, Story
+from mergecast.protocol.observing.story import Round, Stage, Story
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.wording import amount
 
@@ -88,7 +88,8 @@ class _Audience:
         self._terminal, self._page, self._endless = terminal, page, endless
         self._narrator = Narrator(terminal)
         self._invitation: asyncio.TimerHandle | None = None
-        self._pulls_shown: set[PullProgress] = set()
+        self._pulls_shown: set[tuple[str, int]] = set()
+        self._round_shown = 0
 
     async def follow(self, observer: Observer, driver: Driver) -> None:
         if self._page:
@@ -100,7 +101,8 @@ class _Audience:
         if self._invitation:
             self._invitation.cancel()
             self._invitation = None
-            if not isinstance(event, Joined | Pulled | ViewStarted):
+            has_company = isinstance(event, ViewStarted) and len(event.members) > 1
+            if not (has_company or isinstance(event, Joined | Pulled)):
                 self._invite_soon()
 
     def _invite_soon(self) -> None:
@@ -119,18 +121,23 @@ class _Audience:
             show_plan(terminal, concluded.instance, plan)
         else:
             terminal.say("every member has finished", "bold green")
-            self._show_pulls(story)
-            _show_traffic(terminal, story.rounds[-1], has_pulls=bool(story.pullers))
+            self._show_figures(story)
         if not self._invitation:
             self._invite_soon()
         return self._endless
 
-    def _show_pulls(self, story: Story) -> None:
+    def _show_figures(self, story: Story) -> None:
         """Those that are new since the last conclusion."""
-        if new := [each for each in story.pullers if each not in self._pulls_shown]:
+        if new := [
+            each for each in story.pullers if (each.id, each.bytes) not in self._pulls_shown
+        ]:
             pulled = amount(sum(each.bytes for each in new))
             self._terminal.say(f"{pulled} went directly between members{why(new)}")
-        self._pulls_shown = set(story.pullers)
+        self._pulls_shown = {(each.id, each.bytes) for each in story.pullers}
+        rounds = [each for each in story.rounds if not each.is_idle]
+        if rounds and rounds[-1].number > self._round_shown:
+            self._round_shown = rounds[-1].number
+            _show_traffic(self._terminal, rounds[-1], has_pulls=bool(new))
 
 
 def _show_traffic(terminal: Terminal, round_: Round, *, has_pulls: bool) -> None:
@@ -139,6 +146,7 @@ def _show_traffic(terminal: Terminal, round_: Round, *, has_pulls: bool) -> None
         if has_pulls:
             terminal.say("For the part that was broadcast:")
         terminal.say(f"  {'pieces sent':<18}{sent.frames:>8,}  ({amount(sent.bytes)})")
-        show_baselines(
-            terminal, sent.frames, figures.uncoded_broadcast, figures.unicast, figures.minimum
-        )
+        if not round_.has_dropped_some:
+            show_baselines(
+                terminal, sent.frames, figures.uncoded_broadcast, figures.unicast, figures.minimum
+            )

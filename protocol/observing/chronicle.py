@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from mergecast.protocol.interface.actions import Action
-from mergecast.protocol.interface.events import Joined, Left, Merged, Pulled
+from mergecast.protocol.interface.events import Joined, Left, Merged, Pulled, Whole
+from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
@@ -36,6 +37,7 @@ class Chronicle:
         self._instance = Instance((), ())
         self._merges: list[Merge] = []
         self._pulling: set[str] = set()
+        self._whole: dict[str, None] = {}
 
     def set_connected(self, is_connected: bool) -> None:
         if is_connected != self._is_connected and self._began_at is not None:
@@ -61,9 +63,21 @@ class Chronicle:
                 self.write(f"{action.id} ended its pulls with {counted(action.size, 'packet')}")
             case Joined():
                 self.write(f"{action.id} joined with {counted(action.size, 'packet')}")
+            case Whole():
+                self.note_whole(action.id)
+                self.write(f"{action.id} is whole")
             case Left():
                 self._pulling.discard(action.id)
                 self.write(f"{action.id} {action.reason}")
+
+    def note_whole(self, id_: str) -> None:
+        self._whole[id_] = None
+        if len(self._whole) > MAX_MEMBERS:
+            del self._whole[next(iter(self._whole))]
+
+    def forget_the_whole(self) -> None:
+        """They were whole by another manifest."""
+        self._whole.clear()
 
     def begin_round(self, seating: Seating, instance: Instance) -> None:
         """A round with nothing to exchange is kept only until the next, which takes its number."""
@@ -77,7 +91,8 @@ class Chronicle:
         self.standings, self._instance, self._merges = Standings(seating), instance, []
         number = last.number + (not last.is_idle) if last else 1
         figures = Figures(instance.packet_count, instance.uncoded_broadcast, instance.unicast)
-        self._round = Round(number, self.standings.members((), self.now), figures)
+        members = self.standings.members((), self.now)
+        self._round = Round(number, members, figures, is_group=seating.is_group)
         if not self._round.is_idle:
             self.write(f"Round {number} began with {counted(len(seating), 'member')}")
 
@@ -93,21 +108,34 @@ class Chronicle:
         stage = max(stage, before.stage)
         if before.stage < Stage.SENDING <= stage:
             if minimum is None:
-                minimum = sum(merge_all(self._instance.has_sets).rates)
+                has_sets, speakers = self._instance.has_sets, self.standings.seating.speakers
+                minimum = sum(merge_all([has_sets[seat] for seat in speakers]).rates)
             figures = replace(figures, minimum=minimum)
         if before.stage < stage == Stage.FINISHED:
             self.standings.finish()
             if not before.is_idle:
                 self.write(f"Round {before.number} finished")
         members = self.standings.members(turn, self.now)
-        self._round = Round(before.number, members, figures, stage, tuple(self._merges), plans)
+        merges = tuple(self._merges)
+        self._round = replace(
+            before, members=members, figures=figures, stage=stage, merges=merges, plans=plans
+        )
 
-    def story(self, announcements: Mapping[Address, Hello]) -> Story:
+    def story(
+        self, announcements: Mapping[Address, Hello], *, has_concluded: bool = False
+    ) -> Story:
         present = [Member(address.id, hello) for address, hello in announcements.items()]
         present.sort(key=lambda member: seat_order(member.id))
         rounds = (*self._earlier, self._round) if self._round else ()
-        pullers = self.pullers.all(announcements)
-        return Story(self._is_connected, tuple(present), rounds, tuple(self._log), pullers=pullers)
+        return Story(
+            self._is_connected,
+            tuple(present),
+            rounds,
+            tuple(self._log),
+            pullers=self.pullers.all(announcements),
+            whole=frozenset(self._whole),
+            has_concluded=has_concluded,
+        )
 
 
 def _size(round_: Round) -> int:

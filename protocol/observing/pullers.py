@@ -19,12 +19,20 @@ class Pullers:
         offer, pieces, known = hello.offer, hello.pieces, self._known.get(address)
         if not (offer and pieces and (hello.is_pulling or offer.pulled or known)):
             return None
-        held = max(0, pieces.count - offer.lacks)
+        is_whole = hello.role.aside or hello.role.keeps
+        held = pieces.count if is_whole else max(0, pieces.count - offer.lacks)
         if known and not (known.is_pulling or hello.is_pulling):
             held = known.held  # A broadcast has brought the rest.
         at_first = min(held, known.held_at_first) if known else held
         puller = self._known[address] = PullProgress(
-            address.id, pieces.count, at_first, held, offer.pulled, offer.reason, hello.is_pulling
+            address.id,
+            pieces.count,
+            at_first,
+            held,
+            offer.pulled,
+            offer.reason,
+            hello.is_pulling,
+            is_whole=is_whole,
         )
         if len(self._known) > MAX_MEMBERS:
             del self._known[next(iter(self._known))]

@@ -6,12 +6,12 @@ fit ends the following, and nobody is blamed.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.coding.generations import deal
 from mergecast.protocol.errors import PeerError
 from mergecast.protocol.folders.manifest import DEFAULT_PIECE_BYTES
-from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.interface.events import Agreed, Merged, Notice, ViewStarted
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.limits import MAX_GENERATION_BYTES, MAX_GENERATION_PACKETS
@@ -28,6 +28,7 @@ from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
 from mergecast.protocol.observing.story import Stage
 from mergecast.protocol.planning.instance import Instance
+from mergecast.protocol.wording import counted
 
 
 class RepairView:
@@ -39,6 +40,8 @@ class RepairView:
         has_sets = seating.has_sets
         whole = [has & (1 << pieces.count) - 1 for has in has_sets] if pieces else has_sets
         self.instance = Instance(seating.ids, tuple(whole if _lacked(whole) else has_sets))
+        self._positions = {seat: position for position, seat in enumerate(seating.speakers)}
+        """Only the speakers negotiate, and the merges know them by these numbers."""
         self._merging: IterativeMerging | None = None
         self._is_lost = not _lacked(self.instance.has_sets)
         self._moves: list[tuple[int, Move]] = []
@@ -47,6 +50,11 @@ class RepairView:
         self._quarters: dict[int, str] = {}
         self._news: list[Notice] = []
         outbox.add(ViewStarted(seating.digest, seating.ids))
+        if (silent := len(seating) - len(seating.speakers)) and not self._is_lost:
+            speakers = counted(len(seating.speakers), "member")
+            outbox.add(
+                Notice(f"{speakers} negotiate, also for {silent:,} more with the same pieces")
+            )
 
     @property
     def minimum(self) -> int | None:
@@ -58,18 +66,20 @@ class RepairView:
     @property
     def turn(self) -> set[int]:
         if self.stage is Stage.ACCEPTING:
-            return set(range(len(self.seating))) - self._accepted
+            return self._positions.keys() - self._accepted
         is_merging = self.stage is Stage.MERGING and not self._is_lost
-        return set(self._merging.awaited) if self._merging and is_merging else set()
+        positions = self._merging.awaited if self._merging and is_merging else ()
+        return {self.seating.speakers[position] for position in positions}
 
     def receive(self, seat: int, message: ViewMessage, now: float) -> None:
         match message:
-            case Moves():
-                self._moves += [(seat, move) for move in message.moves if not move.generation]
+            case Moves() if seat in self._positions:
+                position = self._positions[seat]
+                self._moves += [(position, move) for move in message.moves if not move.generation]
                 self.plans = max([self.plans, *(move.generation + 1 for move in message.moves)])
-            case Accept():
+            case Accept() if seat in self._positions:
                 self._accepted.add(seat)
-                all_accept = len(self._accepted) == len(self.seating)
+                all_accept = len(self._accepted) == len(self._positions)
                 self._reached = max(self._reached, Stage.SENDING if all_accept else Stage.ACCEPTING)
             case Progress():
                 self._reached = max(self._reached, Stage.SENDING)
@@ -86,20 +96,19 @@ class RepairView:
             self._outbox.add(Agreed(self.seating.digest, self.minimum))
         while self._news:
             self._outbox.add(self._news.pop(0))
-        if before < Stage.FINISHED == self.stage:
-            self._outbox.add(Concluded(self.seating.digest, self.instance, ()))
 
     def _merge(self, moves: list[tuple[int, Move]]) -> None:
         merging = self._merging = self._merging or self._first_plan()
         known = merging.step
         try:
-            for seat, move in moves:
-                merging.receive(seat, move)
+            for position, move in moves:
+                merging.receive(position, move)
                 merging.advance()
         except PeerError:
             self._is_lost = True
         for step in merging.partition.steps[known:]:
-            self._outbox.add(Merged(0, self.plans, step, self.seating.ids))
+            ids = tuple(self.seating.ids[seat] for seat in self._positions)
+            self._outbox.add(Merged(0, self.plans, step, ids))
 
     def _first_plan(self) -> IterativeMerging:
         seating, has_sets = self.seating, self.instance.has_sets
@@ -109,8 +118,13 @@ class RepairView:
             capacity = min(MAX_GENERATION_PACKETS, MAX_GENERATION_BYTES // self._piece_size)
             generations = deal(has_sets, [lacked], capacity)
             problem, self.plans = generations[0].has_sets, max(self.plans, len(generations))
-        budget = EarlyMoveBudget(len(seating))
-        return IterativeMerging(seating.digest, 0, problem, None, budget, seating.preferences)
+        problem = [problem[seat] for seat in seating.speakers]
+        prices = tuple(seating.hellos[seat].cost for seat in seating.speakers)
+        budget, preferences = (
+            EarlyMoveBudget(len(problem)),
+            replace(seating.preferences, prices=prices),
+        )
+        return IterativeMerging(seating.digest, 0, problem, None, budget, preferences)
 
     def _tell_of(self, seat: int, progress: Progress) -> None:
         quarters = 4 * progress.done // max(1, progress.generations)

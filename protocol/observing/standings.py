@@ -1,10 +1,10 @@
 """How each member of one view is getting on."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from statistics import median_high
 
-from mergecast.protocol.messages.models import Probe, Progress
+from mergecast.protocol.messages.models import Hello, Probe, Progress
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.observing.story import NO_OUTPUT, Member
 
@@ -14,12 +14,14 @@ _GENERATIONS_BEHIND, _SECONDS_BEHIND = 2, 2.0
 class Standings:
     def __init__(self, seating: Seating) -> None:
         self.seating = seating
+        speakers, untuned = set(seating.speakers), _untuned(seating)
         self._members = [
-            Member(id_, hello, is_served_over_mqtt=is_untuned)
-            for id_, hello, is_untuned in zip(
-                seating.ids, seating.hellos, _untuned(seating), strict=True
-            )
+            Member(id_, hello, is_served_over_mqtt=untuned[seat], is_silent=seat not in speakers)
+            for seat, (id_, hello) in enumerate(zip(seating.ids, seating.hellos, strict=True))
         ]
+        self._seats = {id_: seat for seat, id_ in enumerate(seating.ids)}
+        self._out: set[int] = set()
+        """Those that were dropped or have stepped aside, and so say no more in this view."""
         self._done: dict[int, int] = {}
         self._behind_since: dict[int, float] = {}
         self._asked: set[int] = set()
@@ -31,16 +33,46 @@ class Standings:
 
     @property
     def all_have_finished(self) -> bool:
-        return all(member.has_finished for member in self._members)
+        return all(member.has_finished or member.is_dropped for member in self._members)
+
+    def member(self, seat: int) -> Member:
+        return self._members[seat]
 
     def heard(self, seat: int) -> None:
         self._asked.discard(seat)
 
     def on_probe(self, probe: Probe) -> None:
-        asked = set(probe.ask)
-        self._asked |= {seat for seat, id_ in enumerate(self.seating.ids) if id_ in asked}
+        self._asked.update(self._seats[id_] for id_ in probe.ask if id_ in self._seats)
+
+    def on_hello(self, seat: int, hello: Hello) -> None:
+        """Whoever announces itself is back, if it had gone."""
+        member = replace(self._members[seat], departure=None)
+        if hello.role.aside and not member.hello.role.aside:
+            self._out.add(seat)
+            self._done.pop(seat, None)
+            member = replace(member, received=1, has_finished=True, is_whole=True)
+        self._members[seat] = member
+
+    def drop(self, seats: Iterable[int]) -> list[Member]:
+        """Return those of whom it is news. Senders also list the ones that stepped aside."""
+        if not self.seating.is_group:
+            return []
+        new = [
+            seat
+            for seat in sorted(set(seats) - self._out)
+            if seat < len(self._members) and not self._members[seat].has_finished
+        ]
+        for seat in new:
+            self._out.add(seat)
+            self._done.pop(seat, None)
+            self._members[seat] = replace(
+                self._members[seat], is_dropped=True, is_served_over_mqtt=False
+            )
+        return [self._members[seat] for seat in new]
 
     def on_progress(self, seat: int, progress: Progress) -> None:
+        if seat in self._out:
+            return
         member, self._done[seat] = self._members[seat], progress.done
         self._members[seat] = replace(
             member,
@@ -51,19 +83,24 @@ class Standings:
             is_served_over_mqtt=member.is_served_over_mqtt or bool(progress.unheard),
         )
 
-    def on_departure(self, seat: int, reason: str | None) -> None:
-        """With None, the member is back."""
+    def on_departure(self, seat: int, reason: str) -> None:
         self._members[seat] = replace(self._members[seat], departure=reason)
 
     def finish(self) -> None:
-        """A commit vouches for all, whichever of their reports were missed."""
-        self._members = [replace(each, received=1, has_finished=True) for each in self._members]
+        """A commit vouches for all that the view has kept, whichever reports were missed."""
+        self._members = [
+            each
+            if each.is_dropped or (each.is_lost and self.seating.is_group)
+            else replace(each, received=1, has_finished=True)
+            for each in self._members
+        ]
 
     def members(self, turn: Collection[int], now: float) -> tuple[Member, ...]:
         """A member is awaited if it is its `turn`, or it has not answered a probe."""
         slow, members = self._slow(now), []
+        asked = set() if self.all_have_finished else self._asked - self._out
         for seat, member in enumerate(self._members):
-            is_awaited = seat in turn or (seat in self._asked and not self.all_have_finished)
+            is_awaited = seat in turn or seat in asked
             is_marked = is_awaited or seat in slow
             members.append(
                 replace(member, is_awaited=is_awaited, is_slow=seat in slow)

@@ -33,6 +33,14 @@ class Member:
     is_served_over_mqtt: bool = False
     departure: str | None = None
     """Why it has gone, such as "left"."""
+    is_dropped: bool = False
+    """The round went on without it. It may have become whole by pulls since."""
+    is_silent: bool = False
+    """In a crowd, an equal member negotiates for it, so it is in no merge."""
+
+    @property
+    def is_lost(self) -> bool:
+        return bool(self.departure) and not self.has_finished
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +66,17 @@ class Round:
     """How many are negotiated side by side. The merges are those of the first."""
     is_replaced: bool = False
     """Another round began before this one had finished."""
+    is_group: bool = False
+    """Once it is agreed, it goes on when it loses a member that sends nothing."""
+
+    @property
+    def speakers(self) -> tuple[Member, ...]:
+        return tuple(each for each in self.members if not each.is_silent)
+
+    @property
+    def has_dropped_some(self) -> bool:
+        """Then its figures count members that it did not serve to the end."""
+        return any(each.is_dropped for each in self.members)
 
     @property
     def is_repair(self) -> bool:
@@ -99,6 +118,7 @@ class PullProgress:
     is_pulling: bool
     has_gone: bool = False
     """It went while it was pulling."""
+    is_whole: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,3 +138,7 @@ class Story:
     is_over: bool = False
     """Nobody is observing any more."""
     pullers: tuple[PullProgress, ...] = ()
+    whole: frozenset[str] = frozenset()
+    """The keepers, and all who were seen whole beside one. They may have left since."""
+    has_concluded: bool = False
+    """Everybody has finished, and nobody has come since."""

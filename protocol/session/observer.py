@@ -1,15 +1,18 @@
 """Following a swarm from outside. It is driven like a `Session`, and never publishes."""
 
 import math
+from collections.abc import Iterable
 
 from mergecast.protocol.errors import MessageError, PeerError, SwarmError
-from mergecast.protocol.interface.actions import Action, Failed
-from mergecast.protocol.interface.events import Joined, Left, Notice, Pulled
+from mergecast.protocol.interface.actions import Action, Concluded, Failed, Subscribe
+from mergecast.protocol.interface.events import Joined, Left, Notice, Pulled, Whole
 from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.limits import MAX_FEW
 from mergecast.protocol.membership.roster import Peer, Roster
 from mergecast.protocol.messages import codec
 from mergecast.protocol.messages.models import (
     Bye,
+    Commit,
     Fetch,
     Hello,
     Message,
@@ -22,13 +25,18 @@ from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.names import seat_order
+from mergecast.protocol.observing.batches import Batch
 from mergecast.protocol.observing.chronicle import Chronicle
 from mergecast.protocol.observing.repairs import RepairView
 from mergecast.protocol.observing.standings import Standings
-from mergecast.protocol.observing.story import Story
+from mergecast.protocol.observing.story import Stage, Story
+from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.session.following import PlanView
+from mergecast.protocol.wording import counted
 
 _NOBODY = Address("", "")
+_STORY_PAUSE = 0.2
 
 
 class Observer:
@@ -40,9 +48,10 @@ class Observer:
     def __init__(
         self, swarm: str, key: bytes | None, give_up_at: float = math.inf, *, encrypt: bool = False
     ) -> None:
-        self.deadline = give_up_at
+        self._give_up_at = give_up_at
         self.story = Story()
-        """All that was seen up to the last `advance`."""
+        """All that was seen up to the last `advance`. In a crowd, it may be a moment older."""
+        self._told_at, self._tell_at, self._told_stage = -math.inf, math.inf, Stage.GATHERING
         self._topics = Topics(swarm)
         self.subscriptions = [self._topics.all_agents]
         protection = protection_for(swarm, _NOBODY, key, encrypt=encrypt)
@@ -52,7 +61,15 @@ class Observer:
         self._swarm = swarm
         self._roster, self._chronicle = Roster(None), Chronicle()
         self._view: PlanView | RepairView | None = None
+        self._candidate: Seating | None = None
+        """The view that the roster would make, until that changes."""
+        self._batch = Batch()
+        self._hears_reports = self._is_committed = self._has_conclusion = False
         self._actions: list[Action] = []
+
+    @property
+    def deadline(self) -> float:
+        return min(self._give_up_at, self._tell_at)
 
     @property
     def announcements(self) -> dict[Address, Hello]:
@@ -69,7 +86,10 @@ class Observer:
 
     def disconnected(self) -> None:
         self._chronicle.set_connected(False)
+        self._follow()
         self._roster.forget_announcements()
+        self._batch.on_outage()
+        self._candidate = None
 
     def leave(self) -> list[Action]:
         return []
@@ -77,12 +97,14 @@ class Observer:
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         self._chronicle.now = now
         try:
-            sender = self._topics.sender(topic)
+            sender, is_report = self._topics.sender(topic), self._topics.is_report(topic)
+            if is_report and (retained or not payload):
+                raise MessageError("malformed", "a report is never retained or withdrawn")
             if not payload:
                 self._on_withdrawal(sender)
                 return
             message = codec.decode(self._seal.open(topic, payload))
-            peer = self._roster.admit(sender, message, retained, now)
+            peer = self._roster.admit(sender, message, retained, now, is_report=is_report)
             self._on_message(peer, message, len(payload), now)
         except MessageError as error:
             self.counters.dropped[error.kind] += 1
@@ -94,11 +116,29 @@ class Observer:
     def advance(self, now: float) -> list[Action]:
         self._chronicle.now = now
         self._follow()
-        self.story = self._chronicle.story(self.announcements)
-        if now >= self.deadline:
+        self._tell(now)
+        if now >= self._give_up_at:
             self._actions.append(Failed(SwarmError("the swarm did not conclude in time")))
         actions, self._actions = self._actions, []
         return actions
+
+    def _tell(self, now: float) -> None:
+        """A story takes as long as the room is large, so in a crowd not every message gets one."""
+        view = self._view
+        stage = view.stage if view else Stage.GATHERING
+        is_large = max(self._roster.headcount, len(view.seating) if view else 0) > MAX_FEW
+        self._tell_at = self._told_at + _STORY_PAUSE
+        if (
+            is_large
+            and now < self._tell_at
+            and stage is self._told_stage
+            and not self._has_conclusion
+        ):
+            return
+        self._told_at, self._tell_at, self._told_stage = now, math.inf, stage
+        self._has_conclusion = False
+        self._update_round()
+        self.story = self._chronicle.story(self.announcements, has_concluded=self._batch.is_over)
 
     def _on_message(self, peer: Peer, message: Message, size: int, now: float) -> None:
         if place := self._place_of(peer.address):
@@ -107,23 +147,45 @@ class Observer:
             if isinstance(message, Probe):
                 standings.on_probe(message)
             elif isinstance(message, Hello):
-                standings.on_departure(seat, None)
+                if message.role.exits > standings.member(seat).hello.role.exits:
+                    self._drop(standings, [seat])
+                standings.on_hello(seat, message)
         match message:
             case Hello():
                 self._on_hello(peer, message)
             case Reject():
-                text = f"{peer.address.id} rejects {message.id}: {message.detail}"
-                self._outbox.add(Notice(text))
-                self._chronicle.write(text)
+                self._remark(f"{peer.address.id} rejects {message.id}: {message.detail}")
             case Probe() | Fetch() | Bye():
                 pass
             case _:
                 self._on_view_message(peer, message, size, now)
 
     def _on_hello(self, peer: Peer, hello: Hello) -> None:
-        roster, before = self._roster, peer.hello
+        roster, before, manifest = self._roster, peer.hello, self._roster.manifest
         roster.follow(hello.manifest)
-        roster.announce(peer, hello)
+        if roster.manifest != manifest:
+            self._chronicle.forget_the_whole()
+        has_changed = roster.announce(peer, hello)
+        self._tell_of(peer, hello, before)
+        if has_changed:
+            self._candidate = None
+        if has_changed and not roster.is_foreign(peer):
+            self._on_stance(peer.address, hello, before)
+        if roster.is_crowd and not self._hears_reports:
+            self._hears_reports = True
+            self._outbox.add(Subscribe(self._topics.all_reports))
+
+    def _on_stance(self, address: Address, hello: Hello, before: Hello | None) -> None:
+        role, keepers = hello.role, self._roster.keepers
+        is_kept = len(keepers) > (address in keepers)
+        self._batch.on_stance(address, hello, is_new=not before, is_kept=is_kept)
+        if role.aside and not (before and before.role.aside):
+            self._outbox.add(Whole(address.id))
+        elif role.keeps:
+            self._chronicle.note_whole(address.id)
+
+    def _tell_of(self, peer: Peer, hello: Hello, before: Hello | None) -> None:
+        roster = self._roster
         is_foreign = roster.is_foreign(peer)
         puller = None if is_foreign else self._chronicle.pullers.on_hello(peer.address, hello)
         if puller and puller.is_pulling:
@@ -134,13 +196,19 @@ class Observer:
             self._outbox.add(Notice(f"{peer.address.id} is here with another manifest"))
         elif hello.stage == "ready":
             self._outbox.add(Joined(peer.address.id, hello.size, len(roster), None))
+        elif hello.role.awaits:
+            members = counted(hello.role.awaits, "member")
+            self._remark(f"{peer.address.id} holds the start until there are {members}")
         else:
             self._outbox.add(Notice(f"{peer.address.id} is {hello.stage}"))
 
     def _on_withdrawal(self, address: Address) -> None:
         self._follow()
-        if (peer := self._roster.peers.get(address)) and self._roster.remove(peer):
-            self._see_off(address, "left")
+        if not (peer := self._roster.peers.get(address)):
+            return
+        is_aside = bool(peer.hello and peer.hello.role.aside)
+        if self._roster.remove(peer):
+            self._see_off(address, "left", is_aside=is_aside)
 
     def _on_wrong_move(self, error: PeerError) -> None:
         """The members will drop its maker, so do the same to see their next view."""
@@ -150,15 +218,24 @@ class Observer:
             self._roster.remove(culprit, for_good=True)
         self._see_off(address, f"is rejected: {error}")
 
-    def _see_off(self, address: Address, reason: str) -> None:
-        self._outbox.add(Left(address.id, reason))
+    def _see_off(self, address: Address, reason: str, *, is_aside: bool = False) -> None:
+        self._candidate = None
+        if not is_aside:
+            self._outbox.add(Left(address.id, reason))
         if place := self._place_of(address):
             standings, seat = place
             standings.on_departure(seat, reason)
+            if standings.seating.has_keeper and standings.member(seat).has_finished:
+                self._finish([address])
+        self._batch.forget(address)
 
     def _on_view_message(self, peer: Peer, message: ViewMessage, size: int, now: float) -> None:
+        if isinstance(message, Commit) and peer.address in self._roster.keepers:
+            self._batch.on_keepers_commit()
         if not (self._view and self._view.seating.digest == message.view):
-            seating = Seating(self._roster.members())
+            if self._candidate is None:
+                self._candidate = Seating(self._roster.members())
+            seating = self._candidate
             if not seating or seating.digest != message.view:
                 self._roster.hold_early(peer, message, size)
                 return
@@ -168,6 +245,8 @@ class Observer:
 
     def _start_view(self, seating: Seating, now: float) -> None:
         self._follow()
+        self._update_round()
+        self._is_committed = False
         if self._roster.manifest:
             self._view = RepairView(seating, self._outbox)
         else:
@@ -179,8 +258,21 @@ class Observer:
     def _pass_on(self, seat: int, message: ViewMessage, now: float) -> None:
         assert self._view
         self._view.receive(seat, message, now)
-        if isinstance(message, Progress) and self._chronicle.standings:
-            self._chronicle.standings.on_progress(seat, message)
+        standings = self._chronicle.standings
+        assert standings
+        if isinstance(message, Progress):
+            standings.on_progress(seat, message)
+            self._drop(standings, message.dropped or ())
+
+    def _drop(self, standings: Standings, seats: Iterable[int]) -> None:
+        for member in standings.drop(seats):
+            if not member.departure:
+                self._remark(f"the broadcast goes on without {member.id}")
+
+    def _remark(self, text: str) -> None:
+        self._drain()  # The log keeps the order of events.
+        self._outbox.add(Notice(text))
+        self._chronicle.write(text)
 
     def _place_of(self, address: Address) -> tuple[Standings, int] | None:
         standings = self._chronicle.standings
@@ -190,8 +282,44 @@ class Observer:
     def _follow(self) -> None:
         if view := self._view:
             view.advance()
+        if isinstance(view, RepairView) and view.stage is Stage.FINISHED and not self._is_committed:
+            self._is_committed = True
+            self._on_commit(view.seating)
+        if self._batch.is_due:
+            keepers = (address.id for address in self._roster.keepers)
+            self._conclude({*self._batch.end(), *keepers})
+        self._drain()
+
+    def _on_commit(self, seating: Seating) -> None:
+        """Beside a keeper, others may still be at work outside the view."""
+        standings = self._chronicle.standings
+        assert standings
+        standings.finish()
+        finished = [a for a, seat in seating.seats.items() if standings.member(seat).has_finished]
+        if seating.has_keeper:
+            self._finish(finished)
+        else:
+            self._batch.finish(finished)
+            self._conclude({*self._batch.end(), *(address.id for address in finished)})
+
+    def _finish(self, addresses: list[Address]) -> None:
+        """These have finished in a view with a keeper, and may go without stepping aside."""
+        self._batch.finish(addresses)
+        for standings, seat in filter(None, map(self._place_of, addresses)):
+            if (member := standings.member(seat)).is_whole:
+                self._chronicle.note_whole(member.id)
+
+    def _conclude(self, ids: set[str]) -> None:
+        seating = self._view.seating if self._view else Seating(self._roster.members())
+        members = Instance(tuple(sorted(ids, key=seat_order)), (0,) * len(ids))
+        self._outbox.add(Concluded(seating.digest, members, ()))
+
+    def _drain(self) -> None:
         for action in self._outbox.drain():
+            self._has_conclusion |= isinstance(action, Concluded)
             self._chronicle.note(action)
             self._actions.append(action)
-        if view:
+
+    def _update_round(self) -> None:
+        if view := self._view:
             self._chronicle.update_round(view.stage, view.turn, view.minimum, view.plans)

@@ -1,9 +1,11 @@
 """Stories for the live page: of simulated swarms, and made up for a crowd."""
 
+import math
 import random
 from dataclasses import replace
 
 from mergecast.protocol import Instance, solve
+from mergecast.protocol.interface.actions import Subscribe
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.messages.models import Hello, Output, Pieces
 from mergecast.protocol.observing.story import Figures, Member, Round, Stage, Story
@@ -17,16 +19,26 @@ PIECE = 64
 
 
 def observe(world):
-    """An observer of all that the world's broker relays. It keeps its actions and its stories."""
+    """An observer of the world's broker. It keeps its actions and its stories."""
     observer, route = Observer("s", world.key), world.broker.route
     observer.actions, observer.stories = [], []
     observer.connected(world.clock.now)
 
+    stems, alarms = ["mergecast/v1/s/agent/"], {math.inf}
+
+    def advance():
+        actions = observer.advance(world.clock.now)
+        observer.actions += actions
+        observer.stories.append(observer.story)
+        stems.extend(a.filter.removesuffix("+/+") for a in actions if isinstance(a, Subscribe))
+        if observer.deadline not in alarms:
+            alarms.add(observer.deadline)
+            world.clock.at(observer.deadline, advance)
+
     def tapped(topic, payload, *rest):
-        if "/agent/" in topic:
+        if topic.startswith(tuple(stems)):
             observer.receive(topic, payload, False, world.clock.now)
-            observer.actions += observer.advance(world.clock.now)
-            observer.stories.append(observer.story)
+            advance()
         route(topic, payload, *rest)
 
     world.broker.route = tapped
