@@ -79,13 +79,16 @@ class Liveness:
         self._roster.forgive_silence()
 
     def doubtful(self, view: str | None) -> list[Peer]:
-        """Peers that speak without an announcement, or in another view."""
+        """Peers that speak without an announcement, or in another view.
+
+        One that has stepped aside names no further view, so its last says nothing.
+        """
         return [
             peer
             for peer in self._roster.present()
             if peer.address != self._me
             and (not peer.hello or peer.view not in (None, view or GATHERING))
-            and not self._roster.is_foreign(peer)
+            and not (self._roster.is_foreign(peer) or self._roster.has_no_seat(peer))
         ]
 
     def probe(

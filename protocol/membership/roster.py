@@ -123,6 +123,10 @@ class Roster:
             max(self.weight, min(self.headcount, _MOST_PROBED)) if self._keepers else self.headcount
         )
 
+    def has_no_seat(self, peer: Peer) -> bool:
+        is_aside = peer.hello is not None and peer.hello.role.aside and not self._ungrouped
+        return is_aside and peer.address not in self.seated_keepers
+
     def has_namesake(self, address: Address) -> bool:
         return any(other != address for other in self._announced.get(address.id, ()))
 

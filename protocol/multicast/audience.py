@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from statistics import median_high
+from statistics import median_high, median_low
 
 from mergecast.protocol.messages.models import Receipt, Reception
 from mergecast.protocol.multicast.loss_reports import LossReports
@@ -11,7 +11,7 @@ from mergecast.protocol.multicast.path import Path
 _PATIENCE = 3.0
 """Seconds for which a member that needs no datagrams may hold them up by giving no receipt."""
 
-_FAR_SLOWER = 3
+_FAR_SLOWER, _LOSSIER = 3, 0.15
 
 
 class Audience:
@@ -42,10 +42,17 @@ class Audience:
         return min((path.rate for path in (*self._heeded().values(), *others)), default=math.inf)
 
     def laggards(self) -> set[int]:
-        """Those that owe a receipt, or take far less than most."""
+        """Those that owe a receipt, or take far less or lose far more than most."""
         paths = {seat: path for seat, path in self._heeded().items() if self._is_waiting(seat)}
-        least = median_high(path.rate for path in paths.values()) / _FAR_SLOWER if paths else 0
-        return {seat for seat, path in paths.items() if path.flight.room <= 0 or path.rate < least}
+        if not paths:
+            return set()
+        least_rate = median_high(path.rate for path in paths.values()) / _FAR_SLOWER
+        most_loss = median_low(path.loss for path in paths.values()) + _LOSSIER
+        return {
+            seat
+            for seat, path in paths.items()
+            if path.flight.room <= 0 or path.rate < least_rate or path.loss > most_loss
+        }
 
     def forget(self, seat: int) -> None:
         self._needy.discard(seat)

@@ -32,6 +32,7 @@ _MAIN_SENDER = 0.75
 """With a smaller share of the data, the company that we would find is the other senders."""
 _BACK_OFF, _WELL_PAST, _CUTS_TO_DRAIN = 0.95, 1.04, 3
 _FEWEST_BYTES_TO_JUDGE, _SHORTEST_TO_JUDGE = 10_000, 0.01
+_MEMORY_OF_LOSS, _FEWEST_FOR_LOSS = 0.7, 30
 
 
 class _Reading(NamedTuple):
@@ -48,6 +49,7 @@ class Path:
         self._most_carried = self._to_regain = self._foreign_queue = 0.0
         self._step = _LARGEST_STEP
         self._loss = LossWatch()
+        self._lately_sent = self._lately_lost = 0.0
         self._lately_offered = self._capacity = self._careful_until = 0.0
         self._cuts, self._slowed_at = 0, -math.inf
         self._delays: deque[float] = deque(maxlen=2)
@@ -58,6 +60,11 @@ class Path:
     def rate(self) -> float:
         """Bytes per second."""
         return min(self._rate, self._cross_traffic.ceiling)
+
+    @property
+    def loss(self) -> float:
+        """The share of the latest datagrams that did not arrive."""
+        return self._lately_lost / max(self._lately_sent, _FEWEST_FOR_LOSS)
 
     @property
     def is_confirmed(self) -> bool:
@@ -115,6 +122,8 @@ class Path:
         received = min(sent, max(0, new.receipt.received - last.receipt.received))
         seconds = max((new.receipt.at - last.receipt.at) / 1000, _SHORTEST_TO_JUDGE)
         self._note_carried(received * size, seconds)
+        self._lately_sent = _MEMORY_OF_LOSS * self._lately_sent + sent
+        self._lately_lost = _MEMORY_OF_LOSS * self._lately_lost + sent - received
         if last.burst.at < self._slowed_at:  # What went before then tells of the old rate.
             return
         self._lately_offered = max(offered, self._lately_offered / 2)

@@ -101,7 +101,15 @@ def choose(
         return Reason.MEASURING
     # A broadcast lives by its receipts, and pulls do not. That tells where machines are overloaded.
     setup = max(SETUP, _TRIPS_TO_SET_UP * round_trip * in_crowd)
+    if not me.is_pulling and any(each.role.keeps for each in others):
+        # Its own rate shows whether anybody holds the broadcast up, and a sender drops such a one.
+        group = [me, *map(_without_multicast_rate, group[1:])]
     return _compare(me, group, piece_size, waited, freed, arrival, setup)
+
+
+def _without_multicast_rate(member: Neighbour) -> Neighbour:
+    offer = member.offer and member.offer.model_copy(update={"multicast_rate": None})
+    return member._replace(offer=offer)
 
 
 def _may_join(member: Neighbour, channel: str | None) -> bool:

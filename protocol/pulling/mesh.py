@@ -89,7 +89,10 @@ class Mesh:
         if puller.is_asking:
             self._busy_at = now
         patience = _WAIT_FOR_GAINS * slowdown(len(holders))
-        if rank is None and now < max(self._busy_at, puller.received_at) + patience:
+        idle = now - max(self._busy_at, puller.received_at)
+        # A keeper's link is full while it broadcasts, and its listeners' are free.
+        has_listeners = len(holders) > 1 and any(each.role.broadcast for each in holders.values())
+        if (rank is None and idle < patience) or (has_listeners and idle < 2 * patience):
             holders = {
                 peer: each
                 for peer, each in holders.items()

@@ -143,7 +143,7 @@ class Pulls:
         if self._state is _State.STOPPING and not self.mesh.puller.is_saving:
             self._state, self._began_at, self._unreached = _State.RESTING, math.inf, ()
         self.mesh.call_back(now)
-        self.rates.send_trains(now)
+        self.rates.send_trains(exchange, now)
         pause = _REVIEW_PAUSE_IN_VIEW if exchange and not exchange.is_received else math.inf
         if self._state is not _State.RESTING or any(each.is_pulling for each in neighbours):
             pause = _REVIEW_PAUSE + news_pause(len(neighbours))
@@ -170,6 +170,9 @@ class Pulls:
 
     def _go_on(self, outlook: Outlook, now: float) -> None:
         elapsed = now - self._began_at
+        is_behind = self.reason is Reason.BEHIND and self._arrival.is_shut_out
+        if is_behind or self.reason is Reason.LATE:
+            self.rates.put_off_listening(now)
         self.rates.measure_pulls(elapsed, now)
         if not self._ledger.wanted:
             self._stop()

@@ -1,5 +1,6 @@
 """The two rates that a member announces, and its part in the others' measuring."""
 
+import math
 from collections.abc import Mapping
 
 from mergecast.protocol.folders.layout import Layout
@@ -37,6 +38,7 @@ class Rates:
         self._pullers: dict[Address, tuple[int, float]] = {}
         """The rate of each member that has pulled lately, and when it was last seen to."""
         self._sends_trains = self._has_missed_a_broadcast = False
+        self._listens_since = -math.inf
 
     @property
     def pull(self) -> int | None:
@@ -75,6 +77,10 @@ class Rates:
     def on_pulls_begun(self, now: float) -> None:
         self._pull_gauge.restart(self._counters.bytes_pulled, now)
 
+    def put_off_listening(self, now: float) -> None:
+        """It is sent no trains for now, so this time does not show it to be deaf."""
+        self._listens_since = now
+
     def measure_pulls(self, elapsed: float, now: float) -> None:
         pulled, gauge = self._counters.bytes_pulled, self._pull_gauge
         # The rate will be another once the others pull too, and once trains leave the link to us.
@@ -88,17 +94,20 @@ class Rates:
         if self.multicast is None and self._sends_trains and elapsed < _WAIT_FOR_TRAINS:
             self.multicast = FASTEST_RATE
         elif self._channel and not (self.multicast or self._has_missed_a_broadcast):
-            heard = self._listener.rate(elapsed, now)
+            heard = self._listener.rate(min(elapsed, now - self._listens_since), now)
             self.multicast = self.multicast if heard is None else heard
 
     def measure_broadcast(self, exchange: Exchange | None, now: float) -> None:
         self._has_missed_a_broadcast |= bool(exchange and exchange.is_deaf)
         self.multicast = self._broadcast_gauge.corrected(self.multicast, exchange, now)
 
-    def send_trains(self, now: float) -> None:
+    def send_trains(self, exchange: Exchange | None, now: float) -> None:
+        """Those that a broadcast has dropped get theirs when it is over."""
+        is_broadcasting = exchange and exchange.is_under_way
         needs = {
             peer: need
             for peer, each in (self._neighbours.items() if self._sends_trains else ())
+            if not (is_broadcasting and each.role.exits)
             if each.channel == self._channel and (need := _need_of(each))
         }
         size = self._layout.piece_count * self._layout.manifest.piece_size
@@ -116,6 +125,8 @@ class Rates:
 
 def _need_of(neighbour: Neighbour) -> Need | None:
     if not (offer := neighbour.offer) or offer.multicast_rate:
+        return None
+    if offer.reason == "late":  # It pulls whatever it hears, and trains would slow the broadcast.
         return None
     if offer.pulling:
         return Need.FIRST if offer.multicast_rate is None else Need.AGAIN

@@ -30,6 +30,7 @@ class _Course:
     lacks: int = 0
     seen_at: float = math.inf
     """When it was first seen to lack only `lacks`."""
+    exits: int = 0
     cause: str | None = None
 
     @property
@@ -69,7 +70,8 @@ class Troubles:
         for address, course in lacking.items():
             hello, is_silent = members[address]
             cause = _plain_cause(hello, is_silent=is_silent)
-            if not cause and now - min(course.began_at, now) >= fair_time and hello.is_pulling:
+            due = _FAIR_TIME if course.exits else fair_time
+            if not cause and now - min(course.began_at, now) >= due and hello.is_pulling:
                 cause = _slowness(hello, course, median_high(rates or [0]), layout)
             elif not cause and course.began_at > now and now - course.came_at >= fair_time:
                 cause = _slow_start(hello) if self._has_anyone_hashed else None
@@ -83,8 +85,10 @@ class Troubles:
         else:
             return
         self._has_anyone_hashed = True
-        if course.began_at > now or lacks > course.lacks:
+        # What a broadcast brought before it went on without this member would hide the trouble.
+        if course.began_at > now or lacks > course.lacks or hello.role.exits > course.exits:
             course.began_at = course.seen_at = now
+            course.exits = hello.role.exits
             course.lacked = course.lacks = lacks
         elif lacks < course.lacks:
             course.lacks, course.seen_at = lacks, now

@@ -85,6 +85,8 @@ class Exchange:
         self._chunks = 0
         start = Progress(view=view, generations=len(codes), done=0, sent=0, work=0, finished=False)
         self._progress = {other: start for other in range(len(members)) if other != seat}
+        self._floor = self._find_floor()
+        """The first generation that some other member still needs."""
 
     @property
     def is_received(self) -> bool:
@@ -141,6 +143,7 @@ class Exchange:
             if seat != self._seat:
                 self._carrier.forget(seat)
                 self._droppable.discard(seat)
+        self._floor = self._find_floor()
 
     def report(self, now: float, pause: float, *, folder_is_finished: bool) -> None:
         is_finished = folder_is_finished and self.is_received
@@ -195,6 +198,8 @@ class Exchange:
 
     def _on_progress(self, seat: int, progress: Progress, now: float) -> None:
         known, self._progress[seat] = self._progress[seat], progress
+        if progress.done != known.done:
+            self._floor = self._find_floor()
         if progress.dropped and seat in self.senders and self._seating.is_group:
             self.drop(each for each in progress.dropped if each < len(self._seating))
         if seat in self._droppable and self._seat in progress.unheard:
@@ -274,9 +279,7 @@ class Exchange:
             self._sent += 1
         return self._receiver.next_task(seeds)
 
-    @property
-    def _floor(self) -> int:
-        """The first generation that some other member still needs."""
+    def _find_floor(self) -> int:
         heeded = (each for seat, each in self._progress.items() if seat not in self.dropped)
         return min([len(self._codes), *(progress.done for progress in heeded)])
 
