@@ -8,6 +8,7 @@ from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.liveness import Liveness
 from mergecast.protocol.messages.cipher import Cipher
+from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast.sender import Sender
 from mergecast.protocol.negotiation import negotiator
 from mergecast.protocol.planning import rates
@@ -17,12 +18,14 @@ from mergecast.protocol.pulling.mesh import Mesh
 from mergecast.protocol.pulling.puller import Puller
 from mergecast.protocol.pulling.pulls import Pulls
 from mergecast.protocol.pulling.server import Server
+from mergecast.protocol.session.grouping import Grouping
 from mergecast.protocol.transfer import exchange, jobs, pieces
+from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.stages import Finishing
 from simulator import paths
 from simulator.__main__ import LONG_RUN, outcome_of, report
 from simulator.cast import SMALL
-from simulator.seeds import SLOW_SEEDS, has_pulls, scale_of, simulate
+from simulator.seeds import CROWDED_SEEDS, SLOW_SEEDS, has_pulls, is_share, scale_of, simulate
 
 BATCH = 50
 SMALL_SEEDS = [seed for seed in range(300) if scale_of(seed) is SMALL]
@@ -43,6 +46,7 @@ def test_seeds(first):
         pytest.param(7116, id="a piece goes bad just after it came"),
         pytest.param(4454, id="a file goes bad whose pack was refused in part"),
         pytest.param(3771, id="a holder comes back just before the timeout"),
+        pytest.param(118, id="a keeper that has stepped aside last spoke in an old view"),
     ],
 )
 def test_seeds_that_showed_a_fault(seed):
@@ -185,3 +189,37 @@ def test_planted_bugs_in_pulls_are_caught(monkeypatch, plant, verdict):
     plant(monkeypatch)
     outcomes = map(outcome_of, filter(has_pulls, SMALL_SEEDS))
     assert any(verdict in failure for _, failure in outcomes if failure)
+
+
+def plant_stepping_aside_unsynced(monkeypatch):
+    def consider(grouping, view, now, consider=Grouping._consider_stepping_aside):
+        with monkeypatch.context() as patch:
+            patch.setattr(Folder, "is_finished", True)
+            consider(grouping, view, now)
+
+    monkeypatch.setattr(Grouping, "_consider_stepping_aside", consider)
+
+
+def plant_speakers_for_unequal_members(monkeypatch):
+    def speakers(seating, right=Seating.speakers.func):
+        return right(seating)[: 2 if seating.is_crowd else None]
+
+    monkeypatch.setattr(Seating, "speakers", property(speakers))
+
+
+def plant_no_dropping(monkeypatch):
+    monkeypatch.setattr(exchange.Exchange, "drop", lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    ("plant", "verdict", "in_crowds"),
+    [
+        (plant_stepping_aside_unsynced, "before syncing", False),
+        (plant_speakers_for_unequal_members, "a wrong plan", True),
+        (plant_no_dropping, "stall", False),
+    ],
+)
+def test_planted_bugs_in_groups_are_caught(monkeypatch, plant, verdict, in_crowds):
+    plant(monkeypatch)
+    seeds = (seed for seed in range(300) if is_share(seed) and (seed in CROWDED_SEEDS) == in_crowds)
+    assert any(verdict in failure for _, failure in map(outcome_of, seeds) if failure)

@@ -29,6 +29,8 @@ SMALL = Scale(range(2, 6), range(1), 4, 168)
 MANY_AGENTS = Scale(range(6, 21), range(1), 16, 192)
 MANY_PIECES = Scale(range(2, 6), range(100, 500), 64, 2048)
 LARGE = Scale(range(16, 21), range(240, 320), 256, 2048)
+SMALL_SHARE = Scale(range(2, 7), range(10, 60), 4, 168)
+CROWDED_SHARE = Scale(range(9, 21), range(10, 60), 8, 192)
 
 
 class Cast:

@@ -15,13 +15,18 @@ class Line:
     def __init__(self, clock, bits_per_second=math.inf, delay=0.0, *, nagle=False):
         """With `nagle`, as on stock Mosquitto, small messages go once in a round trip."""
         self.nagle = nagle
-        self.clock, self.delay, self.rate = clock, delay, bits_per_second / 8
-        self.is_instant = bits_per_second == math.inf and not delay
+        self.clock, self.delay = clock, delay
+        self.set_rate(bits_per_second)
+        self.bytes_carried, self._free_at = 0, 0.0
+
+    def set_rate(self, bits_per_second):
+        self.rate = bits_per_second / 8
+        self.is_instant = bits_per_second == math.inf and not self.delay
         self.is_limited = bits_per_second < math.inf
-        self._free_at = 0.0
 
     def occupy(self, size):
         """Return when a packet that is queued now will have left."""
+        self.bytes_carried += size
         self._free_at = max(self._free_at, self.clock.now) + (size + HEADERS) / self.rate
         return self._free_at
 

@@ -74,11 +74,13 @@ class End:
             self._clock.after(0.2, self._send_burst)
             return
         lines = self._machine.link_line or self._machine.uplink, peer.downlink
+        if self._machine.router is not peer.router:
+            lines = *lines, self._machine.router or peer.router
         left, record = self._queue.popleft()
         size = min(left, max(SEGMENT, _BURST_SECONDS * min(line.rate for line in lines)))
         if size < left:
             self._queue.appendleft((left - size, record))
-        gone_at = max(line.occupy(size) for line in lines)
+        gone_at = max(line.occupy(size) for line in lines) + peer.resending_time()
         self._clock.at(gone_at, self._on_gone, size, None if size < left else record)
 
     def _on_gone(self, size, record):

@@ -23,6 +23,7 @@ from simulator.links import Firewall, Links
 
 _DATA_FRAMES = b"\1\1", b"\1\2", b"\1\4"
 _MOST_ALARMS_AT_ONCE = 2000
+_TCP_TIMEOUT = 0.2
 
 
 class Machine:
@@ -39,6 +40,10 @@ class Machine:
         self.firewall, self.links, self.bounds = Firewall.NONE, None, None
         self.link_line = None
         """If there is one, what it sends to other members takes this in place of the uplink."""
+        self.router = None
+        """The line that parts it from the first subnet. No multicast crosses that."""
+        self.loss = 0
+        """The share of packets that its own link loses."""
         self._rung_at, self._rings = None, 0
         self._held_up = None  # what happens to it while it is frozen
         self._alarm_at = math.inf
@@ -46,6 +51,10 @@ class Machine:
     @property
     def is_frozen(self):
         return self._held_up is not None
+
+    def resending_time(self):
+        """What a lost packet is to a datagram, a pause is to TCP."""
+        return _TCP_TIMEOUT * (self.loss and self.world.rng.random() < self.loss)
 
     def start(self):
         if not self.session and not self.outcome:
@@ -161,11 +170,7 @@ class Machine:
             self.bounds.on_action(action)
             self.links.carry_out(action)
         elif isinstance(action, Job):
-            result = action.run(self.disk)  # so a crash can come between a write and its report
-            delay = self.world.job_time()
-            self.clock.after(
-                delay, self._happen, session, lambda s: s.job_done(result, self.clock.now)
-            )
+            self._run_job(session, action)
         elif isinstance(action, Subscribe):
             self._extra_filters = [action.filter]
             if self.connection:
@@ -184,6 +189,18 @@ class Machine:
         elif isinstance(action, Concluded | Failed):
             self._end(session, action)
         self.world.witness(self, action)
+
+    def _run_job(self, session, job):
+        result = job.run(self.disk)  # so a crash can come between a write and its report
+        self.clock.after(
+            self._job_time(session),
+            self._happen,
+            session,
+            lambda s: s.job_done(result, self.clock.now),
+        )
+
+    def _job_time(self, _session):
+        return self.world.job_time()
 
     def _publish(self, session, action):
         payload = self._as_known(action.topic, action.payload)

@@ -105,8 +105,10 @@ class Broker:
         weather, random = self.weather, self.rng.random
         for listener in listeners:
             is_tuned = str(listener.settings.channel) == str(sender.settings.channel)
-            if is_tuned and not (sender.is_cut_off or listener.is_cut_off or listener.is_deaf):
-                heard = [each for each in payloads if random() >= weather.loss + self.datagram_loss]
+            is_near = listener.router is sender.router and not listener.is_deaf
+            if is_tuned and is_near and not (sender.is_cut_off or listener.is_cut_off):
+                loss = weather.loss + self.datagram_loss + listener.loss
+                heard = [each for each in payloads if random() >= loss]
                 copies = 1 + (random() < weather.duplication)
                 line = Line(self.clock) if listener is sender else listener.downlink
                 delay = weather.delay * random()
@@ -144,7 +146,7 @@ class Broker:
         weather, random = self.weather, self.rng.random
         if connection.client.is_cut_off or random() < weather.loss:
             return
-        time = self.clock.now + weather.delay * random()
+        time = self.clock.now + weather.delay * random() + connection.client.resending_time()
         if random() >= weather.reordering:
             time = connection.arrivals[lane] = max(time, connection.arrivals[lane])
         self.clock.at(time, arrive)

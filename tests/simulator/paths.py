@@ -6,6 +6,7 @@ from mergecast.protocol.messages.frames import Kind
 from mergecast.protocol.messages.models import FEATURES, Message
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES
+from simulator.troubles import TROUBLES
 
 _NAMED = {
     "world": (
@@ -30,6 +31,12 @@ _NAMED = {
     ),
     "multicast": "repair symbol, fallback to MQTT, encrypted datagram",
     "pulls": "call back, congestion, link lost, pack, single, wrong piece, begun again",
+    "groups": (
+        "crowd, keeper, a member without it, equal members, held start, closed view, stranded, "
+        "step aside, keeper steps aside, seat taken back, keeper seated again, dropped listener, "
+        "back after an exit, laggard, pulls concealed, report, hung disk, member named, "
+        "the sharer stays dead"
+    ),
     "record": "HOLDS, GAINED, REQUEST, PIECE, REFUSED",
     "disk": "found by search, filled, unwritable, disturbed, spoiled piece noticed",
     "dropped": "repeated, other-view, distrusted, rejected-sender",
@@ -60,6 +67,7 @@ PATHS = (
     *transitions("roster", ROSTER_STATES),
     *(f"message: {model.model_fields['type'].default}" for model in get_args(Message)),
     *(f"frame: {kind.name}" for kind in Kind),
+    *(f"trouble: {trouble.__name__.replace('_', ' ')}" for trouble in TROUBLES),
     *(f"choice: {reason.value}" for reason in Reason),
     *(f"feature: {who} {name}" for name in FEATURES for who in ("all have", "some lack")),
     *(f"{group}: {name}" for group, names in _NAMED.items() for name in names.split(", ")),

@@ -13,6 +13,7 @@ from mergecast.protocol.pulling import dialer, mesh, puller, server
 from mergecast.protocol.transfer import exchange
 from simulator import cast, watching
 from simulator.pulling_world import PullingWorld
+from simulator.share_world import ShareWorld
 from simulator.slow_world import SlowPullingWorld, SlowWorld
 from simulator.world import World
 
@@ -27,12 +28,21 @@ UNLUCKY_SEEDS = range(3, 1 << 62, 5)
 ENCRYPTING_SEEDS = range(1, 1 << 62, 3)
 """Those of them whose worlds have a key."""
 PULLING_SEEDS = range(2, 1 << 62, 7), range(5, 1 << 62, 7)
+SHARE_SEEDS, CROWDED_SEEDS = range(6, 1 << 62, 7), range(6, 1 << 62, 35)
 
 
 def scale_of(seed):
     """None for a slow world, which has the real sizes."""
+    if is_share(seed):
+        return cast.CROWDED_SHARE if seed in CROWDED_SEEDS else cast.SMALL_SHARE
     usual = None if seed in SLOW_SEEDS or seed in SLOW_PULLING_SEEDS else cast.SMALL
     return next((scale for seeds, scale in _SCALES.items() if seed in seeds), usual)
+
+
+def is_share(seed):
+    """The rare kinds of world keep their seeds."""
+    rare = SLOW_SEEDS, SLOW_PULLING_SEEDS, *_SCALES
+    return seed in SHARE_SEEDS and not any(seed in seeds for seeds in rare)
 
 
 def has_pulls(seed):
@@ -88,7 +98,8 @@ def simulate(seed, verbose=False):
     parse_once = patch.object(codec, "decode", lru_cache(256)(codec.decode))
     with parse_once, _in_miniature(scale, seed in UNLUCKY_SEEDS) if scale else nullcontext():
         kinds = (PullingWorld, SlowPullingWorld) if has_pulls(seed) else (World, SlowWorld)
-        world = kinds[not scale](seed, verbose, scale, seed in ENCRYPTING_SEEDS)
+        kind = ShareWorld if is_share(seed) else kinds[not scale]
+        world = kind(seed, verbose, scale, seed in ENCRYPTING_SEEDS)
         try:
             few_links = _with_few_links(scale) if scale and seed % 2 else nullcontext()
             with watching.calls(world.note), few_links:

@@ -9,18 +9,21 @@ from mergecast.protocol.carrying.chunks import Assembler
 from mergecast.protocol.coding.generations import SparseCode
 from mergecast.protocol.folders.entries import ZEROS
 from mergecast.protocol.interface.actions import Failed, Publish, Reconnect
-from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice
+from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice, Troubled
 from mergecast.protocol.interface.links import Congested, Dial, Heard, Unlinked
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.cipher import Cipher
 from mergecast.protocol.messages.frames import Kind
-from mergecast.protocol.messages.models import FEATURES, SPARSE
+from mergecast.protocol.messages.models import FEATURES, GROUPS, SPARSE
+from mergecast.protocol.session.grouping import Grouping
 from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES, Lifecycle
 from mergecast.protocol.transfer import jobs, row_jobs
+from mergecast.protocol.transfer.disk_watch import HUNG
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.fetching import Fetcher
+from mergecast.protocol.transfer.laggards import Laggards
 from mergecast.protocol.transfer.ledger import Ledger
 from mergecast.protocol.transfer.receiving import Receiver
 
@@ -34,6 +37,9 @@ def of_action(machine, action):
             yield f"frame: {Kind(action.payload[1]).name}"
         case Publish(payload=payload) if payload:
             yield f"message: {_TYPE.search(payload)[1].decode()}"
+            yield "/report/" in action.topic and "groups: report"
+            yield from _of_role(machine.session) if b'"type":"hello"' in payload else ()
+            yield b'"dropped":' in payload and "groups: dropped listener"
             yield b'"kind":"search"' in payload and "negotiation: search round"
             yield _THREE_PARTS.search(payload) and "negotiation: merge of three or more"
             yield _LATER_SEED.search(payload) and "negotiation: later seed"
@@ -41,6 +47,8 @@ def of_action(machine, action):
             yield action.generation and "negotiation: several plans in a view"
         case Left():
             yield f"membership: {action.reason.partition(':')[0]}"
+        case Troubled():
+            yield "groups: member named"
         case Reconnect():
             yield "membership: dead connection"
         case Failed():
@@ -53,6 +61,40 @@ def of_action(machine, action):
             yield machine.session.reason and f"choice: {machine.session.reason.value}"
             yield machine.bounds.starts > 1 and "pulls: begun again"
             yield from _of_agreement(machine, machine.session.view)
+
+
+def _of_role(session):
+    hello = session._announcer.hello
+    role, folder = hello.role, session.folder
+    yield role.awaits and "groups: held start"
+    yield role.broadcast and "groups: closed view"
+    yield role.stranded and "groups: stranded"
+    yield role.disk == HUNG and "groups: hung disk"
+    yield role.aside and ("groups: keeper steps aside" if role.keeps else "groups: step aside")
+    is_ready = folder and hello.stage == "ready"
+    yield (
+        is_ready and folder._conceals_pulls and not folder.is_complete and "groups: pulls concealed"
+    )
+
+
+def _of_group(seating):
+    yield seating.is_crowd and "groups: crowd"
+    yield seating.has_keeper and "groups: keeper"
+    yield len(seating.speakers) < len(seating) and "groups: equal members"
+    yield any(hello.role.exits for hello in seating.hellos) and "groups: back after an exit"
+    has_it = {GROUPS in hello.features for hello in seating.hellos}
+    yield len(has_it) > 1 and "groups: a member without it"
+    is_reseated = seating.has_keeper and any(hello.role.aside for hello in seating.hellos)
+    yield is_reseated and "groups: keeper seated again"
+
+
+def _of_change_of_role(grouping, **fields):
+    yield grouping.is_aside and fields.get("aside") is False and "groups: seat taken back"
+
+
+def _of_laggards(laggards, _listeners, _unready, _window, now):
+    is_overdue = any(now >= since + laggards._patience for since in laggards._since.values())
+    yield is_overdue and "groups: laggard"
 
 
 def _of_link(machine, event):
@@ -107,6 +149,7 @@ def _of_agreement(machine, view):
         return
     for name in FEATURES:
         yield f"feature: {'all have' if view.seating.all_have(name) else 'some lack'} {name}"
+    yield from _of_group(view.seating)
     codes = view.negotiator.codes
     yield len(codes) > 1 and "transfer: several generations"
     if view.seating.all_have(SPARSE):
@@ -175,6 +218,8 @@ _CALLS = (
     (Ledger, "apply", _of_result),
     (Exchange, "next_task", _of_turn),
     (Receiver, "salvage_task", _of_salvage),
+    (Grouping, "_set_role", _of_change_of_role),
+    (Laggards, "find", _of_laggards),
     (Cipher, "open_datagram", _of_datagram),
     (Statement, "repeat", lambda _: ["negotiation: repeat"]),
     (Roster, "hold_early", lambda *_: ["negotiation: early message"]),

@@ -20,6 +20,8 @@ TIME_TO_HEAL = 45
 
 
 class World:
+    KEYS = None, None, b"key"
+
     def __init__(self, seed, verbose, scale=SMALL, may_encrypt=False):
         self.rng = rng = random.Random(seed)
         self.verbose, self.clock, self.incarnations = verbose, Clock(), count(1)
@@ -27,7 +29,7 @@ class World:
         self._usual_job_time, self._slow_jobs = rng.choice([0.01, 0.3]), rng.random() < 0.1
         self.views, self.reached, self.counters = set(), set(), []
         self.plans, self._faults, self._publishes = {}, [], count()
-        self.stay, self.key = rng.random() < 0.6, rng.choice([None, None, b"key"])
+        self.stay, self.key = rng.random() < 0.6, rng.choice(self.KEYS)
         self.encrypts, self._nonces = bool(may_encrypt and self.key), set()
         self._cipher = self.encrypts and Cipher(self.key, "s", Address("the world", ""))
         self.most_unsent = 1024 * 1024
@@ -126,9 +128,10 @@ class World:
         plans = view.negotiator.plans()
         agreed = (plans, tuple(view.negotiator.seeds))
         if view.seating.digest not in self.plans:
-            for has_sets, plan in zip(view.negotiator.problems, plans, strict=True):
+            for has_sets, plan in zip(view.negotiator._scheme.problems, plans, strict=True):
+                instance = Instance(view.seating.ids, tuple(has_sets))
                 try:
-                    verify(Instance(view.negotiator.ids, has_sets), plan)
+                    verify(instance, _for_all(instance, plan))
                 except PlanError as error:
                     raise AssertionError(f"unsafe: a wrong plan was agreed: {error}") from None
         assert self.plans.setdefault(view.seating.digest, agreed) == agreed, (
@@ -153,8 +156,11 @@ class World:
         assert not claimed & disk.known_bad, "unsafe: it claims data that it knew to be disturbed"
         incomplete = set(self.layout.incomplete_files(session.folder.ledger.has))
         assert disk.unsynced <= incomplete, "unsafe: it concluded before syncing"
+        self._check_that_nothing_is_left(machine, claimed)
+
+    def _check_that_nothing_is_left(self, machine, claimed):
         holders = {m.settings.id: m for m in self.machines if not m.corrupts}
-        instance = session.view.instance
+        instance, disk = machine.session.view.instance, machine.disk
         for id_, has in zip(instance.clients, instance.has_sets, strict=True):
             if holder := holders.get(id_):
                 due = self._extents(has, without=holder.disk.spoiled) - disk.unwritable
@@ -229,3 +235,19 @@ class World:
         self.trace(None, "the broker goes down")
         self.broker.go_down(keep_retained=self.rng.random() < 0.5)
         self.clock.after(self.rng.uniform(0, unrest), setattr, self.broker, "is_up", True)
+
+
+def _for_all(instance, plan):
+    """The speakers' plan as one for the whole view, where the rest send nothing.
+
+    Each of those joins the certificate beside a speaker with its has-set. Without one it is left
+    out, and then the certificate proves nothing.
+    """
+    has_sets = dict(zip(instance.clients, instance.has_sets, strict=True))
+    parts = [list(part) for part in plan.certificate]
+    part_holding = {has_sets[id_]: part for part in parts for id_ in part}
+    for id_ in instance.clients:
+        if id_ not in plan.rates:
+            part_holding.get(has_sets[id_], []).append(id_)
+    rates = {id_: plan.rates.get(id_, 0) for id_ in instance.clients}
+    return replace(plan, rates=rates, certificate=tuple(map(tuple, parts)))
