@@ -148,7 +148,7 @@ class Driver:
     async def _take_in(self) -> None:
         """Wait for something to happen, and report it to the session."""
         if self._udp:
-            await self._rest(self._udp.rest)
+            await self._rest(self._udp.rest(self._session.datagram_pause))
             self._udp.watch(self._awake.set)
         self._set_alarm()
         self._broker.pause = self._session.news_pause

@@ -42,12 +42,11 @@ class MulticastSocket:
         self._batch_size = min(_BATCH_SIZE, buffered / _BUFFER_MARGIN)
         self._load = self._load_per_second = self._taken_at = 0.0
 
-    @property
-    def rest(self) -> float:
+    def rest(self, longest: float = 0) -> float:
         """Seconds for which to leave the socket alone. Waking up costs more than a datagram."""
         if not (self._may_rest or self._load):
             return 0
-        return min(_LONGEST_REST, self._batch_size / max(1, self._load_per_second))
+        return min(max(longest, _LONGEST_REST), self._batch_size / max(1, self._load_per_second))
 
     def watch(self, wake: Callable[[], None]) -> None:
         """Have `wake` called once, when there is something to take."""

@@ -43,7 +43,7 @@ class Observer:
     will_topic = inbox = None
     is_demanding = True
     misses_frames = False
-    news_pause = 0.0
+    news_pause = datagram_pause = 0.0
 
     def __init__(
         self, swarm: str, key: bytes | None, give_up_at: float = math.inf, *, encrypt: bool = False

@@ -36,6 +36,7 @@ from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.jobs import Result
 
 _PROBES_FOR_COMMIT = 3
+_LISTENERS_PAUSE = 0.12
 _PROBES_OF_SILENCE = 3
 _PROBES_FOR_FRAMES = 3
 _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
@@ -180,6 +181,12 @@ class Session:
         roster = self._roster
         is_outside = self._announcer.hello.stage != "ready" and not self._settings.is_source
         return news_pause(roster.headcount) if is_outside and roster.is_kept_crowd else 0
+
+    @property
+    def datagram_pause(self) -> float:
+        """Likewise for datagrams. A crowd's listeners give receipts too seldom to need them sooner."""
+        exchange = self._running_exchange
+        return _LISTENERS_PAUSE if exchange and exchange.hears_only_senders else 0
 
     @property
     def is_demanding(self) -> bool:
