@@ -207,7 +207,9 @@ class Driver:
             )
         elif isinstance(action, Multicast):
             assert self._udp
+            assert isinstance(self._session, Session)
             self._udp.send(action.payloads)
+            self._session.datagrams_sent(time.monotonic())
         elif isinstance(action, Dial | Send | HangUp):
             assert self._links
             self._links.carry_out(action)

@@ -85,5 +85,8 @@ class Carrier:
     def on_datagrams(self, arrivals: Arrivals) -> None:
         raise MessageError("other-view")
 
+    def on_datagrams_sent(self, now: float) -> None:
+        pass
+
     def advance(self, now: float, floor: int) -> None:
         """Nobody needs the generations below `floor` any more."""

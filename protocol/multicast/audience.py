@@ -12,6 +12,8 @@ _PATIENCE = 3.0
 """Seconds for which a member that needs no datagrams may hold them up by giving no receipt."""
 
 _FAR_SLOWER, _LOSSIER = 3, 0.15
+_FAR_SLOWER = 3
+_NOTABLE_HOLD_UP, _MOST_HOLD_UPS = 0.015, 1024
 
 
 class Audience:
@@ -27,6 +29,9 @@ class Audience:
         self._satisfied: set[int] = set()
         self._given_up: set[int] = set()
         self._full_since: dict[int, float] = {}
+        self._leaving_since: float | None = None
+        self._hold_ups: dict[float, float] = {}
+        """By the time of a burst, how long it waited for our processor if that was long."""
 
     @property
     def is_listening(self) -> bool:
@@ -68,7 +73,7 @@ class Audience:
 
     def on_receipt(self, seat: int, receipt: Receipt, now: float) -> None:
         if path := self._paths.get(seat):
-            path.on_receipt(receipt, now)
+            path.on_receipt(receipt, now, self._hold_ups)
             if path.flight.room > 0:
                 self._given_up.discard(seat)
 
@@ -77,10 +82,18 @@ class Audience:
             reports.on_reception(reception, now)
 
     def on_sent(self, seq: int, size: int, now: float) -> None:
+        self._leaving_since = now
         for path in self._paths.values():
             path.on_sent(seq, size, now)
         for reports in self._loss_reports.values():
             reports.on_sent(seq, size, now)
+
+    def on_left(self, now: float) -> None:
+        since, self._leaving_since = self._leaving_since, None
+        if since is not None and now - since > _NOTABLE_HOLD_UP:
+            self._hold_ups[since] = now - since
+            if len(self._hold_ups) > _MOST_HOLD_UPS:
+                del self._hold_ups[next(iter(self._hold_ups))]
 
     def give_up_on_the_silent(self, now: float) -> None:
         for seat, path in self._heeded().items():

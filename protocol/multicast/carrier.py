@@ -115,6 +115,9 @@ class MulticastCarrier(Carrier):
         elif arrivals.seat != self._seat:
             raise MessageError("not-a-member")
 
+    def on_datagrams_sent(self, now: float) -> None:
+        self._audience.on_left(now)
+
     def on_nack(self, seat: int, nack: Nack, now: float) -> None:
         audience = self._audience
         for reception in nack.senders if seat not in audience.served_by_broker else ():

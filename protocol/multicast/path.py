@@ -10,6 +10,7 @@ does not include the broker, or either agent's wait for a processor.
 
 import math
 from collections import deque
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from mergecast.protocol.carrying.flight import Flight, Sending
@@ -87,12 +88,16 @@ class Path:
         self.flight.on_sent(seq, size, now)
         self._cross_traffic.on_sent(seq, size, self.rate, now)
 
-    def on_receipt(self, receipt: Receipt, now: float) -> None:
+    def on_receipt(
+        self, receipt: Receipt, now: float, hold_ups: Mapping[float, float] | None = None
+    ) -> None:
         burst, last = self.flight.sending_of(receipt.datagram), self._last
         self.flight.on_receipt(receipt.datagram, now)
         if not burst or (last and receipt.datagram <= last.receipt.datagram):
             return
-        self._delays.append(receipt.at / 1000 - burst.at)
+        delay = receipt.at / 1000 - burst.at
+        hold_up = hold_ups.get(burst.at, 0) if hold_ups else 0
+        self._delays.append(max(delay - hold_up, min(delay, self._least_delay)))
         drained = max(0, self._least_delay - self._delays[-1]) if last else 0
         self._foreign_queue = max(0, self._foreign_queue - drained)
         self._least_delay = min(self._least_delay, self._delays[-1])

@@ -184,7 +184,7 @@ class Session:
 
     @property
     def datagram_pause(self) -> float:
-        """Likewise for datagrams. A crowd's listeners give receipts too seldom to need them sooner."""
+        """Likewise for datagrams. A crowd's listeners give receipts only now and then."""
         exchange = self._running_exchange
         return _LISTENERS_PAUSE if exchange and exchange.hears_only_senders else 0
 
@@ -234,6 +234,11 @@ class Session:
         times = arrived_at or [now] * len(payloads)
         if self._intake.receive_datagrams(payloads, times, self.view, now):
             self._pulling.receive_trains(payloads, times)
+
+    def datagrams_sent(self, now: float) -> None:
+        """Those of the last `advance` have left. Our own delay must not pass for a queue."""
+        if self.view and self.view.exchange:
+            self.view.exchange.on_datagrams_sent(now)
 
     def on_link(self, news: LinkNews, now: float) -> None:
         self._pulling.on_link(news, now)

@@ -187,6 +187,9 @@ class Exchange:
     def on_datagrams(self, arrivals: Arrivals) -> None:
         self._carrier.on_datagrams(arrivals)
 
+    def on_datagrams_sent(self, now: float) -> None:
+        self._carrier.on_datagrams_sent(now)
+
     def _receipts(self) -> tuple[Receipt, ...]:
         receipts = {receipt.seat: receipt for receipt in self._carrier.receipts()}
         for seat, seq in self._relay.heard.items():
