@@ -158,9 +158,9 @@ class Roster:
         if peer.rejected:
             raise MessageError("rejected-sender")
         if is_report:  # It may overtake messages on the other topic, which must still count.
-            if message.seq <= max(peer.seq, peer.report_seq):
+            if peer.gone or message.seq <= max(peer.seq, peer.report_seq):
                 raise MessageError("repeated")
-            peer.report_seq, peer.gone = message.seq, False
+            peer.report_seq = message.seq
             self.note_life(address, now)
             return peer
         # A retained announcement can be overtaken by its sender's later messages.
@@ -252,7 +252,8 @@ class Roster:
         was_announced, self.has_a_pull_just_ended = peer.hello is not None, False
         self._unlist(peer.address)
         self._hellos.pop(peer.address, None)
-        peer.hello, peer.hello_seq, peer.gone, peer.unanswered = None, peer.seq, True, 0
+        peer.hello_seq = max(peer.seq, peer.report_seq)
+        peer.hello, peer.gone, peer.unanswered = None, True, 0
         self.take_early(peer)
         return was_announced
 
@@ -290,7 +291,9 @@ class Roster:
         self._holds.pop(address, None)
         namesakes = self._announced.get(address.id, {})
         if hello := namesakes.pop(address, None):
-            self._has_sets -= Counter([hello.bitmap])
+            self._has_sets[hello.bitmap] -= 1
+            if not self._has_sets[hello.bitmap]:
+                del self._has_sets[hello.bitmap]
             if not namesakes:
                 del self._announced[address.id]
 

@@ -12,7 +12,6 @@ _PATIENCE = 3.0
 """Seconds for which a member that needs no datagrams may hold them up by giving no receipt."""
 
 _FAR_SLOWER, _LOSSIER = 3, 0.15
-_FAR_SLOWER = 3
 _NOTABLE_HOLD_UP, _MOST_HOLD_UPS = 0.015, 1024
 
 

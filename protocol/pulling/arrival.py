@@ -3,11 +3,9 @@
 import math
 from collections.abc import Iterable
 
-from mergecast.protocol.pulling.choice import Arrival, Reason
+from mergecast.protocol.pulling.choice import CLOSED_FOR, Arrival, Reason
 from mergecast.protocol.pulling.neighbours import Neighbour
 
-CLOSED_FOR = 15.0
-"""Seconds for which a broadcast takes in nobody who can pull instead."""
 _LONG_ALONE = 1.5
 
 
@@ -17,13 +15,16 @@ class ArrivalWatch:
         """A keeper holds a view closed, and this member is not in it."""
         self._usual, self._was_dropped = Arrival.ABOUT_THEN, False
         self._settles_at = now + CLOSED_FOR if is_restart else -math.inf
-        self._shut_out_since = self._alone_since = math.inf
+        self._alone_since, self._has_queued = math.inf, False
 
     def at(self, now: float) -> Arrival:
         if self._was_dropped:
             return Arrival.DROPPED
-        is_new_here = self.is_shut_out and now < self._shut_out_since + CLOSED_FOR
-        return Arrival.LATE if is_new_here or now < self._settles_at else self._usual
+        if now < self._settles_at:
+            return Arrival.RESTARTED
+        if self.is_shut_out:
+            return Arrival.QUEUED if self._has_queued else Arrival.SHUT_OUT
+        return self._usual
 
     def note_dropped(self) -> None:
         self._was_dropped = True
@@ -31,9 +32,9 @@ class ArrivalWatch:
     def note_hold(self) -> None:
         self._usual, self._settles_at = Arrival.HELD, -math.inf
 
-    def note_keepers(self, keepers: Iterable[Neighbour], view: str | None, now: float) -> None:
+    def note_keepers(self, keepers: Iterable[Neighbour], view: str | None) -> None:
         self.is_shut_out = any(each.role.broadcast not in (None, view) for each in keepers)
-        self._shut_out_since = min(self._shut_out_since, now) if self.is_shut_out else math.inf
+        self._has_queued &= self.is_shut_out
 
     def note_pulls_begun(self, others: Iterable[Neighbour]) -> None:
         """Whoever pulls and knows its rate has been at it for a while."""
@@ -43,6 +44,7 @@ class ArrivalWatch:
             self._usual = Arrival.APART
 
     def note_reason(self, reason: Reason, now: float) -> None:
+        self._has_queued = self.is_shut_out and not reason.pulls
         self._alone_since = min(self._alone_since, now) if reason is Reason.ALONE else math.inf
         if now >= self._alone_since + _LONG_ALONE:
             self._usual = Arrival.APART

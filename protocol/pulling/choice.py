@@ -1,14 +1,17 @@
 """The rule by which each member chooses between pulls and the coded broadcast."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from enum import Enum, auto
 from statistics import median_low
 
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.rates import WAIT_FOR_OTHERS
+from mergecast.protocol.pulling.trains import FASTEST_RATE
 
 SETUP = 3.0
 """Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
+CLOSED_FOR = 15.0
+"""Seconds for which a broadcast takes in nobody who can pull instead."""
 _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
 _TRIPS_TO_SET_UP = 30
 _CLEARLY_LATER = 1.25
@@ -52,8 +55,12 @@ class Arrival(Enum):
     """The start was held for it."""
     APART = auto()
     """It pulled alone for a while, or came while another did."""
-    LATE = auto()
-    """A broadcast goes on without it, or it has just been restarted."""
+    RESTARTED = auto()
+    """It may not last, and so should not cost the others a plan."""
+    SHUT_OUT = auto()
+    """A keeper holds a view closed, and this member is not in it."""
+    QUEUED = auto()
+    """It is shut out, and has chosen to wait for the next view."""
     DROPPED = auto()
     """It was in a broadcast, which went on without it."""
 
@@ -67,7 +74,6 @@ def choose(
     waited: float,
     freed: int,
     arrival: Arrival = Arrival.ABOUT_THEN,
-    in_crowd: bool = False,
     round_trip: float = 0,
 ) -> Reason:
     """A member that has not `waited` long puts the choice off until it has more to go by.
@@ -84,23 +90,24 @@ def choose(
         return Reason.NO_MULTICAST
     if arrival is Arrival.DROPPED and any(each.role.keeps for each in others):
         return Reason.BEHIND
-    if arrival is Arrival.LATE:
+    if arrival is Arrival.RESTARTED:
         return Reason.LATE
+    if arrival is Arrival.SHUT_OUT:
+        return _pull_or_queue(me, others, piece_size)
+    if arrival is Arrival.QUEUED:
+        return Reason.FIRST_CHOICE
     group = [me, *(each for each in others if _may_join(each, me.channel))]
     if len(group) == 1:
         return Reason.ALONE
     if arrival is Arrival.HELD:
         return Reason.TOGETHER
-    if in_crowd:  # Those that are well on their way would only complicate the plan.
-        if _is_well_on(me, piece_size):
-            return Reason.SOONER
-        group = [each for each in group if not _is_well_on(each, piece_size)]
     is_early = any(each.lacks is None for each in group)
     is_early |= 2 * sum(map(_has_measured, group)) <= len(group)
     if (waited < WAIT_FOR_OTHERS and is_early) or (me.is_pulling and not me.offer.multicast_rate):
         return Reason.MEASURING
-    # A broadcast lives by its receipts, and pulls do not. That tells where machines are overloaded.
-    setup = max(SETUP, _TRIPS_TO_SET_UP * round_trip * in_crowd)
+    # Where processors are the limit and not the network, a broadcast spares nothing.
+    is_network_fast = me.offer.multicast_rate == FASTEST_RATE
+    setup = max(SETUP, _TRIPS_TO_SET_UP * round_trip) if is_network_fast else SETUP
     if not me.is_pulling and any(each.role.keeps for each in others):
         # Its own rate shows whether anybody holds the broadcast up, and a sender drops such a one.
         group = [me, *map(_without_multicast_rate, group[1:])]
@@ -113,14 +120,33 @@ def _without_multicast_rate(member: Neighbour) -> Neighbour:
 
 
 def _may_join(member: Neighbour, channel: str | None) -> bool:
-    is_out = member.is_pulling and member.role.exits
+    is_out = member.offer and member.is_pulling and member.offer.reason == Reason.BEHIND.value
     return member.lacks != 0 and _may_hear(member, channel) and not is_out
 
 
-def _is_well_on(member: Neighbour, piece_size: int) -> bool:
-    """Whether it has pulled a quarter of what it lacked."""
-    offer = member.offer
-    return bool(offer and offer.pulling and 3 * offer.pulled > piece_size * offer.lacks)
+def _pulling_time(group: list[Neighbour], piece_size: int, freed: int) -> float | None:
+    """On a switch, large gaps take longer than this. That shows once the small ones are filled."""
+    pulls = [
+        (e.lacks, e.offer.pull_rate) for e in group if e.lacks and e.offer and e.offer.pull_rate
+    ]
+    gaps, rates = sum(lacks for lacks, _ in pulls), sum(rate for _, rate in pulls)
+    return piece_size * gaps / (freed + rates) if pulls else None
+
+
+def _heard(members: Iterable[Neighbour]) -> list[int]:
+    return [e.offer.multicast_rate for e in members if e.offer and e.offer.multicast_rate]
+
+
+def _pull_or_queue(me: Neighbour, others: Collection[Neighbour], piece_size: int) -> Reason:
+    """Latecomers that get in each other's way do better to wait for a broadcast of their own."""
+    late = [me, *(each for each in others if each.is_pulling and _may_join(each, me.channel))]
+    pulling = _pulling_time(late, piece_size, 0)
+    if len(late) == 1 or not (pulling and me.is_pulling):
+        return Reason.LATE
+    together = sum(each.offer.pull_rate or 0 for each in late if each.offer)
+    rate = median_low(_heard((me, *others)) or [together])
+    broadcast = CLOSED_FOR + SETUP + piece_size * max(each.lacks or 0 for each in late) / rate
+    return Reason.LATE if pulling < _CLEARLY_LATER * broadcast else Reason.FIRST_CHOICE
 
 
 def _may_hear(member: Neighbour, channel: str | None) -> bool:
@@ -147,15 +173,8 @@ def _compare(
 ) -> Reason:
     """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
     assert me.offer
-    heard = [
-        each.offer.multicast_rate for each in group if each.offer and each.offer.multicast_rate
-    ]
-    pulls = [
-        (piece_size * each.lacks, each.offer.pull_rate)
-        for each in group
-        if each.lacks and each.offer and each.offer.pull_rate
-    ]
-    if not (heard and pulls):
+    heard, pulling = _heard(group), _pulling_time(group, piece_size, freed)
+    if not heard or pulling is None:
         return Reason.MEASURING if me.is_pulling else Reason.FIRST_CHOICE
     slowest = min(rate for rate in heard if rate * _STRAGGLER >= median_low(heard))
     usual_loss = median_low(each.offer.loss for each in group if each.offer)
@@ -167,8 +186,6 @@ def _compare(
     has_begun = any(each.lacks and not each.is_pulling for each in group)
     bar = _CLEARLY_LATER if arrival is Arrival.APART else _CLEARLY_SOONER
     bar = _WORTH_A_CHANGE if has_begun else bar
-    # On a switch, large gaps take longer than this. That shows once the small ones are filled.
-    pulling = sum(gap for gap, _ in pulls) / (freed + sum(rate for _, rate in pulls))
     if pulling < bar * broadcast:
         return Reason.SOONER
     # A slow broadcast starves the pulls that could show it up, so a long one is not begun in haste.

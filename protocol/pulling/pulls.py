@@ -128,13 +128,15 @@ class Pulls:
 
     def review(self, outlook: Outlook, now: float) -> None:
         neighbours, exchange = self.mesh.neighbours.values(), outlook.exchange
-        self._arrival.note_keepers(neighbours, outlook.view, now)
+        self._arrival.note_keepers(neighbours, outlook.view)
         if self._state is _State.PULLING:
             self._go_on(outlook, now)
         elif outlook.is_held:
             self._arrival.note_hold()
         elif self._state is _State.RESTING and self._ledger.wanted:
-            self.rates.measure_broadcast(exchange, now)
+            # Many pulls starve a broadcast, which is no reason for a whole crowd to join them.
+            is_starved = outlook.in_crowd and any(each.is_pulling for each in neighbours)
+            self.rates.measure_broadcast(exchange, now, is_starved=is_starved)
             if exchange:
                 self._spent -= self.mesh.puller.broken
                 self.mesh.puller.broken.clear()
@@ -189,6 +191,7 @@ class Pulls:
                 self.reason = reason
             self._unreached = self.mesh.call_holders(now)
         else:
+            self._arrival.note_reason(reason, now)
             self.reason = reason
             self._stop()
 
@@ -213,17 +216,13 @@ class Pulls:
 
     def _choose(self, outlook: Outlook, now: float, *, as_pulling: bool) -> Reason:
         offer = self.offer.model_copy(update={"pulling": as_pulling})
-        others = list(self.mesh.neighbours.values())
-        if self._arrival.is_shut_out:  # Those in the closed view are served already.
-            others = [each for each in others if each.is_pulling or not each.lacks]
         return choose(
             Neighbour(offer, offer.lacks, 0, self._channel),
-            others,
+            self.mesh.neighbours.values(),
             self._ledger.wanted,
             self._ledger.layout.manifest.piece_size,
             waited=max(0, now - self._began_at) if as_pulling else math.inf,
             freed=self.rates.freed(now),
             arrival=self._arrival.at(now),
-            in_crowd=outlook.in_crowd,
-            round_trip=outlook.round_trip,
+            round_trip=outlook.round_trip if outlook.in_crowd else 0,
         )

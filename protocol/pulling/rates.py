@@ -97,9 +97,11 @@ class Rates:
             heard = self._listener.rate(min(elapsed, now - self._listens_since), now)
             self.multicast = self.multicast if heard is None else heard
 
-    def measure_broadcast(self, exchange: Exchange | None, now: float) -> None:
-        self._has_missed_a_broadcast |= bool(exchange and exchange.is_deaf)
-        self.multicast = self._broadcast_gauge.corrected(self.multicast, exchange, now)
+    def measure_broadcast(self, exchange: Exchange | None, now: float, *, is_starved: bool) -> None:
+        is_deaf = bool(exchange and exchange.is_deaf)
+        self._has_missed_a_broadcast |= is_deaf
+        measured = exchange if is_deaf or not is_starved else None
+        self.multicast = self._broadcast_gauge.corrected(self.multicast, measured, now)
 
     def send_trains(self, exchange: Exchange | None, now: float) -> None:
         """Those that a broadcast has dropped get theirs when it is over."""

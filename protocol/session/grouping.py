@@ -15,7 +15,7 @@ from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.messages.models import Hello, Probe
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.pulling.arrival import CLOSED_FOR
+from mergecast.protocol.pulling.choice import CLOSED_FOR
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.disk_watch import HUNG, DiskWatch
 from mergecast.protocol.transfer.folder import Folder

@@ -99,7 +99,9 @@ class Pulling:
                 Outlook(starter.needed, is_held, in_crowd, folder.round_trip, view, exchange), now
             )
             if folder.is_pulling and not pulls.offer.pulling:
-                folder.conceal_pulls(conceals=in_crowd and pulls.reason is Reason.FIRST_CHOICE)
+                gap = pulls.offer.lacks * folder.layout.manifest.piece_size
+                was_a_trial = pulls.reason is Reason.FIRST_CHOICE and 3 * pulls.offer.pulled <= gap
+                folder.conceal_pulls(conceals=in_crowd and was_a_trial)
                 folder.role = folder.role.model_copy(update={"stranded": pulls.is_stranded})
             self._announce(folder, pulls.offer)
         if self._outbox.counters.pieces_pulled:
