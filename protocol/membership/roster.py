@@ -97,6 +97,11 @@ class Roster:
         keepers = self.keepers
         return [each for each in keepers if not keepers[each].role.aside] or sorted(keepers)[:1]
 
+    def closed_by_others(self, me: Address) -> set[str]:
+        """The views that keepers hold closed."""
+        views = (hello.role.broadcast for each, hello in self.keepers.items() if each != me)
+        return {view for view in views if view}
+
     @property
     def is_kept_crowd(self) -> bool:
         """Whether members may tell a keeper alone how they are getting on."""

@@ -90,7 +90,7 @@ class ViewStarter:
             return Review(Finding.ONLY_FINISHED_LEFT)
         if self._me not in candidate.seats:  # It is not relayed back yet, or our id is taken.
             return Review(Finding.DIFFERENT)
-        if self._roster.hold:
+        if self._roster.hold or self._roster.closed_by_others(self._me) - {candidate.digest}:
             return Review(Finding.DIFFERENT)
         # A peer that already speaks in this very view has done the waiting for us.
         if now < start_at and candidate.digest not in named:

@@ -16,6 +16,7 @@ class ArrivalWatch:
         self._usual, self._was_dropped = Arrival.ABOUT_THEN, False
         self._settles_at = now + CLOSED_FOR if is_restart else -math.inf
         self._alone_since, self._has_queued = math.inf, False
+        self.deadline = self._elsewhere_since = math.inf
 
     def at(self, now: float) -> Arrival:
         if self._was_dropped:
@@ -32,9 +33,15 @@ class ArrivalWatch:
     def note_hold(self) -> None:
         self._usual, self._settles_at = Arrival.HELD, -math.inf
 
-    def note_keepers(self, keepers: Iterable[Neighbour], view: str | None) -> None:
-        self.is_shut_out = any(each.role.broadcast not in (None, view) for each in keepers)
-        self._has_queued &= self.is_shut_out
+    def note_keepers(
+        self, keepers: Iterable[Neighbour], view: str | None, patience: float, now: float
+    ) -> None:
+        """A keeper may close a view that this member is only about to enter."""
+        is_elsewhere = any(each.role.broadcast not in (None, view) for each in keepers)
+        self._elsewhere_since = min(self._elsewhere_since, now) if is_elsewhere else math.inf
+        self.is_shut_out = now >= self._elsewhere_since + patience
+        self.deadline = math.inf if self.is_shut_out else self._elsewhere_since + patience
+        self._has_queued &= is_elsewhere
 
     def note_pulls_begun(self, others: Iterable[Neighbour]) -> None:
         """Whoever pulls and knows its rate has been at it for a while."""

@@ -28,6 +28,7 @@ from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.ledger import Ledger
 
 _REVIEW_PAUSE, _REVIEW_PAUSE_IN_VIEW = 0.1, 1.0
+_TIME_TO_ENTER = 3.0
 _WAIT_FOR_OFFERS = 4.0
 """Seconds without data after which a member leaves the rest to a view."""
 
@@ -128,7 +129,10 @@ class Pulls:
 
     def review(self, outlook: Outlook, now: float) -> None:
         neighbours, exchange = self.mesh.neighbours.values(), outlook.exchange
-        self._arrival.note_keepers(neighbours, outlook.view)
+        has_chosen = self.reason and not self.reason.pulls
+        self._arrival.note_keepers(
+            neighbours, outlook.view, _TIME_TO_ENTER if has_chosen else 0, now
+        )
         if self._state is _State.PULLING:
             self._go_on(outlook, now)
         elif outlook.is_held:
@@ -149,7 +153,7 @@ class Pulls:
         pause = _REVIEW_PAUSE_IN_VIEW if exchange and not exchange.is_received else math.inf
         if self._state is not _State.RESTING or any(each.is_pulling for each in neighbours):
             pause = _REVIEW_PAUSE + news_pause(len(neighbours))
-        self.review_at = min(now + pause, self.rates.deadline)
+        self.review_at = min(now + pause, self.rates.deadline, self._arrival.deadline)
 
     def _consider_starting(self, outlook: Outlook, now: float) -> None:
         wanted = self._ledger.wanted

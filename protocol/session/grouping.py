@@ -142,9 +142,10 @@ class Grouping:
 
     def _is_closed_to(self, newcomers: list[Hello], view: str, now: float) -> bool:
         if self._folder.role.broadcast != view:
-            keepers = self._roster.keepers.items()
-            return any(h.role.broadcast == view for a, h in keepers if a != self._me)
-        if now < self._closed_at + CLOSED_FOR and all(each.can_pull for each in newcomers):
+            return view in self._roster.closed_by_others(self._me)
+        is_far_on = self._closed and self._closed.exchange and self._closed.exchange.is_half_done
+        is_young = now < self._closed_at + CLOSED_FOR
+        if (is_young or is_far_on) and all(each.can_pull for each in newcomers):
             return True
         self._set_broadcast(None)
         return False

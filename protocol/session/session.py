@@ -306,7 +306,8 @@ class Session:
         has_no_seat = grouping.is_aside and not (was_aside and grouping.is_seated_keeper)
         if (self.view and has_no_seat) or (was_aside and not grouping.is_aside):
             self._leave_view(now)
-        if self._roster.hold:
+        is_queued = not self._running_exchange and self._roster.closed_by_others(self.me)
+        if self._roster.hold or is_queued:
             self._timeout.restart(now)
         if grouping.is_seated_keeper:
             self._timeout.cancel()

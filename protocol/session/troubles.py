@@ -126,11 +126,11 @@ def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) 
         return None
     if hello.role.disk == BUSY:
         return "its disk is slow"
-    bytes_per_second = rate * layout.manifest.piece_size
+    bytes_per_second = hello.offer.pull_rate or rate * layout.manifest.piece_size
     # A link that is merely full drops trains too, but it slows them down as well.
     is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
     if hello.offer.loss >= _LOSSY and is_link_fast:
-        return f"it loses about {round(hello.offer.loss, -1)}% of what it is sent"
+        return f"it loses packets ({hello.offer.loss}% of a test burst)"
     return f"its link brings only {8e-6 * bytes_per_second:,.1f} Mbit/s"
 
 

@@ -114,6 +114,10 @@ class Exchange:
         return self._floor < len(self._codes)
 
     @property
+    def is_half_done(self) -> bool:
+        return 2 * self._floor >= len(self._codes)
+
+    @property
     def report_at(self) -> float:
         return self._reporter.deadline
 
