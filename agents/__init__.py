@@ -15,7 +15,6 @@ from mergecast.protocol.interface.events import (
     Recovered,
     Troubled,
     ViewStarted,
-    Whole,
 )
 from mergecast.protocol.lazy import on_first_use
 
@@ -62,7 +61,6 @@ __all__ = [
     "Troubled",
     "Undo",
     "ViewStarted",
-    "Whole",
     "describe",
     "join",
     "negotiate",

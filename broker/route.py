@@ -78,7 +78,7 @@ class Route:
         if retain and payload and topic == self._will_topic:
             self._has_retained.set()
         elif retain and topic == self._will_topic:
-            # amqtt acknowledges first, and drops what it has yet to relay when we disconnect.
+            # An earlier release's broker drops what it has yet to relay when we disconnect.
             with suppress(TimeoutError):
                 async with asyncio.timeout(_WITHDRAWAL_WAIT):
                     await self._is_withdrawn.wait()

@@ -15,11 +15,11 @@ from mergecast.agents import (
     Recovered,
     Troubled,
     ViewStarted,
-    Whole,
 )
 from mergecast.cli.summary import merge_line
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol.errors import listed
+from mergecast.protocol.interface.events import Whole
 from mergecast.protocol.wording import counted
 
 if TYPE_CHECKING:

@@ -20,7 +20,6 @@ from mergecast.protocol.interface.events import (
     Pulled,
     Recovered,
     Troubled,
-    Whole,
 )
 from mergecast.protocol.limits import MAX_FEW, MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
@@ -98,14 +97,12 @@ class Room:
         if not self._layout and folder and folder.ledger:
             self._layout = folder.layout
             self._audience.on_manifest(folder.layout.manifest)
-        if isinstance(event, Joined | Pulled | Whole) and not self._has_time_for_news():
+        if isinstance(event, Joined | Pulled) and not self._has_time_for_news():
             pass
         elif isinstance(event, Progressed):
             self._on_progress(event)
         elif isinstance(event, Pulled):
             self._on_pulled(event)
-        elif isinstance(event, Whole):
-            self._on_whole(by_name(event.id))
         elif isinstance(event, Troubled):
             self._on_troubled(by_name(event.id), event.cause)
         elif not isinstance(event, Hashed | Recovered | Merged):
@@ -123,11 +120,6 @@ class Room:
             self._glanced_at = now
             return True
         return False
-
-    def _on_whole(self, name: str) -> None:
-        if name != by_name(self._session.me.id):
-            self._look_around()
-            self._update(Standing(name, "whole", 1))
 
     def _on_troubled(self, name: str, cause: str) -> None:
         self._look_around()

@@ -61,7 +61,7 @@ class Left:
 
 @dataclass(frozen=True, slots=True)
 class Whole:
-    """Another member holds every piece on its disk, and needs no view any more."""
+    """An observer has seen a member step aside with every piece on its disk."""
 
     id: str
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.interface.events import Joined, Left, Notice, Pulled, Whole
+from mergecast.protocol.interface.events import Joined, Left, Notice, Progressed, Pulled
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_MEMBERS
@@ -105,7 +105,7 @@ class Membership:
         elif not before or before.stage != "ready":
             self._outbox.add(Joined(id_, hello.size, len(self.roster), self._settings.expect))
         if hello.role.aside and has_changed and not (is_own or self.roster.is_foreign(peer)):
-            self._outbox.add(Whole(id_))
+            self._outbox.add(Progressed(id_, 0, 0, whole=True))
         if has_changed:
             self._changed(now)
         elif before and before.role != hello.role:  # A view may have been closed or opened.

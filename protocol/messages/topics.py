@@ -50,7 +50,7 @@ class Topics:
         return f"{self._root}to/{address.id}/{address.incarnation}"
 
     def sender(self, topic: str) -> Address:
-        # The embedded broker also delivers retained messages that nobody subscribed to.
+        # Some brokers also deliver retained messages that nobody subscribed to.
         stem = self._reports if self.is_report(topic) else self._agents
         if not topic.startswith(stem):
             raise MessageError("foreign-topic")
