@@ -14,7 +14,7 @@ def raise_descriptor_limit() -> int:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY:
         return _PLENTY
-    wanted = _PLENTY if hard == resource.RLIM_INFINITY else hard
+    wanted = _PLENTY if hard == resource.RLIM_INFINITY else min(hard, _PLENTY)
     while wanted > soft:
         try:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -28,7 +28,7 @@ from mergecast.protocol.session.session import Session
 from mergecast.protocol.transfer.disk_watch import HUNG
 
 _MOST_REMEMBERED = 4 * MAX_MEMBERS
-_RESTARTS_OF_TROUBLE = 2
+_RESTARTS_OF_TROUBLE, _STUCK_AFTER = 2, 10.0
 _PAUSE_PER_MEMBER = 0.2
 
 State: TypeAlias = Literal["checking", "here", "whole", "gone"]
@@ -79,18 +79,21 @@ class Room:
         self._runs: dict[str, Address] = {}
         self._restarts = Counter[str]()
         """By name, since that member was last whole."""
+        self._records: dict[str, tuple[float, float]] = {}
+        """By name, the most that it has held since then, and when it got there."""
 
     @property
     def has_only_the_stuck_left(self) -> bool:
         """Whether there are others, and waiting for any of them would be in vain."""
         others = self._session.announcements
         others.pop(self._session.me, None)
-        stuck = [
-            hello.role.disk == HUNG or self._restarts[by_name(address.id)] >= _RESTARTS_OF_TROUBLE
-            for address, hello in others.items()
-            if not hello.role.keeps
-        ]
+        stuck = [self._is_stuck(by_name(a.id), h) for a, h in others.items() if not h.role.keeps]
         return bool(stuck) and all(stuck)
+
+    def _is_stuck(self, name: str, hello: Hello) -> bool:
+        has_trouble = hello.role.disk == HUNG or self._restarts[name] >= _RESTARTS_OF_TROUBLE
+        _, since = self._records.get(name, (0, 0))
+        return has_trouble and time.monotonic() >= since + _STUCK_AFTER
 
     def __call__(self, event: Event) -> None:
         folder = self._session.folder
@@ -216,12 +219,15 @@ class Room:
         name = standing.name
         if standing.state != "whole":
             self.whole.pop(name, None)
+            if name in self._runs and standing.held > self._records.get(name, (-1, 0))[0]:
+                self._records[name] = standing.held, time.monotonic()
         elif name in self.whole:
             return
         elif len(self.whole) < _MOST_REMEMBERED:
             self.whole[name] = None
             self._runs.pop(name, None)
             self._restarts.pop(name, None)
+            self._records.pop(name, None)
         if name in self._present:
             self._standings[name] = standing
         self._audience.on_standing(standing)

@@ -28,7 +28,8 @@ class Announcer:
 
     def announce(self, hello: Hello | None = None, *, to_all: bool = True) -> None:
         """What need not go `to_all` goes to the keepers of a crowd, if there are any."""
-        self.hello = hello or self.hello
+        before, self.hello = self.hello, hello or self.hello
+        to_all |= before.stance != self.hello.stance
         self._outbox.send(self.hello, as_report=not to_all and self._roster.is_kept_crowd)
 
     def amend(self, *, to_all: bool, **fields: object) -> None:

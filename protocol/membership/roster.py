@@ -99,7 +99,7 @@ class Roster:
 
     def closed_by_others(self, me: Address) -> set[str]:
         """The views that keepers hold closed."""
-        views = (hello.role.broadcast for each, hello in self.keepers.items() if each != me)
+        views = (hello.role.broadcast for each, hello in self._keepers.items() if each != me)
         return {view for view in views if view}
 
     @property

@@ -162,7 +162,7 @@ class Hello(_Message):
 
     @property
     def can_pull(self) -> bool:
-        return bool(self.offer) and not self.role.stranded
+        return bool(self.offer) and GROUPS in self.features and not self.role.stranded
 
     @property
     def offer(self) -> Direct | None:

@@ -7,6 +7,8 @@ from mergecast.protocol.pulling.choice import CLOSED_FOR, Arrival, Reason
 from mergecast.protocol.pulling.neighbours import Neighbour
 
 _LONG_ALONE = 1.5
+_LONGEST_QUEUE = 4 * CLOSED_FOR
+"""A view may stay closed for long, or stall. So a member that waits tries pulls again."""
 
 
 class ArrivalWatch:
@@ -15,7 +17,7 @@ class ArrivalWatch:
         """A keeper holds a view closed, and this member is not in it."""
         self._usual, self._was_dropped = Arrival.ABOUT_THEN, False
         self._settles_at = now + CLOSED_FOR if is_restart else -math.inf
-        self._alone_since, self._has_queued = math.inf, False
+        self._alone_since, self._queued_until = math.inf, -math.inf
         self.deadline = self._elsewhere_since = math.inf
 
     def at(self, now: float) -> Arrival:
@@ -24,7 +26,7 @@ class ArrivalWatch:
         if now < self._settles_at:
             return Arrival.RESTARTED
         if self.is_shut_out:
-            return Arrival.QUEUED if self._has_queued else Arrival.SHUT_OUT
+            return Arrival.QUEUED if now < self._queued_until else Arrival.SHUT_OUT
         return self._usual
 
     def note_dropped(self) -> None:
@@ -41,7 +43,10 @@ class ArrivalWatch:
         self._elsewhere_since = min(self._elsewhere_since, now) if is_elsewhere else math.inf
         self.is_shut_out = now >= self._elsewhere_since + patience
         self.deadline = math.inf if self.is_shut_out else self._elsewhere_since + patience
-        self._has_queued &= is_elsewhere
+        if not is_elsewhere:
+            self._queued_until = -math.inf
+        elif now < self._queued_until:
+            self.deadline = self._queued_until
 
     def note_pulls_begun(self, others: Iterable[Neighbour]) -> None:
         """Whoever pulls and knows its rate has been at it for a while."""
@@ -51,7 +56,8 @@ class ArrivalWatch:
             self._usual = Arrival.APART
 
     def note_reason(self, reason: Reason, now: float) -> None:
-        self._has_queued = self.is_shut_out and not reason.pulls
+        if self.is_shut_out and not reason.pulls:
+            self._queued_until = now + _LONGEST_QUEUE
         self._alone_since = min(self._alone_since, now) if reason is Reason.ALONE else math.inf
         if now >= self._alone_since + _LONG_ALONE:
             self._usual = Arrival.APART

@@ -45,6 +45,8 @@ class Outlook(NamedTuple):
     needed: int
     """No pull starts until so many members have hashed."""
     is_held: bool
+    is_stranded: bool
+    """It has told a keeper that pulls bring it nothing."""
     in_crowd: bool
     """It is one of a crowd that has a keeper."""
     round_trip: float
@@ -144,7 +146,12 @@ class Pulls:
             if exchange:
                 self._spent -= self.mesh.puller.broken
                 self.mesh.puller.broken.clear()
-            if 1 + sum(each.lacks is not None for each in neighbours) >= outlook.needed:
+            # Leaving its view for each new holder would make the others plan again each time.
+            is_served = outlook.is_stranded and exchange and not exchange.is_received
+            if (
+                not is_served
+                and 1 + sum(each.lacks is not None for each in neighbours) >= outlook.needed
+            ):
                 self._consider_starting(outlook, now)
         if self._state is _State.STOPPING and not self.mesh.puller.is_saving:
             self._state, self._began_at, self._unreached = _State.RESTING, math.inf, ()

@@ -94,10 +94,17 @@ class Pulling:
         pulls.advance(now)
         if now >= pulls.review_at or exchange is not self._exchange:
             self._exchange = exchange  # No announcement marks its start, and it has to be watched.
-            is_held, in_crowd = bool(roster.hold or folder.role.awaits), roster.is_kept_crowd
-            pulls.review(
-                Outlook(starter.needed, is_held, in_crowd, folder.round_trip, view, exchange), now
+            in_crowd = roster.is_kept_crowd
+            outlook = Outlook(
+                needed=starter.needed,
+                is_held=bool(roster.hold or folder.role.awaits),
+                is_stranded=folder.role.stranded and bool(roster.keepers),
+                in_crowd=in_crowd,
+                round_trip=folder.round_trip,
+                view=view,
+                exchange=exchange,
             )
+            pulls.review(outlook, now)
             if folder.is_pulling and not pulls.offer.pulling:
                 gap = pulls.offer.lacks * folder.layout.manifest.piece_size
                 was_a_trial = pulls.reason is Reason.FIRST_CHOICE and 3 * pulls.offer.pulled <= gap
