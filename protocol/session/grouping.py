@@ -16,6 +16,7 @@ from mergecast.protocol.messages.models import Hello, Probe
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.pulling.choice import CLOSED_FOR
+from mergecast.protocol.session.troubles import Troubles
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.disk_watch import HUNG, DiskWatch
 from mergecast.protocol.transfer.folder import Folder
@@ -34,6 +35,9 @@ class Grouping:
         now: float,
     ) -> None:
         self.disk = DiskWatch()
+        self.awaits_guests = False
+        """It has concluded, and members are still at work outside the views, or about to leave."""
+        self._troubles = Troubles(me, membership.roster, outbox)
         self._settings, self._me, self._folder, self._outbox = settings, me, folder, outbox
         self._roster, self._announcer = membership.roster, membership.announcer
         self._liveness, self._starter = membership.liveness, membership.starter
@@ -49,7 +53,7 @@ class Grouping:
     def deadline(self) -> float:
         is_known_hung = self._folder.role.disk == HUNG
         hangs_at = math.inf if is_known_hung else self.disk.hangs_at(self._slowdown)
-        return min(self._lingers_until, hangs_at, self._opens_at)
+        return min(self._lingers_until, hangs_at, self._opens_at, self._troubles.deadline)
 
     @property
     def is_aside(self) -> bool:
@@ -64,11 +68,24 @@ class Grouping:
         """Whether another member sees to those that are not whole yet."""
         return bool(self._roster.keepers.keys() - {self._me}) and not self.is_seated_keeper
 
-    @property
-    def has_guests(self) -> bool:
-        """Whether members are still at work outside the views, or about to leave."""
+    def see_off_guests(self) -> bool:
+        """For a keeper that has concluded. Return whether the last of them has just gone."""
         roles = (hello.role for hello in self._roster.announcements().values())
-        return bool(self._roster.preparing) or any(each.aside and not each.keeps for each in roles)
+        is_anyone_leaving = any(each.aside and not each.keeps for each in roles)
+        had_guests = self.awaits_guests
+        self.awaits_guests = bool(self._roster.preparing) or is_anyone_leaving
+        return had_guests and not self.awaits_guests
+
+    def is_needed(self, view: View | None) -> bool:
+        """Whether a member that the view does not serve has no keeper to turn to."""
+        return not self.is_kept and bool(self._roster.preparing or self._has_dropped_one(view))
+
+    def must_exit(self, view: View, *, is_agreed: bool) -> bool:
+        """The senders will drop one that has turned to pulls, so it need not wait to hear that."""
+        if not view.exchange:
+            return False
+        has_deserted = self._folder.is_pulling and view.seating.is_group and is_agreed
+        return has_deserted or view.seating.seats[self._me] in view.exchange.dropped
 
     def relied_on(self, view: View | None) -> set[Address] | None:
         """In a crowd, the only members whose silence matters. None if anybody's may."""
@@ -89,6 +106,10 @@ class Grouping:
             self._announcer.update(self._folder.hello(), now)
         self._note_disk(now)
         self._consider_stepping_aside(view, now)
+        if self.is_seated_keeper:
+            self._troubles.look(self._folder.layout, now)
+        else:
+            self._troubles.deadline = math.inf
 
     def follow(self, view: View | None, *, is_agreed: bool, now: float) -> None:
         self._close_or_open(view if is_agreed else None, now)
@@ -131,6 +152,13 @@ class Grouping:
         if self._sends_in(view):
             exchange.drop(set(range(len(seating))) - staying)
         return True
+
+    def _has_dropped_one(self, view: View | None) -> bool:
+        """Whether a member that the view went on without is here, and has yet to hear of that."""
+        if not (view and view.exchange and view.exchange.dropped):
+            return False
+        addresses, members = view.seating.addresses, self._roster.members()
+        return any(addresses[seat] in members for seat in view.exchange.dropped)
 
     def _sends_in(self, view: View) -> bool:
         return bool(view.exchange and view.seating.seats[self._me] in view.exchange.senders)

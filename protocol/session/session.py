@@ -29,7 +29,6 @@ from mergecast.protocol.session.intake import Intake
 from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
 from mergecast.protocol.session.pulling import Pulling
 from mergecast.protocol.session.timeout import Timeout
-from mergecast.protocol.session.troubles import Troubles
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
@@ -37,7 +36,6 @@ from mergecast.protocol.transfer.jobs import Result
 
 _PROBES_FOR_COMMIT = 3
 _LISTENERS_PAUSE = 0.12
-_PROBES_OF_SILENCE = 3
 _PROBES_FOR_FRAMES = 3
 _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
 _REMINDER = 3  # An idle agent announces itself again after this many peer timeouts.
@@ -93,8 +91,6 @@ class Session:
         self._grouping = self.folder and Grouping(
             settings, self.me, self.folder, membership, outbox, now
         )
-        self._troubles, self._looked_at = Troubles(outbox), -1
-        self._has_had_guests = False
         self._steps_seen, self._salvage_until = 0, math.inf
 
     # What the driver asks
@@ -124,7 +120,7 @@ class Session:
     @property
     def is_idle(self) -> bool:
         """It has concluded, and nobody who has come since is still at work."""
-        return self.phase is Phase.CONCLUDED and not self._has_had_guests
+        return self.phase is Phase.CONCLUDED and not self._awaits_guests
 
     @property
     def reason(self) -> Reason | None:
@@ -167,7 +163,7 @@ class Session:
         if self._life.is_online:
             times += [self._membership.deadline, self.folder.deadline if self.folder else math.inf]
             if self._grouping:
-                times += [self._grouping.deadline, self._troubles.deadline]
+                times.append(self._grouping.deadline)
             if self.view and self._life.negotiates:
                 times.append(-math.inf if self.view.negotiator.has_work else math.inf)
                 times.append(self.view.exchange.report_at if self.view.exchange else math.inf)
@@ -293,7 +289,7 @@ class Session:
         if not (grouping := self._grouping) or not self.folder or not self._life.is_online:
             return
         view, was_aside = self.view, grouping.is_aside
-        if view and view.exchange and (self._is_dropped_from(view) or self._has_deserted(view)):
+        if view and grouping.must_exit(view, is_agreed=self._life.is_agreed):
             grouping.note_exit()
             self._first_plan.on_exit()
             if not self._is_pulling:
@@ -311,32 +307,11 @@ class Session:
             self._timeout.restart(now)
         if grouping.is_seated_keeper:
             self._timeout.cancel()
-            self._look_for_trouble(self.folder, now)
-        else:
-            self._troubles.deadline = math.inf
-
-    def _is_dropped_from(self, view: View) -> bool:
-        return bool(view.exchange and view.seating.seats[self.me] in view.exchange.dropped)
-
-    def _has_deserted(self, view: View) -> bool:
-        """The senders will drop one that has turned to pulls, so it need not wait to hear that."""
-        return self._is_pulling and view.seating.is_group and self._life.is_agreed
 
     def _leave_view(self, now: float) -> None:
         self._life.fire(Trigger.LEAVES_VIEW)
         self.view = None
         self._starter.review_again(now)
-
-    def _look_for_trouble(self, folder: Folder, now: float) -> None:
-        roster = self._roster
-        if self._looked_at != roster.revision or now >= self._troubles.deadline:
-            self._looked_at = roster.revision
-            others = {
-                address: (hello, roster.peers[address].unanswered >= _PROBES_OF_SILENCE)
-                for address, hello in roster.announcements().items()
-                if address != self.me
-            }
-            self._troubles.look(others, folder.layout, now)
 
     def _goes_on(self, roster: Seating, now: float) -> bool:
         if not (self._grouping and self.view and self.phase is Phase.EXCHANGING):
@@ -353,8 +328,7 @@ class Session:
                 self._life.fire(Trigger.MAY_GO)
                 self._timeout.cancel()
         elif self._settings.keeps and self.phase is Phase.CONCLUDED:
-            had_guests, self._has_had_guests = self._has_had_guests, grouping.has_guests
-            is_due = had_guests and not self._has_had_guests
+            is_due = grouping.see_off_guests()
             if is_due and self.view and grouping.is_seated_keeper:
                 self.view.commit(aloud=True)  # That is how observers learn of it.
         if is_due:
@@ -446,18 +420,10 @@ class Session:
         is_changing = self._life.is_outdated or now >= self._starter.review_at
         may_gain = not folder.is_complete and self._membership.awaits_a_return(now)
         assert self._grouping
-        is_needed = (self._roster.preparing or self._has_dropped_one) and not self._grouping.is_kept
+        is_needed = self._grouping.is_needed(self.view)
         return bool(
             is_needed or is_changing or may_gain or self._pieces_awaited or folder.is_leaving
         )
-
-    @property
-    def _has_dropped_one(self) -> bool:
-        """Whether a member that the view went on without is here, and has yet to hear of that."""
-        if not (self.view and self.view.exchange and self.view.exchange.dropped):
-            return False
-        addresses, members = self.view.seating.addresses, self._roster.members()
-        return any(addresses[seat] in members for seat in self.view.exchange.dropped)
 
     def _try_to_conclude(self, view: View, *, linger: bool) -> None:
         if self._life.phase is Phase.EXCHANGING and view.try_to_commit(linger=linger):
@@ -487,7 +453,7 @@ class Session:
         liveness, is_concluded = self._liveness, self._life.phase is Phase.CONCLUDED
         digest = self.view.seating.digest if self.view else None
         # A member outside the views may have died.
-        is_awaiting = self._roster.pulling or self._has_had_guests
+        is_awaiting = self._roster.pulling or self._awaits_guests
         is_unsettled = self.view and (self._life.is_outdated or liveness.doubtful(digest))
         if is_concluded and not (is_awaiting or is_unsettled or liveness.misses_somebody()):
             liveness.moved(now)  # It stays, with nothing to wait for.
@@ -550,6 +516,10 @@ class Session:
         return waiting.for_peers(self._settings, self.me, self._roster, keys_may_differ=unreadable)
 
     # Where things stand
+
+    @property
+    def _awaits_guests(self) -> bool:
+        return bool(self._grouping and self._grouping.awaits_guests)
 
     @property
     def _is_pulling(self) -> bool:

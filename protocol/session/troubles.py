@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import median_high
 
@@ -11,6 +10,7 @@ from mergecast.protocol.interface.events import Troubled
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
@@ -18,6 +18,7 @@ from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 DISK_HANGS = "its disk does not answer"
 
 _PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
+_PROBES_OF_SILENCE = 3
 
 
 @dataclass
@@ -43,20 +44,23 @@ class _Course:
 class Troubles:
     """Members are compared with each other, so in a room that is slow as a whole none is named."""
 
-    def __init__(self, outbox: Outbox) -> None:
+    def __init__(self, me: Address, roster: Roster, outbox: Outbox) -> None:
         self.deadline = math.inf
+        self._me, self._roster, self._revision = me, roster, -1
         self._outbox, self._quiet_until = outbox, -math.inf
         self._courses: dict[Address, _Course] = {}
         self._finished_rates: deque[float] = deque(maxlen=MAX_MEMBERS)
         self._finished_times: deque[float] = deque(maxlen=MAX_MEMBERS)
         self._has_anyone_hashed = False
 
-    def look(
-        self, members: Mapping[Address, tuple[Hello, bool]], layout: Layout, now: float
-    ) -> None:
-        """Each of the other `members` comes with whether it has left probes unanswered."""
+    def look(self, layout: Layout, now: float) -> None:
+        roster = self._roster
+        if self._revision == roster.revision and now < self.deadline:
+            return
+        self._revision, members = roster.revision, roster.announcements()
+        members.pop(self._me, None)
         self._courses = {each: self._courses.get(each) or _Course(now) for each in members}
-        for address, (hello, _) in members.items():
+        for address, hello in members.items():
             self._follow(self._courses[address], hello, layout, now)
         lacking = {a: c for a, c in self._courses.items() if c.lacks or c.began_at > now}
         self.deadline = max(now, self._quiet_until) + _PAUSE if lacking else math.inf
@@ -68,7 +72,8 @@ class Troubles:
         if 2 * len(self._finished_times) >= len(lacking) > 0:
             fair_time = max(_FAIR_TIME, 2 * median_high(self._finished_times))
         for address, course in lacking.items():
-            hello, is_silent = members[address]
+            hello = members[address]
+            is_silent = roster.peers[address].unanswered >= _PROBES_OF_SILENCE
             cause = _plain_cause(hello, is_silent=is_silent)
             due = _FAIR_TIME if course.exits else fair_time
             if not cause and now - min(course.began_at, now) >= due and hello.is_pulling:
