@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mergecast.protocol.interface.settings import QUIET, Settings
 from mergecast.protocol.membership.roster import Roster
+from mergecast.protocol.messages.models import GROUPS
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 
@@ -90,7 +91,11 @@ class ViewStarter:
             return Review(Finding.ONLY_FINISHED_LEFT)
         if self._me not in candidate.seats:  # It is not relayed back yet, or our id is taken.
             return Review(Finding.DIFFERENT)
-        if self._roster.hold or self._roster.closed_by_others(self._me) - {candidate.digest}:
+        # An agent that knows of no holds would reject us for making no move in its view.
+        is_held = self._roster.hold and (
+            candidate.all_have(GROUPS) or candidate.digest not in named
+        )
+        if is_held or self._roster.closed_by_others(self._me) - {candidate.digest}:
             return Review(Finding.DIFFERENT)
         # A peer that already speaks in this very view has done the waiting for us.
         if now < start_at and candidate.digest not in named:

@@ -87,6 +87,17 @@ class Grouping:
         has_deserted = self._folder.is_pulling and view.seating.is_group and is_agreed
         return has_deserted or view.seating.seats[self._me] in view.exchange.dropped
 
+    @property
+    def in_doubt(self) -> list[Address]:
+        """Those whose lost announcement could hold the start for ever, however much they speak."""
+        roster = self._roster
+        if self._folder.role.awaits:
+            return sorted(roster.preparing - {self._me})
+        holding = (
+            address for address, hello in roster.announcements().items() if hello.role.awaits
+        )
+        return [address for address in holding if roster.peers[address].view]
+
     def relied_on(self, view: View | None) -> set[Address] | None:
         """In a crowd, the only members whose silence matters. None if anybody's may."""
         keepers = set(self._roster.seated_keepers)

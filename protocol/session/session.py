@@ -468,8 +468,10 @@ class Session:
             ):
                 self._outbox.add(Notice(self._waiting_for()))
             view = None if self._life.is_outdated else self.view
-            relied_on = self._grouping.relied_on(view) if self._grouping else None
-            self._membership.probe(now, digest, self._awaited, relied_on)
+            awaited, relied_on = self._awaited, None
+            if grouping := self._grouping:
+                awaited, relied_on = [*awaited, *grouping.in_doubt], grouping.relied_on(view)
+            self._membership.probe(now, digest, awaited, relied_on)
 
     def _on_own_probe(self, probe: Probe, now: float) -> None:
         self._membership.on_own_probe(probe, now)
@@ -479,6 +481,8 @@ class Session:
         if self._life.is_agreed:
             if self.view.exchange:
                 self.view.exchange.on_stall(probes, now)
+        elif self._roster.hold:  # The others may have heard of it before this view began.
+            self._liveness.excuse_stall()
         elif probes > _STALLING_FACTOR * self._liveness.patience:
             for address in self._awaited:
                 detail = "it answers, but does not make its move"

@@ -47,6 +47,8 @@ def test_seeds(first):
         pytest.param(4454, id="a file goes bad whose pack was refused in part"),
         pytest.param(3771, id="a holder comes back just before the timeout"),
         pytest.param(118, id="a keeper that has stepped aside last spoke in an old view"),
+        pytest.param(1749, id="the hello is lost that would end a hold"),
+        pytest.param(2365, id="members without groups start a view during a hold"),
     ],
 )
 def test_seeds_that_showed_a_fault(seed):
