@@ -1,9 +1,11 @@
 """A share under faults: a sharer that keeps everything, and joiners that come and go."""
 
 from dataclasses import replace
+from functools import partial
 
 from mergecast.protocol.interface.actions import Concluded, Publish
 from mergecast.protocol.interface.channel import Channel
+from mergecast.protocol.interface.events import Recovered
 from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT, Settings
 from mergecast.protocol.limits import MAX_FEW
 from mergecast.protocol.messages.models import DIRECT, GROUPS
@@ -35,7 +37,7 @@ class ShareWorld(PullingWorld):
         self.broker.largest_payload = scale.largest_payload if rng.random() < 0.2 else None
         if rng.random() < 0.3:
             self.broker.group_line = Line(self.clock, rng.choice([50e3, 1e6]))
-        self._checked_asides, self._published = set(), 0
+        self._checked_asides, self._published, self._waiting_lies = set(), 0, []
 
         count = rng.choice(scale.agents)
         # A crowd that woke for each message would take long to simulate.
@@ -135,6 +137,13 @@ class ShareWorld(PullingWorld):
         self.note([machine.session and f"trouble: {trouble.__name__.replace('_', ' ')}"])
         afflict(machine, trouble, seconds)
 
+    def _lie(self, machine, unrest):
+        """One that has no view to lie in waits until somebody is about to step aside."""
+        if machine.session and machine.session.view:
+            super()._lie(machine, unrest)
+        else:
+            self._waiting_lies.append(partial(super()._lie, machine, unrest))
+
     def _harm_link(self, machine, _):
         self.rng.choice([self._break_link, self._stall_link])(machine)
 
@@ -197,6 +206,8 @@ class ShareWorld(PullingWorld):
                 self._checked_asides.add(session.me)
                 assert session.folder.is_complete, "unsafe: it stepped aside before it was whole"
                 self.check_conclusion(machine)
+        elif isinstance(action, Recovered) and action.done == action.total and self._waiting_lies:
+            self._waiting_lies.pop()()
 
     def _check_that_nothing_is_left(self, machine, claimed):
         """A joiner is patient, so `run` can demand more: all that a keeper holds."""

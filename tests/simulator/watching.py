@@ -9,7 +9,7 @@ from mergecast.protocol.carrying.chunks import Assembler
 from mergecast.protocol.coding.generations import SparseCode
 from mergecast.protocol.folders.entries import ZEROS
 from mergecast.protocol.interface.actions import Failed, Publish, Reconnect
-from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice, Troubled
+from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice, Troubled, Whole
 from mergecast.protocol.interface.links import Congested, Dial, Heard, Unlinked
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.roster import Roster
@@ -47,6 +47,9 @@ def of_action(machine, action):
             yield action.generation and "negotiation: several plans in a view"
         case Left():
             yield f"membership: {action.reason.partition(':')[0]}"
+        case Whole() if machine.session:  # One that steps aside may never have been in a view.
+            offers = (hello.offer for hello in machine.session.announcements.values())
+            yield from (offer and offer.reason and f"choice: {offer.reason}" for offer in offers)
         case Troubled():
             yield "groups: member named"
         case Reconnect():
