@@ -14,10 +14,10 @@ from mergecast.protocol.messages.models import (
     GROUPS,
     Accept,
     Direct,
-    Group,
     Hello,
     Moves,
     Progress,
+    Role,
 )
 
 _DEAR = 2_000_000
@@ -53,14 +53,14 @@ class GroupRun:
         **fields: Any,
     ) -> Peer:
         """Add or change a peer. The `fields` are those of its `group`, or else of its hello."""
-        role = {name: fields.pop(name) for name in Group.model_fields if name in fields}
+        role = {name: fields.pop(name) for name in Role.model_fields if name in fields}
         terms = {
             "manifest": self.repair.folder.digest,
             "multicast": self.harness.options.get("multicast"),
             "features": (GROUPS, DIRECT) if direct else (GROUPS,),
         }
         peer = self.harness.peers.get(id_) or self.harness.add_peer(id_, [], incarnation)
-        peer.hello = reference.hello(has, **terms | fields, group=Group(**role), direct=direct)
+        peer.hello = reference.hello(has, **terms | fields, group=Role(**role), direct=direct)
         peer.announce()
         return peer
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from mergecast.protocol.errors import MergecastError
 from mergecast.protocol.folders.layout import Layout
@@ -59,6 +59,11 @@ class Concluded:
     view: str
     instance: Instance
     plans: tuple[Plan, ...]
+
+    @classmethod
+    def outside_views(cls, id_: str) -> Self:
+        """Of a member whose result rests on no view."""
+        return cls("", Instance((id_,), (0,)), ())
 
 
 @dataclass(frozen=True, slots=True)

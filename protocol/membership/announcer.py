@@ -36,6 +36,9 @@ class Announcer:
         """Announce these fields, but not today's holdings, which would end the view."""
         self.announce(self.hello.model_copy(update=fields), to_all=to_all)
 
+    def amend_role(self, *, to_all: bool, **fields: object) -> None:
+        self.amend(to_all=to_all, group=self.hello.role.model_copy(update=fields))
+
     def update(self, hello: Hello, now: float, progress_pause: float = 0) -> None:
         """A new stance goes out at once, and mere progress in hashing only now and then."""
         has_fetched = (self.hello.stage, hello.stage) == ("fetching", "hashing")

@@ -100,7 +100,7 @@ class Direct(_Model):
     pulled: Tally = 0
 
 
-class Group(_Model):
+class Role(_Model):
     """A member's place among the others. `disk` is only shown to people."""
 
     keeps: bool = False
@@ -122,7 +122,7 @@ class Group(_Model):
         return {name: value for name, value in vars(self).items() if value}
 
 
-NO_GROUP = Group()
+NO_ROLE = Role()
 
 
 class Hello(_Message):
@@ -141,7 +141,7 @@ class Hello(_Message):
     features: Annotated[tuple[Annotated[str, Field(max_length=32)], ...], Field(max_length=32)] = ()
     pieces: Pieces | None = None
     direct: Direct | None = None
-    group: Group | None = None
+    group: Role | None = None
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
@@ -156,9 +156,9 @@ class Hello(_Message):
         return self.bitmap, self.manifest, self.stage, self.cost, self.fair, *seat
 
     @property
-    def role(self) -> Group:
+    def role(self) -> Role:
         """`group`, which counts only with its feature."""
-        return self.group if self.group and GROUPS in self.features else NO_GROUP
+        return self.group if self.group and GROUPS in self.features else NO_ROLE
 
     @property
     def can_pull(self) -> bool:

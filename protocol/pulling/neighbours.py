@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Self
 
 from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.messages.models import NO_GROUP, Direct, Group, Hello
+from mergecast.protocol.messages.models import NO_ROLE, Direct, Hello, Role
 
 
 class Neighbour(NamedTuple):
@@ -17,7 +17,7 @@ class Neighbour(NamedTuple):
     has: int
     """What it has announced for a view. That is nothing while it pulls."""
     channel: str | None
-    role: Group = NO_GROUP
+    role: Role = NO_ROLE
     is_far: bool = False
     """It is behind a router."""
 

@@ -1,9 +1,7 @@
 """The feature `groups` within a session: who need not wait for whom.
 
 A *keeper* holds everything and stays. Beside one, a member that is whole *steps aside*: it takes no
-seat in any view, and leaves without waiting for the others. A view that has a keeper or a crowd
-goes on when it loses a member that sends nothing, and a keeper *closes* it to newcomers that can
-pull instead.
+seat in any view, and leaves without waiting for the others.
 """
 
 import math
@@ -12,10 +10,9 @@ from mergecast.protocol.interface.actions import Subscribe
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings, slowdown
 from mergecast.protocol.membership.membership import Membership
-from mergecast.protocol.messages.models import Hello, Probe
-from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.messages.models import Probe
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.pulling.choice import CLOSED_FOR
+from mergecast.protocol.session.closing import Closing
 from mergecast.protocol.session.troubles import Troubles
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.disk_watch import HUNG, DiskWatch
@@ -34,26 +31,23 @@ class Grouping:
         outbox: Outbox,
         now: float,
     ) -> None:
-        self.disk = DiskWatch()
+        self.disk, self.closing = DiskWatch(), Closing(me, folder, membership)
         self.awaits_guests = False
         """It has concluded, and members are still at work outside the views, or about to leave."""
         self._troubles = Troubles(me, membership.roster, outbox)
         self._settings, self._me, self._folder, self._outbox = settings, me, folder, outbox
         self._roster, self._announcer = membership.roster, membership.announcer
-        self._liveness, self._starter = membership.liveness, membership.starter
+        self._liveness = membership.liveness
         self._topics = Topics(settings.swarm)
         self._began_at, self._lingers_until = now, math.inf
-        self._closed: View | None = None
-        """The last view that this keeper has closed. None is closed twice."""
-        self._closed_at = -math.inf
-        self._has_asked = self._has_word = self._must_look_again = False
+        self._has_asked = self._has_word = False
         self._filter: str | None = None
 
     @property
     def deadline(self) -> float:
         is_known_hung = self._folder.role.disk == HUNG
         hangs_at = math.inf if is_known_hung else self.disk.hangs_at(self._slowdown)
-        return min(self._lingers_until, hangs_at, self._opens_at, self._troubles.deadline)
+        return min(self._lingers_until, hangs_at, self.closing.deadline, self._troubles.deadline)
 
     @property
     def is_aside(self) -> bool:
@@ -62,6 +56,10 @@ class Grouping:
     @property
     def is_seated_keeper(self) -> bool:
         return self._me in self._roster.seated_keepers
+
+    @property
+    def has_no_seat(self) -> bool:
+        return self.is_aside and not self.is_seated_keeper
 
     @property
     def is_kept(self) -> bool:
@@ -113,7 +111,7 @@ class Grouping:
     def advance(self, view: View | None, now: float) -> None:
         role = self._folder.role
         if role.awaits and len(self._roster) + 1 >= role.awaits and self._folder.is_ready:
-            self._set_role(awaits=0)
+            self._folder.set_role(awaits=0)
             self._announcer.update(self._folder.hello(), now)
         self._note_disk(now)
         self._consider_stepping_aside(view, now)
@@ -123,11 +121,11 @@ class Grouping:
             self._troubles.deadline = math.inf
 
     def follow(self, view: View | None, *, is_agreed: bool, now: float) -> None:
-        self._close_or_open(view if is_agreed else None, now)
+        self.closing.follow(view if is_agreed else None, now)
         self._subscribe(view)
 
     def note_exit(self) -> None:
-        self._set_role(exits=self._folder.role.exits + 1)
+        self._folder.set_role(exits=self._folder.role.exits + 1)
 
     def may_leave(self, *, is_serving: bool, now: float) -> bool:
         """For a member that has stepped aside. It must not count on a keeper that has died."""
@@ -145,25 +143,6 @@ class Grouping:
         self._has_word = True
         return not (is_serving and self._lingers_until < math.inf)
 
-    def goes_on(self, view: View, roster: Seating, now: float) -> bool:
-        """Whether an agreed view outlasts this roster. If so, it drops those that it has lost."""
-        seating, exchange = view.seating, view.exchange
-        if not (seating.is_group and exchange and exchange.senders):
-            return False
-        staying = {
-            seating.seats[address]
-            for address, hello in roster.members.items()
-            if self._is_still_in(seating, address, hello)
-        }
-        if not staying >= {seating.seats[self._me], *exchange.senders}:
-            return False
-        newcomers = [h for a, h in roster.members.items() if seating.seats.get(a) not in staying]
-        if newcomers and not self._is_closed_to(newcomers, seating.digest, now):
-            return False
-        if self._sends_in(view):
-            exchange.drop(set(range(len(seating))) - staying)
-        return True
-
     def _has_dropped_one(self, view: View | None) -> bool:
         """Whether a member that the view went on without is here, and has yet to hear of that."""
         if not (view and view.exchange and view.exchange.dropped):
@@ -171,61 +150,20 @@ class Grouping:
         addresses, members = view.seating.addresses, self._roster.members()
         return any(addresses[seat] in members for seat in view.exchange.dropped)
 
-    def _sends_in(self, view: View) -> bool:
-        return bool(view.exchange and view.seating.seats[self._me] in view.exchange.senders)
-
-    def _is_still_in(self, seating: Seating, address: Address, hello: Hello) -> bool:
-        known = seating.members.get(address)
-        has_moved_on = self._roster.peers[address].view not in (None, seating.digest)
-        return bool(known and known.stance == hello.stance and not has_moved_on)
-
-    def _is_closed_to(self, newcomers: list[Hello], view: str, now: float) -> bool:
-        if self._folder.role.broadcast != view:
-            return view in self._roster.closed_by_others(self._me)
-        is_far_on = self._closed and self._closed.exchange and self._closed.exchange.is_half_done
-        is_young = now < self._closed_at + CLOSED_FOR
-        if (is_young or is_far_on) and all(each.can_pull for each in newcomers):
-            return True
-        self._set_broadcast(None)
-        return False
-
-    @property
-    def _opens_at(self) -> float:
-        return self._closed_at + CLOSED_FOR if self._must_look_again else math.inf
-
-    def _close_or_open(self, view: View | None, now: float) -> None:
-        exchange = view and view.exchange
-        if not (view and exchange and exchange.is_under_way and view.seating.has_keeper):
-            self._set_broadcast(None)
-        elif view is not self._closed and self.is_seated_keeper and self._folder.offer:
-            self._closed, self._closed_at, self._must_look_again = view, now, True
-            self._set_broadcast(view.seating.digest)
-        if now >= self._opens_at:
-            self._must_look_again = False
-            self._starter.review_again(now)
-
-    def _set_broadcast(self, view: str | None) -> None:
-        if self._folder.role.broadcast != view:
-            self._set_role(broadcast=view)
-            self._amend(to_all=True, broadcast=view)
-            self._starter.review_again(-math.inf)
-
     def _consider_stepping_aside(self, view: View | None, now: float) -> None:
         folder, roster = self._folder, self._roster
         if not (folder.is_ready and folder.is_complete):
             is_free = False
         elif self.is_aside:
-            is_free = bool(roster.keepers) or not self._is_anyone_lacking()
+            is_free = bool(roster.keepers) or not (self._settings.stay or self._is_anyone_lacking())
         else:
             has_other_keeper = bool(roster.keepers.keys() - {self._me})
-            has_duty = (
-                view and self._sends_in(view) and view.exchange and view.exchange.is_under_way
-            )
+            has_duty = view and view.sends and view.exchange and view.exchange.is_under_way
             is_free = has_other_keeper and not (self._settings.is_source or roster.hold or has_duty)
         was_leaving = folder.is_leaving
         folder.is_leaving = is_free and not (self.is_aside or folder.is_finished)
         if self.is_aside != (is_aside := is_free and not folder.is_leaving):
-            self._set_role(aside=is_aside)
+            self._folder.set_role(aside=is_aside)
             self._has_asked = self._has_word = False
             linger = _SHORTEST_LINGER + _LINGER_SHARE * (now - self._began_at)
             self._lingers_until = now + linger if is_aside and not self._settings.stay else math.inf
@@ -242,29 +180,24 @@ class Grouping:
     def _note_disk(self, now: float) -> None:
         before, state = self._folder.role.disk, self.disk.state(now, self._slowdown)
         if state != before:
-            self._set_role(disk=state)
+            self._folder.set_role(disk=state)
             if HUNG in (state, before) and self._roster.keepers:
-                self._amend(to_all=False, disk=state)
+                self._announcer.amend_role(to_all=False, disk=state)
 
     def _subscribe(self, view: View | None) -> None:
         """Others hear only their own reports, which show them that the broker relays those."""
         in_crowd = view and view.seating.is_crowd
-        if not (self._filter or in_crowd or self._roster.is_crowd or self._settings.is_source):
+        # A crowd's first reports would miss a late subscription, and our own broker refuses none.
+        is_early = self._settings.is_source and self._settings.hosts
+        if not (self._filter or in_crowd or self._roster.is_crowd or is_early):
             return
         topics = self._topics
-        sends = view and self._sends_in(view)
+        sends = view and view.sends
         hears_all = self._settings.is_source or self.is_seated_keeper or (in_crowd and sends)
         wanted = topics.all_reports if hears_all else topics.reports_of(self._me)
         if wanted != self._filter:
             self._filter = wanted
             self._outbox.add(Subscribe(wanted))
-
-    def _set_role(self, **fields: object) -> None:
-        self._folder.role = self._folder.role.model_copy(update=fields)
-
-    def _amend(self, *, to_all: bool, **fields: object) -> None:
-        role = self._announcer.hello.role.model_copy(update=fields)
-        self._announcer.amend(to_all=to_all, group=role)
 
     @property
     def _slowdown(self) -> float:

@@ -109,7 +109,7 @@ class Pulling:
                 gap = pulls.offer.lacks * folder.layout.manifest.piece_size
                 was_a_trial = pulls.reason is Reason.FIRST_CHOICE and 3 * pulls.offer.pulled <= gap
                 folder.conceal_pulls(conceals=in_crowd and was_a_trial)
-                folder.role = folder.role.model_copy(update={"stranded": pulls.is_stranded})
+                folder.set_role(stranded=pulls.is_stranded)
             self._announce(folder, pulls.offer)
         if self._outbox.counters.pieces_pulled:
             starter.end_first_start()

@@ -10,24 +10,22 @@ from collections.abc import Mapping, Sequence
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
-from mergecast.protocol.interface.actions import Action, Concluded, Failed, Job, Reconnect
-from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.interface.actions import Action, Concluded, Failed, Job
 from mergecast.protocol.interface.links import LinkNews
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings, news_pause
 from mergecast.protocol.membership.membership import Departure, Membership
-from mergecast.protocol.messages.models import Bye, Hello, Probe
+from mergecast.protocol.messages.models import Bye, Hello
 from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
-from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.pulling.choice import Reason
-from mergecast.protocol.session import waiting
 from mergecast.protocol.session.first_plan import FirstPlan
 from mergecast.protocol.session.grouping import Grouping
 from mergecast.protocol.session.intake import Intake
 from mergecast.protocol.session.lifecycle import Lifecycle, Phase, Trigger
 from mergecast.protocol.session.pulling import Pulling
+from mergecast.protocol.session.stalls import Stalls
 from mergecast.protocol.session.timeout import Timeout
 from mergecast.protocol.session.view import View
 from mergecast.protocol.transfer.exchange import Exchange
@@ -36,10 +34,7 @@ from mergecast.protocol.transfer.jobs import Result
 
 _PROBES_FOR_COMMIT = 3
 _LISTENERS_PAUSE = 0.12
-_PROBES_FOR_FRAMES = 3
 _HEARTBEAT = 1.5  # This many retry times is as seldom as can be, since peers stall after two.
-_REMINDER = 3  # An idle agent announces itself again after this many peer timeouts.
-_STALLING_FACTOR = 3  # One that answers but never moves gets this many times the patience.
 _TURNS_OF_HEADWAY = 6  # Beginning or ceasing to pull is a step, unless it goes on and on.
 _MOST_HOLDINGS_WITHOUT_THREAD = 20_000
 
@@ -88,8 +83,18 @@ class Session:
             self.counters,
         )
         self._pulling = Pulling(settings, self.me, self.folder, membership, outbox)
-        self._grouping = self.folder and Grouping(
-            settings, self.me, self.folder, membership, outbox, now
+        self._grouping: Grouping | None = None
+        if self.folder:
+            self._grouping = Grouping(settings, self.me, self.folder, membership, outbox, now)
+        self._stalls = Stalls(
+            settings,
+            self.me,
+            self._life,
+            membership,
+            self.folder,
+            self._grouping,
+            outbox,
+            self._seal.sign_of_another_key,
         )
         self._steps_seen, self._salvage_until = 0, math.inf
 
@@ -120,7 +125,9 @@ class Session:
     @property
     def is_idle(self) -> bool:
         """It has concluded, and nobody who has come since is still at work."""
-        return self.phase is Phase.CONCLUDED and not self._awaits_guests
+        return self.phase is Phase.CONCLUDED and not (
+            self._grouping and self._grouping.awaits_guests
+        )
 
     @property
     def reason(self) -> Reason | None:
@@ -142,15 +149,7 @@ class Session:
     @property
     def misses_frames(self) -> bool:
         """Whether the manifest or data fails to arrive, although the others answer."""
-        if not (folder := self.folder):
-            return False
-        if folder.is_fetching:
-            is_overdue = folder.asks_in_vain
-        else:
-            exchange = self._running_exchange
-            is_stalled = self._liveness.fruitless_probes >= _PROBES_FOR_FRAMES
-            is_overdue = bool(is_stalled and exchange and not exchange.is_received)
-        return is_overdue and all(peer.unanswered <= 1 for peer in self._roster.present())
+        return self._stalls.misses_frames(self._running_exchange)
 
     @property
     def will_topic(self) -> str:
@@ -221,7 +220,7 @@ class Session:
     def receive(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         """Take any bytes from the broker. What is of no use is dropped and counted."""
         if echo := self._intake.receive(topic, payload, retained, self.view, now):
-            self._on_own_probe(echo, now)
+            self._stalls.on_own_probe(echo, self.view, now)
 
     def receive_datagrams(
         self, payloads: Sequence[bytes], now: float, arrived_at: Sequence[float] | None = None
@@ -269,13 +268,13 @@ class Session:
                 self._conclude_outside_views(now)
                 self._announcer.answer(now, self._liveness.retry / 2)
                 if now >= self._liveness.probe_at:
-                    self._probe(now)
+                    self._stalls.probe(self.view, self._pieces_awaited, now)
                 if now >= self._membership.rejections.mismatch_at:
                     self._membership.rejections.settle_mismatch(self._starter.needed)
             if self.folder:
                 self._advance_folder(self.folder, now)
             if now >= self._timeout.expires_at:
-                self._give_up()
+                self._give_up(now)
         except SwarmError as error:
             self._outbox.add(Failed(error))
         actions = self._outbox.drain()
@@ -299,12 +298,13 @@ class Session:
             self._announcer.update(self.folder.hello(), now)
         grouping.advance(self.view, now)
         grouping.follow(self.view, is_agreed=self._life.is_agreed, now=now)
-        has_no_seat = grouping.is_aside and not (was_aside and grouping.is_seated_keeper)
-        if (self.view and has_no_seat) or (was_aside and not grouping.is_aside):
+        if (self.view and grouping.has_no_seat) or was_aside != grouping.is_aside:
             self._leave_view(now)
-        is_queued = not self._running_exchange and self._roster.closed_by_others(self.me)
-        if self._roster.hold or is_queued:
+        if self._roster.hold:
             self._timeout.restart(now)
+        elif self._roster.closed_by_others(self.me):  # Our turn comes nearer as that view gets on.
+            work = sum(self._roster.peers[each].work for each in self._roster.keepers)
+            self._timeout.restart_if_record("keepers' work", work, now)
         if grouping.is_seated_keeper:
             self._timeout.cancel()
 
@@ -316,7 +316,7 @@ class Session:
     def _goes_on(self, roster: Seating, now: float) -> bool:
         if not (self._grouping and self.view and self.phase is Phase.EXCHANGING):
             return False
-        return self._grouping.goes_on(self.view, roster, now)
+        return self._grouping.closing.goes_on(self.view, roster, now)
 
     def _conclude_outside_views(self, now: float) -> None:
         """A keeper concludes again whenever the last of those that took no seat has gone."""
@@ -332,7 +332,7 @@ class Session:
             if is_due and self.view and grouping.is_seated_keeper:
                 self.view.commit(aloud=True)  # That is how observers learn of it.
         if is_due:
-            self._outbox.add(Concluded("", Instance((self.me.id,), (0,)), ()))
+            self._outbox.add(Concluded.outside_views(self.me.id))
 
     # The roster changes
 
@@ -350,13 +350,13 @@ class Session:
             life.fire(review.finding)
         if not life.is_outdated:
             self._salvage_until = math.inf
-        elif (
-            self.folder and not self.folder.is_leaving
-        ):  # The new view starts from what we hold by now.
+        elif self.folder and not self.folder.is_leaving:  # The new view needs all that we hold.
             if until := self._salvage(self.folder, now):
                 self._starter.review_again(until)  # The end of a job does that sooner.
                 return
             self._announcer.update(self.folder.hello(), now)
+        if self._grouping and self._grouping.has_no_seat:
+            return
         if review and review.next_view and self._is_announced_in(review.next_view):
             self._start_view(review.next_view, now)
 
@@ -449,81 +449,21 @@ class Session:
 
     # Nothing moves
 
-    def _probe(self, now: float) -> None:
-        liveness, is_concluded = self._liveness, self._life.phase is Phase.CONCLUDED
-        digest = self.view.seating.digest if self.view else None
-        # A member outside the views may have died.
-        is_awaiting = self._roster.pulling or self._awaits_guests
-        is_unsettled = self.view and (self._life.is_outdated or liveness.doubtful(digest))
-        if is_concluded and not (is_awaiting or is_unsettled or liveness.misses_somebody()):
-            liveness.moved(now)  # It stays, with nothing to wait for.
-            self._announcer.remind(now, _REMINDER * self._settings.peer_timeout)
-        elif liveness.connection_is_dead:
-            self.disconnected()
-            self._outbox.add(Reconnect())
-        else:
-            is_at_work = self._roster.pulling or (self.folder and self.folder.is_busy)
-            if liveness.fruitless_probes == 2 and not (
-                is_at_work or (is_concluded and not is_unsettled)
-            ):
-                self._outbox.add(Notice(self._waiting_for()))
-            view = None if self._life.is_outdated else self.view
-            awaited, relied_on = self._awaited, None
-            if grouping := self._grouping:
-                awaited, relied_on = [*awaited, *grouping.in_doubt], grouping.relied_on(view)
-            self._membership.probe(now, digest, awaited, relied_on)
-
-    def _on_own_probe(self, probe: Probe, now: float) -> None:
-        self._membership.on_own_probe(probe, now)
-        probes = self._liveness.fruitless_probes
-        if not self.view or not probes or self._life.is_outdated:
-            return
-        if self._life.is_agreed:
-            if self.view.exchange:
-                self.view.exchange.on_stall(probes, now)
-        elif self._roster.hold:  # The others may have heard of it before this view began.
-            self._liveness.excuse_stall()
-        elif probes > _STALLING_FACTOR * self._liveness.patience:
-            for address in self._awaited:
-                detail = "it answers, but does not make its move"
-                self._membership.reject(address, "stalling", detail, now)
-
-    def _give_up(self) -> None:
-        if self.view and self.folder and not self._life.is_outdated:
-            # A newcomer that never gets ready is no failure of ours.
+    def _give_up(self, now: float) -> None:
+        """That others never get ready, or never get as far, is no failure of ours."""
+        folder = self.folder
+        if self.view and folder and not self._life.is_outdated:
             self._try_to_conclude(self.view, linger=False)
-        elif (
-            self.folder
-            and self.folder.is_finished
-            and self.folder.is_complete
-            and self.counters.pieces_received
-        ):
-            self._leave_view(math.inf)  # Nor is it one that others do not get as far.
+        elif folder and folder.is_finished and folder.is_complete and self.counters.pieces_received:
+            self._leave_view(now)
             self._life.fire(Trigger.MAY_GO)
-            self._outbox.add(Concluded("", Instance((self.me.id,), (0,)), ()))
+            self._outbox.add(Concluded.outside_views(self.me.id))
         if self._life.phase is not Phase.CONCLUDED:
-            raise SwarmError(f"gave up after {self._settings.timeout:g} s of {self._waiting_for()}")
+            cause = self._stalls.waiting_for(self.view, self._pieces_awaited)
+            raise SwarmError(f"gave up after {self._settings.timeout:g} s of {cause}")
         self._timeout.cancel()
 
-    def _waiting_for(self) -> str:
-        if not self._life.is_online:
-            return "waiting for the broker"
-        if self.folder and self.folder.is_fetching:
-            return f"waiting for an agent that has the manifest {self.folder.digest[:12]}"
-        if hold := self._roster.hold:
-            return waiting.for_the_start(hold, self._roster)
-        if self._is_pulling:
-            return "waiting for pieces from the other members"
-        if self.view and not self._life.is_outdated:
-            return waiting.for_members(self._awaited, self._roster, self._pieces_awaited)
-        unreadable = self._seal.sign_of_another_key in self.counters.dropped
-        return waiting.for_peers(self._settings, self.me, self._roster, keys_may_differ=unreadable)
-
     # Where things stand
-
-    @property
-    def _awaits_guests(self) -> bool:
-        return bool(self._grouping and self._grouping.awaits_guests)
 
     @property
     def _is_pulling(self) -> bool:
@@ -536,10 +476,6 @@ class Session:
     @property
     def _seeds(self) -> Sequence[int]:
         return self.view.negotiator.seeds if self.view else ()
-
-    @property
-    def _awaited(self) -> list[Address]:
-        return self.view.awaited if self.view and self.phase is not Phase.CONCLUDED else []
 
     @property
     def _pieces_awaited(self) -> int:

@@ -15,8 +15,6 @@ from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 
-DISK_HANGS = "its disk does not answer"
-
 _PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
 _PROBES_OF_SILENCE = 3
 
@@ -33,6 +31,7 @@ class _Course:
     """When it was first seen to lack only `lacks`."""
     exits: int = 0
     cause: str | None = None
+    hello: Hello | None = None
 
     @property
     def rate(self) -> float | None:
@@ -61,7 +60,9 @@ class Troubles:
         members.pop(self._me, None)
         self._courses = {each: self._courses.get(each) or _Course(now) for each in members}
         for address, hello in members.items():
-            self._follow(self._courses[address], hello, layout, now)
+            if (course := self._courses[address]).hello is not hello:
+                course.hello = hello
+                self._follow(course, hello, layout, now)
         lacking = {a: c for a, c in self._courses.items() if c.lacks or c.began_at > now}
         self.deadline = max(now, self._quiet_until) + _PAUSE if lacking else math.inf
         if now < self._quiet_until:
@@ -73,8 +74,10 @@ class Troubles:
             fair_time = max(_FAIR_TIME, 2 * median_high(self._finished_times))
         for address, course in lacking.items():
             hello = members[address]
-            is_silent = roster.peers[address].unanswered >= _PROBES_OF_SILENCE
-            cause = _plain_cause(hello, is_silent=is_silent)
+            unanswered = roster.peers[address].unanswered
+            cause = _plain_cause(hello, is_silent=unanswered >= _PROBES_OF_SILENCE)
+            if not cause and unanswered and not _is_lossy(hello):  # Its figures are out of date.
+                continue
             due = _FAIR_TIME if course.exits else fair_time
             if not cause and now - min(course.began_at, now) >= due and hello.is_pulling:
                 cause = _slowness(hello, course, median_high(rates or [0]), layout)
@@ -110,12 +113,12 @@ class Troubles:
 
 def _plain_cause(hello: Hello, *, is_silent: bool) -> str | None:
     if hello.role.disk == HUNG:
-        return DISK_HANGS
-    return (
-        "it has stopped answering"
-        if is_silent and not (hello.offer and hello.offer.loss >= _LOSSY)
-        else None
-    )
+        return "its disk does not answer"
+    return "it has stopped answering" if is_silent and not _is_lossy(hello) else None
+
+
+def _is_lossy(hello: Hello) -> bool:
+    return bool(hello.offer and hello.offer.loss >= _LOSSY)
 
 
 def _slow_start(hello: Hello) -> str:
@@ -134,7 +137,7 @@ def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) 
     bytes_per_second = hello.offer.pull_rate or rate * layout.manifest.piece_size
     # A link that is merely full drops trains too, but it slows them down as well.
     is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
-    if hello.offer.loss >= _LOSSY and is_link_fast:
+    if _is_lossy(hello) and is_link_fast:
         return f"it loses packets ({hello.offer.loss}% of a test burst)"
     return f"its link brings only {8e-6 * bytes_per_second:,.1f} Mbit/s"
 

@@ -46,6 +46,10 @@ class View:
         seats = (seats or {self.negotiator.committer}) - {self._seat}
         return [self.seating.addresses[seat] for seat in sorted(seats)]
 
+    @property
+    def sends(self) -> bool:
+        return bool(self.exchange and self._seat in self.exchange.senders)
+
     def has_finished(self, seat: int) -> bool:
         """Whether the view can conclude without another word from this member."""
         if not self._folder:

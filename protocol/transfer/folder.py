@@ -22,9 +22,9 @@ from mergecast.protocol.messages.models import (
     GROUPS,
     MANIFEST_2,
     Fetch,
-    Group,
     Hello,
     Pieces,
+    Role,
 )
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
@@ -56,8 +56,8 @@ class Folder:
         self._outbox = outbox
         self.offer = settings.offer
         """What this member announces of its part in pulls."""
-        self.role = Group(awaits=settings.together)
-        """What it announces of its place among the others."""
+        self.role = Role(awaits=settings.together)
+        """What it announces of its place among the others, but for `keeps`."""
         self.is_leaving = False
         """It is whole, and will step aside once that is on its disk. Until then it is not ready."""
         self.round_trip = 0.0
@@ -128,6 +128,9 @@ class Folder:
             return Hello.holding(self.ledger.has if has is None else has, **terms, pieces=pieces)
         steps = min(self._hashing.progress + self._pulls_saved, MAX_PACKETS)
         return Hello.holding(0, **terms, pieces=pieces, stage="hashing", hashed=steps)
+
+    def set_role(self, **fields: object) -> None:
+        self.role = self.role.model_copy(update=fields)
 
     def conceal_pulls(self, *, conceals: bool) -> None:
         """A short trial of pulls would make each of a crowd's has-sets differ from the rest."""

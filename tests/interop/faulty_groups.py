@@ -8,6 +8,7 @@ from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages import digests
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seating import Seating
+from mergecast.protocol.session.closing import Closing
 from mergecast.protocol.session.grouping import Grouping
 
 
@@ -26,10 +27,10 @@ FAULTS = {
     "trusts_any_keeper": (Grouping, "may_leave", always(True)),
     "heeds_no_hold": (Roster, "hold", 0),
     "lets_all_speak": (Seating, "speakers", property(lambda seating: (*range(len(seating)),))),
-    "never_goes_on": (Grouping, "goes_on", always(False)),
+    "never_goes_on": (Closing, "goes_on", always(False)),
     "drops_the_stranded": (Hello, "can_pull", True),
     "counts_no_exits": (Grouping, "note_exit", always(None)),
-    "enters_every_view": (Grouping, "_is_closed_to", always(False)),
+    "enters_every_view": (Closing, "_is_closed_to", always(False)),
     "hears_no_reports": (Grouping, "_subscribe", always(None)),
     "never_reports": (Outbox, "send", send_to_all),
 }

@@ -11,7 +11,7 @@ from mergecast.protocol import bitmaps, solve
 from mergecast.protocol.interface.actions import Concluded, Subscribe
 from mergecast.protocol.interface.events import Left, Merged, Notice, Whole
 from mergecast.protocol.messages import codec
-from mergecast.protocol.messages.models import DIRECT, GROUPS, Commit, Direct, Group, Hello, Pieces
+from mergecast.protocol.messages.models import DIRECT, GROUPS, Commit, Direct, Hello, Pieces, Role
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.observing.reasons import WORDS
 from mergecast.protocol.observing.story import Stage
@@ -157,7 +157,7 @@ def pulling(lacks):
 
 
 def test_a_keepers_commit_tells_of_an_end_that_an_outage_hid():
-    observer, keeper = Observer("s", None), Hello.holding(255, group=Group(keeps=True), **TERMS)
+    observer, keeper = Observer("s", None), Hello.holding(255, group=Role(keeps=True), **TERMS)
     say(observer, "keeper", keeper, 1)
     say(observer, "guest", pulling(4), 1)
     observer.disconnected()

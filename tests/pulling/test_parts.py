@@ -9,7 +9,7 @@ from mergecast.protocol.errors import MessageError
 from mergecast.protocol.limits import MAX_PACKETS, MAX_REQUESTED, MAX_SHORT_RECORD_BYTES
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.handshake import GREETING_BYTES, Credentials, Handshake
-from mergecast.protocol.messages.models import Direct, Group
+from mergecast.protocol.messages.models import Direct, Role
 from mergecast.protocol.messages.records import Kind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason, choose
@@ -90,7 +90,7 @@ def test_members_who_hear_about_equally_well_choose_alike(group):
 
 _RATES = st.sampled_from([None, 0, 1, 2**53 - 1])
 _OFFERS = st.builds(Direct, pulling=st.booleans(), pull_rate=_RATES, multicast_rate=_RATES)
-_ROLES = st.builds(Group, keeps=st.booleans(), exits=st.sampled_from([0, 1]))
+_ROLES = st.builds(Role, keeps=st.booleans(), exits=st.sampled_from([0, 1]))
 _MEMBERS = st.builds(
     Neighbour,
     _OFFERS,

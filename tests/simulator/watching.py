@@ -17,12 +17,12 @@ from mergecast.protocol.messages import records
 from mergecast.protocol.messages.cipher import Cipher
 from mergecast.protocol.messages.frames import Kind
 from mergecast.protocol.messages.models import FEATURES, GROUPS, SPARSE
-from mergecast.protocol.session.grouping import Grouping
 from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES, Lifecycle
 from mergecast.protocol.transfer import jobs, row_jobs
 from mergecast.protocol.transfer.disk_watch import HUNG
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.fetching import Fetcher
+from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.laggards import Laggards
 from mergecast.protocol.transfer.ledger import Ledger
 from mergecast.protocol.transfer.receiving import Receiver
@@ -91,8 +91,8 @@ def _of_group(seating):
     yield is_reseated and "groups: keeper seated again"
 
 
-def _of_change_of_role(grouping, **fields):
-    yield grouping.is_aside and fields.get("aside") is False and "groups: seat taken back"
+def _of_change_of_role(folder, **fields):
+    yield folder.role.aside and fields.get("aside") is False and "groups: seat taken back"
 
 
 def _of_laggards(laggards, _listeners, _unready, _window, now):
@@ -221,7 +221,7 @@ _CALLS = (
     (Ledger, "apply", _of_result),
     (Exchange, "next_task", _of_turn),
     (Receiver, "salvage_task", _of_salvage),
-    (Grouping, "_set_role", _of_change_of_role),
+    (Folder, "set_role", _of_change_of_role),
     (Laggards, "find", _of_laggards),
     (Cipher, "open_datagram", _of_datagram),
     (Statement, "repeat", lambda _: ["negotiation: repeat"]),

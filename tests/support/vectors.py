@@ -3,7 +3,7 @@
 import hashlib
 import json
 
-from mergecast.protocol.messages.models import Group
+from mergecast.protocol.messages.models import Role
 from mergecast.protocol.messages.topics import Address
 from support.programs import ROOT
 
@@ -100,7 +100,7 @@ def roster(manifest, agents, hello):
     """The announcements by address. `hello` makes one from its packets and its other fields."""
 
     def announced(incarnation, has, features=("groups",), group=None, **terms):
-        address, group = Address(terms.pop("id"), incarnation), group and Group(**group)
+        address, group = Address(terms.pop("id"), incarnation), group and Role(**group)
         return address, hello(has, manifest=manifest, features=(*features,), group=group, **terms)
 
     return dict(announced(**agent) for agent in agents)
