@@ -134,7 +134,7 @@ def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) 
         return None
     if hello.role.disk == BUSY:
         return "its disk is slow"
-    bytes_per_second = hello.offer.pull_rate or rate * layout.manifest.piece_size
+    bytes_per_second = rate * layout.manifest.piece_size
     # A link that is merely full drops trains too, but it slows them down as well.
     is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
     if _is_lossy(hello) and is_link_fast:

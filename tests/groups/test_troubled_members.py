@@ -10,7 +10,7 @@ from simulator.rooms import ShareRoom
 JOINERS, PIECES, SECONDS_OF_TROUBLE = 4, 128, 24
 MID_BROADCAST = 2.5
 
-LINK, LOSS, SILENCE = "its link brings only", "it loses about", "it has stopped answering"
+LINK, LOSS, SILENCE = "its link brings only", "it loses packets", "it has stopped answering"
 HUNG, SLOW_DISK = "its disk does not answer", "its disk is slow"
 
 
