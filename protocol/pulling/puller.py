@@ -27,7 +27,7 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 _ALL_WINDOWS, _SMALLEST_WINDOW = 4 * 1024 * 1024, 512 * 1024
 _BYTES_PER_SAVE, _SAVE_PAUSE = 4 * 1024 * 1024, 0.15  # Each save costs as much as several pieces.
 _BYTES_PER_RELIEF = 128 * 1024
-_LULL, _LULL_IN_ANSWERS, _MEMORY = 1.0, 3, 16
+_FIRST_LULL, _LULL, _LULL_IN_ANSWERS, _MEMORY = 2.0, 1.0, 3, 16
 """After a lull on all links, other holders are asked for what is overdue. It lasts a second, or as
 long as three answers usually take. Else a busy room would ask twice, and get busier."""
 
@@ -100,7 +100,7 @@ class Puller:
     @property
     def _lull(self) -> float:
         if not self._answer_times:
-            return _LULL * self.slowdown
+            return _FIRST_LULL * self.slowdown
         usual = median(self._answer_times)
         return max(_LULL, min(_LULL_IN_ANSWERS * usual, self._patience / 2 * self.slowdown))
 
