@@ -72,7 +72,7 @@ async def share(
     location, tell, patterns = Path(folder), on_event or (lambda _: None), list(exclude)
     if manifest and patterns:
         raise InputError("--exclude shapes a new manifest, so it rules out --manifest")
-    if together and not expect:
+    if together and expect is None:
         raise InputError("--together needs --expect N, the number of members to wait for")
     settings_for(Secret(), id, rate, None, peer_timeout, via)(expect=expect)  # before any hashing
     network, existing = Network.choose(interface), broker_addresses(broker) if broker else None

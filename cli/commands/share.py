@@ -82,6 +82,8 @@ def share(
             board.manifest = ready.manifest
             board.clear()
             _invite(terminal, folder, ready, flags, expect)
+            if together:
+                terminal.say("Nothing is sent until they are all here.")
 
         board.wait("listing")
         sharing = share_folder(

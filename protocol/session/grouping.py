@@ -7,11 +7,13 @@ seat in any view, and leaves without waiting for the others.
 import math
 
 from mergecast.protocol.interface.actions import Subscribe
+from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings, slowdown
 from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.messages.models import Probe
 from mergecast.protocol.messages.topics import Address, Topics
+from mergecast.protocol.session import waiting
 from mergecast.protocol.session.closing import Closing
 from mergecast.protocol.session.troubles import Troubles
 from mergecast.protocol.session.view import View
@@ -40,7 +42,7 @@ class Grouping:
         self._liveness = membership.liveness
         self._topics = Topics(settings.swarm)
         self._began_at, self._lingers_until = now, math.inf
-        self._has_asked = self._has_word = False
+        self._has_asked = self._has_word = self._knows_of_hold = False
         self._filter: str | None = None
 
     @property
@@ -110,9 +112,12 @@ class Grouping:
 
     def advance(self, view: View | None, now: float) -> None:
         role = self._folder.role
-        if role.awaits and len(self._roster) + 1 >= role.awaits and self._folder.is_ready:
+        if role.awaits and self._folder.is_ready and self._are_all_here(role.awaits):
             self._folder.set_role(awaits=0)
             self._announcer.update(self._folder.hello(), now)
+        if self._roster.hold and self._folder.is_ready and not (role.awaits or self._knows_of_hold):
+            self._knows_of_hold = True
+            self._outbox.add(Notice(waiting.for_the_start(self._roster.hold)))
         self._note_disk(now)
         self._consider_stepping_aside(view, now)
         if self.is_seated_keeper:
@@ -142,6 +147,15 @@ class Grouping:
             return False
         self._has_word = True
         return not (is_serving and self._lingers_until < math.inf)
+
+    def _are_all_here(self, members: int) -> bool:
+        """This one is not `ready` yet. One that seems to have died does not count."""
+        roster = self._roster
+        if len(roster) + 1 < members:
+            return False
+        peers = (roster.peers[each] for each in roster.announcements().keys() - roster.preparing)
+        alive = {p.address.id for p in peers if not p.is_withdrawn and p.unanswered <= 1}
+        return len(alive) + 1 >= members
 
     def _has_dropped_one(self, view: View | None) -> bool:
         """Whether a member that the view went on without is here, and has yet to hear of that."""

@@ -89,7 +89,7 @@ class Stalls:
         if folder and folder.is_fetching:
             return f"waiting for an agent that has the manifest {folder.digest[:12]}"
         if roster.hold:
-            return waiting.for_the_start(roster.hold, roster)
+            return waiting.for_the_start(roster.hold)
         if folder and folder.is_pulling:
             return "waiting for pieces from the other members"
         if view and not self._life.is_outdated:

@@ -19,10 +19,8 @@ def for_members(awaited: Sequence[Address], roster: Roster, pieces_awaited: int)
     return f"waiting for {listed(names) or 'the disk'}"
 
 
-def for_the_start(awaited: int, roster: Roster) -> str:
-    return (
-        f"waiting for the start, which is held until all are here ({len(roster) + 1} of {awaited})"
-    )
+def for_the_start(members: int) -> str:
+    return f"waiting for the start, which is held until {members} members are here"
 
 
 def for_peers(settings: Settings, me: Address, roster: Roster, *, keys_may_differ: bool) -> str:

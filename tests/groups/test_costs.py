@@ -59,6 +59,19 @@ def test_a_held_start_waits_for_the_last_and_sends_about_one_copy():
     assert not room.troubles
 
 
+def test_a_member_that_was_killed_does_not_count_towards_a_held_start():
+    room = ShareRoom(2, 16, together=True)
+    killed, other = room.joiners
+    room.sharer.start()
+    killed.start()
+    room.clock.run(2)
+    killed.crash(noticed=True)
+    other.start()
+    room.clock.run(30)
+    assert not other.disk.extents
+    room.run()
+
+
 def test_a_latecomer_causes_no_new_view_and_leaves_the_sharer_s_link_to_the_broadcast():
     room = ShareRoom(3, 128, together=True)
     room.start()

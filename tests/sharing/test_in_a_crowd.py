@@ -21,7 +21,7 @@ def test_together_holds_the_start_and_sends_one_copy(lan_of):
         sharer, ticket = lan.share("--expect", 4, "--together")
         joiners = [lan.join(number, ticket, "--json") for number in (1, 2)]
         sharer.wait_for_output("joined  ", times=2)
-        joiners[0].wait_for_output("held until all are here (3 of 4)")
+        joiners[0].wait_for_output("held until 4 members are here")
         assert sum(host.bytes_sent() for host in lan.hosts) < MIB
 
         results = [each.result() for each in (*joiners, lan.join(3, ticket, "--json"))]
