@@ -1,6 +1,7 @@
 """Asking whether a broker is at an address, and lets us in."""
 
 import asyncio
+from collections.abc import Callable
 from enum import Enum, auto
 
 from mergecast.broker.address import BrokerAddress
@@ -18,11 +19,13 @@ class Answer(Enum):
     SILENCE = auto()
 
 
-async def knock(address: BrokerAddress) -> Answer:
+async def knock(address: BrokerAddress, on_open: Callable[[], None] = lambda: None) -> Answer:
+    """`on_open` is called once the port has accepted the call, which it does however busy it is."""
     try:
         # The MQTT client connects in a thread, which a silent host would hold for seconds.
         async with asyncio.timeout(KNOCK_TIMEOUT):
             (await asyncio.open_connection(address.host, address.port))[1].close()
+        on_open()
         async with connect(address, lambda *_: None):
             return Answer.WELCOME
     except BrokerSettingError:

@@ -9,6 +9,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from importlib import import_module
 from typing import Any, Self
 
@@ -26,7 +27,7 @@ FIRST_TURN, TURN = 0.5, 2.0
 """Seconds without a broker before the first member starts one, and before each further member."""
 
 _KNOCK_PAUSE, _RIVAL_PAUSE = 0.25, 1.0
-_MDNS_AFTER = 0.3
+_MDNS_AFTER, _MDNS_AFTER_OPEN = 0.3, 7.0
 _LAST_WORDS = 0.3
 
 
@@ -45,6 +46,7 @@ class Meeting:
         self._hosting: asyncio.Task[None] | None = None
         self._browsing: asyncio.Task[None] | None = None
         self._own: Place | None = None
+        self._logging_in: set[Place] = set()
         self._tasks: set[asyncio.Task[Any]] = set()
 
     async def __aenter__(self) -> Self:
@@ -90,7 +92,9 @@ class Meeting:
         return [self._own] if self._own else self.places.ranked()
 
     def _help_out(self, waited: float) -> None:
-        if waited >= _MDNS_AFTER and not self._own:
+        # A room that starts at once makes its broker slow, and a search by all would add to that.
+        is_promising = self._logging_in and not self.place
+        if waited >= (_MDNS_AFTER_OPEN if is_promising else _MDNS_AFTER) and not self._own:
             self._start_browsing()
         if not self._host_id or (self._hosting and not self._hosting.done()):
             return
@@ -109,7 +113,11 @@ class Meeting:
         knocks: dict[Place, asyncio.Task[None]] = {}
 
         async def ask(place: Place) -> None:
-            self.answers[place] = await knock(self._secret.broker_at(*place))
+            try:
+                address = self._secret.broker_at(*place)
+                self.answers[place] = await knock(address, partial(self._logging_in.add, place))
+            finally:
+                self._logging_in.discard(place)
             if self.answers[place] is Answer.WELCOME:
                 welcomed.put_nowait(place)
 
