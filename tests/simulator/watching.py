@@ -9,7 +9,7 @@ from mergecast.protocol.carrying.chunks import Assembler
 from mergecast.protocol.coding.generations import SparseCode
 from mergecast.protocol.folders.entries import ZEROS
 from mergecast.protocol.interface.actions import Failed, Publish, Reconnect
-from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice, Troubled, Whole
+from mergecast.protocol.interface.events import Agreed, Left, Merged, Notice, Troubled
 from mergecast.protocol.interface.links import Congested, Dial, Heard, Unlinked
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.roster import Roster
@@ -47,9 +47,6 @@ def of_action(machine, action):
             yield action.generation and "negotiation: several plans in a view"
         case Left():
             yield f"membership: {action.reason.partition(':')[0]}"
-        case Whole() if machine.session:  # One that steps aside may never have been in a view.
-            offers = (hello.offer for hello in machine.session.announcements.values())
-            yield from (offer and offer.reason and f"choice: {offer.reason}" for offer in offers)
         case Troubled():
             yield "groups: member named"
         case Reconnect():
@@ -69,6 +66,8 @@ def of_action(machine, action):
 def _of_role(session):
     hello = session._announcer.hello
     role, folder = hello.role, session.folder
+    is_outside = role.exits or role.aside  # Its reason may never show at an agreement.
+    yield is_outside and session.reason and f"choice: {session.reason.value}"
     yield role.awaits and "groups: held start"
     yield role.broadcast and "groups: closed view"
     yield role.stranded and "groups: stranded"
