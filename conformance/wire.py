@@ -91,6 +91,8 @@ class Wire:
 
     def _check(self, published: Published) -> None:
         topic, payload, qos, retain = published
+        if self._is_a_trial(topic):
+            return
         if qos != 1:
             raise BrokenRuleError("T1", "QoS 1", f"QoS {qos}")
         try:
@@ -104,6 +106,12 @@ class Wire:
             self.frames.append(reference.decode_frame(payload))
         except MessageError as error:
             raise BrokenRuleError("D4", "a well-formed frame", str(error)) from None
+
+    def _is_a_trial(self, topic: str) -> bool:
+        """An agent may try out its broker on an inbox that nobody has."""
+        stem = self._topics.to(Address(self._subject_id, ""))
+        is_its_own = self.subject and topic == self._topics.to(self.subject)
+        return topic.startswith(stem) and not is_its_own and topic not in self.inboxes
 
     def _check_message(self, topic: str, payload: bytes, retain: bool) -> None:
         try:

@@ -41,7 +41,8 @@ class Stalls:
             is_overdue = self._folder.asks_in_vain
         else:
             is_stalled = self._liveness.fruitless_probes >= _PROBES_FOR_FRAMES
-            is_overdue = bool(is_stalled and exchange and not exchange.is_received)
+            is_waiting = exchange and not (exchange.is_received or exchange.has_had_data)
+            is_overdue = bool(is_stalled and is_waiting)
         return is_overdue and all(peer.unanswered <= 1 for peer in self._roster.present())
 
     def probe(self, view: View | None, pieces_awaited: int, now: float) -> None:

@@ -93,6 +93,10 @@ class Exchange:
         return self._receiver.done == len(self._codes)
 
     @property
+    def has_had_data(self) -> bool:
+        return bool(self._chunks or self._carrier.arrivals or self._outbox.counters.pieces_received)
+
+    @property
     def is_deaf(self) -> bool:
         """Whether some sender's multicast does not arrive."""
         return bool(self._carrier.unheard)

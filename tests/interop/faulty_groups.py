@@ -30,7 +30,7 @@ FAULTS = {
     "never_goes_on": (Closing, "goes_on", always(False)),
     "drops_the_stranded": (Hello, "can_pull", True),
     "counts_no_exits": (Grouping, "note_exit", always(None)),
-    "enters_every_view": (Closing, "_is_closed_to", always(False)),
+    "enters_every_view": (Roster, "closed_by_others", always(set())),
     "hears_no_reports": (Grouping, "_subscribe", always(None)),
     "never_reports": (Outbox, "send", send_to_all),
 }
