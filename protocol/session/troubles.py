@@ -17,6 +17,7 @@ from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 
 _PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
 _PROBES_OF_SILENCE = 3
+_FEW, _MEMBERS_PER_SLOW_ONE = 2, 16
 
 
 @dataclass
@@ -72,6 +73,8 @@ class Troubles:
         fair_time = _FAIR_TIME * slowdown(len(members))
         if 2 * len(self._finished_times) >= len(lacking) > 0:
             fair_time = max(_FAIR_TIME, 2 * median_high(self._finished_times))
+        starting = sum(course.began_at > now for course in lacking.values())
+        are_few = starting <= max(_FEW, len(members) // _MEMBERS_PER_SLOW_ONE)
         for address, course in lacking.items():
             hello = members[address]
             unanswered = roster.peers[address].unanswered
@@ -82,7 +85,7 @@ class Troubles:
             if not cause and now - min(course.began_at, now) >= due and hello.is_pulling:
                 cause = _slowness(hello, course, median_high(rates or [0]), layout)
             elif not cause and course.began_at > now and now - course.came_at >= fair_time:
-                cause = _slow_start(hello) if self._has_anyone_hashed else None
+                cause = _slow_start(hello) if self._has_anyone_hashed and are_few else None
             self._name(address, course, cause)
 
     def _follow(self, course: _Course, hello: Hello, layout: Layout, now: float) -> None:
