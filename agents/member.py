@@ -242,7 +242,7 @@ def _repair_result(session: Session) -> Repair:
 
 def _plan_figures(view: View) -> dict[str, Any]:
     negotiator, plans = view.negotiator, view.negotiator.plans()
-    has_sets = [view.instance.has_sets[seat] for seat in view.seating.speakers]
+    has_sets = view.seating.of_speakers(view.instance.has_sets)
     return {
         "rates": {
             id_: sum(code.rates[seat] for code in negotiator.codes)

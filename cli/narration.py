@@ -13,7 +13,6 @@ from mergecast.agents import (
     Notice,
     Pulled,
     Recovered,
-    Troubled,
     ViewStarted,
 )
 from mergecast.cli.summary import merge_line
@@ -61,8 +60,6 @@ class Narrator:
                 say(f"gone    {event.id} {event.reason}", "yellow")
             case Whole():
                 say(f"whole   {event.id}", "green")
-            case Troubled():
-                say(f"behind  {event.id}: {event.cause}", "yellow")
             case ViewStarted():
                 say(f"view    {event.view[:8]} of {counted(len(event.members), 'agent')}", "bold")
             case Merged(generation=0):  # the other generations would tell much the same story

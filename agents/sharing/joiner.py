@@ -59,8 +59,9 @@ async def join(
     options = Options(backup, prune, quick, Exclusions(exclude), in_place, stop_if_full=True)
     options.check()
     terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout, via)
-    is_restart = stored.was_just_joined(location, parsed)
-    async with _reach(parsed, location, broker, interface, timeout, tell) as access:
+    memory = _memory_of(location, parsed)
+    is_restart = bool(memory) and stored.was_just_joined(location)
+    async with _reach(parsed, memory, broker, interface, timeout, tell) as access:
         id_ = id or new_id(parsed.secret, access.interface, location)
         hosts = () if broker else access.network.hosts
         settings = terms(id=id_, hosts=hosts, expect=2, patient=True, stay=bool(stay))
@@ -82,7 +83,8 @@ async def fetch_manifest(
 ) -> Manifest:
     """Get it from the members, without joining a view or touching the folder."""
     terms = settings_for(ticket.secret, None, None, timeout, DEFAULT_PEER_TIMEOUT)
-    async with _reach(ticket, folder, broker, interface, timeout, lambda _: None) as access:
+    memory = _memory_of(folder, ticket)
+    async with _reach(ticket, memory, broker, interface, timeout, lambda _: None) as access:
         settings = terms(id=new_id(ticket.secret, access.interface, folder))
         session = Session(settings, new_incarnation(), access.digest, time.monotonic())
         fetching = session.folder
@@ -99,16 +101,20 @@ def ticket_for(folder: Path, given: str | None) -> Ticket:
     raise InputError(f"{folder} remembers no ticket: give the one that `mergecast share` printed")
 
 
+def _memory_of(folder: Path, ticket: Ticket) -> stored.Memory | None:
+    memory = stored.recall_ticket(folder)
+    return memory if memory and memory.ticket.secret == ticket.secret else None
+
+
 def _reach(
     ticket: Ticket,
-    folder: Path,
+    memory: stored.Memory | None,
     broker: Brokers | None,
     interface: str | None,
     timeout: float | None,
     tell: EventHandler,
 ) -> AbstractAsyncContextManager[Access]:
-    memory = stored.recall_ticket(folder)
-    hints = memory.hosts if memory and memory.ticket.secret == ticket.secret else ()
+    hints = memory.hosts if memory else ()
     return reach(ticket, broker, interface, timeout, tell, hints, may_ask=True)
 
 

@@ -1,7 +1,6 @@
 """Who is in a share and how far each is, by name, from one member's events."""
 
 import time
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -9,6 +8,7 @@ from typing import Literal, TypeAlias
 from mergecast.agents.driver import EventHandler
 from mergecast.agents.sharing.names import by_name, former_runs
 from mergecast.agents.sharing.places import Places
+from mergecast.agents.sharing.restarts import MOST_REMEMBERED, Restarts
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.events import (
@@ -21,14 +21,12 @@ from mergecast.protocol.interface.events import (
     Recovered,
     Troubled,
 )
-from mergecast.protocol.limits import MAX_FEW, MAX_MEMBERS
+from mergecast.protocol.limits import MAX_FEW
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.transfer.disk_watch import HUNG
 
-_MOST_REMEMBERED = 4 * MAX_MEMBERS
-_RESTARTS_OF_TROUBLE, _STUCK_AFTER = 2, 10.0
 _PAUSE_PER_MEMBER = 0.2
 
 State: TypeAlias = Literal["checking", "here", "whole", "gone"]
@@ -76,11 +74,7 @@ class Room:
         self._announced: dict[str, tuple[str, Hello]] = {}
         """By name, the id and the announcement of its latest run."""
         self._revision = -1
-        self._runs: dict[str, Address] = {}
-        self._restarts = Counter[str]()
-        """By name, since that member was last whole."""
-        self._records: dict[str, tuple[float, float]] = {}
-        """By name, the most that it has held since then, and when it got there."""
+        self._restarts = Restarts()
 
     @property
     def has_only_the_stuck_left(self) -> bool:
@@ -91,18 +85,20 @@ class Room:
         return bool(stuck) and all(stuck)
 
     def _is_stuck(self, name: str, hello: Hello) -> bool:
-        has_trouble = hello.role.disk == HUNG or self._restarts[name] >= _RESTARTS_OF_TROUBLE
-        _, since = self._records.get(name, (0, 0))
-        return has_trouble and time.monotonic() >= since + _STUCK_AFTER
+        has_trouble = hello.role.disk == HUNG or self._restarts.keeps_restarting(name)
+        return has_trouble and self._restarts.gains_nothing(name)
 
     def __call__(self, event: Event) -> None:
         folder = self._session.folder
         if not self._layout and folder and folder.ledger:
             self._layout = folder.layout
             self._audience.on_manifest(folder.layout.manifest)
-        if isinstance(event, Joined | Pulled) and not self._has_time_for_news():
-            pass
-        elif isinstance(event, Progressed):
+        if not isinstance(event, Joined | Pulled) or self._has_time_for_news():
+            self._follow(event)
+        self._tell(event)
+
+    def _follow(self, event: Event) -> None:
+        if isinstance(event, Progressed):
             self._on_progress(event)
         elif isinstance(event, Pulled):
             self._on_pulled(event)
@@ -110,23 +106,19 @@ class Room:
             self._on_troubled(by_name(event.id), event.cause)
         elif not isinstance(event, Hashed | Recovered | Merged):
             self._look_around()
-        self._tell(event)
 
     def _has_time_for_news(self) -> bool:
         """A member that will soon leave takes only a glance at a crowd now and then."""
         now, members = time.monotonic(), len(self._present)
-        if (
-            self._stays
-            or members <= MAX_FEW
-            or now >= self._glanced_at + members * _PAUSE_PER_MEMBER
-        ):
-            self._glanced_at = now
-            return True
-        return False
+        is_in_a_hurry = members > MAX_FEW and not self._stays
+        if is_in_a_hurry and now < self._glanced_at + members * _PAUSE_PER_MEMBER:
+            return False
+        self._glanced_at = now
+        return True
 
     def _on_troubled(self, name: str, cause: str) -> None:
         self._look_around()
-        if self._restarts[name] < _RESTARTS_OF_TROUBLE:  # That explains all the rest.
+        if not self._restarts.keeps_restarting(name):  # That explains all the rest.
             self._audience.on_trouble(name, cause)
 
     def _on_pulled(self, event: Pulled) -> None:
@@ -141,7 +133,8 @@ class Room:
     def _look_around(self) -> None:
         if self._revision == self._session.revision:
             return
-        self._count_restarts()
+        for name in self._restarts.note_present(self._session.announcements):
+            self._audience.on_trouble(name, "it keeps being restarted")
         self._drop_former_runs()
         announcements, before = self._session.announcements, self._announced
         self._places.note_members(announcements)
@@ -172,9 +165,8 @@ class Room:
         departures = self._session.departures if gone else {}
         went_whole = {by_name(id_): each.hello.role.aside for id_, each in departures.items()}
         for name in gone:
-            if (standing := self._standings.pop(name)).state != "whole" and not went_whole.get(
-                name
-            ):
+            standing = self._standings.pop(name)
+            if standing.state != "whole" and not went_whole.get(name):
                 self._audience.on_standing(replace(standing, state="gone"))
 
     def _note_hashing(self, announcements: Mapping[Address, Hello]) -> None:
@@ -184,22 +176,11 @@ class Room:
             if self._standings.get(name) != (checking := Standing(name, "checking", 0)):
                 self._update(checking)
 
-    def _count_restarts(self) -> None:
-        for address in sorted(self._session.announcements, key=lambda each: each.incarnation):
-            known = self._runs.get(name := by_name(address.id))
-            if not known and len(self._runs) < _MOST_REMEMBERED:
-                self._runs[name] = address
-            elif known and address.incarnation > known.incarnation:
-                self._runs[name] = address
-                self._restarts[name] += 1
-                if self._restarts[name] == _RESTARTS_OF_TROUBLE:
-                    self._audience.on_trouble(name, "it keeps being restarted")
-
     def _drop_former_runs(self) -> None:
         """That saves the peer timeout. It is done once each, in case two names are alike."""
         session = self._session
         for address in set(former_runs(session.announcements)) - {session.me, *self._replaced}:
-            if len(self._replaced) < _MOST_REMEMBERED:
+            if len(self._replaced) < MOST_REMEMBERED:
                 self._replaced.add(address)
                 session.give_up_on(address, "was restarted", time.monotonic())
 
@@ -208,26 +189,20 @@ class Room:
         if event.whole:  # Its goodbye may have been read in the same breath.
             self._update(Standing(name, "whole", 1))
         elif name in self._announced and name not in self.whole:
-            held, hellos = (
-                self._held(self._announced[name][1]),
-                self._session.announcements.values(),
-            )
-            gain = self._held(*hellos) - held
+            held = self._held(self._announced[name][1])
+            gain = self._held(*self._session.announcements.values()) - held
             self._update(Standing(name, "here", held + gain * event.done / max(1, event.total)))
 
     def _update(self, standing: Standing) -> None:
         name = standing.name
         if standing.state != "whole":
             self.whole.pop(name, None)
-            if name in self._runs and standing.held > self._records.get(name, (-1, 0))[0]:
-                self._records[name] = standing.held, time.monotonic()
+            self._restarts.note_held(name, standing.held)
         elif name in self.whole:
             return
-        elif len(self.whole) < _MOST_REMEMBERED:
+        elif len(self.whole) < MOST_REMEMBERED:
             self.whole[name] = None
-            self._runs.pop(name, None)
-            self._restarts.pop(name, None)
-            self._records.pop(name, None)
+            self._restarts.forget(name)
         if name in self._present:
             self._standings[name] = standing
         self._audience.on_standing(standing)

@@ -87,12 +87,10 @@ def recall_ticket(folder: Path) -> Memory | None:
     return None
 
 
-def was_just_joined(folder: Path, ticket: Ticket) -> bool:
+def was_just_joined(folder: Path) -> bool:
     """Each run records its ticket as it starts, so a fresh record shows a restart."""
-    memory = recall_ticket(folder)
     with suppress(OSError):
-        age = time.time() - (folder / _JOINED).lstat().st_mtime
-        return bool(memory and memory.ticket.secret == ticket.secret and 0 <= age < _JUST_NOW)
+        return 0 <= time.time() - (folder / _JOINED).lstat().st_mtime < _JUST_NOW
     return False
 
 

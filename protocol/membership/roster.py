@@ -73,10 +73,7 @@ class Roster:
         """The announcements in seat order. Of two with one id, the earlier incarnation counts."""
         ids = sorted(self._announced, key=seat_order)
         ready = (min(self._announced[id_].items(), key=lambda item: item[0]) for id_ in ids)
-        if self._ungrouped:
-            return dict(ready)
-        seated = self.seated_keepers
-        return {each: hello for each, hello in ready if not hello.role.aside or each in seated}
+        return {each: hello for each, hello in ready if not self.has_no_seat(self.peers[each])}
 
     @property
     def headcount(self) -> int:
@@ -131,6 +128,12 @@ class Roster:
     def has_no_seat(self, peer: Peer) -> bool:
         is_aside = peer.hello is not None and peer.hello.role.aside and not self._ungrouped
         return is_aside and peer.address not in self.seated_keepers
+
+    def is_still_in(self, view: Seating, address: Address) -> bool:
+        """Whether a member is as the view knows it, and has not spoken in another since."""
+        peer, known = self.peers[address], view.members.get(address)
+        is_unchanged = known and peer.hello and known.stance == peer.hello.stance
+        return bool(is_unchanged) and peer.view in (None, view.digest)
 
     def has_namesake(self, address: Address) -> bool:
         return any(other != address for other in self._announced.get(address.id, ()))

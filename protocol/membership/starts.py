@@ -127,9 +127,6 @@ class ViewStarter:
         """Those who finish first leave while others still wait for the last words. That is fine."""
         if not self._has_finished(self._me):
             return False
-        for address, hello in candidate.members.items():
-            known = view.members.get(address)
-            moved_on = self._roster.peers[address].view not in (None, view.digest)
-            if not known or known.stance != hello.stance or moved_on:
-                return False
+        if not all(self._roster.is_still_in(view, each) for each in candidate.addresses):
+            return False
         return all(map(self._has_finished, view.seats.keys() - candidate.seats.keys()))

@@ -1,7 +1,9 @@
 """The members of a view, in their seats."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import MAX_FEW
@@ -11,6 +13,8 @@ from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.preferences import Preferences
 
 _MOST_ALIKE_COUNTED = 24
+
+_Item = TypeVar("_Item")
 
 
 def weight(members: int, has_sets: int) -> int:
@@ -70,6 +74,19 @@ class Seating:
             may_send = hello.size and (cheapest_copy is None or hello.cost <= cheapest_copy)
             speakers.setdefault(seat if is_fair and may_send else (hello.bitmap, hello.cost), seat)
         return tuple(sorted(speakers.values()))
+
+    @cached_property
+    def positions(self) -> dict[int, int]:
+        """By seat, the number by which the merges know a speaker."""
+        return {seat: position for position, seat in enumerate(self.speakers)}
+
+    @property
+    def speakers_preferences(self) -> Preferences:
+        everyones = self.preferences
+        return replace(everyones, prices=self.of_speakers(everyones.prices))
+
+    def of_speakers(self, by_seat: Sequence[_Item]) -> tuple[_Item, ...]:
+        return tuple(by_seat[seat] for seat in self.speakers)
 
     @property
     def weight(self) -> int:

@@ -1,7 +1,6 @@
 """From the first offer to a plan that every member accepts, over all generations of a view."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import PeerError, SwarmError
@@ -39,13 +38,10 @@ class Negotiator:
         seat: int | None,
         scheme: Scheme,
     ) -> None:
-        self._speakers = speakers = seating.speakers
-        self._positions = {each: position for position, each in enumerate(speakers)}
+        self._speakers, self._positions = seating.speakers, seating.positions
         self._position = None if seat is None else self._positions.get(seat)
         self._members = len(seating)
-        self.ids = ids = tuple(seating.ids[each] for each in speakers)
-        prices = tuple(seating.hellos[each].cost for each in speakers)
-        preferences = replace(seating.preferences, prices=prices)
+        self.ids, preferences = seating.of_speakers(seating.ids), seating.speakers_preferences
         self.plan: str | None = None
         """The plan's digest, once this agent has accepted it."""
         self.codes: list[Code] = []
@@ -53,8 +49,8 @@ class Negotiator:
         self._statement, self._outbox, self._seat = statement, outbox, seat
         self._scheme = scheme
         self._coding: Iterator[Code | None] | None = None
-        budget = EarlyMoveBudget(len(ids))
-        self.problems = problems = [[each[n] for n in speakers] for each in scheme.problems]
+        budget = EarlyMoveBudget(len(self.ids))
+        self.problems = problems = [seating.of_speakers(each) for each in scheme.problems]
         self._mergings = [
             IterativeMerging(statement.view, number, problem, self._position, budget, preferences)
             for number, problem in enumerate(problems)

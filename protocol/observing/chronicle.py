@@ -108,8 +108,8 @@ class Chronicle:
         stage = max(stage, before.stage)
         if before.stage < Stage.SENDING <= stage:
             if minimum is None:
-                has_sets, speakers = self._instance.has_sets, self.standings.seating.speakers
-                minimum = sum(merge_all([has_sets[seat] for seat in speakers]).rates)
+                has_sets = self.standings.seating.of_speakers(self._instance.has_sets)
+                minimum = sum(merge_all(has_sets).rates)
             figures = replace(figures, minimum=minimum)
         if before.stage < stage == Stage.FINISHED:
             self.standings.finish()

@@ -6,7 +6,6 @@ fit ends the following, and nobody is blamed.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.coding.generations import deal
@@ -40,8 +39,7 @@ class RepairView:
         has_sets = seating.has_sets
         whole = [has & (1 << pieces.count) - 1 for has in has_sets] if pieces else has_sets
         self.instance = Instance(seating.ids, tuple(whole if _lacked(whole) else has_sets))
-        self._positions = {seat: position for position, seat in enumerate(seating.speakers)}
-        """Only the speakers negotiate, and the merges know them by these numbers."""
+        self._positions = seating.positions
         self._merging: IterativeMerging | None = None
         self._is_lost = not _lacked(self.instance.has_sets)
         self._moves: list[tuple[int, Move]] = []
@@ -107,7 +105,7 @@ class RepairView:
         except PeerError:
             self._is_lost = True
         for step in merging.partition.steps[known:]:
-            ids = tuple(self.seating.ids[seat] for seat in self._positions)
+            ids = self.seating.of_speakers(self.seating.ids)
             self._outbox.add(Merged(0, self.plans, step, ids))
 
     def _first_plan(self) -> IterativeMerging:
@@ -118,12 +116,8 @@ class RepairView:
             capacity = min(MAX_GENERATION_PACKETS, MAX_GENERATION_BYTES // self._piece_size)
             generations = deal(has_sets, [lacked], capacity)
             problem, self.plans = generations[0].has_sets, max(self.plans, len(generations))
-        problem = [problem[seat] for seat in seating.speakers]
-        prices = tuple(seating.hellos[seat].cost for seat in seating.speakers)
-        budget, preferences = (
-            EarlyMoveBudget(len(problem)),
-            replace(seating.preferences, prices=prices),
-        )
+        problem, preferences = seating.of_speakers(problem), seating.speakers_preferences
+        budget = EarlyMoveBudget(len(problem))
         return IterativeMerging(seating.digest, 0, problem, None, budget, preferences)
 
     def _tell_of(self, seat: int, progress: Progress) -> None:

@@ -5,9 +5,10 @@ from enum import Enum, auto
 from statistics import median_low
 
 from mergecast.protocol.pulling.neighbours import Neighbour
-from mergecast.protocol.pulling.rates import WAIT_FOR_OTHERS
 from mergecast.protocol.pulling.trains import FASTEST_RATE
 
+WAIT_FOR_OTHERS = 5.0
+"""Seconds for which members that still hash or measure put off the choice."""
 SETUP = 3.0
 """Seconds that it takes to enter a view, agree on a plan, and bring a broadcast up to speed."""
 CLOSED_FOR = 15.0

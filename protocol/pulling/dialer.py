@@ -47,9 +47,7 @@ class Dialer:
 
     def make_room(self, holders: Collection[Address], idle: Collection[Address]) -> list[Address]:
         """Which of the `idle` links to give up for holders that have not been tried."""
-        if len(idle) + sum(not link.serves for link in self._dialing) < _sources_among(
-            len(holders)
-        ):
+        if len(idle) + self._calls(serves=False) < _sources_among(len(holders)):
             return []
         untried = sum(peer not in idle and peer not in self._drained for peer in holders)
         given_up = self._in_ring(idle)[::-1][: min(untried, (len(idle) + 1) // 2)]
@@ -68,7 +66,7 @@ class Dialer:
         """Return the ids of those that should call us instead."""
         unreached, slow = [], _SLOW_ANSWER * slowdown(len(holders))
         most = _sources_among(len(holders))
-        room = most - len(linked) - sum(not link.serves for link in self._dialing)
+        room = most - len(linked) - self._calls(serves=False)
         for peer in self._in_order(holders) if len(linked) < most else ():
             if peer in linked:
                 continue
@@ -83,11 +81,14 @@ class Dialer:
         self, members: Mapping[Address, Neighbour], linked: Collection[Address], now: float
     ) -> None:
         """Offer pieces to those that say that they cannot reach us."""
-        room = MAX_ASKERS - len(linked) - sum(link.serves for link in self._dialing)
+        room = MAX_ASKERS - len(linked) - self._calls(serves=True)
         for peer, member in members.items():
             is_calling = member.offer and self._me.id in member.offer.unreached
             if is_calling and peer not in linked and room > 0:
                 room -= self._dial(PeerLink(peer, serves=True), member, now)
+
+    def _calls(self, *, serves: bool) -> int:
+        return sum(link.serves == serves for link in self._dialing)
 
     def _dial(self, link: PeerLink, member: Neighbour, now: float) -> bool:
         if link in self._dialing or now < self._resting.get(link, now):

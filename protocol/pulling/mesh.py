@@ -42,12 +42,9 @@ class Mesh:
         return bool(self._server.links)
 
     def note_neighbours(self, neighbours: Mapping[Address, Neighbour]) -> None:
-        self.neighbours, self.puller.slowdown = neighbours, slowdown(len(neighbours))
-        self.puller.router.far = {peer for peer, each in neighbours.items() if each.is_far}
-        pulling = [each for each in neighbours.values() if each.is_pulling]
-        self.puller.router.is_shared = not all(each.is_far for each in pulling)
+        self.neighbours = neighbours
+        self.puller.note_neighbours(neighbours)
         self._dialer.forget_all_but(neighbours)
-        self.puller.broken.intersection_update(neighbours)
         for end in (self.puller, self._server):
             for peer in sorted(end.links - neighbours.keys()):
                 end.hang_up(peer)

@@ -13,10 +13,12 @@ from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Data, Store
 from mergecast.protocol.interface.links import HangUp, PeerLink, Send
 from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_PULL_BYTES, MAX_REQUESTED
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.records import Kind
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.picker import Picker
 from mergecast.protocol.pulling.router import Router
 from mergecast.protocol.transfer import pieces
@@ -63,6 +65,7 @@ class Puller:
         self._lull_at = self._save_at = math.inf
         self._answer_times: deque[float] = deque(maxlen=_MEMORY)
         """For each of the latest requests, the seconds until the holder began to answer."""
+        self._usual_answer = 0.0
         self.slowdown = 1.0
         self.router = Router(ledger.layout.manifest.piece_size)
 
@@ -101,14 +104,18 @@ class Puller:
     def _lull(self) -> float:
         if not self._answer_times:
             return _FIRST_LULL * self.slowdown
-        usual = median(self._answer_times)
-        return max(_LULL, min(_LULL_IN_ANSWERS * usual, self._patience / 2 * self.slowdown))
+        longest = self._patience / 2 * self.slowdown
+        return max(_LULL, min(_LULL_IN_ANSWERS * self._usual_answer, longest))
 
     @property
     def _save_pause(self) -> float:
         """Where answers are slow, so is everything. Small saves would make that worse."""
-        usual = median(self._answer_times) if self._answer_times else 0
-        return max(_SAVE_PAUSE, min(usual, _SAVE_PAUSE * self.slowdown**2))
+        return max(_SAVE_PAUSE, min(self._usual_answer, _SAVE_PAUSE * self.slowdown**2))
+
+    def note_neighbours(self, neighbours: Mapping[Address, Neighbour]) -> None:
+        self.slowdown = slowdown(len(neighbours))
+        self.router.note_neighbours(neighbours)
+        self.broken.intersection_update(neighbours)
 
     def on_linked(self, peer: Address, now: float) -> None:
         self._forget(peer)
@@ -134,6 +141,7 @@ class Puller:
             if record or source.asked:
                 if source.is_starting:
                     self._answer_times.append(now - source.heard_at)
+                    self._usual_answer = median(self._answer_times)
                 source.heard_at = self.received_at = now
                 source.is_starting, self._lull_at = False, now + self._lull
         elif record[0] in (Kind.HOLDS, Kind.GAINED):

@@ -19,10 +19,10 @@ from mergecast.protocol.interface.settings import Settings, news_pause
 from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.arrival import ArrivalWatch
-from mergecast.protocol.pulling.choice import Reason, choose
+from mergecast.protocol.pulling.choice import WAIT_FOR_OTHERS, Reason, choose
 from mergecast.protocol.pulling.mesh import Mesh
 from mergecast.protocol.pulling.neighbours import Neighbour
-from mergecast.protocol.pulling.rates import WAIT_FOR_OTHERS, Rates
+from mergecast.protocol.pulling.rates import Rates
 from mergecast.protocol.pulling.trains import TrainListener
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.ledger import Ledger
@@ -193,17 +193,20 @@ class Pulls:
             self._spent = set(self.mesh.holders)
             self.reason = self._why_a_view_must_do() or self.reason
             self._stop()
-        elif (reason := self._choose(outlook, now, as_pulling=True)).pulls:
-            self._arrival.note_reason(reason, now)
-            # The last of a group to finish is alone, but that is not why it has been pulling.
-            was_measuring = self.reason is Reason.MEASURING and elapsed < WAIT_FOR_OTHERS
-            had_a_cause = was_measuring or self.reason in (Reason.SOONER, Reason.LATE)
-            if not (reason is Reason.ALONE and had_a_cause):
-                self.reason = reason
+        else:
+            self._choose_again(outlook, elapsed, now)
+
+    def _choose_again(self, outlook: Outlook, elapsed: float, now: float) -> None:
+        reason = self._choose(outlook, now, as_pulling=True)
+        self._arrival.note_reason(reason, now)
+        # The last of a group to finish is alone, but that is not why it has been pulling.
+        was_measuring = self.reason is Reason.MEASURING and elapsed < WAIT_FOR_OTHERS
+        had_a_cause = was_measuring or self.reason in (Reason.SOONER, Reason.LATE)
+        if not (reason is Reason.ALONE and had_a_cause):
+            self.reason = reason
+        if reason.pulls:
             self._unreached = self.mesh.call_holders(now)
         else:
-            self._arrival.note_reason(reason, now)
-            self.reason = reason
             self._stop()
 
     def _stop(self) -> None:

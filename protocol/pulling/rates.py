@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.choice import WAIT_FOR_OTHERS, Reason
 from mergecast.protocol.pulling.gauges import BroadcastGauge, PullGauge
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.trains import FASTEST_RATE, Need, TrainListener, TrainSender
 from mergecast.protocol.transfer.exchange import Exchange
 
-WAIT_FOR_OTHERS = 5.0
-"""Seconds for which members that still hash or measure put off the choice."""
 _WAIT_FOR_TRAINS = 0.4
 """Seconds of pulling after which a member goes by the trains that it has heard, or has not."""
 _LARGE_FOLDER = 32 * 1024 * 1024
@@ -128,8 +127,8 @@ class Rates:
 def _need_of(neighbour: Neighbour) -> Need | None:
     if not (offer := neighbour.offer) or offer.multicast_rate:
         return None
-    if offer.reason == "late":  # It pulls whatever it hears, and trains would slow the broadcast.
-        return None
+    if offer.reason == Reason.LATE.value:
+        return None  # It pulls whatever it hears, and trains would slow the broadcast.
     if offer.pulling:
         return Need.FIRST if offer.multicast_rate is None else Need.AGAIN
     return Need.EARLY if neighbour.lacks is None else None

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Set
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.neighbours import Neighbour
 
 _FIRST_WINDOW, _PULLED_PER_WINDOW = 512 * 1024, 16
 """Neighbours that come a moment later may ask for the same, so the window opens slowly."""
@@ -18,7 +19,7 @@ class Router:
         self.far: Set[Address] = frozenset()
         self.is_shared = False
         """Others on this side pull too."""
-        self.near = 0
+        self._near = 0
         """What the holders on this side offer."""
         self.owed = 0
         """The packets that far holders owe."""
@@ -26,6 +27,10 @@ class Router:
         self._pulled = self._pulled_before = 0
         self._sampled_at, self._best_rate = math.inf, 0.0
         self._is_slack = False
+
+    def note_neighbours(self, neighbours: Mapping[Address, Neighbour]) -> None:
+        self.far = {peer for peer, each in neighbours.items() if each.is_far}
+        self.is_shared = any(each.is_pulling and not each.is_far for each in neighbours.values())
 
     def note_pulled(self, total: int, pause: float, now: float) -> None:
         """While data comes about as fast as ever, the neighbours keep the router busy."""
@@ -38,17 +43,17 @@ class Router:
             self._sampled_at, self._pulled_before = now, total
 
     def note_offers(self, offers: Mapping[Address, int]) -> None:
-        self.near = bitmaps.union(has for peer, has in offers.items() if peer not in self.far)
+        self._near = bitmaps.union(has for peer, has in offers.items() if peer not in self.far)
 
     def worth_asking(self, holder: Address, offered: int) -> int:
-        return offered & ~self.near if holder in self.far else offered
+        return offered & ~self._near if holder in self.far else offered
 
     def allow(self, offered: int, count: int, stripe: int) -> tuple[int, int]:
         """Which of a far holder's packets to choose from, and how many.
 
         A neighbour's stripe is taken over only if the router has room, and bit by bit.
         """
-        offered &= ~self.near
+        offered &= ~self._near
         window = max(2, max(_FIRST_WINDOW, self._pulled // _PULLED_PER_WINDOW) // self._piece_size)
         if self.is_shared and offered & stripe:
             offered, self._is_slack = offered & stripe, False

@@ -50,8 +50,8 @@ class Closing:
             return False
         staying = {
             seating.seats[address]
-            for address, hello in roster.members.items()
-            if self._is_still_in(seating, address, hello)
+            for address in roster.addresses
+            if self._roster.is_still_in(seating, address)
         }
         if not staying >= {seating.seats[self._me], *exchange.senders}:
             return False
@@ -61,11 +61,6 @@ class Closing:
         if view.sends:
             exchange.drop(set(range(len(seating))) - staying)
         return True
-
-    def _is_still_in(self, seating: Seating, address: Address, hello: Hello) -> bool:
-        known = seating.members.get(address)
-        has_moved_on = self._roster.peers[address].view not in (None, seating.digest)
-        return bool(known and known.stance == hello.stance and not has_moved_on)
 
     def _is_closed_to(self, newcomers: list[Hello], view: str, now: float) -> bool:
         if self._folder.role.broadcast != view:

@@ -70,10 +70,8 @@ class Grouping:
 
     def see_off_guests(self) -> bool:
         """For a keeper that has concluded. Return whether the last of them has just gone."""
-        roles = (hello.role for hello in self._roster.announcements().values())
-        is_anyone_leaving = any(each.aside and not each.keeps for each in roles)
         had_guests = self.awaits_guests
-        self.awaits_guests = bool(self._roster.preparing) or is_anyone_leaving
+        self.awaits_guests = bool(self._roster.preparing) or self._is_anyone_leaving()
         return had_guests and not self.awaits_guests
 
     def is_needed(self, view: View | None) -> bool:
@@ -184,6 +182,10 @@ class Grouping:
             self._announcer.update(folder.hello(), now)
         elif was_leaving and not folder.is_leaving:
             self._announcer.update(folder.hello(), now)
+
+    def _is_anyone_leaving(self) -> bool:
+        roles = (hello.role for hello in self._roster.announcements().values())
+        return any(each.aside and not each.keeps for each in roles)
 
     def _is_anyone_lacking(self) -> bool:
         pieces = self._folder.layout.pieces
