@@ -120,7 +120,7 @@ class Membership:
             self.roster.note_withdrawal(address)
 
     def on_probe(self, peer: Peer, probe: Probe) -> None:
-        self.roster.note_view(peer, probe.view or GATHERING)
+        self.roster.note_view(peer, probe.view or GATHERING, is_stalled=True)
         # Where nothing is retained, a stranger cannot know whom to ask.
         if self._me.id in probe.ask or not (self._broker_retains or peer.hello):
             is_keepers = peer.address in self.roster.seated_keepers

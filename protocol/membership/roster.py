@@ -38,6 +38,8 @@ class Peer:
     """The most that it has reported in views other than ours."""
     view: str | None = None
     """The view that it named last. GATHERING if it said that it has none."""
+    may_follow: bool = False
+    """It may have named that view before it heard of ours. In a crowd, most enter one silently."""
     early: list[ViewMessage] = field(default_factory=list)
     early_bytes: int = 0
 
@@ -64,6 +66,7 @@ class Roster:
         self._holds: dict[Address, int] = {}
         self._ungrouped: set[Address] = set()
         self._early_bytes = 0
+        self._view = self._former_view = GATHERING
 
     def __len__(self) -> int:
         """The number of different ids that are ready."""
@@ -133,7 +136,7 @@ class Roster:
         """Whether a member is as the view knows it, and has not spoken in another since."""
         peer, known = self.peers[address], view.members.get(address)
         is_unchanged = known and peer.hello and known.stance == peer.hello.stance
-        return bool(is_unchanged) and peer.view in (None, view.digest)
+        return bool(is_unchanged) and (peer.may_follow or peer.view in (None, view.digest))
 
     def has_namesake(self, address: Address) -> bool:
         return any(other != address for other in self._announced.get(address.id, ()))
@@ -191,8 +194,13 @@ class Roster:
         if peer := self.peers.get(address):
             peer.is_withdrawn = True
 
-    def note_view(self, peer: Peer, view: str) -> None:
-        peer.view = view
+    def note_view(self, peer: Peer, view: str, *, is_stalled: bool = False) -> None:
+        peer.view, peer.may_follow = view, view == self._former_view and not is_stalled
+
+    def note_own_view(self, seating: Seating) -> None:
+        self._former_view, self._view = self._view, seating.digest
+        for address in seating.addresses:
+            self.peers[address].may_follow = True
 
     def note_work(self, peer: Peer, work: int) -> bool:
         """Return whether it is more than the peer has reported from other views before."""

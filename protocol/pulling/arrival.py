@@ -41,7 +41,8 @@ class ArrivalWatch:
         """A keeper may close a view that this member is only about to enter."""
         is_elsewhere = any(each.role.broadcast not in (None, view) for each in keepers)
         self._elsewhere_since = min(self._elsewhere_since, now) if is_elsewhere else math.inf
-        self.is_shut_out = now >= self._elsewhere_since + patience
+        is_overdue = now >= self._elsewhere_since + patience
+        self.is_shut_out = is_elsewhere and (self.is_shut_out or is_overdue)
         self.deadline = math.inf if self.is_shut_out else self._elsewhere_since + patience
         if not is_elsewhere:
             self._queued_until = -math.inf

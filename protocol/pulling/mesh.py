@@ -23,6 +23,8 @@ class Mesh:
     def __init__(self, me: Address, ledger: Ledger, outbox: Outbox, patience: float) -> None:
         self.neighbours: Mapping[Address, Neighbour] = {}
         self.puller = Puller(me, ledger, outbox, patience)
+        self.waited_at = -math.inf
+        """When it last left a keeper alone, to get the data from that one's listeners."""
         self._server, self._dialer = Server(ledger, outbox), Dialer(me, outbox)
         self._me, self._ledger, self._outbox = me, ledger, outbox
         self._is_calling = self._saves_next = False
@@ -87,16 +89,23 @@ class Mesh:
             self._busy_at = now
         patience = _WAIT_FOR_GAINS * slowdown(len(holders))
         idle = now - max(self._busy_at, puller.received_at)
-        # A keeper's link is full while it broadcasts, and its listeners' are free.
-        has_listeners = len(holders) > 1 and any(each.role.broadcast for each in holders.values())
-        if (rank is None and idle < patience) or (has_listeners and idle < 2 * patience):
-            holders = {
-                peer: each
-                for peer, each in holders.items()
-                if not each.role.keeps or each.role.aside
-            }
+        keepers = {p for p, each in holders.items() if each.role.keeps and not each.role.aside}
+        is_broadcasting = len(holders) > 1 and any(holders[p].role.broadcast for p in keepers)
+        if is_broadcasting and self._can_follow_the_listeners():
+            self.waited_at = now
+            for peer in sorted(keepers & puller.links):
+                puller.hang_up(peer)
+        elif not ((rank is None and idle < patience) or (is_broadcasting and idle < 2 * patience)):
+            keepers = set()
+        holders = {peer: each for peer, each in holders.items() if peer not in keepers}
         self._swap_idle_links(holders, now)
         return self._dialer.call_holders(holders, puller.links, now)
+
+    def _can_follow_the_listeners(self) -> bool:
+        """A broadcast gives way to TCP, so a few pulls from its sender would starve all of them."""
+        lacking = {peer for peer, each in self.neighbours.items() if each.lacks}
+        listeners = {peer for peer in lacking if not self.neighbours[peer].is_pulling}
+        return 2 * len(listeners) > len(lacking) + 1 and bool(listeners & self.puller.holders)
 
     def _fetchers(self) -> list[Address]:
         """Those that take a stripe from a whole copy, and pass it on. Each subnet has its own.

@@ -215,7 +215,7 @@ class Pulls:
 
     def _has_run_dry(self, now: float) -> bool:
         puller = self.mesh.puller
-        idle = now - max(self._began_at, puller.received_at, puller.broken_at)
+        idle = now - max(self._began_at, puller.received_at, puller.broken_at, self.mesh.waited_at)
         if puller.is_saving or puller.is_asking or puller.is_holding_back:
             return puller.is_asking and idle >= 2 * self._peer_timeout * puller.slowdown
         patience = _WAIT_FOR_OFFERS * puller.slowdown

@@ -4,7 +4,6 @@ A trial broadcast would cost a view, a plan and seconds. A train costs 116 kB.
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from enum import Enum, auto
@@ -23,6 +22,7 @@ FASTEST_RATE = 40_000_000
 _PAUSE, _TRAINS_PER_LISTENER, _TRAINS_TO_JUDGE = 0.25, 4, 2
 _LONG_PAUSE = 3.0
 _FEWEST_ARRIVALS, _LONGEST_GAP = 12, 0.15
+_NEARLY_AS_LONG = 0.75
 _LISTENING_TIME = 1.5
 
 
@@ -70,8 +70,7 @@ class TrainListener:
     def __init__(self, manifest: str, codec: DatagramCodec) -> None:
         self._mark, self._codec = train_mark(manifest), codec
         self._arrivals: dict[int, list[float]] = {}
-        self._heads = Counter[int]()
-        """How much of the first half of each train has come."""
+        self._positions: dict[int, set[int]] = {}
 
     @property
     def has_heard(self) -> bool:
@@ -79,9 +78,9 @@ class TrainListener:
 
     @property
     def loss(self) -> int:
-        """In percent, of the best train's first half. A full queue would take only its tail."""
-        half = TRAIN_LENGTH // 2
-        return 100 * max(0, half - max(self._heads.values(), default=half)) // half
+        """In percent, of the best train."""
+        heard = (each for each in self._positions.values() if len(each) >= _FEWEST_ARRIVALS)
+        return min(map(_loss_of, heard), default=0)
 
     def receive(self, payloads: Iterable[bytes], times: Iterable[float]) -> None:
         for payload, time in zip(payloads, times, strict=False):
@@ -99,7 +98,9 @@ class TrainListener:
         ]
         if len(trains) < _TRAINS_TO_JUDGE and listened < _LISTENING_TIME:
             return None
-        return max(map(_rate_of, trains), default=0)  # A busy sender can only slow one down.
+        longest = max(map(len, trains), default=0)  # A short one may have come in one bundle.
+        rates = (_rate_of(times) for times in trains if len(times) >= _NEARLY_AS_LONG * longest)
+        return max(rates, default=0)  # A busy sender can only slow one down.
 
     def _note(self, train: int, position: int, time: float) -> None:
         if train in self._arrivals or len(self._arrivals) < len(Need) * _TRAINS_PER_LISTENER:
@@ -107,7 +108,14 @@ class TrainListener:
             # After a long gap, it is another sender's train with the same number.
             if not times or (len(times) < TRAIN_LENGTH and time < times[-1] + _LONGEST_GAP):
                 times.append(time)
-                self._heads[train] += position < TRAIN_LENGTH // 2
+                self._positions.setdefault(train, set()).add(position)
+
+
+def _loss_of(positions: set[int]) -> int:
+    """Only gaps count, and early ones. A full queue or a late start takes an end off a train."""
+    first = min(positions)
+    early = [each for each in positions if each < first + TRAIN_LENGTH // 2]
+    return 100 - 100 * len(early) // (max(early) - first + 1)
 
 
 def _rate_of(times: list[float]) -> int:

@@ -375,6 +375,7 @@ class Session:
         self._steps_seen, self._salvage_until = 0, math.inf
         self._announcer.remember(self.view.statement)
         self._liveness.moved(now)
+        self._roster.note_own_view(seating)
         for seat, message in self._roster.take_early_in(seating):
             self.view.receive(seat, message, now)
 
