@@ -102,7 +102,10 @@ class Grouping:
         if self._me in keepers:
             return None
         if view and view.exchange and view.exchange.hears_only_senders:
-            return keepers | {view.seating.addresses[seat] for seat in view.exchange.senders}
+            senders = {view.seating.addresses[seat] for seat in view.exchange.senders}
+            # A sender that has moved on knows of a change, whose announcement we have missed.
+            is_current = all(self._roster.is_still_in(view.seating, each) for each in senders)
+            return keepers | senders if is_current else None
         is_waiting = self._announcer.hello.stage == "ready" and not self.is_aside
         if self._roster.is_kept_crowd and (self._roster.hold or not is_waiting):
             return keepers

@@ -49,6 +49,7 @@ def test_seeds(first):
         pytest.param(118, id="a keeper that has stepped aside last spoke in an old view"),
         pytest.param(1749, id="the hello is lost that would end a hold"),
         pytest.param(2365, id="members without groups start a view during a hold"),
+        pytest.param(3825, id="a listener misses the hello on which its sender moves on"),
     ],
 )
 def test_seeds_that_showed_a_fault(seed):

@@ -168,6 +168,8 @@ class ShareWorld(PullingWorld):
 
     def _obtainable(self):
         """What the honest members that stay hold for sure. Any other may leave with its pieces."""
+        if all(m.session.folder.is_fetching for m in self.machines if m.session):
+            return set()  # Without the manifest, nobody knows what it holds.
         staying = [m for m in self.machines if m.session and m.settings.stay and not m.corrupts]
         spoiled = set().union(*(machine.disk.spoiled for machine in self.machines))
         packets = [set(packet) for packet in self.layout.packets]
