@@ -80,6 +80,9 @@ class Grouping:
 
     def must_exit(self, view: View, *, is_agreed: bool) -> bool:
         """The senders will drop one that has turned to pulls, so it need not wait to hear that."""
+        is_behind = not is_agreed and view.seating.digest in self._roster.closed_by_others(self._me)
+        if is_behind and not self._roster.announcements().keys() >= set(view.awaited):
+            return True  # It has missed a move or an acceptance, which nobody is left to repeat.
         if not view.exchange:
             return False
         has_deserted = self._folder.is_pulling and view.seating.is_group and is_agreed

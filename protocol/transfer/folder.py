@@ -231,6 +231,8 @@ class Folder:
             # The others expect what the exchange brings, but no loss and no find of our own.
             has_news = bool(before & result.lost) or self._purpose is not _Purpose.EXCHANGE
             self._may_copy_ahead = True
+            if result.lost:  # Once they are back, the holdings would pass for finished.
+                self._finishing.start_over()
             if result.lost or self._purpose is _Purpose.EXCHANGE:
                 self._before_pulls = None
             self._pulls_saved += bool(result.gained) and self._purpose is _Purpose.PULLS

@@ -50,6 +50,8 @@ def test_seeds(first):
         pytest.param(1749, id="the hello is lost that would end a hold"),
         pytest.param(2365, id="members without groups start a view during a hold"),
         pytest.param(3825, id="a listener misses the hello on which its sender moves on"),
+        pytest.param(8735, id="the acceptance of a member that has left is lost in a closed view"),
+        pytest.param(9148, id="a piece goes bad and is pulled again after the folder was synced"),
     ],
 )
 def test_seeds_that_showed_a_fault(seed):
