@@ -109,15 +109,10 @@ def choose(
     # Where processors are the limit and not the network, a broadcast spares nothing.
     is_network_fast = me.offer.multicast_rate == FASTEST_RATE
     setup = max(SETUP, _TRIPS_TO_SET_UP * round_trip) if is_network_fast else SETUP
-    if not me.is_pulling and any(each.role.keeps for each in others):
-        # Its own rate shows whether anybody holds the broadcast up, and a sender drops such a one.
-        group = [me, *map(_without_multicast_rate, group[1:])]
-    return _compare(me, group, piece_size, waited, freed, arrival, setup)
-
-
-def _without_multicast_rate(member: Neighbour) -> Neighbour:
-    offer = member.offer and member.offer.model_copy(update={"multicast_rate": None})
-    return member._replace(offer=offer)
+    # Its own rate shows whether anybody holds the broadcast up, and a sender drops such a one.
+    goes_by_itself = not me.is_pulling and any(each.role.keeps for each in others)
+    heard = _heard([me] if goes_by_itself else group)
+    return _compare(me, group, heard, piece_size, waited, freed, arrival, setup)
 
 
 def _may_join(member: Neighbour, channel: str | None) -> bool:
@@ -166,6 +161,7 @@ def _has_measured(member: Neighbour) -> bool:
 def _compare(
     me: Neighbour,
     group: list[Neighbour],
+    heard: list[int],
     piece_size: int,
     waited: float,
     freed: int,
@@ -174,7 +170,7 @@ def _compare(
 ) -> Reason:
     """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
     assert me.offer
-    heard, pulling = _heard(group), _pulling_time(group, piece_size, freed)
+    pulling = _pulling_time(group, piece_size, freed)
     if not heard or pulling is None:
         return Reason.MEASURING if me.is_pulling else Reason.FIRST_CHOICE
     slowest = min(rate for rate in heard if rate * _STRAGGLER >= median_low(heard))

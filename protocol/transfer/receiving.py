@@ -104,7 +104,8 @@ class Receiver:
         return [
             seat
             for seat, rate in enumerate(inbox.code.rates)
-            if seat != self._seat
+            if rate
+            and seat != self._seat
             and self._trusts(seat)
             and any((seat, position) not in inbox.coded for position in range(rate)[::-1])
         ]
