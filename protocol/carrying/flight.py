@@ -15,6 +15,7 @@ _LARGEST_FIRST_WINDOW = 60 * 1024
 _FASTEST_GROWTH = 4
 """For each second of headroom. A burst can pass a slow link at any speed, so it proves little."""
 _MOST_REMEMBERED = 4096
+_HEADROOMS_OF_AN_OUTAGE = 5
 
 
 class Sending(NamedTuple):
@@ -42,6 +43,11 @@ class Flight:
     @property
     def room(self) -> int:
         return self.window - (self._sent - self._arrived)
+
+    @property
+    def longest_silence(self) -> float:
+        """Seconds. No queue explains a longer one, so a machine has slept or was cut off."""
+        return _HEADROOMS_OF_AN_OUTAGE * self._headroom
 
     @property
     def is_open(self) -> bool:

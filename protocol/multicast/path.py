@@ -56,6 +56,7 @@ class Path:
         self._delays: deque[float] = deque(maxlen=2)
         self._least_delay = math.inf
         self._last: _Reading | None = None
+        self._heard_at, self._back_at = math.inf, -math.inf
 
     @property
     def rate(self) -> float:
@@ -96,6 +97,14 @@ class Path:
         if not burst or (last and receipt.datagram <= last.receipt.datagram):
             return
         delay = receipt.at / 1000 - burst.at
+        # The clock of a machine that sleeps may stand still, and then only the delay shows that.
+        silence, self._heard_at = max(now - self._heard_at, delay - self._least_delay), now
+        counts_afresh = last and receipt.received < last.receipt.received
+        if silence > self.flight.longest_silence or counts_afresh:
+            self._forget_the_outage(now)
+            last = None
+        if burst.at < self._back_at:  # It may have waited in the broker from before the outage.
+            return
         hold_up = hold_ups.get(burst.at, 0) if hold_ups else 0
         self._delays.append(max(delay - hold_up, min(delay, self._least_delay)))
         drained = max(0, self._least_delay - self._delays[-1]) if last else 0
@@ -112,6 +121,12 @@ class Path:
             if self._share >= _MAIN_SENDER:
                 self._look_for_company(burst, now)
             self._least_delay += _CLOCK_DRIFT * (burst.at - last.burst.at)
+
+    def _forget_the_outage(self, now: float) -> None:
+        """What was lost or late in it says nothing of the link."""
+        self._last, self._least_delay, self._foreign_queue = None, math.inf, 0
+        self._back_at = now
+        self._delays.clear()
 
     def _look_for_company(self, burst: Sending, now: float) -> None:
         queue = self._delays[-1] - self._least_delay + self._foreign_queue

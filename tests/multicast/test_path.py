@@ -52,3 +52,35 @@ def carried_and_dropped(capacity, queue_seconds, loss=0.0, foreign_queue=0.0):
 def test_most_of_the_link_is_used_and_little_overflows(capacity, link):
     used, overflow = carried_and_dropped(capacity, **link)
     assert (used > 0.85, overflow < 0.06) == (True, True), (used, overflow)
+
+
+@pytest.mark.parametrize(
+    ("our_clock", "their_clock"),
+    [
+        pytest.param(45, 45, id="frozen or cut off"),
+        pytest.param(0, 45, id="the sender sleeps"),
+        pytest.param(45, 0, id="the listener sleeps"),
+    ],
+)
+def test_an_outage_leaves_the_rate_as_it_was(our_clock, their_clock):
+    path, seq, received = Path(Flight(1, headroom=1), FIRST_RATE), 0, 0
+    for turn in range(40):
+        is_after, is_lost = turn >= 20, turn == 19
+        now, seq = 0.1 * turn + is_after * our_clock, seq + 200
+        path.on_sent(seq, 200 * DATAGRAM, now)
+        if not is_lost:
+            received, at = received + 200, round(100 * turn + 1000 * is_after * their_clock)
+            path.on_receipt(Receipt(seat=0, datagram=seq, received=received, at=at), now)
+        assert path.rate >= FIRST_RATE
+
+
+@pytest.mark.parametrize("pause", [0, 45])
+def test_a_member_that_enters_the_view_again_is_not_taken_to_have_lost_everything(pause):
+    """It counts from 0 again. After a pause, an old receipt comes first."""
+    path = Path(Flight(1, headroom=1), FIRST_RATE)
+    for turn in range(1, 40):
+        sent_at, counted = 0.1 * turn + pause * (turn > 3), turn if turn <= 3 else turn - 3
+        path.on_sent(200 * turn, 200 * DATAGRAM, sent_at)
+        receipt = Receipt(seat=0, datagram=200 * turn, received=200 * counted, at=100 * counted)
+        path.on_receipt(receipt, 0.1 * turn + pause * (turn >= 3))
+        assert path.rate >= FIRST_RATE
