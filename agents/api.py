@@ -1,10 +1,10 @@
 """One agent, in one line of someone else's program."""
 
-import asyncio
 import os
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,11 +12,13 @@ from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
+from mergecast.agents.gate import Gate
 from mergecast.agents.member import Member, lost_members
 from mergecast.agents.network import Network
 from mergecast.agents.results import Agreement, Repair
-from mergecast.agents.udp import likely_interface
+from mergecast.agents.roaming import check_choice
 from mergecast.broker import BrokerAddress, BrokerSettingError
+from mergecast.broker.interfaces import is_loopback
 from mergecast.protocol import InputError, Manifest, bitmaps
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.interface.actions import Concluded
@@ -80,7 +82,9 @@ async def negotiate(
             stay(result(concluded))
         return bool(stay)
 
-    return result(await Driver(session, broker_addresses(broker), on_event).run(carry_on))
+    brokers = broker_addresses(broker)
+    async with _followed(Network(), brokers, on_event):
+        return result(await Driver(session, brokers, on_event).run(carry_on))
 
 
 async def repair(
@@ -96,6 +100,8 @@ async def repair(
     quick: bool = False,
     multicast: str | None = None,
     interface: str | None = None,
+    port: int | None = None,
+    advertise: str | None = None,
     rate: float | None = None,
     via: str = "broadcast",
     expect: int | None = None,
@@ -122,7 +128,8 @@ async def repair(
     as fast as the members take it, and at most at `rate` bits per second for all senders together.
 
     With `via` "direct", members pull pieces from each other over TCP. With "auto", they measure,
-    and pull where that is clearly sooner than the broadcast.
+    and pull where that is clearly sooner than the broadcast. The others call at `port`, or at
+    the "HOST[:PORT]" to `advertise` if that is not this machine's own.
     """
     require_posix()
     channel = None if multicast is None else Channel.parse(multicast, rate)
@@ -148,7 +155,7 @@ async def repair(
         manifest,
         folder,
         options,
-        interface=interface,
+        network=Network(interface, port, advertise),
         stay=stay,
         on_event=on_event,
     )
@@ -161,21 +168,33 @@ async def run_agent(
     folder: str | os.PathLike[str],
     options: Options | None,
     *,
-    interface: str | None = None,
+    network: Network | None = None,
     stay: Callable[[Repair], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Repair:
     """The agent under `repair`. Without `options` it only serves, and alters nothing."""
-    channel = settings.channel
+    network, tell = network or Network(), on_event or (lambda _: None)
     subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
     brokers = broker_addresses(broker)
-    if channel and not interface:
-        interface = await asyncio.to_thread(likely_interface, brokers[0], channel)
-    network = None
-    if settings.offer:
-        network = await asyncio.to_thread(Network.towards, brokers[0].host, interface)
-    with Member.at(Path(folder), subject, settings, options, interface, network=network) as member:
-        return await member.run(brokers, on_event, stay)
+    await network.face(brokers[0].host)
+    if is_loopback(network.source or ""):
+        network.keep_links_local()
+    if settings.channel:
+        check_choice(network, settings.channel, tell)
+    with (
+        Gate.on(network) if settings.offer else nullcontext() as gate,
+        Member.at(Path(folder), subject, settings, options, network, gate) as member,
+    ):
+        async with _followed(network, brokers, on_event):
+            return await member.run(brokers, on_event, stay)
+
+
+def _followed(
+    network: Network, brokers: Sequence[BrokerAddress], on_event: EventHandler | None
+) -> AbstractAsyncContextManager[Network]:
+    """A broker on loopback needs no network, so its users are not told of one."""
+    is_local = is_loopback(brokers[0].host)
+    return network.followed(on_event if on_event and not is_local else lambda _: None)
 
 
 def _checked_digest(text: str) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
+from mergecast.agents.roaming import Roaming
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.link import Finder, Link, News, Up
@@ -85,6 +86,7 @@ class Driver:
         disk: Disk | None = None,
         udp: MulticastSocket | None = None,
         links: "Links | None" = None,
+        roaming: Roaming | None = None,
     ) -> None:
         self._session = session
         self._on_event = on_event or (lambda _: None)
@@ -96,7 +98,8 @@ class Driver:
         self._alarm_at = math.inf
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
-        self._disk, self._udp, self._links = disk, udp, links
+        self._disk, self._udp, self._links, self._roaming = disk, udp, links, roaming
+        self._errands: list[Callable[[], None]] = []
         self._working: asyncio.Future[Result] | None = None
 
     async def run(self, carry_on: Callable[[Concluded], bool] | None = None) -> Concluded:
@@ -120,6 +123,11 @@ class Driver:
         """Have `is_done` asked again."""
         self._awake.set()
 
+    def call_soon(self, errand: Callable[[], None]) -> None:
+        """The session may be at work in a thread, so others change it only through this."""
+        self._errands.append(errand)
+        self._awake.set()
+
     async def _run(
         self, carry_on: Callable[[Concluded], bool] | None, is_done: Callable[[], bool]
     ) -> Concluded | None:
@@ -128,7 +136,9 @@ class Driver:
         self._awake.set()  # hashing starts without the broker
         try:
             if self._links:
-                await self._links.start(self._awake.set)
+                self._links.start(self._awake.set)
+            if self._roaming:
+                self._roaming.watch(self._awake.set)
             while not is_done():
                 await self._take_in()
                 if maintenance.done():
@@ -164,6 +174,11 @@ class Driver:
             for link_news in self._links.take_news():
                 self._session.on_link(link_news, time.monotonic())
         self._collect_job()
+        while self._errands:
+            self._errands.pop(0)()
+        roaming, session = self._roaming, self._session
+        if roaming and isinstance(session, Session) and roaming.catch_up(session, self._on_event):
+            self._broker.restart("this machine's address has changed")
 
     async def _rest(self, seconds: float) -> None:
         """While datagrams flow, all else waits for the next batch too, but for a job that ends."""
@@ -179,6 +194,8 @@ class Driver:
             self._session.connected(
                 time.monotonic(), retains=news.retains, largest_payload=news.largest_payload
             )
+            if self._roaming:
+                self._roaming.network.note_broker(news.address.host)
             if self._outage:
                 self._on_event(Notice(f"connected to {news.address}"))
             self._outage = None
@@ -221,7 +238,7 @@ class Driver:
         elif isinstance(action, Subscribe):
             self._broker.subscribe(action.filter)
         elif isinstance(action, Reconnect):
-            self._broker.restart()
+            self._broker.restart("the broker has stopped relaying messages")
         elif isinstance(action, Failed):
             if self._outage:
                 raise SwarmError(f"{action.error} at {self._outage}")

@@ -49,6 +49,10 @@ class LinkSocket(asyncio.BufferedProtocol):
         self._untaken_bytes = self._untaken_records = 0
         self._told_at = 0.0
 
+    @property
+    def has_connection(self) -> bool:
+        return self._transport is not None
+
     async def greeted(self) -> None:
         await self._settled.wait()
         if self._is_closed:

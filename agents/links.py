@@ -1,14 +1,15 @@
-"""The TCP links between members: the listening port, dialing, and the news for the session."""
+"""The TCP links between members: taking calls, dialing, and the news for the session."""
 
 import asyncio
 import socket
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 
+from mergecast.agents.gate import Gate
 from mergecast.agents.link_socket import LinkSocket
 from mergecast.agents.network import Network
 from mergecast.broker.descriptors import raise_descriptor_limit
+from mergecast.broker.interfaces import is_own
 from mergecast.protocol.interface.links import (
     Dial,
     Heard,
@@ -24,28 +25,25 @@ from mergecast.protocol.messages.handshake import Credentials
 from mergecast.protocol.messages.topics import Address
 
 HANDSHAKE_TIMEOUT = 5.0
-MAX_STRANGERS = 128 if sys.platform == "win32" else 256
-"""Accepted connections that have yet to prove themselves. Another pushes out the oldest.
+MAX_STRANGERS = 256
+"""Accepted connections that have yet to prove themselves. Another pushes out the oldest."""
 
-A whole room may call at once. On Windows, the event loop can watch only 512 sockets in all.
-"""
+_HEAD_START = 0.2
+"""Seconds by which each of a member's addresses is dialed before the next."""
 
 _REST, _BYTES_PER_WAKE = 0.015, 1024 * 1024
 """Waking the session costs more than a piece, so news gathers for this long, or up to this much."""
 
 
 class Links:
-    def __init__(self, network: Network, settings: Settings, manifest: str, me: Address) -> None:
-        self._network, self._me = network, me
+    def __init__(
+        self, network: Network, gate: Gate, settings: Settings, manifest: str, me: Address
+    ) -> None:
+        self._network, self._gate, self._me = network, gate, me
         self._credentials = Credentials(settings.swarm, manifest, settings.key)
         # As many again can be accepted in one turn, before those that they push out are closed.
         self._most_strangers = min(MAX_STRANGERS, raise_descriptor_limit() // 6)
-        self._listener: socket.socket | None = None
-        with suppress(OSError):  # Without a port, it serves over the links that it opens.
-            self._listener = socket.create_server((network.listen_on, 0))
-        self.port: int | None = self._listener.getsockname()[1] if self._listener else None
         self._wake: Callable[[], None] = lambda: None
-        self._server: asyncio.Server | None = None
         self._open: dict[PeerLink, LinkSocket] = {}
         self._dialing: dict[PeerLink, asyncio.Task[None]] = {}
         self._strangers: dict[LinkSocket, asyncio.Task[None]] = {}
@@ -53,29 +51,11 @@ class Links:
         self._unseen_bytes = 0
         self._rest: asyncio.TimerHandle | None = None
 
-    async def start(self, wake: Callable[[], None]) -> None:
-        self._wake = wake
-        if self._listener:
-            self._server = await asyncio.get_running_loop().create_server(
-                self._accept, sock=self._listener, backlog=self._most_strangers
-            )
-
-    def close(self) -> None:
-        if self._listener:
-            self._listener.close()
+    def start(self, wake: Callable[[], None]) -> None:
+        self._wake, self._gate.links = wake, self._accept
 
     async def stop(self) -> None:
-        try:
-            if self._server and self._server.is_serving() and self._listener:
-                # asyncio loses a connection that it has just accepted if the server closes first.
-                asyncio.get_running_loop().remove_reader(self._listener)
-                await asyncio.sleep(0)
-        finally:
-            await self._close_all()
-
-    async def _close_all(self) -> None:
-        if self._server:
-            self._server.close()
+        self._gate.links = None
         if self._rest:
             self._rest.cancel()
         tasks = [*self._dialing.values(), *self._strangers.values()]
@@ -131,18 +111,20 @@ class Links:
         self._tell(Linked(link))
         new.begin(link, self._tell)
 
-    def _accept(self) -> LinkSocket:
+    def _accept(self, caller: socket.socket) -> None:
         if len(self._strangers) >= self._most_strangers:
             oldest = next(iter(self._strangers))
             oldest.abort()
             self._strangers.pop(oldest).cancel()
         new = LinkSocket(self._credentials, self._me, is_opener=False)
-        self._strangers[new] = asyncio.create_task(self._admit(new))
-        return new
+        self._strangers[new] = task = asyncio.create_task(self._admit(new, caller))
+        task.add_done_callback(lambda _: None if new.has_connection else caller.close())
 
-    async def _admit(self, new: LinkSocket) -> None:
+    async def _admit(self, new: LinkSocket, caller: socket.socket) -> None:
         try:
             async with asyncio.timeout(HANDSHAKE_TIMEOUT):
+                caller.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                await asyncio.get_running_loop().connect_accepted_socket(lambda: new, caller)
                 peer, serves = await new.introduced()
             if serves and PeerLink(peer, serves=False) in self._open:
                 new.abort()  # Two calls have crossed. Both ends keep that of the one that pulls.
@@ -154,8 +136,13 @@ class Links:
             self._strangers.pop(new, None)
 
     async def _dial(self, dial: Dial) -> None:
-        hosts = filter(self._network.may_contact, dict.fromkeys(dial.hosts))
-        calls = [asyncio.create_task(self._call(host, dial)) for host in hosts]
+        routes = (route for host in dial.hosts for route in self._network.routes(host))
+        if dial.port == self._gate.port:  # Machines may have an address and the port in common.
+            routes = (route for route in routes if not is_own(route))
+        calls = [
+            asyncio.create_task(self._call(host, dial, number * _HEAD_START))
+            for number, host in enumerate(dict.fromkeys(routes))
+        ]
         answered = None
         try:
             for call in asyncio.as_completed(calls):
@@ -172,7 +159,8 @@ class Links:
         else:
             self._tell(Unlinked(dial.link))
 
-    async def _call(self, host: str, dial: Dial) -> LinkSocket | None:
+    async def _call(self, host: str, dial: Dial, delay: float) -> LinkSocket | None:
+        await asyncio.sleep(delay)
         new = LinkSocket(self._credentials, dial.link.peer, is_opener=True)
         has_answered = False
         try:

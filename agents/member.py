@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,11 +16,12 @@ from mergecast.agents.disk.scan.verified import Trust
 from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.disk.tree import Tree
 from mergecast.agents.driver import Driver, EventHandler, in_thread, new_incarnation
+from mergecast.agents.gate import Gate
 from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
-from mergecast.agents.udp import MulticastSocket, joined
+from mergecast.agents.roaming import Roaming
+from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress
-from mergecast.broker.interfaces import own_subnets
 from mergecast.broker.link import Finder
 from mergecast.protocol import Manifest
 from mergecast.protocol.errors import listed
@@ -48,10 +49,12 @@ class Member:
         store: FolderStore,
         udp: MulticastSocket | None,
         links: "Links | None",
+        roaming: Roaming,
         location: Path,
     ) -> None:
         self.session = session
-        self._store, self._udp, self._links, self._location = store, udp, links, location
+        self._store, self._location = store, location
+        self._sockets = udp, links, roaming
         self._tell: EventHandler = lambda _: None
         self._concluded: Repair | None = None
         """The session's part of a result that has not been passed on yet."""
@@ -66,32 +69,30 @@ class Member:
         manifest: Manifest | str,
         settings: Settings,
         options: Options | None,
-        interface: str | None,
+        network: Network,
+        gate: Gate | None,
         trust: Trust | None = None,
-        network: Network | None = None,
     ) -> Iterator[Self]:
         """Without `options` it only serves, and hashes no file that it can `trust`.
 
-        Links to other members use the `network`.
+        It needs a `gate` if it takes part in pulls.
         """
         with ExitStack() as stack:
             udp = None
             if settings.channel:
-                assert interface
-                udp = stack.enter_context(joined(settings.channel, interface))
+                udp = MulticastSocket(settings.channel, network.port or 0)
+                stack.callback(udp.close)
+            roaming = Roaming(network, settings, udp, gate.port if gate else None)
             fs = stack.enter_context(FileSystem.at(folder, claim=bool(options)))
             me, links = Address(settings.id, new_incarnation()), None
             if settings.offer:
                 from mergecast.agents.links import Links  # Its ciphers are slow to import.
 
-                assert network
+                assert gate
                 digest = manifest if isinstance(manifest, str) else manifest.digest
-                links = stack.enter_context(closing(Links(network, settings, digest, me)))
-                settings = replace(
-                    settings, link_hosts=network.hosts, link_port=links.port, subnets=own_subnets()
-                )
-            session = Session(settings, me.incarnation, manifest, time.monotonic())
-            yield cls(session, FolderStore(fs, options, trust), udp, links, folder)
+                links = Links(network, gate, settings, digest, me)
+            session = Session(roaming.settings, me.incarnation, manifest, time.monotonic())
+            yield cls(session, FolderStore(fs, options, trust), udp, links, roaming, folder)
 
     async def run(
         self,
@@ -123,7 +124,7 @@ class Member:
     ) -> AsyncIterator[Driver]:
         self._tell = on_event or self._tell
         try:
-            yield Driver(self.session, brokers, on_event, self._store, self._udp, self._links)
+            yield Driver(self.session, brokers, on_event, self._store, *self._sockets)
         finally:  # A run that fails or is stopped has no result to name its losses.
             outcome = await in_thread(self._store.close)
             self._name_losses(sorted(outcome.replaced), outcome.pruned)
@@ -138,7 +139,9 @@ class Member:
         def is_done() -> bool:
             return any(task.done() for task in tasks) or (not self._concluded and until())
 
-        tasks = [*map(asyncio.create_task, (self._pass_on_results(stay, driver), self._watch()))]
+        tasks = [
+            *map(asyncio.create_task, (self._pass_on_results(stay, driver), self._watch(driver)))
+        ]
         try:
             for task in tasks:
                 task.add_done_callback(lambda _: driver.wake())
@@ -177,7 +180,7 @@ class Member:
             pruned=tuple(report.pruned),
         )
 
-    async def _watch(self) -> None:
+    async def _watch(self, driver: Driver) -> None:
         pause = _SHORTEST_PAUSE
         while True:
             await asyncio.sleep(pause)
@@ -187,7 +190,9 @@ class Member:
                 look = partial(
                     changed_paths, self._location, tree, with_folders=self._store.is_read_only
                 )
-                self._name_changes(await asyncio.to_thread(look))
+                if paths := await asyncio.to_thread(look):
+                    driver.call_soon(partial(self.session.tell_of_changes, paths))
+                self._name_changes(paths)
                 pause = max(_SHORTEST_PAUSE, _PAUSE_PER_LOOK * (time.monotonic() - began))
 
     def _name_changes(self, paths: Iterable[str]) -> None:

@@ -13,11 +13,18 @@ from pathlib import Path
 
 from benchmarks.race import positive
 from benchmarks.racing import sharing, user
-from benchmarks.rooms import chatter, late, router, size, trouble
+from benchmarks.rooms import chatter, late, router, size, sleep, trouble
 from benchmarks.rooms.patients import PATIENTS
 from support import lan
 
-CASES = {"size": size, "chatter": chatter, "late": late, "router": router, "trouble": trouble}
+CASES = {
+    "size": size,
+    "chatter": chatter,
+    "late": late,
+    "router": router,
+    "trouble": trouble,
+    "sleep": sleep,
+}
 MEDIA = list(dict.fromkeys(size.MEDIA + trouble.MEDIA))
 STARTS = "default", "together"
 
@@ -56,7 +63,13 @@ def parse():
     add("--sizes", nargs="+", type=positive, metavar="N", help="joiners, if not the case's")
     add("--mib", nargs="+", type=positive, help="sizes of the data, if not the case's")
     add("--media", nargs="+", choices=MEDIA, default=MEDIA, help="for `size` and `trouble`")
-    add("--starts", nargs="+", choices=STARTS, default=STARTS, help="for `chatter` and `late`")
+    add(
+        "--starts",
+        nargs="+",
+        choices=STARTS,
+        default=STARTS,
+        help="for `chatter`, `late` and `sleep`",
+    )
     add("--troubles", nargs="+", choices=PATIENTS, default=PATIENTS, help="for `trouble`")
     add("--limit", type=positive, default=300, metavar="SECONDS", help="for each run")
     add("--logs", type=Path, metavar="DIR", help="keep what each process printed and took")

@@ -6,6 +6,7 @@ from typing import Self
 from urllib.parse import unquote, urlsplit
 
 from mergecast.broker.errors import BrokerSettingError
+from mergecast.broker.interfaces import with_port
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 
@@ -67,8 +68,14 @@ class BrokerAddress:
         return context
 
     def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{with_port(self.host, self.port)}"
+
+
+@dataclass(frozen=True)
+class DiscoveredAddress(BrokerAddress):
+    """The broker can be found again by its `advert` when its machine gets another address."""
+
+    advert: str = field(default="", compare=False)
 
 
 def check_login(username: str | None, password: str | None) -> None:

@@ -1,15 +1,16 @@
 """Starting and stopping the embedded broker, which runs in a child process."""
 
 import asyncio
-import ipaddress
 import json
+import socket
 import sys
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import replace
 
 from mergecast.broker.address import BrokerAddress, check_login
 from mergecast.broker.errors import BrokerError, BrokerSettingError
+from mergecast.broker.interfaces import is_loopback
 from mergecast.broker.processes import Child, child_process
 
 START_TIMEOUT = 60.0
@@ -44,20 +45,50 @@ async def embedded_broker(
         yield address
 
 
-def broker_process() -> AbstractAsyncContextManager[Child]:
+def broker_process(*inherited: int) -> AbstractAsyncContextManager[Child]:
     """Loading takes most of a broker's start, and can go on before its settings are known."""
-    return child_process(sys.executable, "-P", "-m", "mergecast.broker.server")
+    return child_process(sys.executable, "-P", "-m", "mergecast.broker.server", inherited=inherited)
+
+
+class FedBroker:
+    """A broker without a port of its own. Whoever has one hands it the connections."""
+
+    def __init__(self, child: Child, feed: socket.socket, inlet: int) -> None:
+        self._child, self._feed, self._inlet = child, feed, inlet
+
+    def serving(self, address: BrokerAddress) -> AbstractAsyncContextManager[BrokerAddress]:
+        return serving(self._child, address, inlet=self._inlet)
+
+    def take(self, connection: socket.socket) -> None:
+        """One that it has no room for is closed, and its client calls again."""
+        with connection, suppress(OSError):
+            socket.send_fds(self._feed, [b"."], [connection.fileno()])
+
+
+@asynccontextmanager
+async def fed_broker() -> AsyncIterator[FedBroker]:
+    feed, inlet = socket.socketpair()
+    with feed, inlet:
+        feed.setblocking(False)
+        async with broker_process(number := inlet.fileno()) as child:
+            inlet.close()
+            yield FedBroker(child, feed, number)
 
 
 @asynccontextmanager
 async def serving(
-    child: Child, wanted: BrokerAddress, tls_cert: str | None = None, tls_key: str | None = None
+    child: Child,
+    wanted: BrokerAddress,
+    tls_cert: str | None = None,
+    tls_key: str | None = None,
+    inlet: int | None = None,
 ) -> AsyncIterator[BrokerAddress]:
-    """Have a `broker_process` listen at an address, and ask for its login."""
+    """Have a `broker_process` listen at an address, or on its `inlet`, and ask for its login."""
     login = {"username": wanted.username, "password": wanted.password} if wanted.password else {}
     settings = {
         "host": wanted.host,
         "port": wanted.port,
+        "inlet": inlet,
         "login": login,
         "tls_cert": tls_cert,
         "tls_key": tls_key,
@@ -95,10 +126,3 @@ async def _while_running(child: Child) -> AsyncIterator[None]:
         raise
     finally:
         watcher.cancel()
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

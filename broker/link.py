@@ -4,10 +4,11 @@ import asyncio
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
-from mergecast.broker.address import BrokerAddress
+from mergecast.broker.address import BrokerAddress, DiscoveredAddress
 from mergecast.broker.connection import connect
 from mergecast.broker.errors import BrokerError, BrokerSettingError, HungUpError
 from mergecast.broker.route import Respelled, Route
@@ -15,6 +16,8 @@ from mergecast.broker.sender import MAX_QUEUE_BYTES, Delivery, Sender
 from mergecast.broker.traits import KEEP_ALIVES, Traits
 
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
+
+_SEARCH_TIME = 3.0
 
 
 class Up(NamedTuple):
@@ -62,7 +65,7 @@ class Link:
         self._news_bytes = 0
         self._sender: Sender | None = None
         self._has_unread_limit = False
-        self._restart = asyncio.Event()
+        self._restart, self._cause_of_restart = asyncio.Event(), ""
         self._extra_filter: str | None = None
         self._has_new_filter = asyncio.Event()
 
@@ -112,7 +115,8 @@ class Link:
         for route in self._routes:
             route.doubt_inbox()
 
-    def restart(self) -> None:
+    def restart(self, cause: str) -> None:
+        self._cause_of_restart = cause
         self._restart.set()
 
     async def maintain(self) -> None:
@@ -146,10 +150,21 @@ class Link:
                     self._restart.clear()
                     was_up = False
                 self._report(Down(BrokerError(f"{route.address}: {error}")))
+                await self._follow(rank)
             rank = 0 if was_up else (rank + 1) % len(self._routes)
             if not rank:
                 await asyncio.sleep(backoff * random.uniform(0.5, 1))
                 backoff = min(2 * backoff, LONGEST_BACKOFF)
+
+    async def _follow(self, rank: int) -> None:
+        """Look whether a broker that was found by mDNS has moved."""
+        if isinstance(address := self._routes[rank].address, DiscoveredAddress):
+            from mergecast.broker.discovery import discover
+
+            with suppress(BrokerError, BrokerSettingError):
+                found = await discover(_SEARCH_TIME, lambda _: None, address.advert)
+                if found.host != address.host:
+                    self._routes[rank] = self._route_to(replace(address, host=found.host))
 
     @asynccontextmanager
     async def _learning(self, route: Route) -> AsyncIterator[None]:
@@ -193,7 +208,7 @@ class Link:
 
     async def _wait_for_restart(self) -> None:
         await self._restart.wait()
-        raise BrokerError("the broker has stopped relaying messages")
+        raise BrokerError(self._cause_of_restart)
 
     async def _wait_for_return(self, preferred: Route) -> None:
         while self._sender:

@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -39,11 +39,16 @@ class Child:
 
 
 @contextlib.asynccontextmanager
-async def child_process(*command: str) -> AsyncIterator[Child]:
+async def child_process(*command: str, inherited: Sequence[int] = ()) -> AsyncIterator[Child]:
     """Start a program that calls `stop_with_parent`, and see that it has ended afterwards."""
     # Its own session keeps Ctrl-C from it, so that the parent decides what stops first.
     process = subprocess.Popen(  # noqa: ASYNC220
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        pass_fds=inherited,
     )
     thread = ThreadPoolExecutor(1)
     try:

@@ -36,13 +36,14 @@ def _report(**news: object) -> None:
 
 
 async def serve(settings: dict[str, Any]) -> None:
+    inlet = settings.get("inlet")
     try:
         tls = _tls_context(settings)
     except OSError as error:
         _report(bad_setting=f"cannot load the certificate and key: {error}")
         return
     try:
-        listeners = await listen(settings["host"], settings["port"])
+        listeners = [] if inlet else await listen(settings["host"], settings["port"])
     except (OSError, UnicodeError) as error:
         _report(error=getattr(error, "strerror", None) or str(error))
         return
@@ -50,8 +51,8 @@ async def serve(settings: dict[str, Any]) -> None:
     broker = BoundedBroker(budget, **settings["login"])
     await broker.start()
     door = Door(broker, tls, raise_descriptor_limit())
-    _report(port=listeners[0].getsockname()[1])
-    await door.serve(listeners)
+    _report(port=listeners[0].getsockname()[1] if listeners else settings["port"])
+    await door.serve(listeners, inlet)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from contextlib import nullcontext
 
 INTERRUPTED = 130
 
@@ -14,7 +15,9 @@ def main() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # It would search every package.
     gc.disable()  # nothing that is loaded is garbage
     try:
-        from mergecast.cli.main import app_for, run
+        from mergecast.cli.exits import was_stopped
+        from mergecast.cli.main import app_for, is_long_running, run
+        from mergecast.cli.output import dispensable
 
         app_for(sys.argv[1:])  # loads the command's modules
     except KeyboardInterrupt:
@@ -22,7 +25,9 @@ def main() -> None:
     gc.freeze()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     gc.enable()
-    sys.exit(run(sys.argv[1:]))
+    with dispensable(was_stopped) if is_long_running(sys.argv[1:]) else nullcontext():
+        code = run(sys.argv[1:])
+    sys.exit(code)
 
 
 if __name__ == "__main__":

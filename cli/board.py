@@ -1,5 +1,6 @@
 """What `share` and `join` show: a line when something happens, and bars while data moves."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 from mergecast.agents import Event, Hashed, Notice, Recovered
@@ -27,6 +28,7 @@ class Board(Audience):
     def __init__(self, terminal: Terminal, *, shows_members: bool) -> None:
         self.shows_members = shows_members
         self.manifest: Manifest | None = None
+        self.pass_on_ticket: Callable[[str], None] = lambda _: None
         self._terminal = terminal
         self._progress: Progress | None = None
         self._bars: dict[str, tuple[str, TaskID]] = {}
@@ -66,6 +68,9 @@ class Board(Audience):
         if not self.manifest:
             self.manifest = manifest
             self._terminal.say(f"Joining a share of {contents(manifest)}.")
+
+    def on_new_ticket(self, ticket: str) -> None:
+        self.pass_on_ticket(ticket)
 
     def on_standing(self, standing: Standing) -> None:
         name, say = standing.name, self._terminal.say

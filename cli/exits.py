@@ -10,6 +10,8 @@ import typer
 
 _Result = TypeVar("_Result")
 
+_received: list[int] = []
+
 
 class Exit(IntEnum):
     DONE = 0
@@ -25,19 +27,23 @@ def stop_signals() -> list[signal.Signals]:
     return [signal.SIGINT, signal.SIGTERM, *([hang_up] if hang_up and is_heeded else [])]
 
 
+def was_stopped() -> bool:
+    return bool(_received)
+
+
 def run_until_stopped(job: Awaitable[_Result], *, stopping_is_success: bool = False) -> _Result:
     """Run `job`. A stop signal cancels it, so that it cleans up, and then ends the program."""
     import asyncio  # slow to import, and planning needs none of it
 
     from mergecast.broker.processes import run_on_selector_loop
 
-    received: list[int] = []
+    _received.clear()
 
     async def supervised() -> _Result:
         task = asyncio.ensure_future(job)
 
         def stop(number: int) -> None:
-            received.append(number)
+            _received.append(number)
             task.cancel()
 
         with suppress(NotImplementedError):  # Windows, where the runner itself handles Ctrl-C
@@ -48,5 +54,5 @@ def run_until_stopped(job: Awaitable[_Result], *, stopping_is_success: bool = Fa
     try:
         return run_on_selector_loop(supervised())
     except (asyncio.CancelledError, KeyboardInterrupt):
-        by_convention = 128 + (received[0] if received else signal.SIGINT)
+        by_convention = 128 + (_received[0] if _received else signal.SIGINT)
         raise typer.Exit(Exit.DONE if stopping_is_success else by_convention) from None

@@ -24,8 +24,6 @@ Password = Annotated[
 ]
 CaFile = Annotated[str | None, option("--ca-file", "Certificates to trust for mqtts://.", "FILE")]
 
-_LONGEST_SEARCH = 30.0
-
 
 @dataclass(frozen=True)
 class Login:
@@ -59,6 +57,6 @@ def _discover(terminal: Terminal, timeout: float) -> BrokerAddress:
     from mergecast.broker.discovery import discover  # slow to import, and seldom needed
 
     terminal.note("looking for a broker by mDNS")
-    address = run_until_stopped(discover(min(timeout, _LONGEST_SEARCH)))
+    address = run_until_stopped(discover(timeout, terminal.note))
     terminal.note(f"found {address}")
     return address

@@ -14,6 +14,7 @@ from mergecast.protocol import InputError, MergecastError
 COMMANDS = {
     "share": "share",
     "join": "join",
+    "doctor": "doctor",
     "demo": "demo",
     "solve": "planning",
     "verify": "planning",
@@ -27,6 +28,13 @@ COMMANDS = {
     "conformance": "conformance",
 }
 """In the order of the help. Each is a function of that name, in this module of `commands`."""
+
+_LONG_RUNNING = {"share", "join", "demo", "swarm", "agent", "broker", "watch"}
+
+
+def is_long_running(arguments: Sequence[str]) -> bool:
+    """Others count on such a command, so it goes on when its output cannot be written."""
+    return bool(_LONG_RUNNING.intersection(arguments[:1])) and "--dry-run" not in arguments
 
 
 def app_for(arguments: Sequence[str]) -> typer.Typer:

@@ -32,6 +32,13 @@ ViaIfGiven = Annotated[str | None, option("--via", f"{_WAYS} By default, broadca
 Rate = Annotated[
     str | None, option("--rate", "A limit for all multicast senders, such as 90Mbit.", "RATE")
 ]
+Port = Annotated[
+    int | None, option("--port", "Use this port for all, so that one firewall rule lasts.", "N")
+]
+Advertise = Annotated[
+    str | None,
+    option("--advertise", "Where others reach us, through port forwarding.", "HOST[:PORT]"),
+]
 Stay = Annotated[bool, option("--stay", "When done, remain to serve later arrivals.")]
 PeerTimeout = Annotated[
     float, option("--peer-timeout", "Go on without a peer that is silent for this long.", "S")

@@ -15,6 +15,12 @@ MAX_PACKETS = 262_144
 MAX_HOSTS = 4
 """Addresses that an agent announces for a broker of its own."""
 
+MAX_LINK_HOSTS = 16
+"""Addresses that it announces for links."""
+
+MAX_CHANGED = 8
+"""Files that a sharer names as changed."""
+
 MAX_NAME_LENGTH = 64
 """Characters in a client id or a swarm name."""
 

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,10 +12,12 @@ from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
+from mergecast.agents.gate import Gate
 from mergecast.agents.member import Member
+from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
 from mergecast.agents.sharing import stored
-from mergecast.agents.sharing.access import Access, reach
+from mergecast.agents.sharing.access import Access, network_for, reach
 from mergecast.agents.sharing.names import new_id
 from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
@@ -33,6 +35,8 @@ async def join(
     id: str | None = None,  # noqa: A002
     broker: Brokers | None = None,
     interface: str | None = None,
+    port: int | None = None,
+    advertise: str | None = None,
     backup: bool = True,
     prune: bool = False,
     exclude: Iterable[str] = (),
@@ -61,15 +65,28 @@ async def join(
     terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout, via)
     memory = _memory_of(location, parsed)
     is_restart = bool(memory) and stored.was_just_joined(location)
-    async with _reach(parsed, memory, broker, interface, timeout, tell) as access:
-        id_ = id or new_id(parsed.secret, access.interface, location)
-        hosts = () if broker else access.network.hosts
-        settings = terms(id=id_, hosts=hosts, expect=2, patient=True, stay=bool(stay))
-        settings = replace(settings, keeps=bool(stay), is_restart=is_restart)
-        with Member.at(
-            location, access.digest, settings, options, access.interface, network=access.network
-        ) as member:
-            access.meeting.volunteer(id_)
+    network = network_for(parsed, interface, port, advertise)
+    async with AsyncExitStack() as stack:
+        needs_gate = terms().offer or network.port
+        gate = stack.enter_context(Gate.on(network)) if needs_gate else None
+        access = await stack.enter_async_context(
+            _reach(parsed, memory, broker, network, timeout, tell)
+        )
+        if network.port not in (None, access.channel.port):
+            tell(Notice(f"the sharer has chosen UDP port {access.channel.port} for multicast"))
+        id_ = id or new_id(parsed.secret, network.hosts()[0], location)
+        settings = terms(
+            id=id_,
+            hosts=() if broker else network.hosts(),
+            channel=replace(access.channel, rate=rate),
+            expect=2,
+            patient=True,
+            stay=bool(stay),
+            keeps=bool(stay),
+            is_restart=is_restart,
+        )
+        with Member.at(location, access.digest, settings, options, network, gate) as member:
+            access.meeting.volunteer(id_, gate)
             room = Room(member.session, access.meeting.places, tell, stays=bool(stay))
             return await member.run(access.brokers, _Remembering(location, access, room), stay)
 
@@ -80,12 +97,13 @@ async def fetch_manifest(
     broker: Brokers | None,
     interface: str | None,
     timeout: float | None,
+    tell: EventHandler,
 ) -> Manifest:
     """Get it from the members, without joining a view or touching the folder."""
     terms = settings_for(ticket.secret, None, None, timeout, DEFAULT_PEER_TIMEOUT)
-    memory = _memory_of(folder, ticket)
-    async with _reach(ticket, memory, broker, interface, timeout, lambda _: None) as access:
-        settings = terms(id=new_id(ticket.secret, access.interface, folder))
+    memory, network = _memory_of(folder, ticket), network_for(ticket, interface)
+    async with _reach(ticket, memory, broker, network, timeout, tell) as access:
+        settings = terms(id=new_id(ticket.secret, network.hosts()[0], folder), channel=None)
         session = Session(settings, new_incarnation(), access.digest, time.monotonic())
         fetching = session.folder
         assert fetching
@@ -110,12 +128,12 @@ def _reach(
     ticket: Ticket,
     memory: stored.Memory | None,
     broker: Brokers | None,
-    interface: str | None,
+    network: Network,
     timeout: float | None,
     tell: EventHandler,
 ) -> AbstractAsyncContextManager[Access]:
     hints = memory.hosts if memory else ()
-    return reach(ticket, broker, interface, timeout, tell, hints, may_ask=True)
+    return reach(ticket, broker, network, timeout, tell, hints, may_ask=True)
 
 
 class _Remembering:

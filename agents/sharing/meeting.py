@@ -14,13 +14,14 @@ from importlib import import_module
 from typing import Any, Self
 
 from mergecast.agents.driver import EventHandler
+from mergecast.agents.gate import Gate
 from mergecast.agents.network import Network
 from mergecast.agents.sharing.places import Place, Places
 from mergecast.agents.sharing.ticket import Secret
 from mergecast.broker import BrokerAddress, BrokerError
-from mergecast.broker.embedded import broker_process, serving
+from mergecast.broker.embedded import FedBroker, fed_broker
 from mergecast.broker.knocking import Answer, knock
-from mergecast.broker.processes import Child
+from mergecast.broker.tasks import end_tasks
 from mergecast.protocol.interface.events import Notice
 
 FIRST_TURN, TURN = 0.5, 2.0
@@ -35,12 +36,15 @@ class Meeting:
     def __init__(
         self, secret: Secret, network: Network, places: Places, tell: EventHandler
     ) -> None:
-        self.places = places
+        self.network, self.places = network, places
         self.answers: dict[Place, Answer] = {}
         """How each place answered in the latest search."""
         self.place: Place | None = None
         """Where the broker was found last."""
-        self._secret, self._network, self._tell = secret, network, tell
+        self.sighting: Place | None = None
+        """Where mDNS has last shown the sharer."""
+        self._secret, self._tell = secret, tell
+        self._gate: Gate | None = None
         self._host_id: str | None = None
         self._is_sharer = self._is_just_found = False
         self._hosting: asyncio.Task[None] | None = None
@@ -57,15 +61,15 @@ class Meeting:
             if self._own:  # The others may still have our commit and our goodbye to fetch.
                 await asyncio.sleep(_LAST_WORDS)
         finally:
-            await _cancel(list(self._tasks))
+            await end_tasks(list(self._tasks))
 
-    def volunteer(self, id_: str) -> None:
+    def volunteer(self, id_: str, gate: Gate | None) -> None:
         """From now on, start a broker when there is none."""
-        self._host_id = id_
+        self._host_id, self._gate = id_, gate
         # A busy broker is slow to answer a knock, which must not make a whole room start its own.
         self._is_just_found = self.place is not None
 
-    async def found(self, loaded: Child) -> int:
+    async def found(self, loaded: FedBroker) -> int:
         """Start the sharer's broker in a process that is waiting for it, and return its port."""
         self._is_sharer = True
         started: asyncio.Future[Place] = asyncio.get_running_loop().create_future()
@@ -76,7 +80,6 @@ class Meeting:
             self._hosting.result()
         self.place = started.result()
         self.places.port = self.place.port
-        self.places.add(*self.place, is_sharers=True)
         return self.place.port
 
     async def find(self) -> BrokerAddress:
@@ -86,10 +89,13 @@ class Meeting:
             return self._secret.broker_at(*self.place)
         self.answers = {}
         self.place = await self._first_to_answer(self._candidates, _KNOCK_PAUSE, self._help_out)
+        if not self._own:
+            self._stop_browsing()
         return self._secret.broker_at(*self.place)
 
     def _candidates(self) -> list[Place]:
-        return [self._own] if self._own else self.places.ranked()
+        here = Place(self.network.local, self.places.port)  # That outlasts any change of address.
+        return [self._own] if self._own else list(dict.fromkeys((*self.places.ranked(), here)))
 
     def _help_out(self, waited: float) -> None:
         # A room that starts at once makes its broker slow, and a search by all would add to that.
@@ -146,54 +152,74 @@ class Meeting:
             self._tell(Notice(str(error)))
             await asyncio.sleep(TURN)
 
-    async def _host(self, started: Callable[[Place], None], loaded: Child | None = None) -> None:
+    async def _host(
+        self, started: Callable[[Place], None], loaded: FedBroker | None = None
+    ) -> None:
         """Run a broker until a better one answers."""
-        network, usual = self._network, Place(self._network.hosts[0], self.places.port)
+        usual = Place(self.network.local, self.places.port)
         async with AsyncExitStack() as stack:
-
-            async def listen(port: int, child: Child | None = None) -> int:
-                child = child or await stack.enter_async_context(broker_process())
-                wanted = self._secret.broker_at(network.listen_on, port)
-                return (await stack.enter_async_context(serving(child, wanted))).port
-
-            try:
-                port = await listen(usual.port, loaded)
-            except BrokerError:
-                if await knock(self._secret.broker_at(*usual)) is Answer.WELCOME:
-                    self.places.add(*usual)  # Another member on this machine was quicker.
+            broker = loaded or await stack.enter_async_context(fed_broker())
+            if not (gate := self._usual_gate(stack)):
+                if await self._is_quicker(usual):
                     started(usual)
                     return
-                port = await listen(0)  # Only mDNS and a new ticket lead there.
-            self._own = Place(usual.host, port)
+                # Only mDNS and a new ticket lead there.
+                gate = self._gate or stack.enter_context(Gate.on(self.network))
+            own = Place(usual.host, gate.port)
+            gate.broker = broker.take
+            stack.callback(setattr, gate, "broker", None)
+            await stack.enter_async_context(broker.serving(self._secret.broker_at(*own)))
+            self._own = own
             stack.callback(setattr, self, "_own", None)
-            started(self._own)
-            stack.callback(self._spawn(self._advertise(port)).cancel)
-            await self._wait_for_a_better_broker([Place(host, port) for host in network.hosts])
+            started(own)
+            stack.callback(self._spawn(self._advertise(own.port)).cancel)
+            await self._wait_for_a_better_broker(own.port)
 
-    async def _wait_for_a_better_broker(self, own: list[Place]) -> None:
-        def better() -> list[Place]:
-            best = min(map(self.places.rank, own))
-            return [place for place in self.places.ranked() if self.places.rank(place) < best]
+    def _usual_gate(self, stack: AsyncExitStack) -> Gate | None:
+        """At the port where the others will look, unless the user has fixed another."""
+        if self._gate and (self.network.port or self._gate.port == self.places.port):
+            return self._gate
+        try:
+            return stack.enter_context(Gate(self.network.listen_on, self.places.port))
+        except OSError:
+            return None
 
+    async def _is_quicker(self, place: Place) -> bool:
+        """Whether the port was taken by another member on this machine."""
+        return await knock(self._secret.broker_at(*place)) is Answer.WELCOME
+
+    async def _wait_for_a_better_broker(self, port: int) -> None:
         if self._is_sharer:
             await asyncio.Event().wait()
         self._start_browsing()
-        await self._first_to_answer(better, _RIVAL_PAUSE)
+        await self._first_to_answer(partial(self.places.before, port), _RIVAL_PAUSE)
 
     async def _advertise(self, port: int) -> None:
         await _load_mdns()
         from mergecast.broker.adverts import advertise
 
-        await advertise(self._secret.swarm, self._network.hosts, port, is_sharer=self._is_sharer)
+        swarm, network = self._secret.swarm, self.network
+        await advertise(swarm, lambda: network.interfaces, port, is_sharer=self._is_sharer)
 
     def _start_browsing(self) -> None:
+        def found(host: str, port: int, is_sharers: bool) -> None:
+            self.places.add(host, port, is_sharers)
+            if is_sharers and self.network.routes(host):
+                self.sighting = Place(host, port)
+
         async def keep_browsing() -> None:
             await _load_mdns()
             from mergecast.broker.adverts import browse
 
-            await browse(self._secret.swarm, self._network.hosts, self.places.add)
+            await browse(self._secret.swarm, lambda: self.network.interfaces, found)
 
         self._browsing = self._browsing or self._spawn(keep_browsing())
+
+    def _stop_browsing(self) -> None:
+        """The next search then asks afresh."""
+        if self._browsing and not (self._hosting and not self._hosting.done()):
+            self._browsing.cancel()
+            self._browsing = None
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
@@ -205,10 +231,3 @@ class Meeting:
 def _load_mdns() -> Awaitable[object]:
     """It is slow to import, and most members never need it."""
     return asyncio.to_thread(import_module, "mergecast.broker.adverts")
-
-
-async def _cancel(tasks: Sequence[asyncio.Task[Any]]) -> None:
-    for task in tasks:
-        if not task.cancelling():  # A second time would cut its clean-up short.
-            task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)

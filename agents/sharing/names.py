@@ -37,7 +37,7 @@ def by_name(text: str) -> str:
 def former_runs(announcements: Mapping[Address, Hello]) -> list[Address]:
     """Those whose folder a later run has locked, so that they must have ended."""
     runs = [
-        (address, (by_name(address.id), hello.hosts))
+        (address, (by_name(address.id), frozenset(hello.hosts)))
         for address, hello in sorted(announcements.items(), key=lambda item: item[0].incarnation)
         if hello.stage != "fetching" and _RUN.search(address.id)
     ]

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
-from ipaddress import IPv4Address
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from mergecast.agents.network import Network
-from mergecast.protocol.limits import MAX_MEMBERS
+from mergecast.broker.interfaces import is_a_host, is_loopback, parse_ip
+from mergecast.protocol.limits import MAX_HOSTS, MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 
 MOST_PLACES = 64
+
+_Order: TypeAlias = tuple[int, int]
 
 
 class Place(NamedTuple):
@@ -21,63 +23,84 @@ class Place(NamedTuple):
 class Places:
     """All members rank them alike: the sharer's first, and then by address and port."""
 
-    def __init__(self, network: Network, port: int, sharers_hosts: Iterable[str]) -> None:
+    def __init__(
+        self, network: Network, port: int, sharers_hosts: Iterable[str], hints: Iterable[str] = ()
+    ) -> None:
         self.port = port
         self._network = network
         self._known: dict[Place, None] = {}
-        self._sharers = {Place(host, port) for host in sharers_hosts if network.may_contact(host)}
+        self._sharers = {Place(host, port): None for host in sharers_hosts if is_a_host(host)}
         self._members: dict[str, tuple[str, ...]] = {}
-
-    def rank(self, place: Place) -> tuple[bool, IPv4Address, int]:
-        return place not in self._sharers, IPv4Address(place.host), place.port
+        for host in hints:
+            self.add(host, port)
 
     def ranked(self) -> list[Place]:
-        return sorted(self._sharers | self._known.keys(), key=self.rank)
+        """As they can be dialed from where this machine is now."""
+        return self._dialable(sorted(self._sharers | self._known, key=self._rank))
+
+    def before(self, port: int) -> list[Place]:
+        """Those that outrank a broker here. Our address may be one that the sharer once had."""
+        network = self._network
+        best = min((True, _order(host), port) for host in network.hosts())
+        known = self._sharers | self._known
+        others = (each for each in known if each.port != port or not network.is_ours(each.host))
+        return self._dialable(place for place in others if self._rank(place) < best)
 
     def add(self, host: str, port: int, is_sharers: bool = False) -> None:
         """Places outlast their members, which may be running a broker beyond a broken link."""
-        if not self._network.may_contact(host):
-            return
-        place = Place(host, port)
-        if is_sharers and len(self._sharers) < MOST_PLACES:
-            self._sharers.add(place)
-        self._remember(place)
-
-    def _remember(self, place: Place) -> None:
-        self._known.pop(place, None)
-        self._known[place] = None
-        if len(self._known) > MOST_PLACES:
-            del self._known[next(iter(self._known))]
+        if is_a_host(host):
+            _remember(self._sharers if is_sharers else self._known, Place(host, port))
 
     def note_members(self, announcements: Mapping[Address, Hello]) -> None:
         members = {
             address.id: hosts
             for address, hello in announcements.items()
-            if (hosts := _usable(self._network, hello.hosts))
+            if (hosts := _usable(hello.hosts, hello.offer.hosts if hello.offer else ()))
         }
-        has_newcomers, self._members = members.keys() - self._members.keys(), members
-        if has_newcomers:
+        has_news, self._members = members.items() - self._members.items(), members
+        if has_news:
             # Those whose turn comes first are added last, and so are never the ones forgotten.
-            for hosts in sorted(members.values(), key=_first_address)[MOST_PLACES::-1]:
+            for hosts in sorted(members.values(), key=_lowest)[MOST_PLACES::-1]:
                 for host in hosts:
-                    self._remember(Place(host, self.port))
+                    _remember(self._known, Place(host, self.port))
 
     def turn_of(self, id_: str, lost: Place | None) -> int:
         """How many members come before this one. The machine whose broker was lost comes last."""
-        members = self._members | {id_: self._network.hosts}
+        own = self._network.hosts()
+        members = {id_: own} | self._members
+        there = set(own if is_loopback(lost.host) else [lost.host]) if lost else set()
 
-        def order(member: str) -> tuple[bool, IPv4Address, str]:
-            hosts = members[member]
-            return bool(lost and lost.host in hosts), _first_address(hosts), member
+        def order(member: str) -> tuple[bool, _Order, str]:
+            return not there.isdisjoint(members[member]), _lowest(members[member]), member
 
         return sorted(members, key=order).index(id_)
 
+    def _rank(self, place: Place) -> tuple[bool, _Order, int]:
+        return place not in self._sharers, _order(place.host), place.port
+
+    def _dialable(self, places: Iterable[Place]) -> list[Place]:
+        return [Place(route, port) for host, port in places for route in self._network.routes(host)]
+
+
+def _remember(places: dict[Place, None], place: Place) -> None:
+    places.pop(place, None)
+    places[place] = None
+    if len(places) > MOST_PLACES:
+        del places[next(iter(places))]
+
 
 @lru_cache(maxsize=MAX_MEMBERS)
-def _usable(network: Network, hosts: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(filter(network.may_contact, hosts))
+def _usable(for_a_broker: tuple[str, ...], for_links: tuple[str, ...]) -> tuple[str, ...]:
+    """Only the second list can hold IPv6 addresses."""
+    return tuple(dict.fromkeys(filter(is_a_host, for_a_broker + for_links)))[:MAX_HOSTS]
+
+
+def _order(host: str) -> _Order:
+    address = parse_ip(host)
+    assert address
+    return address.version, int(address)
 
 
 @lru_cache(maxsize=MAX_MEMBERS)
-def _first_address(hosts: tuple[str, ...]) -> IPv4Address:
-    return min(map(IPv4Address, hosts))
+def _lowest(hosts: tuple[str, ...]) -> _Order:
+    return min(map(_order, hosts))

@@ -47,6 +47,9 @@ class Audience:
     def on_manifest(self, manifest: Manifest) -> None:
         pass
 
+    def on_new_ticket(self, ticket: str) -> None:
+        """The sharer's addresses have changed. The earlier tickets hold, but name the old ones."""
+
     def on_standing(self, standing: Standing) -> None:
         pass
 

@@ -15,22 +15,24 @@ from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.describe import describe
 from mergecast.agents.disk.scan.verified import described_since
 from mergecast.agents.driver import EventHandler, outlast
+from mergecast.agents.gate import Gate
 from mergecast.agents.member import Member
-from mergecast.agents.network import Network
+from mergecast.agents.network import ANY, Network
 from mergecast.agents.results import Repair
 from mergecast.agents.sharing import stored
 from mergecast.agents.sharing.meeting import Meeting
 from mergecast.agents.sharing.names import by_name, new_id
 from mergecast.agents.sharing.places import Places
-from mergecast.agents.sharing.room import Room
+from mergecast.agents.sharing.room import Audience, Room
 from mergecast.agents.sharing.terms import settings_for
-from mergecast.agents.sharing.ticket import MOST_HOSTS, Secret, Ticket
+from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.broker import BrokerAddress
-from mergecast.broker.embedded import broker_process
+from mergecast.broker.embedded import fed_broker
 from mergecast.broker.link import Finder
 from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.errors import listed
 from mergecast.protocol.interface.events import Event, Notice
-from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, Settings
 
 _COST_OF_THE_SOURCE = 0.5
 
@@ -41,6 +43,10 @@ class Share:
 
     ticket: str = field(repr=False)
     manifest: Manifest = field(repr=False)
+    port: int = 0
+    """The TCP port that a firewall should let in, or 0 if it listens on none."""
+    multicast_port: int = 0
+    """The UDP port that the joiners' firewalls should let in."""
 
 
 async def share(
@@ -54,6 +60,8 @@ async def share(
     id: str | None = None,  # noqa: A002
     broker: Brokers | None = None,
     interface: str | None = None,
+    port: int | None = None,
+    advertise: str | None = None,
     rate: float | None = None,
     via: str = "auto",
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
@@ -67,6 +75,9 @@ async def share(
     many are there, so that one broadcast serves them all. The folder is never altered, unless a
     `manifest` says what it should hold: then it is repaired like any other. `on_result` gets this
     member's `Repair` each time that all who are there have finished.
+
+    `port` fixes the TCP and the UDP port. Behind port forwarding, `advertise` is the "HOST[:PORT]"
+    at which the others reach this machine.
     """
     require_posix()
     location, tell, patterns = Path(folder), on_event or (lambda _: None), list(exclude)
@@ -74,43 +85,42 @@ async def share(
         raise InputError("--exclude shapes a new manifest, so it rules out --manifest")
     if together and expect is None:
         raise InputError("--together needs --expect N, the number of members to wait for")
-    settings_for(Secret(), id, rate, None, peer_timeout, via)(expect=expect)  # before any hashing
-    network, existing = Network.choose(interface), broker_addresses(broker) if broker else None
-    if network.is_confined and not (interface or existing):
-        tell(Notice("this machine is on no network, so only it can join"))
+    checked = settings_for(Secret(), id, rate, None, peer_timeout, via)(expect=expect)
+    needs_port = bool(checked.offer or not broker)
+    network = Network(interface, port, advertise)
+    existing = broker_addresses(broker) if broker else None
     async with AsyncExitStack() as stack:
-        loading = None if existing else await stack.enter_async_context(broker_process())
+        # A port that the user has fixed should fail before any hashing.
+        gate = stack.enter_context(Gate.on(network)) if network.port and needs_port else None
+        await stack.enter_async_context(network.followed(tell))
+        loading = None if existing else await stack.enter_async_context(fed_broker())
         began, truth = time.time_ns(), manifest or await _described(location, patterns, tell)
         if not truth.files:  # That is how a mount point looks without its disk.
             tell(Notice(f"{location} is empty, or has no file to share; is its disk mounted?"))
-        secret, port = stored.recall_share(location, truth.digest)
-        id_ = id or new_id(secret, network.hosts[0], location)
-        settings = settings_for(secret, id_, rate, None, peer_timeout, via)(
-            expect=1, stay=True, keeps=True, is_source=True, hosts=() if existing else network.hosts
-        )
-        if together and expect:
-            settings = replace(settings, together=expect)
-        if (settings.offer or together) and not manifest:
-            # One sender gets a broadcast up to speed far sooner than many do.
-            settings = replace(settings, cost=_COST_OF_THE_SOURCE)
-        facing = await asyncio.to_thread(network.facing, existing[0].host) if existing else None
+        secret, usual_port = stored.recall_share(location, truth.digest)
+        if needs_port and not gate:
+            gate = stack.enter_context(Gate.on(network, usual_port))
+        id_ = id or new_id(secret, network.hosts()[0], location)
+        terms = settings_for(secret, id_, rate, None, peer_timeout, via)
+        settings = _of_the_source(terms(), network, together and expect, is_original=not manifest)
+        if existing:
+            await network.face(existing[0].host)
+            settings = replace(settings, hosts=())
         options, trust = (
             (Options(in_place=False), None) if manifest else (None, described_since(began))
         )
         member = stack.enter_context(
-            Member.at(
-                location, truth, settings, options, facing or network.hosts[0], trust, network
-            )
+            Member.at(location, truth, settings, options, network, gate, trust)
         )
-        places = Places(network, port, ())
+        places = Places(network, network.port or usual_port, ())
         meeting = await stack.enter_async_context(Meeting(secret, network, places, tell))
-        ticket = Ticket(secret, secret.binding(truth.digest))
+        ticket, tcp_port = Ticket(secret, secret.binding(truth.digest)), gate.port if gate else 0
         if loading:
-            meeting.volunteer(id_)
-            port = await meeting.found(loading)
-            ticket = Ticket(secret, ticket.binding, port, network.hosts[:MOST_HOSTS])
+            meeting.volunteer(id_, gate)
+            usual_port = tcp_port = await meeting.found(loading)
+            ticket = _Tickets(ticket, network, tcp_port, tell).latest
         try:
-            if not stored.record_share(location, truth.digest, secret, port):
+            if not stored.record_share(location, truth.digest, secret, usual_port):
                 tell(Notice(stored.not_private(stored.state_folder())))
         except OSError as error:
             tell(Notice(f"the ticket will not outlast this run: {error.strerror}"))
@@ -118,8 +128,56 @@ async def share(
             member, Room(member.session, places, tell, stays=True), expect, on_result
         )
         serving.is_the_truth = not manifest
-        on_ready(Share(ticket.text, truth))
+        assert settings.channel
+        on_ready(Share(ticket.text, truth, tcp_port, settings.channel.port))
         return await serving.run(existing or meeting.find)
+
+
+def _of_the_source(
+    common: Settings, network: Network, together: int | None, *, is_original: bool
+) -> Settings:
+    assert common.channel
+    # One sender gets a broadcast up to speed far sooner than many do.
+    sends_most = is_original and (common.offer or together)
+    return replace(
+        common,
+        expect=1,
+        stay=True,
+        keeps=True,
+        is_source=True,
+        is_original=is_original,
+        together=together or 0,
+        cost=_COST_OF_THE_SOURCE if sends_most else common.cost,
+        hosts=network.hosts(),
+        channel=replace(common.channel, port=network.port or common.channel.port),
+    )
+
+
+class _Tickets:
+    """A ticket goes on working by mDNS, but only within a subnet. So a new address gets its own."""
+
+    def __init__(self, ticket: Ticket, network: Network, port: int, tell: EventHandler) -> None:
+        self._network, self._port, self._tell = network, port, tell
+        self.latest = self._here(ticket)
+        network.watchers.append(self._on_change)
+
+    def _here(self, ticket: Ticket) -> Ticket:
+        network = self._network
+        own = network.hosts()
+        if network.is_offline and network.listen_on == ANY:  # Its own guests can still reach it.
+            own = tuple(each.address for each in network.interfaces if not each.is_link_local)
+        hosts, port = network.as_announced(own, self._port)
+        if network.advertised and ":" in hosts[0]:
+            hosts = hosts[:1]  # An IPv4 address beside it would keep it out of the ticket.
+        return ticket.at(hosts or (ANY,), port)
+
+    def _on_change(self) -> None:
+        ticket = self._here(self.latest)
+        if set(ticket.hosts) - {*self.latest.hosts, ANY}:
+            self.latest = ticket
+            self._tell(Notice(f"the share is at {listed(list(ticket.hosts))} now"))
+            if isinstance(self._tell, Audience):
+                self._tell.on_new_ticket(ticket.text)
 
 
 class _Serving:

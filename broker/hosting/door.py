@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import ssl
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from time import monotonic
@@ -43,18 +44,21 @@ class Door:
         self._clients: set[Wire] = set()
         self._visits: set[asyncio.Task[None]] = set()
 
-    async def serve(self, listeners: list[socket.socket]) -> None:
+    async def serve(self, listeners: list[socket.socket], inlet: int | None = None) -> None:
+        """Over the `inlet` come connections that the parent process has accepted."""
+        sources = [partial(_accepted, each) for each in listeners]
+        sources += [partial(_handed_over, socket.socket(fileno=inlet))] if inlet else []
         try:
-            await asyncio.gather(*map(self._accept, listeners))
+            await asyncio.gather(*map(self._accept, sources))
         finally:
             for wire in [*self._strangers, *self._clients]:
                 wire.abort()
             await asyncio.gather(*self._visits)
 
-    async def _accept(self, listener: socket.socket) -> None:
+    async def _accept(self, source: Callable[[], Awaitable[socket.socket]]) -> None:
         while True:
             try:
-                new, _ = await asyncio.get_running_loop().sock_accept(listener)
+                new = await source()
             except OSError:  # The caller has gone already, or the system is out of descriptors.
                 await asyncio.sleep(_PAUSE)
                 continue
@@ -90,6 +94,24 @@ class Door:
             del self._strangers[wire]
             self._clients.add(wire)
         return has_room
+
+
+async def _accepted(listener: socket.socket) -> socket.socket:
+    return (await asyncio.get_running_loop().sock_accept(listener))[0]
+
+
+async def _handed_over(inlet: socket.socket) -> socket.socket:
+    loop, is_readable = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(inlet, is_readable.set)
+    try:
+        await is_readable.wait()
+    finally:
+        loop.remove_reader(inlet)
+    if not (descriptors := socket.recv_fds(inlet, 1, 1)[1]):
+        raise ConnectionError
+    new = socket.socket(fileno=descriptors[0])
+    new.setblocking(False)
+    return new
 
 
 def _tune(new: socket.socket) -> None:

@@ -13,10 +13,12 @@ from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
 from mergecast.cli.options import Fair, Json, SwarmName, Timeout, bit_rate, option, packet_numbers
 from mergecast.cli.repairing import (
+    Advertise,
     DryRun,
     Exclude,
     NoBackup,
     PeerTimeout,
+    Port,
     Prune,
     Quick,
     Rate,
@@ -62,6 +64,8 @@ def agent(
         str | None,
         option("--interface", "Multicast and serve from this address of ours.", "ADDRESS"),
     ] = None,
+    port: Port = None,
+    advertise: Advertise = None,
     rate: Rate = None,
     via: ViaIfGiven = None,
     expect: Annotated[
@@ -87,6 +91,8 @@ def agent(
         raise InputError("--multicast carries data, so it needs --manifest and --dir")
     if via not in (None, "broadcast") and has is not None:
         raise InputError("--via says how data travels, so it needs --manifest and --dir")
+    if has is not None and (port is not None or advertise is not None):
+        raise InputError("--port and --advertise are for data, so they need --manifest and --dir")
     if folder:
         require_posix()
     subject = None if manifest is None else read_manifest(manifest)
@@ -120,6 +126,7 @@ def agent(
         }
         if subject and folder:
             shared |= {"multicast": multicast, "interface": interface}
+            shared |= {"port": port, "advertise": advertise}
             shared["via"] = "broadcast" if via is None else via
             shared["rate"] = None if rate is None else bit_rate(rate)
             shared |= {"prune": prune, "exclude": exclude, "quick": quick}

@@ -6,10 +6,13 @@ from typing import Annotated
 
 from mergecast.broker import embedded_broker
 from mergecast.broker.address import parse_listen
+from mergecast.broker.interfaces import NO_NETWORK, is_offline, is_own, own_interfaces, parse_ip
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import Password, User
 from mergecast.cli.options import option
 from mergecast.cli.terminal import Terminal
+
+_LOOK_PAUSE = 0.5
 
 
 def broker(
@@ -25,8 +28,10 @@ def broker(
 ) -> None:
     """Run the embedded MQTT broker until Ctrl-C."""
     terminal = Terminal()
+    host, port = parse_listen(listen)
     running = embedded_broker(
-        *parse_listen(listen),
+        host,
+        port,
         username=user,
         password=password,
         allow_anonymous=allow_anonymous,
@@ -35,13 +40,26 @@ def broker(
     )
 
     async def serve() -> None:
+        await _wait_for_network(host, terminal)
         async with running as address, AsyncExitStack() as extras:
             if advertise:
                 from mergecast.broker.discovery import advertised  # slow to import
 
-                await extras.enter_async_context(advertised(address))
+                await extras.enter_async_context(advertised(address, terminal.note))
             suffix = ", advertised by mDNS" if advertise else ""
             terminal.say(f"listening on {address}{suffix}", "bold green")
             await asyncio.Event().wait()
 
     run_until_stopped(serve(), stopping_is_success=True)
+
+
+async def _wait_for_network(host: str, terminal: Terminal) -> None:
+    """At boot, the address to listen on may be yet to come."""
+
+    def must_wait() -> bool:
+        return bool(parse_ip(host)) and not is_own(host) and is_offline(own_interfaces())
+
+    if must_wait():
+        terminal.note(NO_NETWORK)
+    while must_wait():  # noqa: ASYNC110
+        await asyncio.sleep(_LOOK_PAUSE)

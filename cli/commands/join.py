@@ -23,10 +23,12 @@ from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.options import Json, bit_rate, option
 from mergecast.cli.repairing import (
+    Advertise,
     DryRun,
     Exclude,
     NoBackup,
     PeerTimeout,
+    Port,
     Prune,
     Quick,
     Rate,
@@ -68,6 +70,8 @@ def join(
     stay: Stay = False,
     id_: MemberId = None,
     interface: Interface = None,
+    port: Port = None,
+    advertise: Advertise = None,
     rate: Rate = None,
     via: Via = "auto",
     timeout: Annotated[
@@ -101,7 +105,7 @@ def join(
         if dry_run or may_ask:
             board.wait("looking for the share")
             manifest = run_until_stopped(
-                fetch_manifest(ticket, folder, brokers, interface, timeout)
+                fetch_manifest(ticket, folder, brokers, interface, timeout, board)
             )
             board.clear()
             if dry_run:
@@ -117,6 +121,8 @@ def join(
             id=id_,
             broker=brokers,
             interface=interface,
+            port=port,
+            advertise=advertise,
             backup=not no_backup,
             prune=prune,
             exclude=exclude,

@@ -12,13 +12,14 @@ from mergecast.agents import Repair, Share
 from mergecast.agents import share as share_folder
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.sharing.stored import check_ticket_file, not_private, write_ticket_file
+from mergecast.agents.sharing.ticket import Ticket
 from mergecast.agents.sharing.watching import observing
 from mergecast.broker import BrokerAddress
 from mergecast.cli.board import Board, contents
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.options import Json, bit_rate, option
-from mergecast.cli.repairing import PeerTimeout, Rate, Via
+from mergecast.cli.repairing import Advertise, PeerTimeout, Port, Rate, Via
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.summary import loss_lines
 from mergecast.cli.terminal import Terminal
@@ -50,6 +51,8 @@ def share(
     ] = None,
     id_: MemberId = None,
     interface: Interface = None,
+    port: Port = None,
+    advertise: Advertise = None,
     rate: Rate = None,
     via: Via = "auto",
     peer_timeout: PeerTimeout = DEFAULT_PEER_TIMEOUT,
@@ -85,6 +88,16 @@ def share(
             if together:
                 terminal.say("Nothing is sent until they are all here.")
 
+        def on_new_ticket(ticket: str) -> None:
+            terminal.say("The ticket still works on this subnet. From elsewhere, run")
+            terminal.say(f"  {_command(folder, ticket, flags)}", "bold")
+            try:
+                if ticket_file:
+                    write_ticket_file(ticket_file, ticket)
+            except InputError as error:
+                terminal.note(str(error))
+
+        board.pass_on_ticket = on_new_ticket
         board.wait("listing")
         sharing = share_folder(
             folder,
@@ -96,6 +109,8 @@ def share(
             id=id_,
             broker=brokers,
             interface=interface,
+            port=port,
+            advertise=advertise,
             rate=None if rate is None else bit_rate(rate),
             via=via,
             peer_timeout=peer_timeout,
@@ -138,22 +153,37 @@ async def _watched(
         return await sharing
 
 
+def _command(folder: Path, ticket: str, flags: list[str]) -> str:
+    name = folder.resolve().name
+    target = name if name.isprintable() and name[:1] not in ("", "-") else "DIR"
+    return shlex.join(["mergecast", "join", ticket, target, *flags])
+
+
+def _ports(ready: Share) -> str:
+    multicast = f"UDP {ready.multicast_port} (multicast)"
+    if Ticket.parse(ready.ticket).hosts:
+        optional = f"{multicast} and UDP 5353 (discovery) are optional"
+        return f"Ports: TCP {ready.port} has to be open here. {optional}."
+    pulls = f"TCP {ready.port} (pulls) and " if ready.port else ""
+    return f"Ports: only the broker's has to be open. It is faster with {pulls}{multicast}."
+
+
 def _invite(
     terminal: Terminal, folder: Path, ready: Share, flags: list[str], expect: int | None
 ) -> None:
     manifest: Manifest = ready.manifest
-    name = folder.resolve().name
-    target = name if name.isprintable() and name[:1] not in ("", "-") else "DIR"
-    command = shlex.join(["mergecast", "join", ready.ticket, target, *flags])
+    command = _command(folder, ready.ticket, flags)
     terminal.say(f"Sharing {folder}: {contents(manifest)}. On each other machine, run")
     terminal.say()
     terminal.say(f"  {command}", "bold")
     terminal.say()
+    terminal.say(_ports(ready))
     verb = "is" if expect == 1 else "are"
     until = f"{counted(expect, 'member')} {verb} whole" if expect else "Ctrl-C"
     terminal.say(f"Anyone with this ticket can read the folder. Serving until {until}.")
     if terminal.as_json:  # Scripts need the ticket now, and there is only one object.
         sizes = {"files": len(manifest.files), "bytes": manifest.size}
+        sizes |= {"port": ready.port, "multicast_port": ready.multicast_port}
         terminal.result(
             {"ticket": ready.ticket, "command": command, "manifest": manifest.digest, **sizes}
         )

@@ -10,7 +10,7 @@ from mergecast.conformance.group_run import GroupRun
 from mergecast.conformance.harness import EARLIEST, LATEST, Harness
 from mergecast.conformance.pull_run import LOOPBACK, pull_run
 from mergecast.conformance.repair_run import RepairRun
-from mergecast.conformance.rules import BrokenRuleError
+from mergecast.conformance.rules import BrokenRuleError, blaming
 from mergecast.protocol.messages.models import Direct, Fetch, Hello, Probe, Progress, Want, Wish
 
 CROWD = "123456789"
@@ -66,6 +66,17 @@ async def steps_aside(harness: Harness) -> None:
     group, expected = await _beside_a_keeper(harness, range(0), "3")
     group.announce("4", [], stage="hashing")
     group.send_rows(expected)
+    await group.expect_to_leave()
+
+
+@case("repair.groups.changed", "G12")
+async def changed(harness: Harness) -> None:
+    """The keeper still holds everything, but lists a file as changed, and one that is unknown."""
+    group = GroupRun(RepairRun(harness, _PIECES))
+    await group.begin([0], members=2)
+    group.announce_keeper("2", changed=(0, 999))
+    with blaming("G12", instead_of="V2"):
+        group.send_rows(await group.agree("G12"))
     await group.expect_to_leave()
 
 

@@ -18,9 +18,9 @@ from mergecast.conformance.reference import (
     DatagramCodec,
 )
 from mergecast.conformance.repair_run import RepairRun
-from mergecast.conformance.rules import BrokenRuleError, blaming
+from mergecast.conformance.rules import BrokenRuleError, FeatureAbsentError, blaming
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.messages.models import Hello, Nack, Progress, Reception
+from mergecast.protocol.messages.models import TRAINS, Hello, Nack, Probe, Progress, Reception
 
 _PIECES = 100  # one generation, and one block of five symbols
 
@@ -197,6 +197,20 @@ async def trains(harness: Harness) -> None:
         async with pull_run(harness, 3) as run:
             await run.begin(run.everything)
             run.announce("2", None)
+            await multicast.expect_train(run.folder.digest)
+
+
+@case("multicast.visitor", "Y1")
+async def visitor(harness: Harness) -> None:
+    """Somebody who has not announced itself asks the agent for trains."""
+    with _multicast_run(harness) as multicast:
+        run = multicast.repair
+        await harness.launch(run.prepare(range(_PIECES)) | {"expect": 2})
+        if TRAINS not in (await harness.expect("D1", "a hello", Hello)).features:
+            raise FeatureAbsentError
+        request = Probe(view=None, ask=(harness.id,), trains=harness.setup.interface)
+        harness.add_peer("visitor", []).send(request)
+        with blaming("Y1", instead_of="X13"):
             await multicast.expect_train(run.folder.digest)
 
 

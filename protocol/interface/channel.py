@@ -37,5 +37,9 @@ class Channel:
             raise InputError(f"the rate must lie between 100kbit and 100Gbit, not {rate:g} bit/s")
         return cls(str(group), int(port), rate)
 
+    @property
+    def advice(self) -> str:
+        return f"a firewall may block UDP port {self.port}, or the network may carry no multicast"
+
     def __str__(self) -> str:
         return f"{self.group}:{self.port}"

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from ipaddress import IPv4Network
+from ipaddress import IPv4Network, IPv6Network
 
 from mergecast.protocol.errors import InputError, quoted
 from mergecast.protocol.interface.channel import Channel
-from mergecast.protocol.limits import MAX_HOSTS, MAX_MEMBERS
+from mergecast.protocol.limits import MAX_HOSTS, MAX_LINK_HOSTS, MAX_MEMBERS
 from mergecast.protocol.messages.models import Direct
 from mergecast.protocol.names import checked_name
 from mergecast.protocol.planning.preferences import price_of
@@ -52,6 +52,8 @@ class Settings:
     """Once it is whole, tell the others that it stays, so that none need wait for another."""
     is_source: bool = False
     """It keeps its seat beside other keepers."""
+    is_original: bool = False
+    """The manifest was made from its folder, so what it lacks has been changed since."""
     together: int = 0
     """Hold the start until so many members are there."""
     is_restart: bool = False
@@ -62,13 +64,13 @@ class Settings:
     fair: bool = False
     channel: Channel | None = None
     hosts: tuple[str, ...] = ()
-    """Our IPv4 addresses, if this agent will run a broker there when the swarm has lost its own."""
+    """Our addresses, if this agent will run a broker there when the swarm has lost its own."""
     via: str = "broadcast"
     """One of `VIAS`."""
     link_hosts: tuple[str, ...] = ()
     link_port: int | None = None
     """Where this agent accepts links from other members, if it does."""
-    subnets: tuple[IPv4Network, ...] = ()
+    subnets: tuple[IPv4Network | IPv6Network, ...] = ()
     """Those that this machine is on. Members elsewhere are behind a router."""
 
     def __post_init__(self) -> None:
@@ -94,17 +96,17 @@ class Settings:
         """None if it takes no part in pulls. They would not keep to a rate that the user gave."""
         if self.via == "broadcast" or (self.channel and self.channel.rate):
             return None
-        return Direct(hosts=self.link_hosts[:MAX_HOSTS], port=self.link_port, via=self.via)
+        return Direct(hosts=self.link_hosts[:MAX_LINK_HOSTS], port=self.link_port, via=self.via)
 
     @property
     def terms(self) -> dict[str, object]:
-        """The fields of an announcement that never change."""
+        """The fields of an announcement that do not depend on the folder."""
         multicast = self.channel and str(self.channel)
         return {
             "cost": price_of(self.cost),
             "fair": bool(self.fair),
             "multicast": multicast,
-            "hosts": self.hosts[:MAX_HOSTS],
+            "hosts": tuple(host for host in self.hosts if ":" not in host)[:MAX_HOSTS],
         }
 
     def retry(self, members: int) -> float:

@@ -56,6 +56,8 @@ class Roster:
         """Those among `preparing` that have hashed, and pull."""
         self.has_a_pull_just_ended = False
         """Whether the latest change was that a member came from pulling."""
+        self.changed: dict[Address, tuple[int, ...]] = {}
+        """The files that each member says have changed in its folder."""
         self.revision = 0
         """Rises with each announcement and each departure."""
         self.largest_has_set = 0
@@ -246,6 +248,8 @@ class Roster:
             self._ungrouped.add(peer.address)
         elif hello.role.keeps:
             self._keepers[peer.address] = hello
+        if hello.role.changed:
+            self.changed[peer.address] = hello.role.changed
         if hello.role.awaits:
             self._holds[peer.address] = hello.role.awaits
         return changed
@@ -305,6 +309,7 @@ class Roster:
         self._ungrouped.discard(address)
         self._keepers.pop(address, None)
         self._holds.pop(address, None)
+        self.changed.pop(address, None)
         namesakes = self._announced.get(address.id, {})
         if hello := namesakes.pop(address, None):
             self._has_sets[hello.bitmap] -= 1

@@ -10,8 +10,10 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import (
     LAST_SEED,
     MAX_BLOCKS_REPORTED,
+    MAX_CHANGED,
     MAX_GENERATION_BYTES,
     MAX_HOSTS,
+    MAX_LINK_HOSTS,
     MAX_MEMBERS,
     MAX_NAME_LENGTH,
     MAX_PACKETS,
@@ -30,6 +32,8 @@ DIRECT = "direct"
 """The feature that a member adds if it takes part in direct pulls."""
 GROUPS = "groups"
 """The feature by which members come and go without holding each other up."""
+TRAINS = "trains"
+"""The feature of a member that lets visitors try out its multicast."""
 
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
 
@@ -42,9 +46,11 @@ Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterVali
 Base64 = Annotated[
     str, Field(pattern="^[A-Za-z0-9+/]*={0,2}$", max_length=4 * (MAX_PACKETS // 24 + 1))
 ]
-Hosts = Annotated[
-    tuple[Annotated[str, Field(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){3}$")], ...],
-    Field(max_length=MAX_HOSTS),
+Ipv4 = Annotated[str, Field(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){3}$")]
+Hosts = Annotated[tuple[Ipv4, ...], Field(max_length=MAX_HOSTS)]
+LinkHosts = Annotated[
+    tuple[Annotated[str, Field(pattern="^[0-9a-f:.]{2,45}$")], ...],
+    Field(max_length=MAX_LINK_HOSTS),
 ]
 MoveKind: TypeAlias = Literal["pair", "search"]
 RejectReason: TypeAlias = Literal["duplicate-id", "wrong-move", "stalling", "other-manifest"]
@@ -87,7 +93,7 @@ class Direct(_Model):
     `loss` is a percentage. `reason` and `pulled`, in bytes, are only shown to people.
     """
 
-    hosts: Hosts = ()
+    hosts: LinkHosts = ()
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     via: Annotated[str, Field(max_length=32)] = "auto"
     pulling: bool = False
@@ -116,6 +122,8 @@ class Role(_Model):
     awaits: Annotated[int, Field(ge=0, le=MAX_MEMBERS)] = 0
     """It holds the start until so many members are there."""
     disk: Annotated[str, Field(max_length=32)] | None = None
+    changed: Annotated[tuple[Count, ...], Field(max_length=MAX_CHANGED)] = ()
+    """Some of the files that have changed in its folder, from which the manifest was made."""
 
     @model_serializer
     def _without_defaults(self) -> dict[str, object]:
@@ -345,6 +353,11 @@ class Probe(_Message):
     type: Literal["probe"] = "probe"
     view: Digest | None
     ask: Annotated[tuple[Name, ...], Field(max_length=MAX_MEMBERS)]
+    trains: Ipv4 | None = None
+    """The sender's address, at which it would like to hear trains from those that it asks."""
+
+    def trains_from(self, id_: str) -> str | None:
+        return self.trains if id_ in self.ask else None
 
 
 class Reject(_Message):

@@ -47,7 +47,7 @@ class MulticastCarrier(Carrier):
         channel, seats = settings.channel, range(len(seating))
         assert channel
         self._sink, self._outbox, self._seating, self._seat = sink, outbox, seating, seat
-        self._view = bytes.fromhex(seating.digest)[:8]
+        self._channel, self._view = channel, bytes.fromhex(seating.digest)[:8]
         self._feedback_at = -math.inf
         self._has_news = False
         self._spoke: set[int] = set()
@@ -186,7 +186,7 @@ class MulticastCarrier(Carrier):
         unheard = tuple(seat for seat, each in self._listeners.items() if each.is_unheard)
         if unheard and not self._unheard:
             names = listed([self._seating.ids[seat] for seat in unheard])
-            advice = "check the firewall and --interface"
+            advice = f"{self._channel.advice}; check --interface too"
             news = f"multicast from {names} does not arrive; using MQTT instead ({advice})"
             self._outbox.add(Notice(news))
             self._outbox.count_fallback()

@@ -1,7 +1,7 @@
 """One member's links: which it opens and accepts, and which end hears what comes on them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.links import Congested, Heard, Linked, LinkNews, PeerLink
@@ -24,7 +24,7 @@ class Mesh:
         self.neighbours: Mapping[Address, Neighbour] = {}
         self.puller = Puller(me, ledger, outbox, patience)
         self.waited_at = -math.inf
-        """When it last left a keeper alone, to get the data from that one's listeners."""
+        """When it last had a reason to get no data, such as leaving a keeper to its broadcast."""
         self._server, self._dialer = Server(ledger, outbox), Dialer(me, outbox)
         self._me, self._ledger, self._outbox = me, ledger, outbox
         self._is_calling = self._saves_next = False
@@ -49,6 +49,12 @@ class Mesh:
         self._dialer.forget_all_but(neighbours)
         for end in (self.puller, self._server):
             for peer in sorted(end.links - neighbours.keys()):
+                end.hang_up(peer)
+
+    def start_afresh(self, peers: Collection[Address], now: float, *, hangs_up: bool) -> None:
+        self.waited_at = now
+        for end in (self.puller, self._server) if hangs_up else ():
+            for peer in sorted(end.links & set(peers)):
                 end.hang_up(peer)
 
     def on_link(self, news: LinkNews, now: float) -> None:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple, Self
+from ipaddress import IPv4Network, IPv6Network, ip_address
+from typing import NamedTuple, Self, TypeAlias
 
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.messages.models import NO_ROLE, Direct, Hello, Role
+
+Subnets: TypeAlias = Sequence[IPv4Network | IPv6Network]
 
 
 class Neighbour(NamedTuple):
@@ -22,7 +24,7 @@ class Neighbour(NamedTuple):
     """It is behind a router."""
 
     @classmethod
-    def of(cls, hello: Hello, layout: Layout, subnets: Sequence[IPv4Network]) -> Self:
+    def of(cls, hello: Hello, layout: Layout, subnets: Subnets) -> Self:
         lacks = hello.offer.lacks if hello.offer and hello.is_pulling else None
         if hello.stage == "ready":
             lacks = (layout.pieces & ~hello.bitmap).bit_count()
@@ -39,7 +41,8 @@ class Neighbour(NamedTuple):
         return self.offer is not None and self.lacks is not None
 
 
-def _is_in(subnets: Sequence[IPv4Network], host: str) -> bool:
+def _is_in(subnets: Subnets, host: str) -> bool:
     with suppress(ValueError):
-        return any(IPv4Address(host) in subnet for subnet in subnets)
+        address = ip_address(host)
+        return address.is_link_local or address.is_loopback or any(address in e for e in subnets)
     return False

@@ -104,19 +104,36 @@ class Pulls:
     def is_stranded(self) -> bool:
         return bool(self._spent) and self._spent >= self.mesh.holders.keys()
 
-    def note_members(self, announcements: dict[Address, Hello]) -> None:
+    def note_members(self, announcements: dict[Address, Hello], now: float) -> None:
         layout, self.review_at = self._ledger.layout, -math.inf
         known, before, self._hellos = self.mesh.neighbours, self._hellos, announcements
         neighbours = {
             peer: known[peer]
-            if peer in known and before[peer] is hello
+            if peer in known and before.get(peer) is hello
             else Neighbour.of(hello, layout, self._subnets)
             for peer, hello in announcements.items()
         }
         own = neighbours.pop(self._me, None)
         self._spent.intersection_update(neighbours)
+        for peer, each in neighbours.items():
+            if (old := known.get(peer)) and old.offer and each.offer and old is not each:
+                self._on_moved([peer], old.offer, each.offer, now)
         self.mesh.note_neighbours(neighbours)
         self.rates.note_neighbours(neighbours, own.lacks if own and not own.role.aside else None)
+
+    def move(self, settings: Settings, now: float) -> None:
+        """Take over the addresses."""
+        assert settings.offer
+        self._on_moved(list(self.mesh.neighbours), self._terms, settings.offer, now)
+        self._terms, self._subnets = settings.offer, settings.subnets
+        hellos, self._hellos = self._hellos, {}  # Who is behind a router has to be judged anew.
+        self.note_members(hellos, now)
+
+    def _on_moved(self, peers: list[Address], old: Direct, new: Direct, now: float) -> None:
+        """A link from an address that has gone would stay silent until our patience ends."""
+        if set(old.hosts) != set(new.hosts):
+            self._spent.difference_update(peers)
+            self.mesh.start_afresh(peers, now, hangs_up=not set(old.hosts) <= set(new.hosts))
 
     def on_dropped(self) -> None:
         self._arrival.note_dropped()

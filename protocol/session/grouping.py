@@ -14,6 +14,7 @@ from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.messages.models import Probe
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.session import waiting
+from mergecast.protocol.session.changes import Changes
 from mergecast.protocol.session.closing import Closing
 from mergecast.protocol.session.troubles import Troubles
 from mergecast.protocol.session.view import View
@@ -34,6 +35,7 @@ class Grouping:
         now: float,
     ) -> None:
         self.disk, self.closing = DiskWatch(), Closing(me, folder, membership)
+        self.changes = Changes(folder, membership, outbox, is_original=settings.is_original)
         self.awaits_guests = False
         """It has concluded, and members are still at work outside the views, or about to leave."""
         self._troubles = Troubles(me, membership.roster, outbox)
@@ -123,6 +125,7 @@ class Grouping:
             self._knows_of_hold = True
             self._outbox.add(Notice(waiting.for_the_start(self._roster.hold)))
         self._note_disk(now)
+        self.changes.advance()
         self._consider_stepping_aside(view, now)
         if self.is_seated_keeper:
             self._troubles.look(self._folder.layout, now)

@@ -24,6 +24,7 @@ from mergecast.protocol.pulling.trains import train_mark
 from mergecast.protocol.session.lifecycle import Lifecycle
 from mergecast.protocol.session.timeout import Timeout
 from mergecast.protocol.session.view import View
+from mergecast.protocol.session.visitors import Visitors
 from mergecast.protocol.transfer.folder import Folder
 
 
@@ -37,6 +38,7 @@ class Intake:
         membership: Membership,
         folder: Folder | None,
         timeout: Timeout,
+        visitors: Visitors | None,
         counters: Counters,
     ) -> None:
         self._topics = Topics(settings.swarm)
@@ -45,7 +47,7 @@ class Intake:
         self.subscriptions = [self._topics.all_agents, *self._frame_topics]
         self._me, self._life, self._folder, self._timeout = me, life, folder, timeout
         self._membership, self._roster = membership, membership.roster
-        self._dropped = counters.dropped
+        self._dropped, self._visitors = counters.dropped, visitors
         self._train_mark = folder and train_mark(folder.digest)
 
     def receive(
@@ -104,6 +106,8 @@ class Intake:
                 return message if isinstance(message, Probe) else None
             case Probe():
                 membership.on_probe(peer, message)
+                if self._visitors and (host := message.trains_from(self._me.id)):
+                    self._visitors.on_request(sender, host, now)
                 self.review_again(now)
             case Bye():
                 membership.remove(sender, "left", now)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import mode
 
+from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.links import HangUp, Linked, LinkNews
 from mergecast.protocol.interface.outbox import Outbox
@@ -62,6 +63,11 @@ class Pulling:
     @property
     def deadline(self) -> float:
         return min(self._pulls.deadline, self._next_look) if self._pulls else math.inf
+
+    def move(self, settings: Settings, now: float) -> None:
+        self._settings = settings
+        if self._pulls:
+            self._pulls.move(settings, now)
 
     def on_dropped(self) -> None:
         if self._pulls:
@@ -125,12 +131,18 @@ class Pulling:
     def _look_at_members(self, pulls: Pulls, now: float) -> None:
         roster = self._membership.roster
         self._revision, self._looked_at = roster.revision, now
-        pulls.note_members(announcements := roster.announcements())
+        pulls.note_members(announcements := roster.announcements(), now)
+        if self._settings.is_source and (channel := self._expected_channel):
+            assert self._folder
+            assert self._folder.ledger
+            for peer, each in pulls.mesh.neighbours.items():
+                if each.offer and each.offer.multicast_rate == 0 and not each.is_far:
+                    self._folder.ledger.deafness.note(peer.id, channel, self._outbox)
         self._warn_if_confined(announcements)
 
     def _warn_if_confined(self, announcements: Mapping[Address, Hello]) -> None:
         """That happens to an agent that reaches its broker as localhost."""
-        if self._has_warned or not _is_loopback(self._settings.link_hosts):
+        if self._has_warned or self._settings.hosts or not _is_loopback(self._settings.link_hosts):
             return
         offers = (hello.offer for hello in announcements.values())
         if any(offer and offer.hosts and not _is_loopback(offer.hosts) for offer in offers):
@@ -138,11 +150,26 @@ class Pulling:
             advice = "give --interface ADDRESS to pull from other machines and serve them"
             self._outbox.add(Notice(f"this agent links only over loopback; {advice}"))
 
+    @property
+    def _expected_channel(self) -> Channel | None:
+        """Multicast needs IPv4."""
+        has_ipv4 = any(subnet.version == 4 for subnet in self._settings.subnets)
+        return self._settings.channel if has_ipv4 else None
+
+    def _warn_of_deafness(self) -> None:
+        """No multicast is expected to cross a router."""
+        assert self._pulls
+        whole = [each for each in self._pulls.mesh.neighbours.values() if each.lacks == 0]
+        if (channel := self._expected_channel) and not (whole and all(e.is_far for e in whole)):
+            self._outbox.add(Notice(f"multicast does not arrive here; {channel.advice}"))
+
     def _announce(self, folder: Folder, offer: Direct) -> None:
         """What others act on goes out at once. The rest waits for the next announcement."""
         before, folder.offer, announcer = folder.offer, offer, self._membership.announcer
         assert before
         self.turns += offer.pulling != before.pulling
+        if offer.multicast_rate == 0 and before.multicast_rate is None:
+            self._warn_of_deafness()
         is_news = _gist(offer) != _gist(before) or _has_sped_up(offer, announcer.hello.offer)
         if not is_news or folder.is_leaving:
             return
@@ -182,4 +209,4 @@ def _has_sped_up(offer: Direct, announced: Direct | None) -> bool:
 
 
 def _is_loopback(hosts: Sequence[str]) -> bool:
-    return bool(hosts) and all(host.startswith("127.") for host in hosts)
+    return bool(hosts) and all(host.startswith("127.") or host == "::1" for host in hosts)

@@ -6,7 +6,7 @@ case. What arrives is only recorded, and `advance` acts on it.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
@@ -28,6 +28,7 @@ from mergecast.protocol.session.pulling import Pulling
 from mergecast.protocol.session.stalls import Stalls
 from mergecast.protocol.session.timeout import Timeout
 from mergecast.protocol.session.view import View
+from mergecast.protocol.session.visitors import Visitors
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.folder import Folder
 from mergecast.protocol.transfer.jobs import Result
@@ -72,6 +73,9 @@ class Session:
         )
         self._roster, self._liveness = membership.roster, membership.liveness
         self._announcer, self._starter = membership.announcer, membership.starter
+        self._visitors = (
+            Visitors(self.folder.digest, outbox) if self.folder and settings.channel else None
+        )
         self._intake = Intake(
             settings,
             protection,
@@ -80,6 +84,7 @@ class Session:
             membership,
             self.folder,
             self._timeout,
+            self._visitors,
             self.counters,
         )
         self._pulling = Pulling(settings, self.me, self.folder, membership, outbox)
@@ -117,6 +122,11 @@ class Session:
     def revision(self) -> int:
         """Rises whenever `announcements` changes."""
         return self._roster.revision
+
+    @property
+    def visitor(self) -> str | None:
+        """The address of somebody who is no member, and is to hear our multicast for a moment."""
+        return self._visitors.host if self._visitors else None
 
     @property
     def first_agreed(self) -> View | None:
@@ -159,6 +169,7 @@ class Session:
     @property
     def deadline(self) -> float:
         times = [self._timeout.expires_at, self._pulling.deadline]
+        times.append(self._visitors.deadline if self._visitors else math.inf)
         if self._life.is_online:
             times += [self._membership.deadline, self.folder.deadline if self.folder else math.inf]
             if self._grouping:
@@ -205,6 +216,20 @@ class Session:
 
     def disconnected(self) -> None:
         self._life.set_online(False)
+
+    def move(self, settings: Settings, now: float) -> None:
+        """The addresses in the settings have changed, and nothing else."""
+        assert self.folder
+        self.folder.move(settings)
+        self._pulling.move(settings, now)
+        self._announcer.amend(to_all=True, hosts=settings.terms["hosts"], direct=self.folder.offer)
+
+    def tell_of_changes(self, paths: Collection[str]) -> None:
+        """These no longer look as the manifest lists them."""
+        assert self.folder
+        assert self._grouping
+        changed, files = set(paths), enumerate(self.folder.layout.manifest.files)
+        self._grouping.changes.tell(number for number, file in files if file.path in changed)
 
     def give_up_on(self, peer: Address, reason: str, now: float) -> None:
         """A peer is known to have ended. Should it speak again, it is back, as after a timeout."""
@@ -271,6 +296,8 @@ class Session:
                     self._stalls.probe(self.view, self._pieces_awaited, now)
                 if now >= self._membership.rejections.mismatch_at:
                     self._membership.rejections.settle_mismatch(self._starter.needed)
+            if self._visitors:
+                self._visitors.advance(now)
             if self.folder:
                 self._advance_folder(self.folder, now)
             if now >= self._timeout.expires_at:
@@ -483,6 +510,8 @@ class Session:
         """How many a patient agent lacks when the view has given all that it can."""
         ledger = self.folder and self.folder.ledger
         if not (self._settings.patient and ledger and self._has_finished(self.me)):
+            return 0
+        if self._grouping and self._grouping.changes.are_known:
             return 0
         return (ledger.layout.pieces & ~(ledger.has | ledger.unwritable)).bit_count()
 

@@ -45,7 +45,7 @@ class Exchange:
     ) -> None:
         view, members = seating.digest, seating.members
         self._ledger, self._outbox, self._seating = ledger, outbox, seating
-        self._view, self._codes, self._seat = view, codes, seat
+        self._view, self._codes, self._seat, self._channel = view, codes, seat, settings.channel
         self._receiver = Receiver(ledger, outbox, codes, seating.addresses, seat, self._window)
         self.senders = {n for code in codes for n, rate in enumerate(code.rates) if rate}
         self.dropped: set[int] = set()
@@ -213,6 +213,8 @@ class Exchange:
             self._floor = self._find_floor()
         if progress.dropped and seat in self.senders and self._seating.is_group:
             self.drop(each for each in progress.dropped if each < len(self._seating))
+        if self._seat in progress.unheard and self._channel:
+            self._ledger.deafness.note(self._seating.ids[seat], self._channel, self._outbox)
         if seat in self._droppable and self._seat in progress.unheard:
             self.drop([seat])  # Pulls serve it better than the broker would.
             return

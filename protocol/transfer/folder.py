@@ -21,6 +21,7 @@ from mergecast.protocol.messages.models import (
     FEATURES,
     GROUPS,
     MANIFEST_2,
+    TRAINS,
     Fetch,
     Hello,
     Pieces,
@@ -64,7 +65,10 @@ class Folder:
         """Seconds that the manifest's holder took to answer, if it was fetched."""
         self._before_pulls: int | None = None
         self._conceals_pulls = False
-        features = (*FEATURES, DIRECT, GROUPS) if self.offer else (*FEATURES, GROUPS)
+        features: tuple[str, ...] = (
+            (*FEATURES, DIRECT, GROUPS) if self.offer else (*FEATURES, GROUPS)
+        )
+        features += (TRAINS,) if settings.channel else ()
         self._terms = {**settings.terms, "manifest": self.digest, "features": features}
         self._hashing, self._finishing = Hashing(outbox), Finishing()
         self._running: Task | None = None
@@ -128,6 +132,12 @@ class Folder:
             return Hello.holding(self.ledger.has if has is None else has, **terms, pieces=pieces)
         steps = min(self._hashing.progress + self._pulls_saved, MAX_PACKETS)
         return Hello.holding(0, **terms, pieces=pieces, stage="hashing", hashed=steps)
+
+    def move(self, settings: Settings) -> None:
+        """Take over the addresses."""
+        self._terms |= settings.terms
+        if self.offer and (new := settings.offer):
+            self.offer = self.offer.model_copy(update={"hosts": new.hosts, "port": new.port})
 
     def set_role(self, **fields: object) -> None:
         self.role = self.role.model_copy(update=fields)

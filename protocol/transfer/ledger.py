@@ -10,6 +10,7 @@ from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.transfer.deafness import Deafness
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.paths import Paths
 
@@ -37,7 +38,7 @@ class Ledger:
         self.work = 0
         """Rises with each useful frame and each step of finishing, to show peers life."""
         self._wanted: int | None = None
-        self.paths = Paths()
+        self.paths, self.deafness = Paths(), Deafness()
         self._distrusted: set[Address] = set()
         self._wrong_top_ups: Counter[Address] = Counter()
 

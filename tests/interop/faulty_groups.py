@@ -20,6 +20,10 @@ def send_to_all(outbox, message, honest=Outbox.send, **_):
     honest(outbox, message)
 
 
+def without_the_changed(hello, honest=Hello.bitmap):
+    return 0 if hello.role.changed else honest.__get__(hello, Hello)
+
+
 # What a fault replaces, and with what.
 FAULTS = {
     "seats_no_keeper": (Roster, "seated_keepers", []),
@@ -33,6 +37,7 @@ FAULTS = {
     "enters_every_view": (Roster, "closed_by_others", always(set())),
     "hears_no_reports": (Grouping, "_subscribe", always(None)),
     "never_reports": (Outbox, "send", send_to_all),
+    "shuns_changed_folders": (Hello, "bitmap", property(without_the_changed)),
 }
 
 if __name__ == "__main__":

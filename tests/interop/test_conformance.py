@@ -94,6 +94,7 @@ FAULTS = [
 MULTICAST_FAULTS = [
     ("spoils_repair_symbols", "multicast.sends", "U3"),
     ("numbers_no_trains", "multicast.trains", "X13"),
+    ("numbers_no_trains", "multicast.visitor", "Y1"),
     ("sends_no_hint", "multicast.encrypted.sends", "E4"),
     ("trusts_datagrams", "multicast.encrypted.receives", "E5"),
 ]
@@ -111,6 +112,7 @@ GROUP_FAULTS = [
     ("drops_the_stranded", "repair.groups.unheard", "G7"),
     ("enters_every_view", "repair.groups.closed-view", "G9"),
     ("never_reports", "repair.groups.silent-member", "G11"),
+    ("shuns_changed_folders", "repair.groups.changed", "G12"),
 ]
 
 

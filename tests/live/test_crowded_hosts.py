@@ -10,14 +10,16 @@ from support.programs import MERGECAST
 ALONE = ["agent", "--broker", "auto", "--swarm", "s", "--id", "a", "--has", 1, "--expect", 1]
 ADVERTISE = ["broker", "--listen", "0.0.0.0:1883", "--allow-anonymous", "--advertise"]
 CHOOSE = f"""
-import sys
-from mergecast.agents.udp import likely_interface
-from mergecast.broker import BrokerAddress
+import asyncio, sys
+from mergecast.agents.network import Network
+from mergecast.agents.roaming import check_choice, likely_interfaces
 from mergecast.protocol import InputError
 from mergecast.protocol.interface.channel import Channel
 for host in sys.argv[1:]:
     try:
-        print(likely_interface(BrokerAddress(host), Channel.parse("{GROUP}")))
+        asyncio.run((network := Network()).face(host))
+        check_choice(network, channel := Channel.parse("{GROUP}"), print)
+        print(likely_interfaces(network, channel)[0].address)
     except InputError as error:
         print(error)
 """

@@ -68,7 +68,6 @@ def sockets(monkeypatch):
     monkeypatch.setattr(udp, "socket", module)
     for each in (udp, udp_batches, udp_filters):
         monkeypatch.setattr(each, "sys", SimpleNamespace(platform="darwin"))
-    monkeypatch.setattr(udp.MulticastSocket, "close", lambda _: None)  # no loop watches a mock
     return everyone
 
 

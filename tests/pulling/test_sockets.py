@@ -11,6 +11,7 @@ from contextlib import suppress
 import pytest
 
 from mergecast.agents import links as links_module
+from mergecast.agents.gate import Gate
 from mergecast.agents.links import MAX_STRANGERS, Links
 from mergecast.agents.network import LOOPBACK, Network
 from mergecast.protocol.interface.links import (
@@ -39,11 +40,12 @@ class Member:
     def __init__(self, id_, key=KEY, swarm="s", manifest=MANIFEST):
         self.me, self.awake, self._news = Address(id_, "1" * 24), asyncio.Event(), []
         settings = Settings(swarm=swarm, id=id_, key=key)
-        self.links = Links(Network((LOOPBACK,), LOOPBACK), settings, manifest, self.me)
+        self.gate = Gate(LOOPBACK)
+        self.links = Links(Network(LOOPBACK), self.gate, settings, manifest, self.me)
 
     def dial(self, other, *, serves=False, hosts=(LOOPBACK,)):
         link = PeerLink(other.me, serves)
-        self.links.carry_out(Dial(link, hosts, other.links.port))
+        self.links.carry_out(Dial(link, hosts, other.gate.port))
         return link
 
     async def next(self):
@@ -71,7 +73,7 @@ class Guest:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     async def connect(self, member):
-        await self._loop.sock_connect(self.socket, (LOOPBACK, member.links.port))
+        await self._loop.sock_connect(self.socket, (LOOPBACK, member.gate.port))
         self._handshake = Handshake(
             Credentials("s", MANIFEST, KEY), member.me, bytes(range(32)), is_opener=True
         )
@@ -107,7 +109,7 @@ class Bench:
 
     async def member(self, id_="a", **options):
         self.members.append(member := Member(id_, **options))
-        await member.links.start(member.awake.set)
+        member.links.start(member.awake.set)
         return member
 
     async def guest(self, member):
@@ -126,7 +128,7 @@ class Bench:
         while self.members:
             member = self.members.pop()
             await member.links.stop()
-            member.links.close()
+            member.gate.close()
 
 
 async def turns(count):

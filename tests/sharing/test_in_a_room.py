@@ -2,11 +2,11 @@
 
 import shutil
 import signal
-from concurrent.futures import ThreadPoolExecutor
 
 from mergecast.agents import describe
 from support.brokers import wait_for
 from support.folders import contents, fingerprint, make_folder, noise, spoil
+from support.shares import side_by_side
 
 MIB = 1024 * 1024
 JOINERS = range(1, 8)
@@ -51,10 +51,8 @@ def test_eight_hosts_become_whole_beside_another_share_and_nothing_can_be_read(l
 
 
 def test_a_share_outlasts_its_broker(lan_of):
-    """These mostly wait for timeouts, so they run side by side."""
     scenarios = (sharer_s_link_is_cut, two_are_killed_without_multicast, two_brokers_become_one)
-    with ThreadPoolExecutor() as threads:
-        list(threads.map(lambda scenario: scenario(lan_of), scenarios))
+    side_by_side(lan_of, *scenarios)
 
 
 def sharer_s_link_is_cut(lan_of):

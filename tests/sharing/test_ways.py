@@ -14,9 +14,9 @@ def _results(lan, ticket):
     return results
 
 
-def _close_all_ports_but_the_broker_s(lan, ticket):
-    others = f"ip saddr != {lan.hosts[0].address}"
-    lan.hosts[0].drop(f"{others} {_NEW_CONNECTIONS} tcp dport != {Ticket.parse(ticket).port}")
+def _let_only_mqtt_reach_the_sharer(lan, ticket):
+    """Links have the same port, so this goes by their greeting."""
+    lan.hosts[0].drop(f"tcp dport {Ticket.parse(ticket).port} @ih,0,32 0x{b'mcd1'.hex()}")
 
 
 def _multicast_bytes_at(host):
@@ -54,7 +54,7 @@ def test_a_sharer_behind_a_firewall_serves_over_the_links_that_it_opens(lan_of):
     with lan_of(4, 4 * MIB) as lan:
         lan.block_multicast()
         _, ticket = lan.share()
-        _close_all_ports_but_the_broker_s(lan, ticket)
+        _let_only_mqtt_reach_the_sharer(lan, ticket)
 
         assert {each["via"] for each in _results(lan, ticket)} == {"direct"}
 
@@ -63,7 +63,7 @@ def test_where_no_link_can_be_made_the_broker_carries_the_data(lan_of):
     with lan_of(4, 2 * MIB) as lan:
         lan.block_multicast()
         _, ticket = lan.share()
-        _close_all_ports_but_the_broker_s(lan, ticket)
+        _let_only_mqtt_reach_the_sharer(lan, ticket)
         for number in JOINERS:
             lan.hosts[number].drop(_NEW_CONNECTIONS)
 

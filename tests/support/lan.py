@@ -35,6 +35,23 @@ class Host:
         chain = f"chain in {{ type filter hook prerouting priority 0; {match} drop; }}"
         self.run("nft", "-f", "-", input=f"table ip faults {{ {chain}; }}\n")
 
+    def ip(self, *commands):
+        self.run("ip", "-batch", "-", input="".join(f"{each}\n" for each in commands))
+
+    def move_to(self, address):
+        """None leaves it without an address. Those with a colon are IPv6."""
+        self.ip("address flush dev eth0 scope global")
+        if address:
+            self.ip(f"address add {address}/{'64 nodad' if ':' in address else 24} dev eth0")
+        self.address = address
+
+    def firewall(self, *accepted, verdict="drop"):
+        """Let in only answers, and the packets that match."""
+        rules = ["iif lo", "ct state established,related", *accepted]
+        lines = "".join(f"{rule} accept; " for rule in rules)
+        chain = f"chain in {{ type filter hook input priority 0; {lines}{verdict}; }}"
+        self.run("nft", "-f", "-", input=f"table ip firewall {{ {chain}; }}\n")
+
     def lose_multicast(self, share):
         by_chance = f"numgen random mod 1000 <= {round(1000 * share) - 1}"
         self.drop(f"ip daddr 224.0.0.0/4 meta l4proto udp {by_chance}")

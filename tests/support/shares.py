@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 from mergecast.agents import describe, samples
@@ -22,6 +23,12 @@ with open(sys.argv[1], "wb", 0) as file:
     while True:
         file.write(tap.recv(1 << 17))
 """
+
+
+def side_by_side(lan_of, *scenarios):
+    """They mostly wait for timeouts."""
+    with ThreadPoolExecutor(len(scenarios)) as threads:
+        list(threads.map(lambda scenario: scenario(lan_of), scenarios))
 
 
 def ticket_of(sharer):
@@ -53,6 +60,12 @@ class Lan(ExitStack):
     def share(self, *options, folder=None):
         sharer = self.run(0, "share", folder or self.original, *options)
         return sharer, ticket_of(sharer)
+
+    def doctor(self, number, ticket, code=0):
+        """The checks by name."""
+        result = self.run(number, "doctor", ticket, "--json").result(code)
+        assert result["can_join"] == (code == 0)
+        return {check["name"]: check for check in result["checks"]}
 
     def join(self, number, ticket, *options):
         return self.run(number, "join", ticket, self.copy(number), *options)

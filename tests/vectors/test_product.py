@@ -25,7 +25,7 @@ from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.limits import LAST_SEED
 from mergecast.protocol.membership.roster import Roster
-from mergecast.protocol.messages import cipher, digests, handshake, records
+from mergecast.protocol.messages import cipher, codec, digests, handshake, records
 from mergecast.protocol.messages import frames as framing
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Hello
@@ -488,3 +488,19 @@ def report_repeats(messages):
         return True
 
     return {"taken": [is_taken(*message) for message in messages]}
+
+
+def visits(receiver, probe):
+    try:
+        return {"trains_for": codec.decode(json.dumps(probe).encode()).trains_from(receiver)}
+    except MessageError:
+        return {"trains_for": None}
+
+
+def hello_lists(hosts, changed):
+    hello = json.loads(codec.encode(Hello.holding(0), 1))
+    hello |= {"direct": {"hosts": hosts}, "group": {"changed": changed}}
+    try:
+        return {"valid": bool(codec.decode(json.dumps(hello).encode()))}
+    except MessageError:
+        return {"valid": False}

@@ -21,6 +21,10 @@ STEPS = {f"sparse_{step}" for step in ("classes", "rows", "placing", "coefficien
 STEPS |= {"run_keys", "link_keys"}
 # It reads the subject's messages before any broker can repeat or reorder them.
 STEPS |= {"report_repeats"}
+# It only asks for trains, and never answers.
+STEPS |= {"visits"}
+# It reads a hello with the product's own schema.
+STEPS |= {"hello_lists"}
 
 
 @pytest.mark.parametrize("section", [section for section in SECTIONS if section not in STEPS])

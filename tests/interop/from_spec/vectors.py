@@ -10,6 +10,7 @@ Outputs that are already there are frozen, and stay as they are.
 import base64
 import hashlib
 import json
+import re
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -314,6 +315,16 @@ def reports(key, swarm, sender_id, incarnation, counter, body):
 
 def report_repeats(messages):
     return {"taken": groups.taken(messages)}
+
+
+def visits(receiver, probe):
+    is_ipv4 = re.fullmatch(r"([0-9]{1,3}\.){3}[0-9]{1,3}", probe.get("trains", ""))
+    return {"trains_for": probe["trains"] if is_ipv4 and receiver in probe["ask"] else None}
+
+
+def hello_lists(hosts, changed):
+    is_valid = len(hosts) <= 16 and len(changed) <= 8 and min(changed, default=0) >= 0
+    return {"valid": is_valid and all(re.fullmatch("[0-9a-f:.]{2,45}", host) for host in hosts)}
 
 
 def work_out(section, inputs):

@@ -1,0 +1,24 @@
+"""Ending background tasks."""
+
+import asyncio
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from contextlib import asynccontextmanager
+from typing import Any
+
+
+async def end_tasks(tasks: Sequence[asyncio.Task[Any]]) -> None:
+    for task in tasks:
+        if not task.cancelling():  # A second time would cut its clean-up short.
+            task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+@asynccontextmanager
+async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """For the length of the block."""
+    task = asyncio.create_task(work)
+    try:
+        yield
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
