@@ -240,6 +240,8 @@ class Driver:
         elif isinstance(action, Reconnect):
             self._broker.restart("the broker has stopped relaying messages")
         elif isinstance(action, Failed):
+            if self._roaming and self._roaming.has_lost_the_network:
+                raise SwarmError(f"{self._roaming.network.lack}, and {action.error}")
             if self._outage:
                 raise SwarmError(f"{action.error} at {self._outage}")
             raise action.error

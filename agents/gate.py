@@ -44,13 +44,13 @@ class Gate:
             self._watch(listener)
 
     @classmethod
-    def on(cls, network: Network, preferred: int = 0) -> Self:
-        """At the port that the user has fixed, or else at any that is free."""
+    def on(cls, network: Network, *preferred: int) -> Self:
+        """At the port that the user has fixed, or else the first of these or any that is free."""
         try:
-            return cls(network.listen_on, network.port or preferred)
+            return cls(network.listen_on, network.port or next(iter(preferred), 0))
         except OSError as error:
             if preferred and not network.port:
-                return cls.on(network)
+                return cls.on(network, *preferred[1:])
             hint = "; each member on one machine needs its own" * (error.errno == errno.EADDRINUSE)
             port = f"TCP port {network.port}" if network.port else "a TCP port"
             raise InputError(f"cannot listen on {port}: {error.strerror}{hint}") from None

@@ -181,7 +181,7 @@ class Member:
         )
 
     async def _watch(self, driver: Driver) -> None:
-        pause = _SHORTEST_PAUSE
+        pause, paths = _SHORTEST_PAUSE, list[str]()
         while True:
             await asyncio.sleep(pause)
             if self._store.is_whole and self.session.folder:
@@ -190,7 +190,8 @@ class Member:
                 look = partial(
                     changed_paths, self._location, tree, with_folders=self._store.is_read_only
                 )
-                if paths := await asyncio.to_thread(look):
+                before, paths = paths, await asyncio.to_thread(look)
+                if paths != before:
                     driver.call_soon(partial(self.session.tell_of_changes, paths))
                 self._name_changes(paths)
                 pause = max(_SHORTEST_PAUSE, _PAUSE_PER_LOOK * (time.monotonic() - began))

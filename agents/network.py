@@ -14,6 +14,7 @@ from mergecast.broker.interfaces import (
     is_a_host,
     is_loopback,
     is_offline,
+    is_own,
     own_interfaces,
     parse_ip,
     source_towards,
@@ -43,6 +44,8 @@ class Network:
         """Those that may be used, the likeliest to be reached first."""
         self.watchers: list[Callable[[], None]] = []
         """Each is called when the addresses, or the way to the broker, have changed."""
+        self.patience = 0.0
+        """Seconds without a network that do not count towards the member's timeout."""
         self.source: str | None = None
         """Our address on the way to the broker."""
         self._broker: list[str] = []
@@ -107,8 +110,8 @@ class Network:
 
     def is_ours(self, host: str) -> bool:
         """Whether others reach this member there."""
-        address, advertised = parse_ip(host), self.advertised and self.advertised.host
-        return host == advertised or any(each.subnet.ip == address for each in self.interfaces)
+        advertised = self.advertised and self.advertised.host
+        return host == advertised or host in self.hosts() or is_own(host)
 
     def routes(self, host: str) -> list[str]:
         """How to dial an address from a ticket, a peer or mDNS, if at all.
@@ -139,13 +142,20 @@ class Network:
         async with on_changes(self._must_look.set):
             await self._look()
             if self.is_offline:
-                tell(Notice(self._lack))
+                tell(Notice(self._waiting))
             async with in_background(self._follow(tell, was_offline=self.is_offline)):
                 yield self
 
     @property
-    def _lack(self) -> str:
-        return f"{NO_NETWORK} with the address {self._only}" if self._only else NO_NETWORK
+    def lack(self) -> str:
+        """What is wrong while it is offline."""
+        if self._only:
+            return f"this machine is on no network with the address {self._only}"
+        return "this machine is on no network"
+
+    @property
+    def _waiting(self) -> str:
+        return f"{self.lack}; going on when that comes" if self._only else NO_NETWORK
 
     async def _follow(self, tell: Callable[[Event], None], *, was_offline: bool) -> None:
         while True:
@@ -155,7 +165,7 @@ class Network:
             await self._look()
             if self.is_offline != was_offline:
                 back = f"this machine is on a network now, at {self.hosts()[0]}"
-                tell(Notice(back if was_offline else self._lack))
+                tell(Notice(back if was_offline else self._waiting))
             was_offline = self.is_offline
 
     async def _look(self) -> None:

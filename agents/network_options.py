@@ -13,6 +13,8 @@ from mergecast.broker.interfaces import (
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import listed, quoted
 
+_MDNS_PORT = 5353
+
 
 class Endpoint(NamedTuple):
     """Where others reach this member, if that is not where it listens."""
@@ -27,7 +29,11 @@ class Endpoint(NamedTuple):
             host, _, digits = host.rpartition(":")
             is_number = digits.isascii() and digits.isdigit() and len(digits) <= 5
             port = checked_port(int(digits) if is_number else digits, "--advertise")
-        if found := list(filter(is_a_host, addresses_of(host.strip("[]")))):
+        name = host.strip("[]")
+        # The system would take a mistyped address, or a bare port, for a short form of another.
+        is_short_form = not parse_ip(name) and name.rpartition(".")[2].isdigit()
+        found = [] if is_short_form else list(filter(is_a_host, addresses_of(name)))
+        if found := [each for each in found if not each.startswith("fe80:")]:
             return cls(min(found, key=lambda each: ":" in each), port)
         raise InputError(
             f"--advertise takes the HOST or HOST:PORT at which others reach this machine, "
@@ -38,6 +44,8 @@ class Endpoint(NamedTuple):
 def checked_port(port: object, flag: str) -> int:
     if not isinstance(port, int) or not 0 < port < 65536:
         raise InputError(f"{flag} takes a port from 1 to 65535, not {quoted(port)}")
+    if port == _MDNS_PORT:
+        raise InputError(f"{flag} takes another port than {port}, which discovery needs")
     return port
 
 

@@ -35,6 +35,8 @@ class Roaming:
         self._seen: object = None
         self._has_changed = self._has_a_choice = False
         self._retry_at = math.inf
+        self._was_online = False
+        self._offline_since: float | None = None
         self.settings = self._moved(settings)
         if udp and not settings.offer:
             udp.use(self._multicast_addresses())
@@ -50,6 +52,7 @@ class Roaming:
     def catch_up(self, session: Session, tell: Callable[[Event], None]) -> bool:
         """Return whether the address is gone from which the broker was reached."""
         network, has_changed, self._has_changed = self.network, self._has_changed, False
+        self._wait_out(session)
         if has_changed:
             self._has_a_choice = sum(not each.is_link_local for each in network.interfaces) != 1
         seen = (session.revision, session.visitor) if self._has_a_choice else None
@@ -62,6 +65,20 @@ class Roaming:
             session.move(settings, time.monotonic())
         source, self._source = self._source, network.source
         return bool(source and source != network.source and not is_own(source))
+
+    @property
+    def has_lost_the_network(self) -> bool:
+        return self._offline_since is not None
+
+    def _wait_out(self, session: Session) -> None:
+        """One that has never had a network is at work on its own machine, and has lost nothing."""
+        now = time.monotonic()
+        if not self.network.is_offline:
+            self._was_online, self._offline_since = True, None
+        elif self._was_online:
+            self._offline_since = self._offline_since or now
+            if now < self._offline_since + self.network.patience:
+                session.restart_timeout(now)
 
     def _join_group(self, tell: Callable[[Event], None]) -> None:
         try:

@@ -119,12 +119,8 @@ def is_offline(interfaces: list[Interface]) -> bool:
 
 def is_own(host: str) -> bool:
     """Whether that is an address of this machine, even one that is not listed."""
-    with suppress(OSError, UnicodeError):
-        family, kind, _, _, address = socket.getaddrinfo(host, 0, type=socket.SOCK_DGRAM)[0]
-        with socket.socket(family, kind) as probe:
-            probe.bind(address)
-            return True
-    return False
+    source = source_towards(host)
+    return bool(source) and (is_loopback(host) or parse_ip(source or "") == parse_ip(host))
 
 
 def addresses_of(host: str) -> list[str]:

@@ -1,6 +1,7 @@
 """Asking whether a broker is at an address, and lets us in."""
 
 import asyncio
+import errno
 from collections.abc import Callable
 from enum import Enum, auto
 
@@ -10,6 +11,8 @@ from mergecast.broker.errors import BrokerError, BrokerSettingError
 
 KNOCK_TIMEOUT = 3.0
 
+_NO_ROUTE = errno.ENETUNREACH, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT
+
 
 class Answer(Enum):
     WELCOME = auto()
@@ -17,6 +20,8 @@ class Answer(Enum):
     CLOSED = auto()
     """The machine is there, and no broker is on that port."""
     SILENCE = auto()
+    NO_ROUTE = auto()
+    """This machine is on no network that leads there."""
 
 
 async def knock(address: BrokerAddress, on_open: Callable[[], None] = lambda: None) -> Answer:
@@ -32,5 +37,5 @@ async def knock(address: BrokerAddress, on_open: Callable[[], None] = lambda: No
         return Answer.OTHER_LOGIN
     except (ConnectionRefusedError, BrokerError):
         return Answer.CLOSED
-    except OSError:
-        return Answer.SILENCE
+    except OSError as error:
+        return Answer.NO_ROUTE if error.errno in _NO_ROUTE else Answer.SILENCE

@@ -17,7 +17,7 @@ from typing import Any
 MAX_BACKLOG = 1024 * 1024
 """Bytes that may wait for a reader. What comes meanwhile is dropped."""
 
-_LAST_WAIT = 1.0
+_LAST_WAIT, _STDERR = 1.0, 2
 
 
 class _Writer:
@@ -26,6 +26,7 @@ class _Writer:
     def __init__(self) -> None:
         self._backlog: deque[tuple[int, bytes]] = deque()
         self._size, self._changed = 0, threading.Condition()
+        self._has_complained = not sys.stderr  # A closed descriptor may be a socket's by now.
         threading.Thread(target=self._run, daemon=True).start()
 
     def put(self, descriptor: int, data: bytes) -> None:
@@ -44,11 +45,21 @@ class _Writer:
             with self._changed:
                 self._changed.wait_for(lambda: self._backlog)
                 descriptor, data = self._backlog.popleft()
-            with suppress(OSError):
+            try:
                 _write_all(descriptor, memoryview(data))
+            except OSError as error:
+                self._complain(error)
             with self._changed:
                 self._size -= len(data)
                 self._changed.notify_all()
+
+    def _complain(self, error: OSError) -> None:
+        """A reader that has gone is no news. But a full disk may have swallowed the ticket."""
+        if not (self._has_complained or isinstance(error, BrokenPipeError)):
+            self._has_complained = True
+            note = f"note    going on, although the output cannot be written: {error.strerror}\n"
+            with suppress(OSError):
+                os.write(_STDERR, note.encode())
 
 
 def _write_all(descriptor: int, data: memoryview) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
-Name: TypeAlias = Literal["network", "discovery", "broker", "direct", "multicast"]
+Name: TypeAlias = Literal["network", "discovery", "broker", "direct", "multicast", "folder"]
 
 
 class Check(NamedTuple):

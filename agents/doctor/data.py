@@ -18,7 +18,7 @@ from mergecast.protocol import InputError
 from mergecast.protocol.errors import MessageError, listed
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.messages.handshake import GREETING_BYTES, KEY_BYTES, Credentials, Handshake
-from mergecast.protocol.messages.models import TRAINS, Direct, Hello, Probe
+from mergecast.protocol.messages.models import GROUPS, TRAINS, Direct, Hello, Probe
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.trains import FASTEST_RATE, TrainListener
 from mergecast.protocol.wording import counted
@@ -47,7 +47,10 @@ async def check_direct(network: Network, hellos: Mapping[Address, Hello]) -> Che
     ports = listed([f"{by_name(peer.id)} (TCP port {offers[peer].port})" for peer in closed])
     reached = len(tried) - len(closed)
     detail = f"this machine reaches {reached} of {counted(len(tried), 'member')}, but not {ports}"
-    advice = "open each port there, and give --port N so that it lasts; behind NAT, add --advertise"
+    advice = (
+        "if this machine has a route there, open each port, and give --port N so that it lasts. "
+        "Behind NAT, add --advertise"
+    )
     return Check("direct", first != tried[0], detail, advice, offers[first].port)
 
 
@@ -78,7 +81,10 @@ async def check_multicast(network: Network, scout: Scout, channel: Channel) -> C
     if not able:
         detail = f"the members run an earlier release, which cannot test UDP port {port}"
         return Check("multicast", None, detail, port=port)
-    listener = TrainListener(scout.hellos[able[0]].manifest or "", scout.datagram_codec)
+    sender = scout.hellos[able[0]]
+    if sender.offer and all(":" in host for host in sender.offer.hosts):
+        return Check("multicast", None, f"it needs IPv4, which {by_name(able[0].id)} lacks")
+    listener = TrainListener(sender.manifest or "", scout.datagram_codec)
     try:
         with joined(channel, own) as udp:
             rate = await _rate(
@@ -86,10 +92,13 @@ async def check_multicast(network: Network, scout: Scout, channel: Channel) -> C
             )
     except InputError as error:
         return Check("multicast", False, str(error), port=port)
+    if not rate and listener.has_heard:
+        detail = f"it gets through on UDP port {port}, but too little of a burst to be of use"
+        return Check("multicast", False, detail, port=port)
     if not rate:
         advice = (
-            f"open UDP port {port} on this machine. "
-            "Routers, clouds and some Wi-Fi networks carry no multicast at all"
+            f"if a firewall runs here, open UDP port {port}. Routers, clouds, some Wi-Fi networks "
+            "and links with an MTU under 1500 do not carry this multicast at all"
         )
         detail = f"nothing arrives from {by_name(able[0].id)} at {channel}"
         return Check("multicast", False, detail, advice, port)
@@ -112,6 +121,17 @@ async def _rate(udp: MulticastSocket, listener: TrainListener, scout: Scout, req
             return rate
         await asyncio.sleep(_READING_PAUSE)
     return listener.rate(LISTENING_TIME, now) or 0
+
+
+def check_folder(hellos: Mapping[Address, Hello]) -> Check | None:
+    """None if there is no reason to doubt that all of it can be had."""
+    if any(hello.role.changed for hello in hellos.values()):
+        detail = "files have changed at the sharer, so this ticket may not bring all of them"
+        return Check("folder", False, detail, "share it again there")
+    if all(GROUPS in hello.features and not hello.role.keeps for hello in hellos.values()):
+        detail = "no member that is here now is known to hold everything"
+        return Check("folder", False, detail, "check that `mergecast share` still runs")
+    return None
 
 
 def _keepers_first(hellos: Mapping[Address, Hello]) -> list[tuple[Address, Hello]]:

@@ -51,6 +51,8 @@ async def examine(
 async def _check_data(ticket: Ticket, network: Network, scout: Scout) -> AsyncIterator[Check]:
     yield await data.check_direct(network, scout.hellos)
     yield await data.check_multicast(network, scout, channel_for(ticket.secret, scout))
+    if check := data.check_folder(scout.hellos):
+        yield check
 
 
 async def _read_announcements(scout: Scout) -> None:

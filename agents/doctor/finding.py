@@ -17,13 +17,12 @@ from mergecast.protocol.errors import listed
 SEARCH_TIME = 4.0
 
 _TIME_FOR_MORE = 0.3
+_NEEDS_A_NETWORK = "it cannot be tried without a network"
 
 
 def check_network(network: Network) -> Check:
     if network.is_offline:
-        return Check(
-            "network", False, "this machine is on no network", "connect it to the sharer's"
-        )
+        return Check("network", False, network.lack, "connect it to the sharer's")
     own = [each for each in network.interfaces if each.address in network.hosts()]
     return Check("network", True, f"this machine is at {listed(list(map(str, own)))}")
 
@@ -47,10 +46,12 @@ async def check_discovery(ticket: Ticket, network: Network, places: Places) -> C
             await browse(ticket.secret.swarm, lambda: network.interfaces, note, failures.append)
     if found:
         return Check("discovery", True, f"mDNS finds the share at {listed(found)}", port=mdns.PORT)
+    if network.is_offline:
+        return Check("discovery", None, _NEEDS_A_NETWORK)
     if failures:
         return Check("discovery", False, failures[0], port=mdns.PORT)
     advice = (
-        f"within one subnet, open UDP port {mdns.PORT} on both machines. "
+        f"if the share runs on this subnet, open UDP port {mdns.PORT} on both machines. "
         "That matters only once the sharer is gone or has a new address"
     )
     return Check("discovery", False, "mDNS does not find the share", advice, mdns.PORT)
@@ -66,12 +67,17 @@ async def check_own_broker(
         return _works(welcoming[0]), welcoming[0]
     if not (addresses := addresses[:-1]):
         detail = "the ticket has no address that this machine can reach"
-        return Check("broker", False, detail, "run `mergecast share` again for a new one"), None
+        return Check("broker", False, detail, "ask the sharer for its latest ticket"), None
     telling = min(addresses, key=lambda each: answers[each].value)
     where, port = f"TCP port {telling.port} of {telling.host}", telling.port
     if answers[telling] is Answer.OTHER_LOGIN:
         detail = f"{where} refuses this ticket, which is outdated"
         return Check("broker", False, detail, "ask the sharer for the new one", port), None
+    if answers[telling] is Answer.NO_ROUTE:
+        detail = f"this machine has no route to {telling.host}"
+        return Check("broker", False, detail, "connect it to the sharer's network", port), None
+    if network.is_offline and not is_advertised:
+        return Check("broker", None, _NEEDS_A_NETWORK), None
     how = "refuses connections" if answers[telling] is Answer.CLOSED else "does not answer"
     advice = f"open TCP port {port} in the sharer's firewall"
     if not is_advertised:
@@ -90,7 +96,8 @@ async def check_existing_broker(
     if answers[0] is Answer.OTHER_LOGIN:
         detail, advice = "refuses the login, or is not trusted", "check the user and --ca-file"
     else:
-        detail, advice = "cannot be reached", f"check that it runs, and open TCP port {first.port}"
+        detail = "cannot be reached"
+        advice = f"check that it runs, that TCP port {first.port} is open, and whether it has TLS"
     return Check("broker", False, f"{first} {detail}", advice, first.port), None
 
 

@@ -19,6 +19,8 @@ def answer(ticket: Ticket, meeting: Meeting) -> Answer:
     heard = {each for place, each in meeting.answers.items() if place.host in hosts}
     if not hosts:  # The sharer had no network, and so may well be on this machine.
         heard = {Answer.OTHER_LOGIN}.intersection(meeting.answers.values())
+    if heard == {Answer.NO_ROUTE}:
+        return Answer.NO_ROUTE
     telling = (Answer.OTHER_LOGIN, Answer.CLOSED)
     return next((each for each in telling if each in heard), Answer.SILENCE)
 
@@ -36,12 +38,17 @@ def explain(
         where = listed(_hosts(ticket, network) or [network.local])
         return InputError(f"the ticket is outdated: the share at {where} has a new one")
     if network.is_offline:
-        return SwarmError("this machine is on no network, and none came in time")
+        return SwarmError(f"{network.lack}, and none came in time")
     if not meeting:
         return SwarmError(f"cannot reach the broker{f' at {state.error}' if state else ''}")
     where, found = listed(_hosts(ticket, network)), answer(ticket, meeting)
     if meeting.sighting:
         return SwarmError(_blocked(meeting.sighting, meeting.answers.get(meeting.sighting)))
+    if found is Answer.NO_ROUTE:
+        return SwarmError(
+            f"this machine has no route to {where}, and found no share by mDNS: "
+            "connect it to the sharer's network"
+        )
     if found is Answer.CLOSED and network.is_confined:
         return SwarmError(
             f"the share at {where} has ended, and no other member was found: "

@@ -22,7 +22,12 @@ from mergecast.protocol import InputError
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.messages.models import GROUPS, Hello
 
-PATIENCE = {Answer.OTHER_LOGIN: 3.0, Answer.CLOSED: 8.0, Answer.SILENCE: 25.0}
+PATIENCE = {
+    Answer.OTHER_LOGIN: 3.0,
+    Answer.CLOSED: 8.0,
+    Answer.SILENCE: 25.0,
+    Answer.NO_ROUTE: 25.0,
+}
 """Seconds to search, by how the sharer's address answers. Members that have lost the sharer need
 that long to notice it, and to advertise a broker of their own."""
 
@@ -30,6 +35,8 @@ PATIENCE_AT_A_BROKER = 35.0
 """Where nothing is retained, an idle sharer of an earlier release is heard only every 30 s."""
 
 PATIENCE_OFFLINE = 600.0
+PATIENCE_AT_BOOT = 120.0
+"""When the network has only just come here, it may be yet to come to the sharer."""
 
 _WAIT_FOR_THE_REST = 0.3
 
@@ -110,7 +117,7 @@ class _Search:
     ) -> None:
         self._ticket, self._network, self._meeting = ticket, network, meeting
         self._online_since, self._found_at = time.monotonic(), math.inf
-        self._has_timeout = bool(timeout)
+        self._has_timeout, self._least_patience = bool(timeout), 0.0
         self._ends_at = self._online_since + (timeout or PATIENCE_OFFLINE)
 
     def is_over(self, scout: Scout) -> bool:
@@ -123,6 +130,8 @@ class _Search:
             return now >= self._ends_at
         answer = self._meeting and absence.answer(self._ticket, self._meeting)
         if self._network.is_offline and not scout.broker and answer is not Answer.OTHER_LOGIN:
-            self._online_since = now
+            self._online_since, self._least_patience = now, PATIENCE_AT_BOOT
             return now >= self._ends_at
-        return now >= self._online_since + (PATIENCE[answer] if answer else PATIENCE_AT_A_BROKER)
+        patience = PATIENCE[answer] if answer else PATIENCE_AT_A_BROKER
+        least = 0 if answer is Answer.OTHER_LOGIN else self._least_patience
+        return now >= self._online_since + max(patience, least)

@@ -17,7 +17,7 @@ from mergecast.agents.member import Member
 from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
 from mergecast.agents.sharing import stored
-from mergecast.agents.sharing.access import Access, network_for, reach
+from mergecast.agents.sharing.access import PATIENCE_OFFLINE, Access, network_for, reach
 from mergecast.agents.sharing.names import new_id
 from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
@@ -66,6 +66,7 @@ async def join(
     memory = _memory_of(location, parsed)
     is_restart = bool(memory) and stored.was_just_joined(location)
     network = network_for(parsed, interface, port, advertise)
+    network.patience = 0 if timeout else PATIENCE_OFFLINE
     async with AsyncExitStack() as stack:
         needs_gate = terms().offer or network.port
         gate = stack.enter_context(Gate.on(network)) if needs_gate else None

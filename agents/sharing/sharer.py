@@ -25,7 +25,7 @@ from mergecast.agents.sharing.names import by_name, new_id
 from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.room import Audience, Room
 from mergecast.agents.sharing.terms import settings_for
-from mergecast.agents.sharing.ticket import Secret, Ticket
+from mergecast.agents.sharing.ticket import Secret, Ticket, spare_ports
 from mergecast.broker import BrokerAddress
 from mergecast.broker.embedded import fed_broker
 from mergecast.broker.link import Finder
@@ -99,7 +99,7 @@ async def share(
             tell(Notice(f"{location} is empty, or has no file to share; is its disk mounted?"))
         secret, usual_port = stored.recall_share(location, truth.digest)
         if needs_port and not gate:
-            gate = stack.enter_context(Gate.on(network, usual_port))
+            gate = stack.enter_context(Gate.on(network, usual_port, *spare_ports()))
         id_ = id or new_id(secret, network.hosts()[0], location)
         terms = settings_for(secret, id_, rate, None, peer_timeout, via)
         settings = _of_the_source(terms(), network, together and expect, is_original=not manifest)
@@ -117,7 +117,14 @@ async def share(
         ticket, tcp_port = Ticket(secret, secret.binding(truth.digest)), gate.port if gate else 0
         if loading:
             meeting.volunteer(id_, gate)
-            usual_port = tcp_port = await meeting.found(loading)
+            tcp_port = await meeting.found(loading)
+            if tcp_port != (network.port or usual_port):
+                tell(
+                    Notice(
+                        f"TCP port {usual_port} is taken; this folder has {tcp_port} from now on"
+                    )
+                )
+            usual_port = tcp_port
             ticket = _Tickets(ticket, network, tcp_port, tell).latest
         try:
             if not stored.record_share(location, truth.digest, secret, usual_port):

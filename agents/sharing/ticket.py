@@ -36,6 +36,7 @@ _FORMATS = {_FOR_IPV4: _Format(4, range(4)), _FOR_IPV6: _Format(16, range(1, 3))
 _BINDING_BYTES, _PORT_BYTES, _CHECK_BYTES = 12, 2, 3
 _FIXED_BYTES = SECRET_BYTES + _BINDING_BYTES + _PORT_BYTES
 _PORTS = range(20_000, 32_000)  # below those that systems hand out by themselves
+_SPARE_PORTS = 8
 _AROUND = "\"'`<>()[].,;:!*_“”‘’"  # noqa: RUF001
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200d\u2060\ufeff]")
 
@@ -135,6 +136,10 @@ def looks_like_ticket(text: str) -> bool:
 
 def random_port() -> int:
     return secrets.choice(_PORTS)
+
+
+def spare_ports() -> list[int]:
+    return [random_port() for _ in range(_SPARE_PORTS)]
 
 
 def _tidied(text: str) -> str:

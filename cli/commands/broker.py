@@ -6,7 +6,7 @@ from typing import Annotated
 
 from mergecast.broker import embedded_broker
 from mergecast.broker.address import parse_listen
-from mergecast.broker.interfaces import NO_NETWORK, is_offline, is_own, own_interfaces, parse_ip
+from mergecast.broker.interfaces import NO_NETWORK, is_a_host, is_offline, is_own, own_interfaces
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import Password, User
 from mergecast.cli.options import option
@@ -57,7 +57,7 @@ async def _wait_for_network(host: str, terminal: Terminal) -> None:
     """At boot, the address to listen on may be yet to come."""
 
     def must_wait() -> bool:
-        return bool(parse_ip(host)) and not is_own(host) and is_offline(own_interfaces())
+        return is_a_host(host) and not is_own(host) and is_offline(own_interfaces())
 
     if must_wait():
         terminal.note(NO_NETWORK)

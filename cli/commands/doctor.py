@@ -72,7 +72,9 @@ def _shown(terminal: Terminal, check: Check) -> Check:
 
 def _verdict(works: Mapping[Name, bool]) -> str:
     if not works["broker"]:
-        return "`join` cannot work here until the broker does."
+        return "`join` cannot work here yet, as it does not reach the share."
+    if "folder" in works:
+        return "`join` will work here, but may not get all the files."
     if works["direct"] and works["multicast"]:
         return "`join` will work here, and can take whichever way is faster."
     if works["direct"] or works["multicast"]:

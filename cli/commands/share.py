@@ -15,6 +15,7 @@ from mergecast.agents.sharing.stored import check_ticket_file, not_private, writ
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.agents.sharing.watching import observing
 from mergecast.broker import BrokerAddress
+from mergecast.broker.interfaces import with_port
 from mergecast.cli.board import Board, contents
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
@@ -84,7 +85,8 @@ def share(
             tickets.put_nowait(ready.ticket)
             board.manifest = ready.manifest
             board.clear()
-            _invite(terminal, folder, ready, flags, expect)
+            ports = _ports(ready, is_forwarded=bool(advertise))
+            _invite(terminal, folder, ready, flags, ports, expect)
             if together:
                 terminal.say("Nothing is sent until they are all here.")
 
@@ -159,17 +161,19 @@ def _command(folder: Path, ticket: str, flags: list[str]) -> str:
     return shlex.join(["mergecast", "join", ticket, target, *flags])
 
 
-def _ports(ready: Share) -> str:
+def _ports(ready: Share, *, is_forwarded: bool) -> str:
     multicast = f"UDP {ready.multicast_port} (multicast)"
-    if Ticket.parse(ready.ticket).hosts:
+    if (ticket := Ticket.parse(ready.ticket)).hosts:
         optional = f"{multicast} and UDP 5353 (discovery) are optional"
-        return f"Ports: TCP {ready.port} has to be open here. {optional}."
+        outer = with_port(ticket.hosts[0], ticket.port)
+        forwarded = f", and {outer} has to lead there" if is_forwarded else ""
+        return f"Ports: TCP {ready.port} has to be open here{forwarded}. {optional}."
     pulls = f"TCP {ready.port} (pulls) and " if ready.port else ""
     return f"Ports: only the broker's has to be open. It is faster with {pulls}{multicast}."
 
 
 def _invite(
-    terminal: Terminal, folder: Path, ready: Share, flags: list[str], expect: int | None
+    terminal: Terminal, folder: Path, ready: Share, flags: list[str], ports: str, expect: int | None
 ) -> None:
     manifest: Manifest = ready.manifest
     command = _command(folder, ready.ticket, flags)
@@ -177,7 +181,7 @@ def _invite(
     terminal.say()
     terminal.say(f"  {command}", "bold")
     terminal.say()
-    terminal.say(_ports(ready))
+    terminal.say(ports)
     verb = "is" if expect == 1 else "are"
     until = f"{counted(expect, 'member')} {verb} whole" if expect else "Ctrl-C"
     terminal.say(f"Anyone with this ticket can read the folder. Serving until {until}.")

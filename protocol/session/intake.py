@@ -95,6 +95,10 @@ class Intake:
     ) -> Probe | None:
         sender, body = self._topics.sender(topic), self._seal.open(topic, payload)
         message, membership = codec.decode(body), self._membership
+        if isinstance(message, Probe) and message.trains:  # A visitor is nobody to wait for.
+            if self._visitors and (host := message.trains_from(self._me.id)):
+                self._visitors.on_request(sender, host, now)
+            return None
         is_report = self._topics.is_report(topic)
         peer = membership.admit(sender, message, retained, now, is_report=is_report)
         match message:
@@ -106,8 +110,6 @@ class Intake:
                 return message if isinstance(message, Probe) else None
             case Probe():
                 membership.on_probe(peer, message)
-                if self._visitors and (host := message.trains_from(self._me.id)):
-                    self._visitors.on_request(sender, host, now)
                 self.review_again(now)
             case Bye():
                 membership.remove(sender, "left", now)

@@ -224,11 +224,14 @@ class Session:
         self._pulling.move(settings, now)
         self._announcer.amend(to_all=True, hosts=settings.terms["hosts"], direct=self.folder.offer)
 
+    def restart_timeout(self, now: float) -> None:
+        self._timeout.restart(now)
+
     def tell_of_changes(self, paths: Collection[str]) -> None:
-        """These no longer look as the manifest lists them."""
+        """These, and no others, no longer look as the manifest lists them."""
         assert self.folder
         assert self._grouping
-        changed, files = set(paths), enumerate(self.folder.layout.manifest.files)
+        changed, files = set(paths), enumerate(self.folder.layout.manifest.files if paths else ())
         self._grouping.changes.tell(number for number, file in files if file.path in changed)
 
     def give_up_on(self, peer: Address, reason: str, now: float) -> None:

@@ -85,7 +85,20 @@ def test_what_may_be_advertised(text, endpoint):
 
 
 @pytest.mark.parametrize(
-    "text", ["", ":80", "0.0.0.0", "239.1.1.1", "192.0.2.1:", "192.0.2.1:0", "192.0.2.1:70000"]
+    "text",
+    [
+        "7700",
+        "10.77.0",
+        "fe80::1",
+        "192.0.2.1:5353",
+        "",
+        ":80",
+        "0.0.0.0",
+        "239.1.1.1",
+        "192.0.2.1:",
+        "192.0.2.1:0",
+        "192.0.2.1:70000",
+    ],
 )
 def test_what_may_not_be_advertised(text):
     with pytest.raises(InputError, match="--advertise takes"):

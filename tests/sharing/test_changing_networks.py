@@ -23,6 +23,7 @@ def test_a_share_follows_its_addresses(lan_of):
         the_sharer_moves,
         a_joiner_moves,
         all_start_before_the_network,
+        a_joiner_loses_its_network,
         agents_follow_a_broker_that_moves,
     )
 
@@ -56,6 +57,23 @@ def a_joiner_moves(lan_of):
         lan.lift_link_rates()
         assert joiner.result()["via"] == "direct"
         assert lan.are_whole([1])
+
+
+def a_joiner_loses_its_network(lan_of):
+    with lan_of(2, 4 * MIB, "4mbit") as lan:
+        _, ticket = lan.share()
+        joiner = lan.join(1, ticket, "--peer-timeout", 2)
+        lan.wait_until_data_flows_to(1)
+        lan.hosts[1].ip("link set eth0 down")
+        joiner.wait_for_output(NO_NETWORK)
+        joiner.wait_for_output("waiting for somebody to bring")
+        checks = lan.doctor(1, ticket)  # The joiner runs a broker by now.
+        assert [checks[name]["works"] for name in ("discovery", "folder")] == [None, False]
+        lan.lift_link_rates()
+        lan.hosts[1].ip("link set eth0 up")
+        joiner.finish()
+        assert lan.are_whole([1])
+        assert (joiner.stdout + joiner.stderr).count("runs the broker now") == 1
 
 
 def all_start_before_the_network(lan_of):
@@ -159,6 +177,9 @@ def a_share_over_ipv6(lan_of):
         assert lan.are_whole([1, 2])
         works = [check["works"] for check in lan.doctor(1, ticket).values()]
         assert works == [True, True, True, True, None]
+        lan.hosts[1].move_to("10.77.0.2")
+        lan.hosts[1].ip("address flush dev eth0 scope link")
+        assert "no route to fd77::1" in lan.doctor(1, ticket, code=1)["broker"]["detail"]
         assert NO_NETWORK not in sharer.stdout
 
 

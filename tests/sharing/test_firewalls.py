@@ -38,6 +38,7 @@ def one_tcp_port_on_the_sharer(lan_of):
         assert [each["works"] for each in checks.values()] == [True, False, True, True, False]
         assert "UDP port 5353" in checks["discovery"]["advice"]
         assert f"UDP port {PORT}" in checks["multicast"]["advice"]
+        assert "waiting for" not in sharer.stdout
 
 
 def one_port_number_for_all(lan_of):

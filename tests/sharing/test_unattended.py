@@ -70,6 +70,16 @@ def test_a_joiner_is_told_of_a_rewritten_file_and_does_not_wait_for_it(
     assert (tmp_path / "copy" / "kept.bin").read_bytes() == (original / "kept.bin").read_bytes()
 
 
+def test_the_neighbours_of_a_rewritten_small_file_are_not_named(tmp_path, launch):
+    original = make_folder(tmp_path / "original", {f"{n}.txt": noise(100 + n) for n in range(5)})
+    ticket = ticket_of(launch("share", original, *HERE))
+    (original / "2.txt").write_bytes(b"other")
+    joiner = launch("join", ticket, tmp_path / "copy", "--json")
+    assert joiner.result(3)["incomplete_files"] == ["2.txt"]
+    assert "  2.txt changed at the sharer" in joiner.stderr
+    assert launch("doctor", ticket, "--json").result()["checks"][-1]["name"] == "folder"
+
+
 def test_joiners_are_told_before_anybody_reads_the_file(original, tmp_path, launch):
     ticket = ticket_of(launch("share", original, *HERE))
     joiner = launch("join", ticket, tmp_path / "copy", "--stay")
