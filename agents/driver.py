@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
+from mergecast.agents.load import Load
 from mergecast.agents.roaming import Roaming
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
@@ -99,6 +100,7 @@ class Driver:
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
         self._disk, self._udp, self._links, self._roaming = disk, udp, links, roaming
+        self._load = Load()
         self._errands: list[Callable[[], None]] = []
         self._working: asyncio.Future[Result] | None = None
 
@@ -173,6 +175,7 @@ class Driver:
         if self._links and isinstance(self._session, Session):
             for link_news in self._links.take_news():
                 self._session.on_link(link_news, time.monotonic())
+            self._session.note_load(is_high=self._load.is_high(time.monotonic()))
         self._collect_job()
         while self._errands:
             self._errands.pop(0)()

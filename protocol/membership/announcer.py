@@ -8,6 +8,7 @@ from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages.models import Hello
 
 _VIEWS_REMEMBERED = 4
+_REPORT_PAUSE = 1.0
 
 
 class Announcer:
@@ -20,11 +21,21 @@ class Announcer:
         self._statements: dict[str, Statement] = {}
         self._asked_about: set[str | None] = set()
         self._quiet_until, self._progress_at = -math.inf, math.inf
+        self._answered_at = -math.inf
         self._remind_at: float | None = None
 
     @property
     def deadline(self) -> float:
-        return self._quiet_until if self._asked_about else math.inf
+        if not self._asked_about:
+            return math.inf
+        # A report costs one delivery. And the keeper may see a smaller room, and be less patient.
+        is_report = self._roster.is_kept_crowd and not self._must_tell_all
+        is_cheap = is_report and self._asked_about == {None}
+        return (
+            min(self._quiet_until, self._answered_at + _REPORT_PAUSE)
+            if is_cheap
+            else self._quiet_until
+        )
 
     def announce(self, hello: Hello | None = None, *, to_all: bool = True) -> None:
         """What need not go `to_all` goes to the keepers of a crowd, if there are any."""
@@ -71,8 +82,8 @@ class Announcer:
         self._asked_about.add(view if view in self._statements else None)
 
     def answer(self, now: float, pause: float) -> None:
-        if self._asked_about and now >= self._quiet_until:
-            self._quiet_until = now + pause
+        if now >= self.deadline:
+            self._answered_at, self._quiet_until = now, now + pause
             self.announce(to_all=self._must_tell_all)
             self._must_tell_all = False
             for view, statement in self._statements.items():

@@ -17,7 +17,7 @@ _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
 _TRIPS_TO_SET_UP = 30
 _CLEARLY_LATER = 1.25
 _STRAGGLER, _LOSSIER = 3, 15
-_TRIAL = 0.06
+_TRIAL, _LONGEST_DOUBT = 0.06, 120.0
 
 
 class Reason(Enum):
@@ -76,6 +76,7 @@ def choose(
     freed: int,
     arrival: Arrival = Arrival.ABOUT_THEN,
     round_trip: float = 0,
+    is_overloaded: bool = False,
 ) -> Reason:
     """A member that has not `waited` long puts the choice off until it has more to go by.
 
@@ -112,7 +113,14 @@ def choose(
     # Its own rate shows whether anybody holds the broadcast up, and a sender drops such a one.
     goes_by_itself = not me.is_pulling and any(each.role.keeps for each in others)
     heard = _heard([me] if goes_by_itself else group)
-    return _compare(me, group, heard, piece_size, waited, freed, arrival, setup)
+    reason = _compare(me, group, heard, piece_size, waited, freed, arrival, setup)
+    # Its rates then show its processors and not the network. It may follow others, but not lead.
+    is_in_doubt = is_overloaded and waited < _LONGEST_DOUBT and not _has_begun(group)
+    return Reason.MEASURING if is_in_doubt and reason is Reason.FIRST_CHOICE else reason
+
+
+def _has_begun(group: list[Neighbour]) -> bool:
+    return any(each.lacks and not each.is_pulling for each in group)
 
 
 def _may_join(member: Neighbour, channel: str | None) -> bool:
@@ -180,7 +188,7 @@ def _compare(
         return Reason.SOONER
     broadcast = setup + piece_size * max(each.lacks or 0 for each in group) / slowest
     # Near the line, members could choose differently. So the first to choose draws the others.
-    has_begun = any(each.lacks and not each.is_pulling for each in group)
+    has_begun = _has_begun(group)
     bar = _CLEARLY_LATER if arrival is Arrival.APART else _CLEARLY_SOONER
     bar = _WORTH_A_CHANGE if has_begun else bar
     if pulling < bar * broadcast:

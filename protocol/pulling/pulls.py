@@ -51,6 +51,7 @@ class Outlook(NamedTuple):
     """It is one of a crowd that has a keeper."""
     round_trip: float
     """Seconds that a member took to answer through the broker, or 0 if that is not known."""
+    is_overloaded: bool
     view: str | None
     exchange: Exchange | None
 
@@ -256,4 +257,5 @@ class Pulls:
             freed=self.rates.freed(now),
             arrival=self._arrival.at(now),
             round_trip=outlook.round_trip if outlook.in_crowd else 0,
+            is_overloaded=outlook.in_crowd and outlook.is_overloaded,
         )

@@ -39,6 +39,8 @@ class Pulling:
         self._listener = TrainListener(folder.digest if folder else "", outbox.datagram_codec)
         self.turns = 0
         """How often this member has begun or ceased to pull."""
+        self.is_overloaded = False
+        """This machine has far more work than processors."""
         self._revision, self._looked_at = -1, -math.inf
         self._exchange: Exchange | None = None
         self._has_warned = False
@@ -107,6 +109,7 @@ class Pulling:
                 is_stranded=folder.role.stranded and bool(roster.keepers),
                 in_crowd=in_crowd,
                 round_trip=folder.round_trip,
+                is_overloaded=self.is_overloaded,
                 view=view,
                 exchange=exchange,
             )

@@ -213,6 +213,8 @@ class Session:
         self._life.set_online(True)
         self._outbox.limit_payloads(largest_payload)
         self._membership.connected(now, in_view=bool(self.view), broker_retains=retains)
+        if self.folder:
+            self.folder.on_reconnected()
 
     def disconnected(self) -> None:
         self._life.set_online(False)
@@ -223,6 +225,9 @@ class Session:
         self.folder.move(settings)
         self._pulling.move(settings, now)
         self._announcer.amend(to_all=True, hosts=settings.terms["hosts"], direct=self.folder.offer)
+
+    def note_load(self, *, is_high: bool) -> None:
+        self._pulling.is_overloaded = is_high
 
     def restart_timeout(self, now: float) -> None:
         self._timeout.restart(now)

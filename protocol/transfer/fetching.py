@@ -63,6 +63,10 @@ class Fetcher:
         self._unanswered += 1
         return Fetch(id=self._holder.id, offset=len(self._content), length=length)
 
+    def on_reconnected(self) -> None:
+        """What went unanswered may never have left, and is no reason to try another holder."""
+        self.ask_at, self._unanswered = -math.inf, min(self._unanswered, 1)
+
     def on_new_holder(self) -> None:
         if not self._holder:
             self.ask_at = -math.inf

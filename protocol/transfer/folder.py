@@ -155,8 +155,15 @@ class Folder:
     def fetch_manifest(
         self, holders: Sequence[Address], now: float, retry: float, hear_reports: Sequence[Address]
     ) -> None:
-        if self._fetcher and (request := self._fetcher.request(holders, now, retry)):
+        """If any `hear_reports`, only they are asked. Others may have left unnoticed."""
+        if self._fetcher and (
+            request := self._fetcher.request(hear_reports or holders, now, retry)
+        ):
             self._outbox.send(request, as_report=any(request.id == a.id for a in hear_reports))
+
+    def on_reconnected(self) -> None:
+        if self._fetcher:
+            self._fetcher.on_reconnected()
 
     def on_new_holder(self) -> None:
         if self._fetcher:

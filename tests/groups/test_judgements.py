@@ -1,15 +1,20 @@
 """Mistaken judgements that would each turn a healthy crowd to pulls, one member after another."""
 
+from types import SimpleNamespace
+from unittest.mock import Mock
+
 import pytest
 
 from mergecast.protocol.interface.actions import Multicast
 from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.membership.announcer import Announcer
 from mergecast.protocol.membership.roster import Roster
-from mergecast.protocol.messages.models import Hello, Role
+from mergecast.protocol.messages.models import Direct, Hello, Role
 from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.pulling.arrival import ArrivalWatch
+from mergecast.protocol.pulling.choice import Reason, choose
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.trains import TRAIN_LENGTH, Need, TrainListener, TrainSender
 from simulator import troubles
@@ -103,3 +108,28 @@ def test_slow_starters_are_named_only_if_they_are_few(slow, named):
         troubles.afflict(machine, troubles.slow_hashing, 24)
     room.run()
     assert len({name for name, _ in room.troubles}) == named
+
+
+def test_an_overloaded_member_follows_others_into_a_broadcast_but_does_not_lead():
+    def member(*, pulling):
+        offer = Direct(pulling=pulling, lacks=100, pull_rate=10_000, multicast_rate=500_000)
+        return Neighbour(offer, 100, 0, "channel")
+
+    def choice(others, waited=10, **options):
+        return choose(member(pulling=True), others, 1, 65_536, waited=waited, freed=0, **options)
+
+    pulling = [member(pulling=True)] * 9
+    assert choice(pulling) is Reason.FIRST_CHOICE
+    assert choice(pulling, is_overloaded=True) is Reason.MEASURING
+    assert choice(pulling, waited=121, is_overloaded=True) is Reason.FIRST_CHOICE
+    assert choice([*pulling, member(pulling=False)], is_overloaded=True) is Reason.FIRST_CHOICE
+
+
+def test_a_member_that_still_counts_a_crowd_answers_its_keeper_at_once():
+    outbox = SimpleNamespace(send=Mock())
+    announcer = Announcer(Hello.holding(0), outbox, SimpleNamespace(is_kept_crowd=True))
+    for to_all, answers in ((False, 4), (True, 4)):
+        for second in range(4):
+            announcer.repeat_soon(None, to_all=to_all)
+            announcer.answer(second + 4 * to_all, pause=8.5)
+        assert outbox.send.call_count == answers
