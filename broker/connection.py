@@ -210,10 +210,11 @@ def _has_data(open_socket: socket.socket) -> bool:
 
 
 async def _open(client: aiomqtt.Client, address: BrokerAddress) -> None:
-    opening = asyncio.ensure_future(client.__aenter__())
+    opening, lost = asyncio.ensure_future(client.__aenter__()), client._disconnected
     try:
         await asyncio.wait([opening])  # from Python 3.14, `shield` would log its failure
         opening.result()
+        client._disconnected = lost  # aiomqtt forgets a hang-up that came right after the welcome.
     except asyncio.CancelledError:
         # A thread is opening the socket and cannot be stopped, so fail the handshake and wait.
         if not client._connected.done():
