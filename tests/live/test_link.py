@@ -9,7 +9,8 @@ from operator import attrgetter
 import aiomqtt
 import pytest
 
-from mergecast.broker import echoes
+from mergecast.broker import BrokerAddress, BrokerError, echoes
+from mergecast.broker.connection import connect
 from mergecast.broker.sender import MAX_URGENT_IN_FLIGHT, QUEUEING_DELAY, Delivery, Sender, Window
 from mergecast.broker.spelling import Spelling
 
@@ -26,6 +27,19 @@ async def test_the_private_parts_of_aiomqtt_and_paho_that_we_use_are_there():
             versions = f"aiomqtt {version('aiomqtt')} with paho-mqtt {version('paho-mqtt')}"
             pytest.fail(f"broker/connection.py uses Client.{name}, which {versions} lacks")
     assert client._client._in_packet["command"] == 0
+
+
+async def test_a_hang_up_right_after_the_welcome_is_noticed():
+    async def welcome_and_hang_up(reader, writer):
+        await reader.read(1000)
+        writer.write(bytes.fromhex("20020000"))
+        writer.close()
+
+    async with await asyncio.start_server(welcome_and_hang_up, "127.0.0.1") as server:
+        address = BrokerAddress(*server.sockets[0].getsockname())
+        with pytest.raises(BrokerError):
+            async with asyncio.timeout(20), connect(address, lambda *_: None) as connection:
+                await connection.wait_until_lost()
 
 
 async def test_without_acknowledgements_urgent_messages_go_and_bulk_waits():
