@@ -27,7 +27,7 @@ ADVICE = (
 LONGEST_SEARCH = 30.0
 """Seconds. The time without a network does not count."""
 
-_RIVALS_WAIT = 1.0
+_RIVALS_WAIT, _BRIDGES_WAIT = 1.0, 8.0
 _ANSWER_TIMEOUT = 3.0
 _MOST_BROKERS = 8
 
@@ -65,11 +65,18 @@ async def discover(timeout: float, tell: Callable[[str], None], name: str = "") 
             if is_offline(own := own_interfaces()):
                 searching_since = time.monotonic()
             reached = await asyncio.gather(*(_reach(each, own) for each in list(adverts.values())))
-            if found := {address for address in reached if address}:
+            found = {address for address in reached if address}
+            # Each adapter is heard from on its own, and a real one may be later than a bridge.
+            is_early = time.monotonic() < began + min(_BRIDGES_WAIT, timeout)
+            if found and not (is_early and any(_is_on_a_bridge(each, own) for each in found)):
                 return _the_only(found)
     seconds = round(time.monotonic() - began)
     cause = "This machine is on no network" if is_offline(own_interfaces()) else ADVICE
     raise BrokerError(f"found no broker by mDNS in {seconds} s. {cause}")
+
+
+def _is_on_a_bridge(address: BrokerAddress, own: list[Interface]) -> bool:
+    return any(each.is_beside(address.host) and not each.is_outward for each in own)
 
 
 def _the_only(found: set[BrokerAddress]) -> BrokerAddress:

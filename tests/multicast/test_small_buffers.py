@@ -8,7 +8,7 @@ import pytest
 from support.programs import ROOT
 
 PROGRAM = """
-import asyncio, json, socket, sys
+import asyncio, json, socket, sys, time
 sys.path.insert(0, sys.argv[1])
 from mergecast.agents.udp import joined
 from mergecast.protocol.interface.channel import Channel
@@ -17,6 +17,13 @@ from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.topics import Address
 from support import stock_buffers
 
+async def stamps_on_arrival(sender, receiver):
+    # Linux turns that on a moment after the first socket has asked for it.
+    sender.send([b"early"])
+    await asyncio.sleep(0.01)
+    read_at, times = time.monotonic(), receiver.take().arrived_at
+    return bool(times) and times[0] < read_at
+
 async def main(interface, encrypt, at_once):
     socket.socket.setsockopt = stock_buffers.setsockopt
     channel = Channel.parse("239.255.77.1:7701")
@@ -24,6 +31,8 @@ async def main(interface, encrypt, at_once):
     first = Datagram(bytes(8), 0, 1, 0, 0, 0, b"")
     sent = [*codec.encode_run(first, [0] * 1500, [bytes(1424)] * 1500), b"", b"short"]
     with joined(channel, interface) as sender, joined(channel, interface) as receiver:
+        while not await stamps_on_arrival(sender, receiver):
+            pass
         for start in range(0, len(sent), at_once):
             sender.send(sent[start : start + at_once])
         await asyncio.sleep(0.2)

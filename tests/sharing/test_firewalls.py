@@ -50,6 +50,7 @@ def one_port_number_for_all(lan_of):
         assert f"UDP {PORT} " in sharer.stdout
         first = lan.join(1, ticket, "--port", PORT, "--json")
         first.wait_for_output("held until")
+        sharer.wait_for_output("joined")
 
         before, said = fingerprint(lan.original), sharer.stdout
         checks = lan.doctor(2, ticket)
