@@ -116,6 +116,10 @@ def _likeliest_first(hosts: Sequence[str], own: list[Interface]) -> list[str]:
     is_here = ours == set(hosts) or any(each.is_outward and each.address in ours for each in own)
     if not is_here:  # many hosts have 172.17.0.1, and here it would lead to this one
         hosts = [host for host in hosts if host not in ours]
+    elif len({each.name for each in own if each.address in ours}) > 1:
+        # It listens on all our adapters, and among many adverts the one that matters may be lost.
+        outward = (each for each in own if each.is_outward and not each.is_link_local)
+        hosts = list({*hosts, *(each.address for each in outward)})
 
     def rank(host: str) -> tuple[int, int, str]:
         for place, interface in enumerate(own):
