@@ -14,6 +14,7 @@ from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.link import Finder, Link, News, Up
 from mergecast.broker.sender import Delivery
+from mergecast.broker.tasks import end_despite_aiomqtt
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Store
@@ -295,5 +296,4 @@ class Driver:
             await outlast(self._working)
             if self._broker.overflowed:
                 self._session.counters.dropped["overflow"] += self._broker.overflowed
-            while not (await asyncio.wait([maintenance], timeout=GOODBYE_TIMEOUT))[0]:
-                maintenance.cancel()  # aiomqtt's waits can swallow a cancellation
+            await end_despite_aiomqtt(maintenance)

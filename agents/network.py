@@ -9,6 +9,7 @@ from mergecast.agents.network_options import Endpoint, checked_interface, checke
 from mergecast.broker.interface_news import on_changes
 from mergecast.broker.interfaces import (
     NO_NETWORK,
+    OFFLINE,
     Interface,
     addresses_of,
     is_a_host,
@@ -149,9 +150,7 @@ class Network:
     @property
     def lack(self) -> str:
         """What is wrong while it is offline."""
-        if self._only:
-            return f"this machine is on no network with the address {self._only}"
-        return "this machine is on no network"
+        return f"{OFFLINE} with the address {self._only}" if self._only else OFFLINE
 
     @property
     def _waiting(self) -> str:

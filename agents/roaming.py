@@ -139,9 +139,8 @@ def likely_interfaces(network: Network, channel: Channel) -> list[Interface]:
     candidates = [each for each in own if each.is_outward] or own
     facing = network.facing and _ipv4_of(network.facing, own)
     routed = (facing, source_towards(channel.group))
-    return [each for source in routed for each in candidates if each.address == source][
-        :1
-    ] or candidates
+    chosen = [each for source in routed for each in candidates if each.address == source]
+    return chosen[:1] or candidates
 
 
 def check_choice(network: Network, channel: Channel, tell: Callable[[Event], None]) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from mergecast.broker import mdns
@@ -27,7 +27,7 @@ ADVICE = (
 LONGEST_SEARCH = 30.0
 """Seconds. The time without a network does not count."""
 
-_RIVALS_WAIT, _BRIDGES_WAIT = 1.0, 8.0
+_RIVALS_WAIT = 1.0
 _ANSWER_TIMEOUT = 3.0
 _MOST_BROKERS = 8
 
@@ -39,8 +39,9 @@ async def advertised(address: BrokerAddress, tell: Callable[[str], None]) -> Asy
         tell(NO_NETWORK)
     elif not any(each.is_outward for each in interfaces()) and address.host == "0.0.0.0":
         tell(f"this machine has only IPv6, which needs --listen '[::]:{address.port}'")
-    name, properties = f"mergecast-{secrets.token_hex(4)}", {"tls": str(int(address.tls))}
-    advert = mdns.Advert(name, address.port, properties)
+    is_wildcard = address.host in ("0.0.0.0", "::")
+    properties = {"tls": str(int(address.tls)), "wildcard": str(int(is_wildcard))}
+    advert = mdns.Advert(f"mergecast-{secrets.token_hex(4)}", address.port, properties)
     async with in_background(mdns.advertise(SERVICE, advert, interfaces, tell)):
         yield
 
@@ -65,18 +66,11 @@ async def discover(timeout: float, tell: Callable[[str], None], name: str = "") 
             if is_offline(own := own_interfaces()):
                 searching_since = time.monotonic()
             reached = await asyncio.gather(*(_reach(each, own) for each in list(adverts.values())))
-            found = {address for address in reached if address}
-            # Each adapter is heard from on its own, and a real one may be later than a bridge.
-            is_early = time.monotonic() < began + min(_BRIDGES_WAIT, timeout)
-            if found and not (is_early and any(_is_on_a_bridge(each, own) for each in found)):
+            if found := {address for address in reached if address}:
                 return _the_only(found)
     seconds = round(time.monotonic() - began)
     cause = "This machine is on no network" if is_offline(own_interfaces()) else ADVICE
     raise BrokerError(f"found no broker by mDNS in {seconds} s. {cause}")
-
-
-def _is_on_a_bridge(address: BrokerAddress, own: list[Interface]) -> bool:
-    return any(each.is_beside(address.host) and not each.is_outward for each in own)
 
 
 def _the_only(found: set[BrokerAddress]) -> BrokerAddress:
@@ -97,7 +91,7 @@ async def _reach(advert: mdns.Advert, own: list[Interface]) -> BrokerAddress | N
             return False
         return True
 
-    hosts = _likeliest_first(advert.hosts, own)[: mdns.MOST_ADDRESSES]
+    hosts = _likeliest_first(advert, own)[: mdns.MOST_ADDRESSES]
     attempts = [asyncio.create_task(accepts(host)) for host in hosts]
     try:
         for host, attempt in zip(hosts, attempts, strict=True):
@@ -110,14 +104,15 @@ async def _reach(advert: mdns.Advert, own: list[Interface]) -> BrokerAddress | N
     return None
 
 
-def _likeliest_first(hosts: Sequence[str], own: list[Interface]) -> list[str]:
+def _likeliest_first(advert: mdns.Advert, own: list[Interface]) -> list[str]:
     """Addresses on our real networks, then those beyond a router, then those on our bridges."""
+    hosts = advert.hosts
     ours = {each.address for each in own if each.address in hosts}
     is_here = ours == set(hosts) or any(each.is_outward and each.address in ours for each in own)
     if not is_here:  # many hosts have 172.17.0.1, and here it would lead to this one
         hosts = [host for host in hosts if host not in ours]
-    elif len({each.name for each in own if each.address in ours}) > 1:
-        # It listens on all our adapters, and among many adverts the one that matters may be lost.
+    elif advert.properties.get("wildcard") == "1":
+        # Each adapter is heard from on its own, and a bridge may be sooner than the real network.
         outward = (each for each in own if each.is_outward and not each.is_link_local)
         hosts = list({*hosts, *(each.address for each in outward)})
 

@@ -15,7 +15,8 @@ import ifaddr
 
 IpAddress: TypeAlias = IPv4Address | IPv6Address
 
-NO_NETWORK = "this machine is on no network; going on when one comes"
+OFFLINE = "this machine is on no network"
+NO_NETWORK = f"{OFFLINE}; going on when one comes"
 
 # A bridge for guests looks like one with a network card in it, so only the name tells them apart.
 _FOR_GUESTS = re.compile(

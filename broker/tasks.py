@@ -5,12 +5,22 @@ from collections.abc import AsyncIterator, Coroutine, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
+_CANCEL_PAUSE = 5.0
+
 
 async def end_tasks(tasks: Sequence[asyncio.Task[Any]]) -> None:
     for task in tasks:
         if not task.cancelling():  # A second time would cut its clean-up short.
             task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def end_despite_aiomqtt(task: asyncio.Task[None]) -> None:
+    """Its waits can swallow a cancellation, so that is repeated."""
+    if not task.cancelling():
+        task.cancel()
+    while not (await asyncio.wait([task], timeout=_CANCEL_PAUSE))[0]:
+        task.cancel()
 
 
 @asynccontextmanager

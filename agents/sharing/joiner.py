@@ -22,7 +22,7 @@ from mergecast.agents.sharing.names import new_id
 from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Ticket
-from mergecast.protocol import InputError, Manifest
+from mergecast.protocol import Manifest
 from mergecast.protocol.interface.events import Event, Notice, Recovered, ViewStarted
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.session.session import Session
@@ -113,11 +113,7 @@ async def fetch_manifest(
 
 
 def ticket_for(folder: Path, given: str | None) -> Ticket:
-    if given is not None:
-        return Ticket.parse(given)
-    if memory := stored.recall_ticket(folder):
-        return memory.ticket
-    raise InputError(f"{folder} remembers no ticket: give the one that `mergecast share` printed")
+    return stored.remembered(folder).ticket if given is None else Ticket.parse(given)
 
 
 def _memory_of(folder: Path, ticket: Ticket) -> stored.Memory | None:

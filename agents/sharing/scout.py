@@ -11,6 +11,7 @@ from mergecast.agents.driver import new_incarnation
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.link import Down, Finder, Link, News, Up
+from mergecast.broker.tasks import end_despite_aiomqtt
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.actions import Publish
@@ -56,9 +57,7 @@ class Scout:
                     async with asyncio.timeout(_ASKING_PAUSE):
                         await self._link.flush()
         finally:
-            while not self._maintenance.done():  # aiomqtt's waits can swallow a cancellation
-                self._maintenance.cancel()
-                await asyncio.wait([self._maintenance], timeout=1)
+            await end_despite_aiomqtt(self._maintenance)
 
     async def read(self, until: Callable[[], bool]) -> None:
         """`until` is asked at each piece of news, and several times a second."""

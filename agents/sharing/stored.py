@@ -87,6 +87,12 @@ def recall_ticket(folder: Path) -> Memory | None:
     return None
 
 
+def remembered(folder: Path) -> Memory:
+    if memory := recall_ticket(folder):
+        return memory
+    raise InputError(f"{folder} remembers no ticket: give the one that `mergecast share` printed")
+
+
 def was_just_joined(folder: Path) -> bool:
     """Each run records its ticket as it starts, so a fresh record shows a restart."""
     with suppress(OSError):

@@ -9,7 +9,7 @@ import typer
 
 from mergecast.agents.doctor.checks import Check, Name
 from mergecast.agents.doctor.examination import examine
-from mergecast.agents.sharing.stored import Memory, recall_ticket
+from mergecast.agents.sharing.stored import Memory, remembered
 from mergecast.agents.sharing.ticket import Ticket, looks_like_ticket
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
@@ -57,9 +57,7 @@ def _ticket(text: str | None) -> Memory:
         raise InputError("give the ticket that `mergecast share` printed: mergecast doctor TICKET")
     if looks_like_ticket(text) or not os.path.isdir(text):  # noqa: PTH112
         return Memory(Ticket.parse(text), ())
-    if memory := recall_ticket(Path(text)):
-        return memory
-    raise InputError(f"{text} remembers no ticket: give the one that `mergecast share` printed")
+    return remembered(Path(text))
 
 
 def _shown(terminal: Terminal, check: Check) -> Check:
