@@ -10,7 +10,8 @@ from typing import TypeAlias
 
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
-from mergecast.agents.disk.scan.exclusions import Exclusions
+from mergecast.agents.disk.scan.exclusions import Exclusions, Selection
+from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
 from mergecast.agents.gate import Gate
 from mergecast.agents.member import Member, lost_members
@@ -97,6 +98,8 @@ async def repair(
     backup: bool = True,
     prune: bool = False,
     exclude: Iterable[str] = (),
+    only: Iterable[str] = (),
+    follow_links: bool = False,
     quick: bool = False,
     multicast: str | None = None,
     interface: str | None = None,
@@ -122,7 +125,8 @@ async def repair(
 
     `prune` moves what the manifest does not list into the backup. Unlisted paths that fit
     `exclude`, as in .gitignore, are never moved or read. `quick` trusts files that look as they did
-    when a quick run last verified them.
+    when a quick run last verified them. With patterns for `only`, all other paths are left alone.
+    With `follow_links`, the agent serves what the folder's links point to, and changes nothing.
 
     With `multicast`, such as "239.255.77.1:7701", data goes by UDP from the address `interface`,
     as fast as the members take it, and at most at `rate` bits per second for all senders together.
@@ -147,14 +151,17 @@ async def repair(
         encrypt=encrypt,
         stay=bool(stay),
     )
-    options = Options(backup=backup, prune=prune, quick=quick, exclude=Exclusions(exclude))
+    options = Options(backup, prune, quick, Exclusions(exclude), only=Selection.of(only))
     options.check(manifest)
+    if follow_links and (prune or options.only):
+        raise InputError("--follow-links only serves, so it rules out --prune and --only")
     return await run_agent(
         broker,
         settings,
         manifest,
         folder,
-        options,
+        None if follow_links else options,
+        follow_links=follow_links,
         network=Network(interface, port, advertise),
         stay=stay,
         on_event=on_event,
@@ -168,13 +175,14 @@ async def run_agent(
     folder: str | os.PathLike[str],
     options: Options | None,
     *,
+    follow_links: bool = False,
     network: Network | None = None,
     stay: Callable[[Repair], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Repair:
     """The agent under `repair`. Without `options` it only serves, and alters nothing."""
     network, tell = network or Network(), on_event or (lambda _: None)
-    subject = _checked_digest(manifest) if isinstance(manifest, str) else manifest
+    truth = _checked_digest(manifest) if isinstance(manifest, str) else manifest
     brokers = broker_addresses(broker)
     await network.face(brokers[0].host)
     if is_loopback(network.source or ""):
@@ -183,7 +191,9 @@ async def run_agent(
         check_choice(network, settings.channel, tell)
     with (
         Gate.on(network) if settings.offer else nullcontext() as gate,
-        Member.at(Path(folder), subject, settings, options, network, gate) as member,
+        Member.at(
+            Root(Path(folder), follow_links), truth, settings, options, network, gate
+        ) as member,
     ):
         async with _followed(network, brokers, on_event):
             return await member.run(brokers, on_event, stay)

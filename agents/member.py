@@ -6,15 +6,13 @@ from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequenc
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.changes import changed_paths
+from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.disk.scan.verified import Trust
 from mergecast.agents.disk.store import FolderStore
-from mergecast.agents.disk.tree import Tree
 from mergecast.agents.driver import Driver, EventHandler, in_thread, new_incarnation
 from mergecast.agents.gate import Gate
 from mergecast.agents.network import Network
@@ -50,10 +48,10 @@ class Member:
         udp: MulticastSocket | None,
         links: "Links | None",
         roaming: Roaming,
-        location: Path,
+        root: Root,
     ) -> None:
         self.session = session
-        self._store, self._location = store, location
+        self._store, self._root = store, root
         self._sockets = udp, links, roaming
         self._tell: EventHandler = lambda _: None
         self._concluded: Repair | None = None
@@ -65,7 +63,7 @@ class Member:
     @contextmanager
     def at(
         cls,
-        folder: Path,
+        root: Root,
         manifest: Manifest | str,
         settings: Settings,
         options: Options | None,
@@ -83,7 +81,7 @@ class Member:
                 udp = MulticastSocket(settings.channel, network.port or 0)
                 stack.callback(udp.close)
             roaming = Roaming(network, settings, udp, gate.port if gate else None)
-            fs = stack.enter_context(FileSystem.at(folder, claim=bool(options)))
+            fs = stack.enter_context(root.opened(claim=bool(options)))
             me, links = Address(settings.id, new_incarnation()), None
             if settings.offer:
                 from mergecast.agents.links import Links  # Its ciphers are slow to import.
@@ -92,7 +90,7 @@ class Member:
                 digest = manifest if isinstance(manifest, str) else manifest.digest
                 links = Links(network, gate, settings, digest, me)
             session = Session(roaming.settings, me.incarnation, manifest, time.monotonic())
-            yield cls(session, FolderStore(fs, options, trust), udp, links, roaming, folder)
+            yield cls(session, FolderStore(fs, options, trust), udp, links, roaming, root)
 
     async def run(
         self,
@@ -174,6 +172,7 @@ class Member:
         self._name_changes(report.changed)
         return replace(
             concluded,
+            incomplete_files=tuple(filter(self._store.selects, concluded.incomplete_files)),
             backup=report.backup,
             problems=report.problems,
             replaced=tuple(report.replaced),
@@ -184,11 +183,11 @@ class Member:
         pause, paths = _SHORTEST_PAUSE, list[str]()
         while True:
             await asyncio.sleep(pause)
-            if self._store.is_whole and self.session.folder:
-                began, tree = time.monotonic(), Tree(self.session.folder.layout.manifest)
+            if self._store.is_whole:
+                began, tree = time.monotonic(), self._store.tree
                 # What is added to a share is not passed on. In a copy it is the user's business.
                 look = partial(
-                    changed_paths, self._location, tree, with_folders=self._store.is_read_only
+                    changed_paths, self._root, tree, with_folders=self._store.is_read_only
                 )
                 before, paths = paths, await asyncio.to_thread(look)
                 if paths != before:
@@ -232,7 +231,6 @@ def _repair_result(session: Session) -> Repair:
     aside = {id_ for id_, each in gone.items() if each.hello.role.aside}
     aside |= {address.id for address, hello in session.announcements.items() if hello.role.aside}
     members = tuple(sorted({session.me.id, *aside, *(a.id for a in present)}, key=seat_order))
-    missing = ledger.layout.missing(ledger.has | ledger.unwritable)
     return Repair(
         manifest=session.folder.digest,
         members=members,
@@ -241,7 +239,7 @@ def _repair_result(session: Session) -> Repair:
         **{**vars(session.counters), "dropped": dict(session.counters.dropped)},
         **(_plan_figures(first) if first else {**_NO_PLAN, "rates": dict.fromkeys(members, 0)}),
         lost_members=lost_members(session, members),
-        holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & missing),
+        holders_of_missing=tuple(id_ for id_, has in holdings.items() if has & ledger.wanted),
         via_reason=session.reason and session.reason.value,
     )
 

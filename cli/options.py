@@ -81,6 +81,11 @@ def merged_costs(clients: Sequence[str], from_file: object, given: list[str] | N
     return (from_file if isinstance(from_file, dict) else {}) | dict(named)
 
 
+FollowLinks = Annotated[
+    bool, option("--follow-links", "Take what each link points to in place of the link.")
+]
+
+
 def bit_rate(text: str) -> float:
     """Read a rate such as `200Mbit` or `1.5Gbps`, as bits per second."""
     pattern = r"([0-9]{1,15}(?:\.[0-9]{1,6})?) ?([kKmMgG]?)(?:[bB]it(?:/s)?|bps)"

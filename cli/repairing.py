@@ -1,7 +1,6 @@
 """What the commands that repair a folder have in common: options, the dry run, and the ending."""
 
 import os
-import re
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -11,6 +10,7 @@ import typer
 from mergecast.agents import Repair
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.repair.dry_run import survey
+from mergecast.agents.disk.tree import pattern_for
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.options import option
 from mergecast.cli.summary import show_problems
@@ -24,6 +24,12 @@ Prune = Annotated[bool, option("--prune", "Move what is not listed into the back
 Exclude = Annotated[
     list[str],
     option("--exclude", "Never prune or read these unlisted paths; as in .gitignore.", "PATTERN"),
+]
+Only = Annotated[
+    list[str],
+    option(
+        "--only", "Take just these paths, and leave the rest alone; as in .gitignore.", "PATTERN"
+    ),
 ]
 Quick = Annotated[bool, option("--quick", "Trust files that look as they did when last verified.")]
 _WAYS = "How data travels: broadcast, direct (members pull from each other), or auto."
@@ -86,11 +92,13 @@ def patterns_for(files: Sequence[str | Path | None], folder: Path | None) -> Ite
     for file in map(Path, filter(None, files)):
         for path in (os.path.realpath(file), Path(os.path.realpath(file.parent), file.name)):
             if folder and Path(path).is_relative_to(top := os.path.realpath(folder)):
-                yield "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", os.path.relpath(path, top))
+                yield pattern_for(os.path.relpath(path, top))
 
 
 def show_survey(terminal: Terminal, manifest: Manifest, folder: Path, options: Options) -> None:
     changes, missing, pieces, causes = survey(manifest, folder, options)
+    if warning := options.warning(options.part_of(manifest)):
+        terminal.note(warning)
     if not terminal.as_json:
         for change in changes:
             terminal.say(f"would {change.action:<9}{change.path}")

@@ -15,10 +15,12 @@ _FOR_PULLS = {
     "measuring": "the transfer was too short to compare the two ways",
     "late": "a broadcast had begun without this member, or it had just been restarted",
     "behind": "a member could not keep up with the broadcast",
+    "small": "so little was missing",
     "sooner": "that measured faster than a broadcast",
 }
 _FOR_A_BROADCAST = {
     "together": "--together was given",
+    "sparing": "several members needed it, and multicast was fast",
     "first-choice": "pulling did not measure clearly faster",
     "not-offered": "a member that had or needed it takes no part in pulls",
     "unreachable": "no direct connection could bring it",

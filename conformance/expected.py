@@ -39,9 +39,16 @@ class ExpectedNegotiation:
     committer: str
 
     @classmethod
-    def of(cls, announcements: Mapping[Address, Hello], deal: Dealer | None = None) -> Self:
+    def of(
+        cls,
+        announcements: Mapping[Address, Hello],
+        deal: Dealer | None = None,
+        numbering: reference.Numbering | None = None,
+    ) -> Self:
+        """Skipped packets count only with a `numbering`."""
         seating = _seated(announcements)
-        view, ids, whole = seating.digest, seating.ids, seating.has_sets
+        view, ids = seating.digest, seating.ids
+        whole = numbering.as_asked(seating) if numbering else seating.has_sets
         dealt = [(packets, _cut_down(whole, packets)) for packets in deal(whole)] if deal else []
         seats = seating.speakers
         speakers = tuple(ids[seat] for seat in seats)
@@ -75,7 +82,7 @@ class ExpectedNegotiation:
     @classmethod
     def sparse(cls, announcements: Mapping[Address, Hello], numbering: reference.Numbering) -> Self:
         """Each run is negotiated as if it were a generation, and the real ones follow from that."""
-        runs = cls.of(announcements, numbering.runs)
+        runs = cls.of(announcements, numbering.runs, numbering)
         rates = [tuple(run.rates) for run in runs.generations]
         return replace(runs, generations=numbering.sparse(_seated(announcements), rates))
 

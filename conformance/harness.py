@@ -140,7 +140,7 @@ class Harness:
             return ExpectedNegotiation.of(members)
         if all(SPARSE in hello.features for hello in members.values()):
             return ExpectedNegotiation.sparse(members, numbering)
-        return ExpectedNegotiation.of(members, numbering.deal)
+        return ExpectedNegotiation.of(members, numbering.deal, numbering)
 
     # Expectations
 

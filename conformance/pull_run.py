@@ -29,6 +29,8 @@ class PullRun(RepairRun):
         numbering = self.folder.numbering
         self.everything = numbering.announced(numbering.pieces_in(range(len(numbering.packets))))
         self.port = 0
+        self.features: tuple[str, ...] = (DIRECT,)
+        """The peers'."""
         self.calls: list[Streams] = []
         """Those of the subject that no peer has taken yet."""
         self._links: list[Link] = []
@@ -55,7 +57,7 @@ class PullRun(RepairRun):
         self, id_: str, has: Iterable[int] | None, *, listens: bool = False, **offer: Any
     ) -> Peer:
         """With no has-set, the peer pulls."""
-        terms: dict[str, Any] = {"manifest": self.folder.digest, "features": (DIRECT,)}
+        terms: dict[str, Any] = {"manifest": self.folder.digest, "features": self.features}
         terms["multicast"] = self.harness.options.get("multicast")
         if listens:
             offer |= {"hosts": (LOOPBACK,), "port": self.port}
@@ -184,13 +186,17 @@ class PullRun(RepairRun):
 
 @asynccontextmanager
 async def pull_run(
-    harness: Harness, pieces: int, small_files: int = 0, key: bytes | None = None
+    harness: Harness,
+    pieces: int,
+    small_files: int = 0,
+    key: bytes | None = None,
+    kind: type[PullRun] = PullRun,
 ) -> AsyncIterator[PullRun]:
     def on_call(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         run.calls.append((reader, writer))
         harness.wire.wake()
 
-    run = PullRun(harness, pieces, small_files, key)
+    run = kind(harness, pieces, small_files, key)
     server = await asyncio.start_server(on_call, LOOPBACK, 0)
     run.port = server.sockets[0].getsockname()[1]
     try:

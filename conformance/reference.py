@@ -14,11 +14,13 @@ import numpy as np
 
 from mergecast.protocol import Manifest, bitmaps
 from mergecast.protocol.coding import generations, kernel
-from mergecast.protocol.folders import paths
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.folders import anchors, paths
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.cipher import Cipher, EncryptedDatagrams
+from mergecast.protocol.messages.compression import compress, decompress
 from mergecast.protocol.messages.datagrams import SYMBOL_BYTES, Datagram, DatagramCodec
 from mergecast.protocol.messages.digests import plan as plan_digest
 from mergecast.protocol.messages.frames import Frame, Kind
@@ -33,6 +35,7 @@ from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast import blocks
 from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, blocks_of
 from mergecast.protocol.schemes.sparse import Sparse
+from mergecast.protocol.transfer import manifest_diff
 
 # Passed on as they are.
 __all__ = [
@@ -49,6 +52,7 @@ __all__ = [
     "RecordKind",
     "Seal",
     "blocks_of",
+    "compress",
     "decode_frame",
     "encode_frame",
     "plan_digest",
@@ -80,6 +84,27 @@ def name_in_version_2(name: bytes) -> str:
     return paths.escaped(name.decode(errors="surrogateescape"))
 
 
+def decompressed(frame: bytes, limit: int) -> bytes | None:
+    """None if the frame is unfit."""
+    try:
+        return decompress(frame, limit)
+    except MessageError:
+        return None
+
+
+def anchors_of(content: bytes, piece_size: int) -> str:
+    starts = range(0, len(content), piece_size)
+    return anchors.encode([anchors.anchor_of(content[at : at + piece_size]) for at in starts])
+
+
+def segments_of(text: bytes) -> list[bytes]:
+    return list(manifest_diff.segments_of(text))
+
+
+def index_of(segments: Iterable[bytes]) -> bytes:
+    return b"".join(map(manifest_diff.entry_of, segments))
+
+
 class Numbering:
     """A manifest's packets."""
 
@@ -104,6 +129,10 @@ class Numbering:
         held = (n for n, pieces in enumerate(self.packets) if all(p in intact for p in pieces))
         return bitmaps.to_numbers(self._layout.normalized(bitmaps.from_numbers(held)))
 
+    def as_asked(self, seating: Seating) -> list[int]:
+        """The has-sets from which a view's generations are made."""
+        return self._layout.as_asked(seating.has_sets, seating.skip_sets)
+
     def deal(self, has_sets: Sequence[int]) -> list[tuple[int, ...]]:
         """The packets of each generation."""
         dealt = generations.deal(has_sets, self._layout.lacked(has_sets), self._layout.capacity)
@@ -117,7 +146,7 @@ class Numbering:
         self, seating: Seating, rates: Sequence[tuple[int, ...]]
     ) -> tuple["Generation", ...]:
         """The generations that follow from the rates of each run."""
-        scheme = Sparse(self._layout, seating.has_sets, seating.preferences)
+        scheme = Sparse(self._layout, self.as_asked(seating), seating.preferences)
         return tuple(map(Generation.of, filter(None, scheme.codes(seating.digest, rates))))
 
 
@@ -186,6 +215,12 @@ def symbol(block: Block, stream: bytes, position: int) -> bytes:
     return bytes(sources[position] if is_source else blocks.repair_symbols(sources, [position])[0])
 
 
+def compressed_block(number: int, block: Block, frame: bytes) -> tuple[int, Block]:
+    """What datagrams call a block that travels as this frame, and its symbols' shape."""
+    symbols = -(-len(frame) // block.symbol_bytes)
+    return number + symbols * blocks.FIRST_COMPRESSED, block._replace(offset=0, symbols=symbols)
+
+
 def short_view(view: str) -> bytes:
     """As datagrams name it."""
     return bytes.fromhex(view)[:8]
@@ -204,7 +239,7 @@ def packets_in(record: bytes) -> list[int]:
     """Those that a record of any kind but `intro` names. Raises `MessageError` if it is unfit."""
     if record[0] == RecordKind.HOLDS:
         return bitmaps.to_numbers(records.read_holdings(record))
-    if record[0] == RecordKind.PIECE:
+    if record[0] in (RecordKind.PIECE, RecordKind.COMPRESSED):
         return [records.read_piece(record)[0]]
     return list(records.read_listing(record))
 

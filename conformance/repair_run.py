@@ -39,8 +39,7 @@ class RepairRun:
         harness = self.harness
         options = self.prepare(holdings[harness.id], by_digest=by_digest)
         await harness.launch(options | {"expect": len(holdings)})
-        if not set(features) <= set((await harness.expect("D1", "a hello", Hello)).features):
-            raise FeatureAbsentError
+        await self.require(*features)
         for id_, packets in holdings.items():
             if id_ != harness.id:
                 terms = {
@@ -51,6 +50,10 @@ class RepairRun:
                 harness.add_peer(id_, packets, EARLIEST, **terms).announce()
         if not by_digest:
             await self.expect_holding("D1", holdings[harness.id])
+
+    async def require(self, *features: str) -> None:
+        if not set(features) <= set((await self.harness.expect("D1", "a hello", Hello)).features):
+            raise FeatureAbsentError
 
     def prepare(self, has: Collection[int], *, by_digest: bool = False) -> dict[str, object]:
         """Write the manifest and the subject's copy, and return the options that name them."""

@@ -53,6 +53,15 @@ class SampleFolder:
         return [hashlib.sha256(content[at : at + self.piece_size]).hexdigest() for at in starts]
 
 
+class CompressibleFolder(SampleFolder):
+    """The second half of each piece repeats the first."""
+
+    def _made_up(self, pieces: int, small_files: int) -> dict[str, bytes]:
+        chance = random.Random(pieces)
+        halves = (chance.randbytes(self.piece_size // 2) for _ in range(pieces))
+        return {"large.bin": b"".join(2 * half for half in halves)}
+
+
 class SampleFolderV2(SampleFolder):
     """Adds what needs no packet: repeats, zeros, links, a folder, modes and times."""
 
@@ -97,6 +106,19 @@ class SampleFolderV2(SampleFolder):
     def _hash(self, content: bytes) -> list[str]:
         starts = range(0, len(content), self.piece_size)
         return [reference.hash_in_version_2(content[at : at + self.piece_size]) for at in starts]
+
+
+class AnchoredFolder(SampleFolderV2):
+    """One large file, with its anchors."""
+
+    LINKS: ClassVar = {}
+
+    def _entry(self, path: str) -> dict[str, object]:
+        anchors = reference.anchors_of(self.contents.get(path, b""), self.piece_size)
+        return super()._entry(path) | ({"anchors": anchors} if anchors else {})
+
+    def _made_up(self, pieces: int, small_files: int) -> dict[str, bytes]:
+        return SampleFolder._made_up(self, pieces, small_files)
 
 
 def _spelled(name: str) -> str:

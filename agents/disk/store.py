@@ -16,8 +16,11 @@ from mergecast.agents.disk.repair.drafts import Part
 from mergecast.agents.disk.repair.repairer import Repairer
 from mergecast.agents.disk.repair.search import Search
 from mergecast.agents.disk.repair.workspace import Outcome, Workspace
+from mergecast.agents.disk.scan.last_manifest import record_manifest
 from mergecast.agents.disk.scan.metadata import is_there
 from mergecast.agents.disk.scan.verified import Trust
+from mergecast.agents.disk.subset import Subset
+from mergecast.agents.disk.tree import Tree
 from mergecast.protocol import SwarmError
 from mergecast.protocol.folders.layout import Extent, Layout
 from mergecast.protocol.folders.store import Store
@@ -61,12 +64,20 @@ class FolderStore:
         """Whether it only serves, having been whole."""
         return self._stage is Stage.SERVING and 0 not in self._outcome.finished_files
 
+    @property
+    def tree(self) -> Tree:
+        """What it is to hold. That is known from the first job on."""
+        return self._space.tree
+
+    def selects(self, file: str) -> bool:
+        return not self._options or self._options.selects(file)
+
     def run(self, layout: Layout, job: Callable[[Store], _Result]) -> _Result:
         with self._turn:
             if self._stage is Stage.FETCHING:
                 self._load(layout)
             with self._space:
-                return job(self)
+                return job(self._front)
 
     def take_notices(self) -> list[str]:
         """Call it only between jobs."""
@@ -99,6 +110,9 @@ class FolderStore:
 
     # The `Store` that jobs work on
 
+    def wants(self, _: Extent, /) -> bool:
+        return True
+
     def holds(self, extent: Extent) -> bool:
         return self._space.index.holds(extent)
 
@@ -129,6 +143,8 @@ class FolderStore:
     def finish_folders(self) -> None:
         if repairer := self._begin():
             self._check_in_place()
+            if self._space.options.keeps_manifest:
+                record_manifest(self._fs, self._manifest)
             repairer.finish_folders()
             if not self._space.problems and 0 not in self._outcome.finished_files:
                 self._fire(Trigger.WHOLE)
@@ -143,7 +159,10 @@ class FolderStore:
         self._fs.may_write = may_write(self._stage)
 
     def _load(self, layout: Layout) -> None:
-        self._space = Workspace(self._fs, layout, self._options or Options(), self._trust)
+        options, self._manifest = self._options or Options(), layout.manifest
+        part = Layout(options.part_of(layout.manifest)) if options.only else layout
+        self._front: Store = Subset(self, layout, part) if options.only else self
+        self._space = Workspace(self._fs, part, options, self._trust)
         self._search = Search(self._space, only_listed=not self._options)
         self._outcome = self._space.outcome
         self._fire(Trigger.MANIFEST_KNOWN)

@@ -1,18 +1,23 @@
 """What a folder should hold. Both versions of a manifest become one kind of entry here, and
 only the code that makes a manifest asks for its version elsewhere."""
 
+import re
 import stat
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeAlias
 
+from mergecast.agents.disk.fs import way_to
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders.entries import FileV2
-from mergecast.protocol.folders.manifest import ManifestV2
+from mergecast.protocol.folders.manifest import ManifestV2, folder_paths
 
 HashFunction: TypeAlias = Callable[[bytes], str]
 
 HASHES: dict[str, HashFunction] = {"sha256": Manifest.hash_of, "blake3": ManifestV2.hash_of}
+
+ALL_ELSE = "*"
+"""The one pattern in the manifest of a single file. It makes earlier releases prune nothing."""
 
 
 class Entry(NamedTuple):
@@ -26,6 +31,7 @@ class Entry(NamedTuple):
     hashes: tuple[str, ...] = ()
     is_executable: bool = False
     target: str = ""
+    anchors: str = ""
 
 
 class Policy(NamedTuple):
@@ -53,6 +59,9 @@ class Tree:
         self.digest, self.piece_size = manifest.digest, manifest.piece_size
         self.policy, self.file_count = POLICIES[manifest.version], len(manifest.files)
         self.exclude = manifest.exclude if isinstance(manifest, ManifestV2) else ()
+        self.is_one_file = is_one_file(manifest)
+        if self.is_one_file:  # What is in that file's way is displaced, as anywhere.
+            self.exclude = (ALL_ELSE, f"!{pattern_for(self.path(0))}")
         self.file = lru_cache(1)(self._file)  # All parts ask for the file at hand, in turn.
 
     def path(self, number: int) -> str:
@@ -60,15 +69,20 @@ class Tree:
 
     def _file(self, number: int) -> Entry:
         file = self._manifest.files[number]
-        mode, mtime = (file.mode, file.mtime_ns) if isinstance(file, FileV2) else (None, None)
-        return Entry(file.path, stat.S_IFREG, mode, mtime, file.size, file.hashes, file.executable)
+        contents = file.size, file.hashes, file.executable
+        if isinstance(file, FileV2):
+            stamp = file.mode, file.mtime_ns
+            return Entry(file.path, stat.S_IFREG, *stamp, *contents, anchors=file.anchors)
+        return Entry(file.path, stat.S_IFREG, None, None, *contents)
 
     def files(self) -> Iterator[Entry]:
         return map(self._file, range(self.file_count))
 
     def folders(self) -> Iterator[Entry]:
-        """The top comes first."""
-        if isinstance(manifest := self._manifest, ManifestV2):
+        """The top comes first. A single file leaves it as it is."""
+        if self.is_one_file:
+            yield Entry("", stat.S_IFDIR)
+        elif isinstance(manifest := self._manifest, ManifestV2):
             yield Entry("", stat.S_IFDIR, manifest.top.mode, manifest.top.mtime_ns)
             for each in manifest.folders:
                 yield Entry(each.path, stat.S_IFDIR, each.mode, each.mtime_ns)
@@ -93,6 +107,30 @@ class Tree:
 
     def hash_of_zeros(self, length: int) -> str:
         return hash_of_zeros(self.policy.hash_name, length)
+
+
+def is_one_file(manifest: Manifest) -> bool:
+    if not isinstance(manifest, ManifestV2) or manifest.exclude != (ALL_ELSE,):
+        return False
+    return len(manifest.files) == 1 and not (manifest.folders or manifest.links)
+
+
+def pattern_for(path: str) -> str:
+    """One that fits just this path."""
+    return "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", path)
+
+
+def part_of(manifest: Manifest, selects: Callable[[str, bool], bool]) -> Manifest:
+    """With the folders on the way to it. `selects` gets a path, and whether it is a folder."""
+    files = tuple(file for file in manifest.files if selects(file.path, False))
+    all_links = manifest.links if isinstance(manifest, ManifestV2) else ()
+    links = tuple(link for link in all_links if selects(link.path, False))
+    paths = [*(file.path for file in files), *(link.path for link in links)]
+    folders = {path for path in folder_paths(manifest) if selects(path, True)}
+    folders.update([above for path in (*paths, *folders) for above in way_to(path)])
+    pairs = zip(manifest.folders, folder_paths(manifest), strict=True)
+    lists = {"files": files, "folders": tuple(each for each, path in pairs if path in folders)}
+    return manifest.model_copy(update=lists | ({"links": links} if all_links else {}))
 
 
 @lru_cache(8)

@@ -10,7 +10,9 @@ from pathlib import Path
 from mergecast.agents.api import Brokers
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
-from mergecast.agents.disk.scan.exclusions import Exclusions
+from mergecast.agents.disk.scan.exclusions import Exclusions, Selection
+from mergecast.agents.disk.scan.last_manifest import recall_manifest
+from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
 from mergecast.agents.gate import Gate
 from mergecast.agents.member import Member
@@ -23,7 +25,8 @@ from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.protocol import Manifest
-from mergecast.protocol.interface.events import Event, Notice, Recovered, ViewStarted
+from mergecast.protocol.errors import listed, quoted
+from mergecast.protocol.interface.events import Event, Hashed, Notice, Recovered, ViewStarted
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.session.session import Session
 
@@ -40,6 +43,7 @@ async def join(
     backup: bool = True,
     prune: bool = False,
     exclude: Iterable[str] = (),
+    only: Iterable[str] | None = None,
     quick: bool = False,
     in_place: bool = False,
     rate: float | None = None,
@@ -55,13 +59,18 @@ async def join(
     A file's new data waits until all of it is there, unless it is to be written `in_place`.
     Raises `InputError` for a ticket that is mistyped or outdated, and `SwarmError` if the share is
     not found or does not fit. The search takes a few seconds, or up to `timeout` if that is given.
+    The folder remembers the patterns of `only`, until others are given. `["*"]` takes everything.
     All else is as in `repair`.
     """
     require_posix()
     location, tell = Path(folder), on_event or (lambda _: None)
     parsed = ticket_for(location, ticket)
     options = Options(backup, prune, quick, Exclusions(exclude), in_place, stop_if_full=True)
+    options = replace(options, only=stored.selection_for(location, only), keeps_manifest=True)
     options.check()
+    if options.only and only is None:
+        patterns = listed([quoted(each, 80) for each in options.only.patterns])
+        tell(Notice(f"only {patterns}, as before; --only '*' takes everything"))
     terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout, via)
     memory = _memory_of(location, parsed)
     is_restart = bool(memory) and stored.was_just_joined(location)
@@ -76,6 +85,7 @@ async def join(
         if network.port not in (None, access.channel.port):
             tell(Notice(f"the sharer has chosen UDP port {access.channel.port} for multicast"))
         id_ = id or new_id(parsed.secret, network.hosts()[0], location)
+        subject, earlier = _what_is_known(location, access.digest)
         settings = terms(
             id=id_,
             hosts=() if broker else network.hosts(),
@@ -85,11 +95,14 @@ async def join(
             stay=bool(stay),
             keeps=bool(stay),
             is_restart=is_restart,
+            rejoins=bool(earlier) or isinstance(subject, Manifest),
+            earlier_manifest=earlier,
         )
-        with Member.at(location, access.digest, settings, options, network, gate) as member:
+        with Member.at(Root(location), subject, settings, options, network, gate) as member:
             access.meeting.volunteer(id_, gate)
             room = Room(member.session, access.meeting.places, tell, stays=bool(stay))
-            return await member.run(access.brokers, _Remembering(location, access, room), stay)
+            remembering = _Remembering(location, access, options.only, room)
+            return await member.run(access.brokers, remembering, stay)
 
 
 async def fetch_manifest(
@@ -104,7 +117,11 @@ async def fetch_manifest(
     terms = settings_for(ticket.secret, None, None, timeout, DEFAULT_PEER_TIMEOUT)
     memory, network = _memory_of(folder, ticket), network_for(ticket, interface)
     async with _reach(ticket, memory, broker, network, timeout, tell) as access:
-        settings = terms(id=new_id(ticket.secret, network.hosts()[0], folder), channel=None)
+        subject, earlier = _what_is_known(folder, access.digest)
+        if isinstance(subject, Manifest):
+            return subject
+        id_ = new_id(ticket.secret, network.hosts()[0], folder)
+        settings = terms(id=id_, channel=None, earlier_manifest=earlier)
         session = Session(settings, new_incarnation(), access.digest, time.monotonic())
         fetching = session.folder
         assert fetching
@@ -114,6 +131,12 @@ async def fetch_manifest(
 
 def ticket_for(folder: Path, given: str | None) -> Ticket:
     return stored.remembered(folder).ticket if given is None else Ticket.parse(given)
+
+
+def _what_is_known(folder: Path, digest: str) -> tuple[Manifest | str, bytes]:
+    """The manifest if the folder has it. Otherwise its digest, and the text of any earlier one."""
+    last = recall_manifest(folder)
+    return (manifest, b"") if (manifest := last.if_it_is(digest)) else (digest, last.text)
 
 
 def _memory_of(folder: Path, ticket: Ticket) -> stored.Memory | None:
@@ -134,20 +157,36 @@ def _reach(
 
 
 class _Remembering:
-    """Keeps the ticket in the folder, and the members' addresses at its first data and views."""
+    """Keeps the ticket in the folder, and the members' addresses at its first data and views.
 
-    def __init__(self, folder: Path, access: Access, tell: EventHandler) -> None:
-        self._folder, self._access, self._tell = folder, access, tell
+    The selection is kept once the work has begun, as by then it is known to fit the manifest.
+    """
+
+    def __init__(
+        self, folder: Path, access: Access, only: Selection | None, tell: EventHandler
+    ) -> None:
+        self._folder, self._access, self._only, self._tell = folder, access, only, tell
+        self._has_begun = False
         self._memory: stored.Memory | None = None
         self._has_failed = self._has_had_data = False
         self._record()
 
     def __call__(self, event: Event) -> None:
         self._tell(event)
+        if isinstance(event, Hashed | ViewStarted) and not self._has_begun:
+            self._has_begun = True
+            self._record_selection()
         is_first_data = isinstance(event, Recovered) and not self._has_had_data
         self._has_had_data |= is_first_data
         if is_first_data or isinstance(event, ViewStarted):
             self._record()
+
+    def _record_selection(self) -> None:
+        try:
+            stored.record_selection(self._folder, self._only)
+        except OSError as error:
+            if self._only:
+                self._tell(Notice(f"the folder cannot remember --only: {error.strerror}"))
 
     def _record(self) -> None:
         hosts = [place.host for place in self._access.meeting.places.ranked()]

@@ -9,7 +9,7 @@ from mergecast.agents.driver import EventHandler
 from mergecast.agents.sharing.names import by_name, former_runs
 from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.restarts import MOST_REMEMBERED, Restarts
-from mergecast.protocol import Manifest
+from mergecast.protocol import Manifest, bitmaps
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.events import (
     Event,
@@ -211,10 +211,9 @@ class Room:
         self._audience.on_standing(standing)
 
     def _held(self, *hellos: Hello) -> float:
-        """The share of the pieces that these members hold between them."""
+        """The share of the pieces that these members hold between them, or one of its part."""
         assert self._layout
-        layout, has = self._layout, 0
-        for hello in hellos:
-            has |= hello.bitmap
-        count = (layout.expanded(has) & layout.pieces).bit_count()
-        return count / layout.piece_count if layout.piece_count else 1
+        layout, skips = self._layout, hellos[0].skipped if len(hellos) == 1 else 0
+        lacks = layout.lacking(bitmaps.union(hello.bitmap for hello in hellos), skips)
+        total = layout.lacking(0, skips).bit_count()
+        return 1 - lacks.bit_count() / total if total else 1

@@ -7,12 +7,14 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from mergecast.agents.api import Brokers, broker_addresses
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.describe import describe
+from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.disk.scan.verified import described_since
 from mergecast.agents.driver import EventHandler, outlast
 from mergecast.agents.gate import Gate
@@ -55,6 +57,7 @@ async def share(
     on_ready: Callable[[Share], object],
     manifest: Manifest | None = None,
     exclude: Iterable[str] = (),
+    follow_links: bool = False,
     expect: int | None = None,
     together: bool = False,
     id: str | None = None,  # noqa: A002
@@ -70,6 +73,8 @@ async def share(
 ) -> tuple[str, ...]:
     """Serve `folder`, less what the .gitignore patterns `exclude`, to all who `join` it.
 
+    It may be one file instead. With `follow_links`, what a link points to is sent in its place.
+
     `on_ready` gets the ticket. It serves until it is cancelled, or until `expect` members are
     whole, itself included, and then returns their names. With `together`, no data moves until that
     many are there, so that one broadcast serves them all. The folder is never altered, unless a
@@ -81,8 +86,8 @@ async def share(
     """
     require_posix()
     location, tell, patterns = Path(folder), on_event or (lambda _: None), list(exclude)
-    if manifest and patterns:
-        raise InputError("--exclude shapes a new manifest, so it rules out --manifest")
+    root = Root.at(location, follow_links=follow_links)
+    _check_shape(root, manifest, patterns)
     if together and expect is None:
         raise InputError("--together needs --expect N, the number of members to wait for")
     checked = settings_for(Secret(), id, rate, None, peer_timeout, via)(expect=expect)
@@ -94,7 +99,8 @@ async def share(
         gate = stack.enter_context(Gate.on(network)) if network.port and needs_port else None
         await stack.enter_async_context(network.followed(tell))
         loading = None if existing else await stack.enter_async_context(fed_broker())
-        began, truth = time.time_ns(), manifest or await _described(location, patterns, tell)
+        began = time.time_ns()
+        truth = manifest or await _described(location, patterns, follow_links, tell)
         if not truth.files:  # That is how a mount point looks without its disk.
             tell(Notice(f"{location} is empty, or has no file to share; is its disk mounted?"))
         secret, usual_port = stored.recall_share(location, truth.digest)
@@ -110,7 +116,7 @@ async def share(
             (Options(in_place=False), None) if manifest else (None, described_since(began))
         )
         member = stack.enter_context(
-            Member.at(location, truth, settings, options, network, gate, trust)
+            Member.at(root, truth, settings, options, network, gate, trust)
         )
         places = Places(network, network.port or usual_port, ())
         meeting = await stack.enter_async_context(Meeting(secret, network, places, tell))
@@ -138,6 +144,14 @@ async def share(
         assert settings.channel
         on_ready(Share(ticket.text, truth, tcp_port, settings.channel.port))
         return await serving.run(existing or meeting.find)
+
+
+def _check_shape(root: Root, manifest: Manifest | None, exclude: list[str]) -> None:
+    if manifest and root.file:
+        raise InputError("--manifest says what a folder holds, so name the folder and not a file")
+    if manifest and (exclude or root.follows_links):
+        flag = "--exclude" if exclude else "--follow-links"
+        raise InputError(f"{flag} shapes a new manifest, so it rules out --manifest")
 
 
 def _of_the_source(
@@ -220,7 +234,9 @@ class _Serving:
         self._on_result(result)
 
 
-async def _described(folder: Path, exclude: list[str], tell: EventHandler) -> Manifest:
+async def _described(
+    folder: Path, exclude: list[str], follow_links: bool, tell: EventHandler
+) -> Manifest:
     """In a thread, which ends at its next event if this is cancelled."""
     loop, is_cancelled = asyncio.get_running_loop(), threading.Event()
 
@@ -232,11 +248,8 @@ async def _described(folder: Path, exclude: list[str], tell: EventHandler) -> Ma
     state = stored.state_folder()
     with suppress(OSError):  # It may lie in the folder, whose times must not change later.
         state.mkdir(0o700, parents=True, exist_ok=True)
-    work = asyncio.ensure_future(
-        asyncio.to_thread(
-            describe, folder, version=2, exclude=exclude, leave_out=[state], on_event=pass_on
-        )
-    )
+    run = partial(describe, folder, version=2, exclude=exclude, follow_links=follow_links)
+    work = asyncio.ensure_future(asyncio.to_thread(run, leave_out=[state], on_event=pass_on))
     try:
         await asyncio.wait([work])
         return work.result()

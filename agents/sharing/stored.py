@@ -10,7 +10,7 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
@@ -19,12 +19,15 @@ from pydantic import BaseModel, Field, ValidationError
 
 from mergecast.agents.disk.fs import FileSystem, ObstacleError
 from mergecast.agents.disk.fs.copying import read_own, write_own
+from mergecast.agents.disk.scan.exclusions import Selection
 from mergecast.agents.sharing.ticket import Secret, Ticket, looks_like_ticket, random_port
 from mergecast.protocol import InputError
-from mergecast.protocol.folders.paths import OWN_FOLDER
+from mergecast.protocol.folders.entries import Escaped
+from mergecast.protocol.folders.paths import OWN_FOLDER, escaped
 
 _JOINED = f"{OWN_FOLDER}/ticket-v1"
-_LARGEST = 4096
+_SELECTED = f"{OWN_FOLDER}/only-v1"
+_LARGEST, _LARGEST_SELECTION = 4096, 4 * 1024 * 1024
 _JUST_NOW = 15.0
 
 
@@ -39,6 +42,11 @@ class _Joined(BaseModel):
     version: Literal[1]
     ticket: str
     hosts: list[str]
+
+
+class _Selected(BaseModel):
+    version: Literal[1]
+    only: list[Escaped]
 
 
 class Memory(NamedTuple):
@@ -113,6 +121,31 @@ def record_ticket(folder: Path, memory: Memory) -> bool:
             raise OSError(
                 error.errno, f"cannot write {folder / _JOINED}: {error.strerror}"
             ) from None
+
+
+def selection_for(folder: Path, only: Iterable[str] | None) -> Selection | None:
+    """Without patterns, the folder's last choice holds. To pass over it could prune the rest."""
+    if only is not None:
+        return Selection.of(only)
+    if not os.path.lexists(folder / _SELECTED):
+        return None
+    with FileSystem.at(folder) as fs, suppress(ValidationError):
+        record = _Selected.model_validate_json(read_own(fs, _SELECTED, _LARGEST_SELECTION))
+        return Selection.of(record.only)
+    raise InputError(
+        f"{folder / _SELECTED} is damaged, another user's or from a later release: "
+        "give --only again, or --only '*' for everything"
+    )
+
+
+def record_selection(folder: Path, selection: Selection | None) -> None:
+    with FileSystem.at(folder) as fs:
+        fs.may_write = True
+        if selection:
+            record = {"version": 1, "only": [*map(escaped, selection.patterns)]}
+            write_own(fs, _SELECTED, f"{json.dumps(record)}\n".encode())
+        else:
+            fs.remove(_SELECTED)
 
 
 def not_private(place: Path) -> str:

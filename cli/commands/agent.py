@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from mergecast.agents import Repair, negotiate, repair
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
-from mergecast.agents.disk.scan.exclusions import Exclusions
+from mergecast.agents.disk.scan.exclusions import Exclusions, Selection
 from mergecast.cli.keys import Encrypt, KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
@@ -17,6 +17,7 @@ from mergecast.cli.repairing import (
     DryRun,
     Exclude,
     NoBackup,
+    Only,
     PeerTimeout,
     Port,
     Prune,
@@ -55,6 +56,10 @@ def agent(
     no_backup: NoBackup = False,
     prune: Prune = False,
     exclude: Exclude = [],  # noqa: B006
+    only: Only = [],  # noqa: B006
+    follow_links: Annotated[
+        bool, option("--follow-links", "Serve what the links point to, and change nothing.")
+    ] = False,
     quick: Quick = False,
     multicast: Annotated[
         str | None,
@@ -98,13 +103,13 @@ def agent(
     subject = None if manifest is None else read_manifest(manifest)
     if has is not None and (prune or exclude or quick):
         raise InputError("--prune, --exclude and --quick need --manifest and --dir")
+    if has is not None and (only or follow_links):
+        raise InputError("--only and --follow-links need --manifest and --dir")
     own_files = [manifest if isinstance(subject, Manifest) else None, key_file, ca_file]
     exclude = [*exclude, *patterns_for(own_files, folder)]
     if dry_run:
-        if not isinstance(subject, Manifest) or not folder:
-            raise InputError("--dry-run joins no swarm, so it needs --manifest to be a file")
-        options = Options(not no_backup, prune, quick, Exclusions(exclude))
-        show_survey(terminal, subject, folder, options)
+        options = Options(not no_backup, prune, quick, Exclusions(exclude), only=Selection.of(only))
+        _dry_run(terminal, subject, folder, options, follow_links)
         return
     for flag, value in (("--broker", broker or None), ("--swarm", swarm), ("--id", id_)):
         if value is None:
@@ -130,12 +135,27 @@ def agent(
             shared["via"] = "broadcast" if via is None else via
             shared["rate"] = None if rate is None else bit_rate(rate)
             shared |= {"prune": prune, "exclude": exclude, "quick": quick}
+            shared |= {"only": only, "follow_links": follow_links}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
             show = partial(_show_result, terminal, via, multicast)
             raise repair_and_show(run, show, stay=stay)
         run_and_show(
             partial(negotiate, has=packets, **shared), partial(show_agreement, terminal), stay=stay
         )
+
+
+def _dry_run(
+    terminal: Terminal,
+    subject: Manifest | str | None,
+    folder: Path | None,
+    options: Options,
+    follow_links: bool,
+) -> None:
+    if not isinstance(subject, Manifest) or not folder:
+        raise InputError("--dry-run joins no swarm, so it needs --manifest to be a file")
+    if follow_links:
+        raise InputError("--follow-links changes nothing, so it needs no --dry-run")
+    show_survey(terminal, subject, folder, options)
 
 
 def _show_result(

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -15,8 +16,9 @@ from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.repair.dry_run import survey
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.likeness import holds_files, looks_related
+from mergecast.agents.disk.tree import is_one_file
 from mergecast.agents.sharing.joiner import fetch_manifest, ticket_for
-from mergecast.agents.sharing.stored import recall_ticket
+from mergecast.agents.sharing.stored import recall_ticket, selection_for
 from mergecast.agents.sharing.ticket import looks_like_ticket
 from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
@@ -27,6 +29,7 @@ from mergecast.cli.repairing import (
     DryRun,
     Exclude,
     NoBackup,
+    Only,
     PeerTimeout,
     Port,
     Prune,
@@ -63,6 +66,7 @@ def join(
     no_backup: NoBackup = False,
     prune: Prune = False,
     exclude: Exclude = [],  # noqa: B006
+    only: Only = [],  # noqa: B006
     quick: Quick = False,
     in_place: Annotated[
         bool, option("--in-place", "Write each piece at once, though a file may be a mixture.")
@@ -94,7 +98,8 @@ def join(
     argument, folder = _ticket_and_folder(first, second)
     ticket = ticket_for(folder, given_ticket(argument, ticket_file))
     exclude = [*exclude, *patterns_for([ticket_file, ca_file], folder)]
-    options = Options(not no_backup, prune, quick, Exclusions(exclude))
+    selection = selection_for(folder, only or None)
+    options = Options(not no_backup, prune, quick, Exclusions(exclude), only=selection)
     options.check()  # Bad options should show before the search and the question.
     limit = None if rate is None else bit_rate(rate)
     brokers = Login(user, password, ca_file).find(broker, terminal, timeout or DEFAULT_TIMEOUT)
@@ -126,6 +131,7 @@ def join(
             backup=not no_backup,
             prune=prune,
             exclude=exclude,
+            only=only or None,
             quick=quick,
             in_place=in_place,
             rate=limit,
@@ -134,7 +140,8 @@ def join(
             peer_timeout=peer_timeout,
             on_event=board,
         )
-        show = partial(_show_result, terminal, board, folder, time.monotonic(), stay)
+        name = partial(_name_of_the_copy, folder, board, options)
+        show = partial(_show_result, terminal, board, name, time.monotonic(), stay)
         try:
             ending = repair_and_show(run, show, stay=stay)
         except typer.Exit:
@@ -180,8 +187,19 @@ def _ask(
         raise MergecastError("not joined; nothing was changed")
 
 
+def _name_of_the_copy(folder: Path, board: Board, options: Options) -> str:
+    if board.manifest and is_one_file(board.manifest):
+        return str(folder / board.manifest.files[0].path)
+    return f"The chosen part of {folder}" if options.only else str(folder)
+
+
 def _show_result(
-    terminal: Terminal, board: Board, folder: Path, began: float, stays: bool, repair: Repair
+    terminal: Terminal,
+    board: Board,
+    name: Callable[[], str],
+    began: float,
+    stays: bool,
+    repair: Repair,
 ) -> None:
     board.clear()
     show_missing(terminal, repair)
@@ -191,7 +209,7 @@ def _show_result(
         if not repair.bytes_received:
             has_worked = repair.replaced or repair.pruned or repair.pieces_served
             news = "" if has_worked else "; nothing had to be sent"
-        terminal.say(f"{folder} is whole and verified{news}.", "bold green")
+        terminal.say(f"{name()} is whole and verified{news}.", "bold green")
     else:
         terminal.say(
             "Files that are not named here are verified. Joining again keeps what has arrived."

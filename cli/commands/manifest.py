@@ -11,7 +11,7 @@ import typer
 
 from mergecast.agents import describe
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Json, byte_count, option
+from mergecast.cli.options import FollowLinks, Json, byte_count, option
 from mergecast.cli.terminal import Terminal
 from mergecast.file_readers.manifests import read_manifest
 from mergecast.file_readers.text import blaming
@@ -21,7 +21,9 @@ from mergecast.protocol.wording import amount, counted
 
 
 def manifest(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A whole, correct copy.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A whole, correct copy, or one file.")
+    ],
     output: Annotated[
         Path, option("--output", "Where to write it, or - for stdout.", "FILE", "-o")
     ],
@@ -45,6 +47,7 @@ def manifest(
         list[str] | None,
         option("--exclude", "Leave out paths, as in .gitignore. Repeatable.", "PATTERN"),
     ] = None,
+    follow_links: FollowLinks = False,
     as_json: Json = False,
 ) -> None:
     """Describe a folder: its files, and the hash of each piece."""
@@ -62,6 +65,7 @@ def manifest(
             version=version,
             piece_size=None if piece_size is None else byte_count(piece_size),
             exclude=exclude or (),
+            follow_links=follow_links,
             leave_out=[output],
             on_event=narrator,
         )

@@ -19,7 +19,7 @@ from mergecast.broker.interfaces import with_port
 from mergecast.cli.board import Board, contents
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
-from mergecast.cli.options import Json, bit_rate, option
+from mergecast.cli.options import FollowLinks, Json, bit_rate, option
 from mergecast.cli.repairing import Advertise, PeerTimeout, Port, Rate, Via
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.summary import loss_lines
@@ -34,7 +34,9 @@ from mergecast.protocol.wording import counted
 
 def share(
     context: typer.Context,
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder. It is only read.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder, or one file. It is only read.")
+    ],
     expect: Annotated[
         int | None, option("--expect", "Stop when N members are whole, this one included.", "N")
     ] = None,
@@ -47,6 +49,7 @@ def share(
     exclude: Annotated[
         list[str], option("--exclude", "Leave out paths, as in .gitignore. Repeatable.", "PATTERN")
     ] = [],  # noqa: B006
+    follow_links: FollowLinks = False,
     manifest: Annotated[
         str | None, option("--manifest", "Share by this manifest, and repair DIR by it too.", "M")
     ] = None,
@@ -64,7 +67,7 @@ def share(
     web: Web = None,
     as_json: Json = False,
 ) -> None:
-    """Offer a folder to the network, and print its ticket."""
+    """Offer a folder or a file to the network, and print its ticket."""
     terminal = Terminal(as_json)
     require_posix()
     truth = None if manifest is None else read_manifest(manifest)
@@ -106,6 +109,7 @@ def share(
             on_ready=on_ready,
             manifest=truth,
             exclude=exclude,
+            follow_links=follow_links,
             expect=expect,
             together=together,
             id=id_,
@@ -156,7 +160,7 @@ async def _watched(
 
 
 def _command(folder: Path, ticket: str, flags: list[str]) -> str:
-    name = folder.resolve().name
+    name = "." if folder.is_file() else folder.resolve().name
     target = name if name.isprintable() and name[:1] not in ("", "-") else "DIR"
     return shlex.join(["mergecast", "join", ticket, target, *flags])
 
@@ -182,9 +186,10 @@ def _invite(
     terminal.say(f"  {command}", "bold")
     terminal.say()
     terminal.say(ports)
+    what = "file" if folder.is_file() else "folder"
     verb = "is" if expect == 1 else "are"
     until = f"{counted(expect, 'member')} {verb} whole" if expect else "Ctrl-C"
-    terminal.say(f"Anyone with this ticket can read the folder. Serving until {until}.")
+    terminal.say(f"Anyone with this ticket can read the {what}. Serving until {until}.")
     if terminal.as_json:  # Scripts need the ticket now, and there is only one object.
         sizes = {"files": len(manifest.files), "bytes": manifest.size}
         sizes |= {"port": ready.port, "multicast_port": ready.multicast_port}

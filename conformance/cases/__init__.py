@@ -2,6 +2,8 @@
 
 from mergecast.conformance.cases import (
     agreement,
+    changes,
+    compression,
     direct,
     encryption,
     groups,
@@ -19,6 +21,8 @@ from mergecast.conformance.cases import (
 
 __all__ = [
     "agreement",
+    "changes",
+    "compression",
     "direct",
     "encryption",
     "groups",

@@ -15,10 +15,10 @@ from mergecast.protocol.limits import MAX_SHORT_RECORD_BYTES
 from mergecast.protocol.messages.models import Commit, Hello, Probe
 from mergecast.protocol.messages.topics import Address
 
-_UNKNOWN_RECORDS = b"\0", b"\x07 from a later release", b"\xff" * MAX_SHORT_RECORD_BYTES
+_UNKNOWN_RECORDS = b"\0", b"\x70 from a later release", b"\xff" * MAX_SHORT_RECORD_BYTES
 
 
-async def _serving(run: PullRun) -> Peer:
+async def serving(run: PullRun) -> Peer:
     """The subject has everything, and knows of a peer that pulls."""
     await run.begin(run.everything)
     peer = run.announce("2", None)
@@ -26,7 +26,7 @@ async def _serving(run: PullRun) -> Peer:
     return peer
 
 
-async def _pulling(run: PullRun) -> Link:
+async def pulling(run: PullRun) -> Link:
     """The subject has packet 0, and has dialed a peer that has everything."""
     await run.begin([0])
     peer = run.announce("2", run.everything, listens=True)
@@ -38,7 +38,7 @@ async def _pulling(run: PullRun) -> Link:
 async def serves(harness: Harness) -> None:
     """A peer asks for a piece, a short one, a pack, a single, and a packet that does not exist."""
     async with pull_run(harness, 5, small_files=2) as run:
-        link = await run.dial(await _serving(run))
+        link = await run.dial(await serving(run))
         await run.expect_offer(link, run.everything)
         await run.pull(link, [1, 4, 5, 7], lacked=[8])
 
@@ -48,7 +48,7 @@ async def with_key(harness: Harness) -> None:
     """The swarm's key goes into the link's keys, and a peer without it gets nothing."""
     keys.use_key(harness)
     async with pull_run(harness, 3, key=keys.KEY) as run:
-        peer = await _serving(run)
+        peer = await serving(run)
         with blaming("X4", instead_of="X7"):
             await run.expect_offer(link := await run.dial(peer), run.everything)
         await run.pull(link, [2])
@@ -69,7 +69,7 @@ async def _expect_closed(run: PullRun, link: Link, cause: str, known: int = 0) -
 async def strangers(harness: Harness) -> None:
     """Links start with a wrong greeting, a key of zeros, another manifest, or a wrong intro."""
     async with pull_run(harness, 3) as run:
-        peer = await _serving(run)
+        peer = await serving(run)
         for cause, greeting in (
             ("a wrong greeting", b"mcd2" + bytes(range(32))),
             ("a key of zeros", b"mcd1" + bytes(32)),
@@ -92,7 +92,7 @@ async def strangers(harness: Harness) -> None:
 async def bad_records(harness: Harness) -> None:
     """Records are too long, empty, cut off, out of range or altered. Each ends its link."""
     async with pull_run(harness, 3) as run:
-        peer, request = await _serving(run), records.listing(RecordKind.REQUEST, [1])
+        peer, request = await serving(run), records.listing(RecordKind.REQUEST, [1])
         for cause, record in {
             "a record over the limit": b"\x07" * (MAX_SHORT_RECORD_BYTES + 1),
             "an empty record": b"",
@@ -126,7 +126,7 @@ async def calls_back(harness: Harness) -> None:
 async def pulls(harness: Harness) -> None:
     """The agent pulls 299 packets, of which the last come on offer late, and then concludes."""
     async with pull_run(harness, 300) as run:
-        link = await _pulling(run)
+        link = await pulling(run)
         link.send(reference.holds(run.everything[:290]))
         await run.requests(link, run.everything[:290])
         await harness.catch_up("L1")
@@ -174,7 +174,7 @@ async def unreached(harness: Harness) -> None:
 async def passes_on(harness: Harness, strays: tuple[bytes, ...] = ()) -> None:
     """While the agent pulls, it tells another member what it gains, and serves that."""
     async with pull_run(harness, 3) as run:
-        source = await _pulling(run)
+        source = await pulling(run)
         source.send(*strays, reference.holds(run.everything))
         first, *_ = await run.requests(source, run.everything)
         peer = run.announce("3", None)
@@ -198,7 +198,7 @@ async def unknown_records(harness: Harness) -> None:
 async def wrong_piece(harness: Harness) -> None:
     """The only holder sends a wrong piece. The agent drops it, and has gained nothing."""
     async with pull_run(harness, 3) as run:
-        link = await _pulling(run)
+        link = await pulling(run)
         link.send(reference.holds(run.everything))
         first, *_ = await run.requests(link, run.everything)
         link.send(records.piece(first, wrong := run.folder.packet(first)[::-1]))
@@ -222,7 +222,7 @@ async def wrong_piece(harness: Harness) -> None:
 async def last_resort(harness: Harness) -> None:
     """The holder sends one packet and refuses the others, which a view's plan then brings."""
     async with pull_run(harness, 4) as run:
-        link, answered = await _pulling(run), 0
+        link, answered = await pulling(run), 0
         link.send(reference.holds(run.everything))
         while answered < 3:
             asked = await run.requests(link, run.everything, answered)

@@ -17,7 +17,7 @@ _FEATURE = "manifest-2"
 _CHUNK = 120 * 1024
 
 
-class _Run(RepairRun):
+class RunOfVersion2(RepairRun):
     sample = SampleFolderV2
     folder: SampleFolderV2
 
@@ -63,7 +63,7 @@ def _state(path: Path) -> str:
 @case("repair.manifest-2.listener", "F1 F3 F4", "4")
 async def exchange(harness: Harness) -> None:
     """The folder has repeats, zeros, links, modes and times. None of them travels."""
-    repair = _Run(harness, 6, small_files=2)
+    repair = RunOfVersion2(harness, 6, small_files=2)
     await repair.start(PAPER, by_digest=True, features=(_FEATURE,))
     await repair.give_manifest()
     await repair.expect_holding("F2", PAPER[harness.id])
@@ -79,7 +79,7 @@ async def exchange(harness: Harness) -> None:
 @case("repair.manifest-2.links-in-the-way", "F5", "2")
 async def links_in_the_way(harness: Harness) -> None:
     """Links out of the folder stand where a file and a folder belong. It may stop, or go on."""
-    repair = _Run(harness, 2)
+    repair = RunOfVersion2(harness, 2)
     await repair.start({"1": range(2), "2": []}, by_digest=True, features=(_FEATURE,))
     outside = repair.copy.with_name("outside")
     outside.mkdir()
@@ -108,7 +108,7 @@ async def links_in_the_way(harness: Harness) -> None:
 @case("repair.manifest-2.large-pieces", "F6", "2")
 async def large_pieces(harness: Harness) -> None:
     """Pieces are just over 1 MiB."""
-    repair = _Run(harness, 2, piece=(1 << 20) + 1024)
+    repair = RunOfVersion2(harness, 2, piece=(1 << 20) + 1024)
     holdings = {"1": range(2), "2": range(0)}
     await repair.start(holdings, by_digest=True, features=(_FEATURE,), peers_also=("receipts",))
     await repair.give_manifest()
@@ -128,7 +128,7 @@ async def large_pieces(harness: Harness) -> None:
 @case("repair.manifest-2.older-agent", "F7")
 async def older_agent(harness: Harness) -> None:
     """A peer without the feature asks for the manifest."""
-    repair = _Run(harness, 6, small_files=2)
+    repair = RunOfVersion2(harness, 6, small_files=2)
     await repair.start(PAPER, by_digest=True, features=(_FEATURE,))
     await repair.give_manifest()
     older = harness.add_peer("5", [], manifest=repair.folder.digest, stage="fetching")

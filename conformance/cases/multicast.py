@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from mergecast.agents.udp import MulticastSocket, joined
 from mergecast.conformance import reference
 from mergecast.conformance.cases.catalog import case
+from mergecast.conformance.cases.compression import CompressibleRun
 from mergecast.conformance.cases.encryption import altered, encrypt
 from mergecast.conformance.cases.groups import CROWD
 from mergecast.conformance.expected import ExpectedNegotiation
@@ -20,7 +21,7 @@ from mergecast.conformance.reference import (
 from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError, FeatureAbsentError, blaming
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.messages.models import TRAINS, Hello, Nack, Probe, Progress, Reception
+from mergecast.protocol.messages.models import TRAINS, ZSTD, Hello, Nack, Probe, Progress, Reception
 
 _PIECES = 100  # one generation, and one block of five symbols
 
@@ -34,11 +35,11 @@ class _MulticastRun:
         self._plain = self._writer = self._reader = DatagramCodec(harness.swarm, None)
         self._payloads: list[bytes] = []
         self._heard: list[Datagram] = []
-        self._seq = 0
+        self._seq = self._block = 0
         udp.watch(self._take)
 
-    async def agree(self) -> ExpectedNegotiation:
-        await self.repair.start({"1": range(_PIECES), "2": []})
+    async def agree(self, *features: str) -> ExpectedNegotiation:
+        await self.repair.start({"1": range(_PIECES), "2": []}, features=features)
         announced, group = (
             self.harness.heard(Hello)[-1].multicast,
             self.harness.options["multicast"],
@@ -52,9 +53,13 @@ class _MulticastRun:
         self.enter(expected)
         return expected
 
-    def enter(self, expected: ExpectedNegotiation) -> None:
+    def enter(self, expected: ExpectedNegotiation, *, compressed: bool = False) -> None:
         stream = b"".join(row.payload for row in self.repair.rows(expected, ["1"]))
         (block,) = reference.blocks_of([len(stream)])
+        if compressed:
+            stream = reference.compress(stream)
+            self._block, block = reference.compressed_block(0, block, stream)
+        self.count = block.symbols
         positions = [*range(block.symbols), FIRST_REPAIR, FIRST_REPAIR + 1]
         self.symbols = {at: reference.symbol(block, stream, at) for at in positions}
         self._view = reference.short_view(expected.view)
@@ -63,7 +68,8 @@ class _MulticastRun:
         """A symbol, or a beacon. A forgery for another view goes ahead of each."""
         self._seq += 1
         symbol = b"" if position is None else self.symbols[position]
-        right = Datagram(self._view, 0, self._seq, int(self._seq >= 5), 0, position or 0, symbol)
+        front, block = int(self._seq >= self.count), self._block if symbol else 0
+        right = Datagram(self._view, 0, self._seq, front, block, position or 0, symbol)
         wrong = right._replace(view=bytes(8), symbol=symbol[::-1])
         strays = [b"garbage", self._writer.encode(wrong)]
         if self._encryption:
@@ -149,6 +155,22 @@ async def receives(harness: Harness, *, encrypted: bool = False) -> None:
         for position in (FIRST_REPAIR, FIRST_REPAIR + 1):
             multicast.send(position)
         await multicast.repair.expect_finished(expected, "U4")
+        await multicast.repair.conclude(expected)
+
+
+@case("multicast.zstd", "Z4", "2")
+async def receives_compressed(harness: Harness) -> None:
+    """A block comes in fewer symbols. One is lost, and the agent asks for just one repair."""
+    with _multicast_run(harness) as multicast:
+        multicast.repair = CompressibleRun(harness, _PIECES)
+        multicast.enter(expected := await multicast.agree(ZSTD), compressed=True)
+        for position in range(count := multicast.count):
+            multicast.send(position, lost=position == 1)
+        multicast.send(None)
+        wanted = (Reception(seat=0, seq=count + 1, received=count, blocks=((0, 1),)),)
+        await harness.expect("Z4", f"a nack of {wanted}", Nack, lambda nack: nack.senders == wanted)
+        multicast.send(FIRST_REPAIR)
+        await multicast.repair.expect_finished(expected, "Z4")
         await multicast.repair.conclude(expected)
 
 

@@ -51,6 +51,6 @@ class Assembler:
 
 def _inner_frame(chunk: Frame, whole: bytes) -> Frame:
     frame = frames.decode(whole)
-    if frame.kind not in (Kind.CODED, Kind.PLAIN) or frame[1:3] != chunk[1:3]:
+    if frame.kind in (Kind.MANIFEST, Kind.CHUNK) or frame[1:3] != chunk[1:3]:
         raise MessageError("malformed", "chunks hold a row or a top-up of their own sender")
     return frame

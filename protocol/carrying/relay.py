@@ -9,6 +9,7 @@ from mergecast.protocol.carrying.chunks import Assembler, chunk_of
 from mergecast.protocol.carrying.flight import SMALLEST_WINDOW, Flight
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages import frames
+from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.topics import Address
 
@@ -23,13 +24,18 @@ class Relay:
     """Without `flights`, some member gives no receipts, so frames go whole and at once."""
 
     def __init__(
-        self, outbox: Outbox, addresses: Sequence[Address], seat: int, flights: Sequence[Flight]
+        self,
+        outbox: Outbox,
+        addresses: Sequence[Address],
+        seat: int,
+        flights: Sequence[Flight],
+        compressor: Compressor | None = None,
     ) -> None:
         self.heard: dict[int, int] = {}
         """The highest `seq` of each other sender's chunks."""
         self._outbox, self._addresses, self._seat = outbox, addresses, seat
         self._flights = dict(enumerate(flights))
-        self._assembler = Assembler()
+        self._assembler, self._compressor = Assembler(), compressor
         self._rows: deque[_Waiting] = deque()
         self._top_ups: deque[_Waiting] = deque()
         self._current: _Waiting | None = None
@@ -58,7 +64,7 @@ class Relay:
         to = next(iter(seats)) if len(seats) == 1 and (spare or self._flights) else None
         for frame in outgoing:
             if not self._flights:
-                self._publish(frame, to)
+                self._publish(frames.compressed(frame, self._compressor), to)
             elif to is None or to in self._flights:
                 (self._rows if frame.kind is Kind.CODED else self._top_ups).append(
                     _Waiting(frame, to)
@@ -99,7 +105,8 @@ class Relay:
                 self._send_chunk(self._current, now)
             else:
                 self._current = (self._top_ups or self._rows).popleft()
-                self._encoded, self._offset = frames.encode(self._current.frame), 0
+                frame = frames.compressed(self._current.frame, self._compressor)
+                self._encoded, self._offset = frames.encode(frame), 0
 
     def _send_chunk(self, waiting: _Waiting, now: float) -> None:
         """Past a full window, only a small one goes."""

@@ -1,10 +1,20 @@
 """What a manifest says of one file, folder or link."""
 
 import copy
+import re
 from collections.abc import Mapping
+from dataclasses import field
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, Strict
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    Strict,
+)
 from pydantic.dataclasses import dataclass
 from pydantic_core import SchemaSerializer
 
@@ -29,6 +39,12 @@ Time = Annotated[
     Strict(),
 ]
 """Seconds and nanoseconds, apart because JSON's numbers are often doubles."""
+
+
+def _anchors_or_none(value: object) -> str:
+    """Earlier releases take anything here, and hints are no reason to refuse a manifest."""
+    is_fit = isinstance(value, str) and not len(value) % 8 and re.fullmatch("[A-Za-z0-9+/]*", value)
+    return str(value) if is_fit else ""
 
 
 class Model(BaseModel):
@@ -116,6 +132,8 @@ class FileV2(_Timed):
         tuple[Annotated[str, Field(strict=True, pattern="^([0-9a-f]{64})?$")], ...],
         Field(strict=True, fail_fast=True),
     ]
+    anchors: Annotated[str, PlainValidator(_anchors_or_none)] = field(default="", compare=False)
+    """As `anchors.encode` gives them. They are no part of the digest."""
 
     @property
     def executable(self) -> bool:

@@ -8,7 +8,7 @@ In version 2, a content has a packet only where it first occurs, and zeros have 
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.entries import ZEROS
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.limits import MAX_GENERATION_BYTES, MAX_GENERATION_PACKETS
+
+_MOST_TAKEN_SINGLY = 16
 
 
 class Extent(NamedTuple):
@@ -65,6 +67,8 @@ class Layout:
             if len(pack) > 1:
                 self.singles[number] = range(len(self.packets), len(self.packets) + len(pack))
                 self.packets += ((extent,) for extent in pack)
+        self.packs = bitmaps.from_numbers(self.singles)
+        """Those that have singles."""
         self._packs = np.array([*self.singles], np.intp)
         self._pack_sizes = np.array([len(each) for each in self.singles.values()], np.intp)
 
@@ -93,8 +97,7 @@ class Layout:
         if not self.singles:
             return has
         held = bitmaps.to_mask(has, len(self.packets))
-        starts = np.cumsum(self._pack_sizes) - self._pack_sizes
-        held[self._packs] |= np.logical_and.reduceat(held[self.piece_count :], starts)
+        held[self._packs] |= self._by_pack(np.logical_and, held[self.piece_count :])
         held[self.piece_count :] &= ~self._in_held_pack(held)
         return bitmaps.from_mask(held)
 
@@ -105,6 +108,42 @@ class Layout:
     def missing(self, has: int) -> int:
         """The packets that would add something to these holdings."""
         return (1 << len(self.packets)) - 1 & ~self.expanded(has)
+
+    def lacking(self, has: int, skips: int) -> int:
+        """The pieces and packs of which a member still asks for something."""
+        if not skips:
+            return self.pieces & ~has
+        known = (1 << len(self.packets)) - 1
+        return self.pieces & ~self.normalized((has | skips & ~self.packs) & known)
+
+    def bytes_in(self, packets: int) -> int:
+        """A pack counts only by those of its singles that are among them."""
+        return sum(self.packets[p][0].length for p in bitmaps.to_numbers(packets & ~self.packs))
+
+    def skipped(self, has: int, unwanted: int) -> int:
+        """What a member does not ask for. That includes the packs whose files it takes singly:
+        those that are partly unwanted, and those of which it lacks little."""
+        if not self.singles or not (has | unwanted) >> self.piece_count:
+            return unwanted & ~has
+        first, count = self.piece_count, len(self.packets)
+        lacked = bitmaps.to_mask(self.missing(has | unwanted), count)[first:]
+        lengths = np.array([packet[0].length for packet in self.packets[first:]])
+        files = self._by_pack(np.add, lacked.astype(np.intp))
+        is_light = 2 * self._by_pack(np.add, lacked * lengths) <= self._by_pack(np.add, lengths)
+        is_opened = (files == 1) | is_light & (files <= _MOST_TAKEN_SINGLY)
+        is_opened |= self._by_pack(np.logical_or, bitmaps.to_mask(unwanted, count)[first:])
+        return (unwanted | bitmaps.from_numbers(self._packs[is_opened])) & ~self.expanded(has)
+
+    def as_asked(self, has_sets: Sequence[int], skip_sets: Sequence[int]) -> list[int]:
+        """The has-sets without the packets that are skipped by all who lack them."""
+        if not any(skip_sets):
+            return list(has_sets)
+        known = (1 << len(self.packets)) - 1
+        missing = {has: self.missing(has & known) for has in set(has_sets)}
+        pairs = zip(has_sets, skip_sets, strict=True)
+        asked = bitmaps.union(missing[has] & ~skips for has, skips in pairs)
+        idle = bitmaps.union(missing.values()) & ~asked
+        return [(has | self.expanded(has & idle)) & ~idle for has in has_sets]
 
     def travelling(self, has_sets: Sequence[int]) -> int:
         """The packets that an exchange is about: pieces, and the files of packs that nobody has."""
@@ -158,6 +197,10 @@ class Layout:
             return 0
         held = bitmaps.to_mask(has, len(self.packets))
         return bitmaps.from_mask(self._in_held_pack(held)) << self.piece_count
+
+    def _by_pack(self, operation: np.ufunc, of_singles: NDArray[Any]) -> NDArray[Any]:
+        starts = np.cumsum(self._pack_sizes) - self._pack_sizes
+        return operation.reduceat(of_singles, starts)
 
     def _in_held_pack(self, held: NDArray[np.bool_]) -> NDArray[np.bool_]:
         return np.repeat(held[self._packs], self._pack_sizes)

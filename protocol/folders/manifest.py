@@ -97,7 +97,7 @@ class Manifest(_Header):
         return manifest
 
     def to_bytes(self) -> bytes:
-        return self.__pydantic_serializer__.to_json(self) + b"\n"
+        return self.__pydantic_serializer__.to_json(self).replace(b',"anchors":""', b"") + b"\n"
 
     @cached_property
     def digest(self) -> str:

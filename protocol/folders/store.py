@@ -14,6 +14,9 @@ class Store(Protocol):
     A path that cannot be read or written raises nothing: the store keeps that for the end.
     """
 
+    def wants(self, extent: Extent, /) -> bool:
+        """Whether any of its places is to be kept here. That never changes."""
+
     def holds(self, extent: Extent) -> bool:
         """Hash all of its places, and say whether the content is anywhere in the folder."""
 

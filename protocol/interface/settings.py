@@ -58,6 +58,10 @@ class Settings:
     """Hold the start until so many members are there."""
     is_restart: bool = False
     """A run before this one ended a moment ago, so this one may not last either."""
+    rejoins: bool = False
+    """The folder has been a copy before."""
+    earlier_manifest: bytes = field(default=b"", repr=False)
+    """The text of the manifest that it had then, which need not be fetched again."""
     key: bytes | None = field(default=None, repr=False)
     encrypt: bool = False
     cost: float = 1
@@ -96,7 +100,8 @@ class Settings:
         """None if it takes no part in pulls. They would not keep to a rate that the user gave."""
         if self.via == "broadcast" or (self.channel and self.channel.rate):
             return None
-        return Direct(hosts=self.link_hosts[:MAX_LINK_HOSTS], port=self.link_port, via=self.via)
+        hosts = self.link_hosts[:MAX_LINK_HOSTS]
+        return Direct(hosts=hosts, port=self.link_port, via=self.via, rejoins=self.rejoins)
 
     @property
     def terms(self) -> dict[str, object]:

@@ -150,6 +150,9 @@ class Roster:
         """Of all who are here with our manifest, ready or not."""
         return dict(self._hellos)
 
+    def has_feature(self, feature: str, address: Address) -> bool:
+        return address in self._hellos and feature in self._hellos[address].features
+
     def manifest_holders(self) -> list[Address]:
         """Keepers come first, as any other may be about to leave."""
         holders = (

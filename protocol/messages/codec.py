@@ -10,7 +10,7 @@ from mergecast.protocol.messages.models import Message
 
 MESSAGE: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="type")])
 
-_OPTIONAL = ("pieces", "output", "direct", "group", "dropped", "trains")
+_OPTIONAL = ("pieces", "output", "direct", "group", "dropped", "trains", "skips", "form", "held")
 
 
 def encode(message: Message, seq: int) -> bytes:

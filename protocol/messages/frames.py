@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.limits import MAX_PIECE_BYTES_V2
+from mergecast.protocol.messages.compression import Compressor, decompress
 from mergecast.protocol.messages.models import VERSION
 
 _HEADER = struct.Struct("!BB16sHII")
@@ -22,6 +23,12 @@ class Kind(IntEnum):
     """The bytes from offset `position` of a manifest that is `generation` bytes long."""
     CHUNK = 4
     """The sender's chunk number `generation`, with a frame's bytes from offset `position`."""
+    COMPRESSED_ROW = 5
+    COMPRESSED_TOP_UP = 6
+
+
+_COMPRESSED = {Kind.CODED: Kind.COMPRESSED_ROW, Kind.PLAIN: Kind.COMPRESSED_TOP_UP}
+_DECOMPRESSED = {compressed: kind for kind, compressed in _COMPRESSED.items()}
 
 
 class Frame(NamedTuple):
@@ -32,6 +39,18 @@ class Frame(NamedTuple):
     generation: int
     position: int
     payload: bytes
+
+
+def compressed(frame: Frame, compressor: Compressor | None) -> Frame:
+    """A row or a top-up, in the form in which it had best travel."""
+    payload = compressor.shrink(frame.payload) if compressor else None
+    return frame._replace(kind=_COMPRESSED[frame.kind], payload=payload) if payload else frame
+
+
+def decompressed(frame: Frame, limit: int) -> Frame:
+    if frame.kind not in _DECOMPRESSED:
+        return frame
+    return frame._replace(kind=_DECOMPRESSED[frame.kind], payload=decompress(frame.payload, limit))
 
 
 def encode(frame: Frame) -> bytes:

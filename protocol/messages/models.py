@@ -26,7 +26,8 @@ from mergecast.protocol.planning.preferences import HIGHEST_PRICE, UNIT_PRICE
 
 VERSION = 1
 RECEIPTS, MANIFEST_2, SPARSE = "receipts", "manifest-2", "sparse"
-FEATURES = (RECEIPTS, MANIFEST_2, SPARSE)
+ZSTD, MANIFEST_DIFF, ANCHORS, SKIPS = "zstd", "manifest-diff", "anchors", "skips"
+FEATURES = (RECEIPTS, MANIFEST_2, SPARSE, ZSTD, MANIFEST_DIFF, ANCHORS, SKIPS)
 """What this release announces beyond the plain protocol."""
 DIRECT = "direct"
 """The feature that a member adds if it takes part in direct pulls."""
@@ -37,6 +38,21 @@ TRAINS = "trains"
 
 _LARGEST_EXACT_NUMBER = 2**53 - 1  # in languages whose JSON numbers are doubles
 
+
+def to_base64(bitmap: int) -> str:
+    return base64.b64encode(bitmaps.to_bytes(bitmap)).decode()
+
+
+def from_base64(text: str) -> int:
+    return int.from_bytes(base64.b64decode(text, validate=True), "little")
+
+
+def _checked_bitmap(text: str) -> str:
+    if from_base64(text).bit_length() > MAX_PACKETS:
+        raise ValueError("a number is too high")
+    return text
+
+
 Count = Annotated[int, Field(ge=0, le=MAX_PACKETS)]
 Seat = Annotated[int, Field(ge=0, lt=MAX_MEMBERS)]
 Tally = Annotated[int, Field(ge=0, le=_LARGEST_EXACT_NUMBER)]
@@ -46,6 +62,7 @@ Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH), AfterVali
 Base64 = Annotated[
     str, Field(pattern="^[A-Za-z0-9+/]*={0,2}$", max_length=4 * (MAX_PACKETS // 24 + 1))
 ]
+Bitmap = Annotated[Base64, AfterValidator(_checked_bitmap)]
 Ipv4 = Annotated[str, Field(pattern=r"^[0-9]{1,3}(\.[0-9]{1,3}){3}$")]
 Hosts = Annotated[tuple[Ipv4, ...], Field(max_length=MAX_HOSTS)]
 LinkHosts = Annotated[
@@ -104,6 +121,10 @@ class Direct(_Model):
     unreached: Annotated[tuple[Name, ...], Field(max_length=MAX_SOURCES)] = ()
     reason: Annotated[str, Field(max_length=32)] | None = None
     pulled: Tally = 0
+    compressed: Annotated[int, Field(ge=1, le=100)] = 100
+    """The percentage of its size that a sample of the data has when it is compressed."""
+    rejoins: bool = False
+    """Its folder has been a copy before, and so may lack little."""
 
 
 class Role(_Model):
@@ -150,11 +171,11 @@ class Hello(_Message):
     pieces: Pieces | None = None
     direct: Direct | None = None
     group: Role | None = None
+    skips: Bitmap | None = None
 
     @classmethod
     def holding(cls, has: int, **fields: Any) -> Self:
-        encoded = base64.b64encode(bitmaps.to_bytes(has)).decode()
-        return cls(has=encoded, size=has.bit_count(), **fields)
+        return cls(has=to_base64(has), size=has.bit_count(), **fields)
 
     @property
     def stance(self) -> tuple[object, ...]:
@@ -184,7 +205,12 @@ class Hello(_Message):
 
     @cached_property
     def bitmap(self) -> int:
-        return int.from_bytes(base64.b64decode(self.has, validate=True), "little")
+        return from_base64(self.has)
+
+    @cached_property
+    def skipped(self) -> int:
+        """`skips`, which counts only with its feature."""
+        return from_base64(self.skips) if self.skips and SKIPS in self.features else 0
 
     @model_validator(mode="after")
     def _size_matches_bitmap(self) -> Self:
@@ -331,6 +357,10 @@ class Fetch(_Message):
     id: Name
     offset: Tally
     length: Annotated[int, Field(ge=1, le=_LARGEST_EXACT_NUMBER)] | None = None
+    form: Annotated[int, Field(ge=0, le=2)] | None = None
+    """With the feature `manifest-diff`: 1 for the index of its segments, 2 for those compressed."""
+    held: Bitmap | None = None
+    """The segments to leave out."""
 
 
 class Commit(_Message):

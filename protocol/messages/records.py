@@ -17,6 +17,7 @@ class Kind(IntEnum):
     REQUEST = 4
     PIECE = 5
     REFUSED = 6
+    COMPRESSED = 7
 
 
 def intro(me: Address, *, serves: bool) -> bytes:
@@ -61,6 +62,10 @@ def read_listing(record: bytes) -> tuple[int, ...]:
 
 def piece(packet: int, data: bytes) -> bytes:
     return listing(Kind.PIECE, [packet]) + data
+
+
+def compressed_piece(packet: int, frame: bytes) -> bytes:
+    return listing(Kind.COMPRESSED, [packet]) + frame
 
 
 def read_piece(record: bytes) -> tuple[int, memoryview]:

@@ -8,7 +8,7 @@ from typing import TypeVar
 from mergecast.protocol import bitmaps
 from mergecast.protocol.limits import MAX_FEW
 from mergecast.protocol.messages import digests
-from mergecast.protocol.messages.models import GROUPS, Hello
+from mergecast.protocol.messages.models import GROUPS, SKIPS, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.planning.preferences import Preferences
 
@@ -38,6 +38,12 @@ class Seating:
     @property
     def has_sets(self) -> list[int]:
         return [hello.bitmap for hello in self.hellos]
+
+    @property
+    def skip_sets(self) -> list[int]:
+        """They count only if all members know of them."""
+        is_known = self.all_have(SKIPS)
+        return [hello.skipped if is_known else 0 for hello in self.hellos]
 
     @property
     def preferences(self) -> Preferences:

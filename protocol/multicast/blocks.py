@@ -5,16 +5,21 @@ source symbols. So one repair symbol serves every receiver that lacks one, which
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from mergecast.protocol.coding import kernel, linear, mixing
 from mergecast.protocol.coding.field import INVERSE, Matrix
+from mergecast.protocol.errors import MessageError
+from mergecast.protocol.messages.compression import Compressor, decompress
 from mergecast.protocol.messages.datagrams import SYMBOL_BYTES
 
 FIRST_REPAIR = 128
 """Positions below this are source symbols, and the other 128 are repair symbols."""
+FIRST_COMPRESSED = 1 << 24
+"""A compressed block's datagrams add this to its number, once for each of its source symbols."""
 
 
 class Block(NamedTuple):
@@ -42,6 +47,25 @@ def source_symbols(block: Block, stream: bytes) -> list[bytes]:
     symbols = [stream[start : start + size] for start in starts]
     symbols[-1] = symbols[-1].ljust(size, b"\0")
     return symbols
+
+
+def compressed(block: Block, stream: bytes, compressor: Compressor) -> tuple[Block, bytes] | None:
+    """A block of fewer symbols to send in this one's place, and its stream."""
+    plain = stream[block.offset : block.offset + block.symbols * block.symbol_bytes]
+    if block.symbols > 1 and (frame := compressor.shrink(plain)):
+        symbols = -(-len(frame) // block.symbol_bytes)
+        return (
+            (block._replace(offset=0, symbols=symbols), frame) if symbols < block.symbols else None
+        )
+    return None
+
+
+def decompressed(block: Block, data: bytes) -> bytes:
+    """A frame that is unfit gives zeros. As with any wrong rows, the hashes then expose it."""
+    size, plain = block.symbols * block.symbol_bytes, b""
+    with suppress(MessageError):
+        plain = decompress(data, size)
+    return plain.ljust(size, b"\0")
 
 
 def sources_of(block: Block, stream: bytes) -> Matrix:

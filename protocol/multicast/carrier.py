@@ -12,9 +12,10 @@ from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_SENDERS_REPORTED
+from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import RECEIPTS, Nack, Progress, Receipt
+from mergecast.protocol.messages.models import RECEIPTS, ZSTD, Nack, Progress, Receipt
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.multicast.audience import Audience
@@ -73,7 +74,8 @@ class MulticastCarrier(Carrier):
         self._pacer, self._sender = Pacer(share * limit), None
         if share:
             codec, blocks = outbox.datagram_codec, blocks_of(sizes[seat])
-            self._sender = Sender(outbox, codec, self._view, seat, blocks, self._pacer)
+            compressor = Compressor() if seating.all_have(ZSTD) else None
+            self._sender = Sender(outbox, codec, self._view, seat, blocks, self._pacer, compressor)
 
     @property
     def deadline(self) -> float:

@@ -8,7 +8,13 @@ from mergecast.protocol.errors import MessageError
 from mergecast.protocol.limits import MAX_BLOCKS_REPORTED
 from mergecast.protocol.messages.datagrams import Datagram
 from mergecast.protocol.messages.models import Receipt, Reception
-from mergecast.protocol.multicast.blocks import FIRST_REPAIR, Block, restored
+from mergecast.protocol.multicast.blocks import (
+    FIRST_COMPRESSED,
+    FIRST_REPAIR,
+    Block,
+    decompressed,
+    restored,
+)
 
 SILENCE = 1.5
 """A sender that speaks over MQTT for this long with no datagram is unheard. Twice as long once one
@@ -33,6 +39,8 @@ class Listener:
         for number, block in enumerate(blocks):
             self._numbers.setdefault(block.generation, []).append(number)
         self._symbols: dict[int, dict[int, bytes]] = {}
+        self._counts: dict[int, int] = {}
+        """The source symbols of each block in `_symbols`, which are fewer if it is compressed."""
         self._whole: dict[int, bytes] = {}
         self._seq = self._received = self._front = self._reported_seq = 0
         self._first_at = self._latest_at = 0.0
@@ -65,22 +73,28 @@ class Listener:
         runs = groupby(filter(_SYMBOL, datagrams), key=_BLOCK)
         return sum(self._add(number, dict(map(_PLACED, run))) for number, run in runs) > 0
 
-    def _add(self, number: int, arrived: dict[int, bytes]) -> bool:
+    def _add(self, name: int, arrived: dict[int, bytes]) -> bool:
+        fewer, number = divmod(name, FIRST_COMPRESSED)
         block = self._blocks[number] if number < len(self._blocks) else None
         if (
             not block
+            or fewer >= block.symbols
             or set(map(len, arrived.values())) != {block.symbol_bytes}
-            or not arrived.keys().isdisjoint(range(block.symbols, FIRST_REPAIR))
+            or not arrived.keys().isdisjoint(range(fewer or block.symbols, FIRST_REPAIR))
         ):
             raise MessageError("malformed", "not a symbol of this plan")
-        if (known := self._symbols.get(number)) is None:
+        count = fewer or block.symbols
+        # A sender that has entered the view again may have chosen otherwise.
+        if (known := self._symbols.get(number)) is None or self._counts[number] != count:
             is_open = block.generation in self._numbers and number not in self._whole
             if not (is_open and self._needs(block.generation)):
                 return False
-            known = {}
+            known, self._counts[number] = {}, count
         symbols = self._symbols[number] = arrived | known
-        if len(symbols) >= block.symbols:
-            self._whole[number] = restored(block, self._symbols.pop(number))
+        if len(symbols) >= count:
+            del self._symbols[number], self._counts[number]
+            data = restored(block._replace(symbols=count), symbols)
+            self._whole[number] = decompressed(block, data) if fewer else data
         return len(symbols) > len(known)
 
     def take_streams(self) -> list[tuple[int, bytes]]:
@@ -97,6 +111,7 @@ class Listener:
         while (generation := next(iter(self._numbers), done)) < done:
             for number in self._numbers.pop(generation):
                 self._symbols.pop(number, None)
+                self._counts.pop(number, None)
                 self._whole.pop(number, None)
 
     def on_word_over_mqtt(self, now: float) -> None:
@@ -109,6 +124,10 @@ class Listener:
         if (is_silent or is_hopeless) and any(map(self._needs, self._numbers)):
             self.is_unheard = True
 
+    def _lack_of(self, number: int) -> int:
+        count = self._counts.get(number, self._blocks[number].symbols)
+        return count - len(self._symbols.get(number, ()))
+
     def reception(self) -> Reception | None:
         """What is lacking of the blocks that have gone by, if anything has come since last time."""
         if self.is_unheard or self._seq == self._reported_seq:
@@ -118,7 +137,7 @@ class Listener:
             if numbers[0] >= self._front:
                 break
             lacking += [
-                (number, self._blocks[number].symbols - len(self._symbols.get(number, ())))
+                (number, self._lack_of(number))
                 for number in (numbers if self._needs(generation) else ())
                 if number < self._front and number not in self._whole
             ]

@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mergecast.protocol.interface.outbox import Outbox
+from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.datagrams import OVERHEAD_BYTES, Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Reception
 from mergecast.protocol.multicast.blocks import (
+    FIRST_COMPRESSED,
     FIRST_REPAIR,
     Block,
+    compressed,
     repair_symbols,
     source_symbols,
     sources_of,
@@ -29,6 +32,8 @@ class _Run(NamedTuple):
     block: int
     positions: list[int]
     symbols: list[bytes]
+    name: int
+    """What the datagrams call the block."""
 
 
 @dataclass
@@ -49,11 +54,13 @@ class Sender:
         seat: int,
         blocks: Sequence[Block],
         pacer: Pacer,
+        compressor: Compressor | None = None,
     ) -> None:
         self.streams: dict[int, bytes] = {}
         """Our rows of each generation that somebody may still need, end to end."""
         self._outbox, self._codec, self._view, self._seat = outbox, codec, view, seat
-        self._blocks, self._pacer = blocks, pacer
+        self._blocks, self._pacer, self._compressor = blocks, pacer, compressor
+        self._compressed: dict[int, tuple[Block, bytes]] = {}
         self._seq = self._front = 0
         self._released = 0
         self._repairs: dict[int, _Repairs] = {}
@@ -86,6 +93,9 @@ class Sender:
             self._repairs = {
                 n: r for n, r in self._repairs.items() if blocks[n].generation >= floor
             }
+            self._compressed = {
+                n: each for n, each in self._compressed.items() if blocks[n].generation >= floor
+            }
             while self._front < len(blocks) and blocks[self._front].generation < floor:
                 self._front += 1
 
@@ -97,7 +107,9 @@ class Sender:
                 under_way = sum(seq > reception.seq for seq in repairs.recent_seqs)
                 if self._run and self._run.block == number:
                     under_way += len(self._run.symbols)
-                repairs.owed = max(repairs.owed, lacking - under_way)
+                # One that has heard nothing of a compressed block takes it for a plain one.
+                needed = min(lacking, self._as_sent(number)[0].symbols)
+                repairs.owed = max(repairs.owed, needed - under_way)
 
     def send(self, now: float, room: float) -> int:
         """Send what the pace and `room` allow, and return the number of bytes."""
@@ -134,29 +146,42 @@ class Sender:
             return self._run
         if owing := [number for number, repairs in self._repairs.items() if repairs.owed]:
             number = min(owing)
-            repairs, block = self._repairs[number], self._blocks[number]
+            repairs = self._repairs[number]
             counts = range(repairs.sent, repairs.sent + repairs.owed)
             positions = [FIRST_REPAIR + count % FIRST_REPAIR for count in counts]
-            symbols = repair_symbols(sources_of(block, self.streams[block.generation]), positions)
+            symbols = repair_symbols(sources_of(*self._as_sent(number)), positions)
             repairs.sent, repairs.owed = counts.stop, 0
-            self._run = _Run(number, positions, [row.tobytes() for row in symbols])
+            rows = [row.tobytes() for row in symbols]
+            self._run = _Run(number, positions, rows, self._name_of(number))
         elif fresh := self._next_block:
-            cut = source_symbols(fresh, self.streams[fresh.generation])
-            self._run = _Run(self._front, list(range(fresh.symbols)), cut)
+            stream = self.streams[fresh.generation]
+            if self._compressor and (smaller := compressed(fresh, stream, self._compressor)):
+                self._compressed[self._front] = smaller
+            cut = source_symbols(*self._as_sent(self._front))
+            self._run = _Run(self._front, list(range(len(cut))), cut, self._name_of(self._front))
         return self._run
+
+    def _as_sent(self, number: int) -> tuple[Block, bytes]:
+        block = self._blocks[number]
+        return self._compressed.get(number) or (block, self.streams[block.generation])
+
+    def _name_of(self, number: int) -> int:
+        smaller = self._compressed.get(number)
+        return number + (FIRST_COMPRESSED * smaller[0].symbols if smaller else 0)
 
     def _take(self, allowed: float) -> list[bytes]:
         """At least one datagram of the run. A block's last source symbol moves the front."""
         assert self._run
-        number, positions, symbols = self._run
+        number, positions, symbols, name = self._run
         count = min(len(symbols), 1 + int(allowed // (len(symbols[0]) + OVERHEAD_BYTES)))
         is_repair = positions[0] >= FIRST_REPAIR
         if not is_repair and len(symbols) == 1:
             self._front = max(self._front, number + 1)
         elif not is_repair:
             count = min(count, len(symbols) - 1)
-        payloads = self._datagrams(number, positions[:count], symbols[:count])
-        self._run = _Run(number, positions[count:], symbols[count:]) if symbols[count:] else None
+        payloads = self._datagrams(name, positions[:count], symbols[:count])
+        rest = _Run(number, positions[count:], symbols[count:], name)
+        self._run = rest if rest.symbols else None
         if is_repair and number in self._repairs:
             self._repairs[number].recent_seqs += range(self._seq - count + 1, self._seq + 1)
             self._outbox.count_repair_datagrams(count)

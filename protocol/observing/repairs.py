@@ -36,7 +36,10 @@ class RepairView:
         self.stage, self.plans = Stage.MERGING, 1
         pieces = next((hello.pieces for hello in seating.hellos if hello.pieces), None)
         self._piece_size = pieces.size if pieces else DEFAULT_PIECE_BYTES
-        has_sets = seating.has_sets
+        pairs = list(zip(seating.has_sets, seating.skip_sets, strict=True))
+        asked = bitmaps.union(~has & ~skips for has, skips in pairs)
+        idle = bitmaps.union(skips for _, skips in pairs) & ~asked
+        has_sets = [has & ~idle for has, _ in pairs]
         whole = [has & (1 << pieces.count) - 1 for has in has_sets] if pieces else has_sets
         self.instance = Instance(seating.ids, tuple(whole if _lacked(whole) else has_sets))
         self._positions = seating.positions

@@ -30,6 +30,9 @@ class Reason(Enum):
     SOONER = "sooner"
     LATE = "late"
     BEHIND = "behind"
+    SMALL = "small"
+    WAITING = "waiting"
+    SPARING = "sparing"
     TOGETHER = "together"
     FIRST_CHOICE = "first-choice"
     NOT_OFFERED = "not-offered"
@@ -44,7 +47,7 @@ class Reason(Enum):
 
 _FOR_PULLS = {
     *(Reason.ASKED, Reason.NO_MULTICAST, Reason.ALONE, Reason.MEASURING),
-    *(Reason.SOONER, Reason.LATE, Reason.BEHIND),
+    *(Reason.SOONER, Reason.LATE, Reason.BEHIND, Reason.SMALL, Reason.WAITING),
 }
 
 
@@ -77,28 +80,19 @@ def choose(
     arrival: Arrival = Arrival.ABOUT_THEN,
     round_trip: float = 0,
     is_overloaded: bool = False,
+    sparing: Reason | None = None,
 ) -> Reason:
     """A member that has not `waited` long puts the choice off until it has more to go by.
 
     `freed` is the pull rate of those that have just finished, which the others will take up.
+    `sparing` is the verdict of that module.
     """
+    if reason := _without_comparing(me, others, wanted, piece_size, arrival):
+        return reason
+    if sparing and arrival is not Arrival.HELD:
+        return sparing
     assert me.offer
-    whole = [each.offer for each in others if each.offer and each.lacks == 0]
-    if any(offer.via == "direct" for offer in (me.offer, *whole)):
-        return Reason.ASKED
-    if not whole and any(each.has & wanted for each in others if not each.offer):
-        return Reason.NOT_OFFERED
-    if not _may_hear(me, me.channel):
-        return Reason.NO_MULTICAST
-    if arrival is Arrival.DROPPED and any(each.role.keeps for each in others):
-        return Reason.BEHIND
-    if arrival is Arrival.RESTARTED:
-        return Reason.LATE
-    if arrival is Arrival.SHUT_OUT:
-        return _pull_or_queue(me, others, piece_size)
-    if arrival is Arrival.QUEUED:
-        return Reason.FIRST_CHOICE
-    group = [me, *(each for each in others if _may_join(each, me.channel))]
+    group = [me, *(each for each in others if may_join(each, me))]
     if len(group) == 1:
         return Reason.ALONE
     if arrival is Arrival.HELD:
@@ -113,19 +107,49 @@ def choose(
     # Its own rate shows whether anybody holds the broadcast up, and a sender drops such a one.
     goes_by_itself = not me.is_pulling and any(each.role.keeps for each in others)
     heard = _heard([me] if goes_by_itself else group)
-    reason = _compare(me, group, heard, piece_size, waited, freed, arrival, setup)
+    sizes = piece_size, piece_size * compressed_share(others)
+    reason = _compare(me, group, heard, sizes, waited, freed, arrival, setup)
     # Its rates then show its processors and not the network. It may follow others, but not lead.
     is_in_doubt = is_overloaded and waited < _LONGEST_DOUBT and not _has_begun(group)
     return Reason.MEASURING if is_in_doubt and reason is Reason.FIRST_CHOICE else reason
+
+
+def _without_comparing(
+    me: Neighbour, others: Collection[Neighbour], wanted: int, piece_size: int, arrival: Arrival
+) -> Reason | None:
+    assert me.offer
+    whole = [each.offer for each in others if each.offer and each.lacks == 0]
+    if any(offer.via == "direct" for offer in (me.offer, *whole)):
+        return Reason.ASKED
+    if not whole and any(each.has & wanted for each in others if not each.offer):
+        return Reason.NOT_OFFERED
+    if not _may_hear(me, me.channel):
+        return Reason.NO_MULTICAST
+    if arrival is Arrival.DROPPED and any(each.role.keeps for each in others):
+        return Reason.BEHIND
+    if arrival is Arrival.RESTARTED:
+        return Reason.LATE
+    if arrival is Arrival.SHUT_OUT:
+        return _pull_or_queue(me, others, piece_size)
+    return Reason.FIRST_CHOICE if arrival is Arrival.QUEUED else None
 
 
 def _has_begun(group: list[Neighbour]) -> bool:
     return any(each.lacks and not each.is_pulling for each in group)
 
 
-def _may_join(member: Neighbour, channel: str | None) -> bool:
-    is_out = member.offer and member.is_pulling and member.offer.reason == Reason.BEHIND.value
-    return member.lacks != 0 and _may_hear(member, channel) and not is_out
+def may_join(member: Neighbour, me: Neighbour) -> bool:
+    """One that keeps another part would only make a broadcast longer."""
+    reason = member.offer.reason if member.offer and member.is_pulling else None
+    is_out = reason in (Reason.BEHIND.value, Reason.SMALL.value)
+    is_out |= member.lacks is not None and member.unwanted != me.unwanted
+    return member.lacks != 0 and _may_hear(member, me.channel) and not is_out
+
+
+def compressed_share(others: Iterable[Neighbour]) -> float:
+    """How much of the data will be left to send, by the keepers' samples."""
+    samples = (each.offer.compressed for each in others if each.offer and each.role.keeps)
+    return min(samples, default=100) / 100
 
 
 def _pulling_time(group: list[Neighbour], piece_size: int, freed: int) -> float | None:
@@ -143,7 +167,7 @@ def _heard(members: Iterable[Neighbour]) -> list[int]:
 
 def _pull_or_queue(me: Neighbour, others: Collection[Neighbour], piece_size: int) -> Reason:
     """Latecomers that get in each other's way do better to wait for a broadcast of their own."""
-    late = [me, *(each for each in others if each.is_pulling and _may_join(each, me.channel))]
+    late = [me, *(each for each in others if each.is_pulling and may_join(each, me))]
     pulling = _pulling_time(late, piece_size, 0)
     if len(late) == 1 or not (pulling and me.is_pulling):
         return Reason.LATE
@@ -170,14 +194,18 @@ def _compare(
     me: Neighbour,
     group: list[Neighbour],
     heard: list[int],
-    piece_size: int,
+    sizes: tuple[int, float],
     waited: float,
     freed: int,
     arrival: Arrival,
     setup: float,
 ) -> Reason:
-    """A broadcast takes at least the largest gap, at the rate of the slowest listener."""
+    """A broadcast takes at least the largest gap, at the rate of the slowest listener.
+
+    A piece has two `sizes`: its own, by which pulls are measured, and that on the wire.
+    """
     assert me.offer
+    piece_size, on_the_wire = sizes
     pulling = _pulling_time(group, piece_size, freed)
     if not heard or pulling is None:
         return Reason.MEASURING if me.is_pulling else Reason.FIRST_CHOICE
@@ -186,7 +214,7 @@ def _compare(
     is_lossy = me.offer.loss >= usual_loss + _LOSSIER
     if is_lossy or (me.offer.multicast_rate or slowest) < slowest:  # It would hold up the others.
         return Reason.SOONER
-    broadcast = setup + piece_size * max(each.lacks or 0 for each in group) / slowest
+    broadcast = setup + on_the_wire * max(each.lacks or 0 for each in group) / slowest
     # Near the line, members could choose differently. So the first to choose draws the others.
     has_begun = _has_begun(group)
     bar = _CLEARLY_LATER if arrival is Arrival.APART else _CLEARLY_SOONER

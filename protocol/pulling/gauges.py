@@ -47,7 +47,10 @@ class BroadcastGauge:
         self._exchange: Exchange | None = None
         self._since, self._before = 0.0, 0
 
-    def corrected(self, rate: int | None, exchange: Exchange | None, now: float) -> int | None:
+    def corrected(
+        self, rate: int | None, exchange: Exchange | None, now: float, share: float = 1
+    ) -> int | None:
+        """Compression leaves this `share` of the data to cross the wire."""
         if exchange is not self._exchange:
             self._exchange, self._since = exchange, now + _SPEEDING_UP
         if not exchange or exchange.is_received:
@@ -58,6 +61,6 @@ class BroadcastGauge:
         if now <= self._since:
             self._before = least
         elif rate and now >= self._since + _BROADCAST_SAMPLE:
-            at_most = max(1, int((most - self._before) / (now - self._since)))
+            at_most = max(1, int(share * (most - self._before) / (now - self._since)))
             return at_most if at_most < _NOTABLY_SLOWER * rate else rate
         return rate

@@ -13,6 +13,7 @@ from mergecast.protocol.pulling.dialer import Dialer
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.puller import Puller
 from mergecast.protocol.pulling.server import Server
+from mergecast.protocol.pulling.slack import Slack
 from mergecast.protocol.transfer.ledger import Ledger, Task
 
 _WAIT_FOR_GAINS = 1.0
@@ -25,7 +26,8 @@ class Mesh:
         self.puller = Puller(me, ledger, outbox, patience)
         self.waited_at = -math.inf
         """When it last had a reason to get no data, such as leaving a keeper to its broadcast."""
-        self._server, self._dialer = Server(ledger, outbox), Dialer(me, outbox)
+        self.slack = Slack()
+        self._server, self._dialer = Server(ledger, outbox, self.slack), Dialer(me, outbox)
         self._me, self._ledger, self._outbox = me, ledger, outbox
         self._is_calling = self._saves_next = False
         self._swapped_at = self._busy_at = -math.inf
@@ -69,9 +71,12 @@ class Mesh:
             self._dialer.on_unlinked(link, now)
         elif not self._is_welcome(link):
             self._drop(link, now)
+        elif serves:
+            self._dialer.on_linked(link)
+            self._server.on_linked(peer, decompresses=self.neighbours[peer].decompresses)
         else:
             self._dialer.on_linked(link)
-            self._server.on_linked(peer) if serves else self.puller.on_linked(peer, now)
+            self.puller.on_linked(peer, now)
 
     def advance(self, now: float) -> None:
         self.puller.ask(now)

@@ -6,7 +6,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_address
 from typing import NamedTuple, Self, TypeAlias
 
 from mergecast.protocol.folders.layout import Layout
-from mergecast.protocol.messages.models import NO_ROLE, Direct, Hello, Role
+from mergecast.protocol.messages.models import NO_ROLE, ZSTD, Direct, Hello, Role
 
 Subnets: TypeAlias = Sequence[IPv4Network | IPv6Network]
 
@@ -22,15 +22,19 @@ class Neighbour(NamedTuple):
     role: Role = NO_ROLE
     is_far: bool = False
     """It is behind a router."""
+    unwanted: int = 0
+    """The pieces and files that it does not keep."""
+    decompresses: bool = False
 
     @classmethod
     def of(cls, hello: Hello, layout: Layout, subnets: Subnets) -> Self:
         lacks = hello.offer.lacks if hello.offer and hello.is_pulling else None
         if hello.stage == "ready":
-            lacks = (layout.pieces & ~hello.bitmap).bit_count()
+            lacks = layout.lacking(hello.bitmap, hello.skipped).bit_count()
         hosts = hello.offer.hosts if hello.offer else ()
         is_far = bool(subnets and hosts) and not any(_is_in(subnets, host) for host in hosts)
-        return cls(hello.offer, lacks, hello.bitmap, hello.multicast, hello.role, is_far)
+        terms = hello.role, is_far, hello.skipped & ~layout.packs, ZSTD in hello.features
+        return cls(hello.offer, lacks, hello.bitmap, hello.multicast, *terms)
 
     @property
     def is_pulling(self) -> bool:

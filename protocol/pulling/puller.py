@@ -16,6 +16,7 @@ from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_PULL_BYTES, MAX_REQUESTED
 from mergecast.protocol.messages import records
+from mergecast.protocol.messages.compression import decompress
 from mergecast.protocol.messages.records import Kind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.neighbours import Neighbour
@@ -56,6 +57,7 @@ class Puller:
         """Holders whose link failed after it had brought pieces, which makes it worth a new try."""
         self.broken_at = -math.inf
         self._ledger, self._outbox, self._patience = ledger, outbox, patience
+        self._skipped = ledger.layout.skipped(ledger.has, ledger.unwanted)
         self._sources: dict[Address, _Source] = {}
         self._inbox: dict[int, tuple[Address, Data]] = {}
         self._saving: dict[int, tuple[Address, Data]] = {}
@@ -134,10 +136,10 @@ class Puller:
     def on_record(self, peer: Address, record: bytes | None, now: float) -> None:
         if not (source := self._sources.get(peer)):
             return
-        if record is None or record[0] == Kind.PIECE:
+        if record is None or record[0] in (Kind.PIECE, Kind.COMPRESSED):
             if record:
                 self._save_at = self._save_at if self._inbox else now + self._save_pause
-                self._on_piece(peer, source, *records.read_piece(record))
+                self._on_piece(peer, source, record)
             if record or source.asked:
                 if source.is_starting:
                     self._answer_times.append(now - source.heard_at)
@@ -145,7 +147,10 @@ class Puller:
                 source.heard_at = self.received_at = now
                 source.is_starting, self._lull_at = False, now + self._lull
         elif record[0] in (Kind.HOLDS, Kind.GAINED):
-            source.has, self._offered = (source.has or 0) | records.read_holdings(record), None
+            held = records.read_holdings(record)
+            if skipped := held & self._skipped:
+                held |= self._ledger.layout.expanded(skipped)
+            source.has, self._offered = (source.has or 0) | held, None
         elif record[0] == Kind.REFUSED:
             refused = source.asked.keys() & records.read_listing(record)
             source.asked = {p: since for p, since in source.asked.items() if p not in refused}
@@ -234,18 +239,22 @@ class Puller:
         self._outbox.add(Send(PeerLink(peer, serves=False), [request]))
 
     def _obtainable(self) -> int:
-        """A small file travels alone only if no holder has its whole pack."""
+        """A small file travels alone if its pack is skipped, or no holder has all of that."""
         ledger, layout = self._ledger, self._ledger.layout
         if self._offered is None:
             has_sets = [source.has or 0 for source in self._sources.values()]
-            self._offered = layout.travelling(has_sets)
+            self._offered = layout.travelling([has & ~self._skipped for has in has_sets])
             self.picker.count_holders(has_sets)
             self.router.note_offers({peer: each.has or 0 for peer, each in self._sources.items()})
         return self._offered & ledger.wanted
 
-    def _on_piece(self, peer: Address, source: _Source, packet: int, data: Data) -> None:
-        if packet not in source.asked or len(data) > self._ledger.layout.manifest.piece_size:
+    def _on_piece(self, peer: Address, source: _Source, record: bytes) -> None:
+        data: Data
+        (packet, data), limit = records.read_piece(record), self._ledger.layout.manifest.piece_size
+        if packet not in source.asked or len(data) > limit:
             raise MessageError("malformed", "a piece that was not asked for")
+        if record[0] == Kind.COMPRESSED:
+            data = decompress(data, limit)
         del source.asked[packet]
         source.has_delivered = True
         self._outbox.count_pulled(len(data))

@@ -23,12 +23,14 @@ from mergecast.protocol.pulling.choice import WAIT_FOR_OTHERS, Reason, choose
 from mergecast.protocol.pulling.mesh import Mesh
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.rates import Rates
+from mergecast.protocol.pulling.sparing import Sparing
 from mergecast.protocol.pulling.trains import TrainListener
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.transfer.ledger import Ledger
 
 _REVIEW_PAUSE, _REVIEW_PAUSE_IN_VIEW = 0.1, 1.0
 _TIME_TO_ENTER = 3.0
+_SLUGGISH_TRIP = 0.2
 _WAIT_FOR_OFFERS = 4.0
 """Seconds without data after which a member leaves the rest to a view."""
 
@@ -82,6 +84,7 @@ class Pulls:
         self._unreached: tuple[str, ...] = ()
         self._subnets, self._hellos = settings.subnets, dict[Address, Hello]()
         self._arrival = ArrivalWatch(now, is_restart=settings.is_restart)
+        self._sparing = Sparing(ledger, rejoins=settings.rejoins)
 
     @property
     def deadline(self) -> float:
@@ -91,7 +94,7 @@ class Pulls:
     def offer(self) -> Direct:
         news = {
             "pulling": self._state is not _State.RESTING,
-            "lacks": (self._ledger.layout.pieces & ~self._ledger.has).bit_count(),
+            "lacks": self._ledger.lacks.bit_count(),
             "pull_rate": self.rates.pull,
             "multicast_rate": self.rates.multicast,
             "loss": self.rates.loss,
@@ -182,7 +185,7 @@ class Pulls:
 
     def _consider_starting(self, outlook: Outlook, now: float) -> None:
         wanted = self._ledger.wanted
-        is_broadcasting = self.reason in (Reason.FIRST_CHOICE, Reason.TOGETHER)
+        is_broadcasting = self.reason in (Reason.FIRST_CHOICE, Reason.TOGETHER, Reason.SPARING)
         holders = [each for peer, each in self.mesh.holders.items() if peer not in self._spent]
         if not any(each.is_pulling or each.has & wanted for each in holders):
             self.reason = self.reason or self._why_a_view_must_do()
@@ -197,12 +200,12 @@ class Pulls:
             self._arrival.note_pulls_begun(self.mesh.neighbours.values())
             self.rates.on_pulls_begun(now)
             self.rates.measure_pulls(0, now)
-            self._unreached = self.mesh.call_holders(now)
+            self._call_holders(now)
 
     def _go_on(self, outlook: Outlook, now: float) -> None:
         elapsed = now - self._began_at
         is_behind = self.reason is Reason.BEHIND and self._arrival.is_shut_out
-        if is_behind or self.reason is Reason.LATE:
+        if is_behind or self.reason in (Reason.LATE, Reason.SMALL):
             self.rates.put_off_listening(now)
         self.rates.measure_pulls(elapsed, now)
         if not self._ledger.wanted:
@@ -223,9 +226,15 @@ class Pulls:
         if not (reason is Reason.ALONE and had_a_cause):
             self.reason = reason
         if reason.pulls:
-            self._unreached = self.mesh.call_holders(now)
+            self._call_holders(now)
         else:
             self._stop()
+
+    def _call_holders(self, now: float) -> None:
+        if self.reason is Reason.WAITING:
+            self.mesh.waited_at = now
+        else:
+            self._unreached = self.mesh.call_holders(now)
 
     def _stop(self) -> None:
         self._state = _State.STOPPING
@@ -248,14 +257,28 @@ class Pulls:
 
     def _choose(self, outlook: Outlook, now: float, *, as_pulling: bool) -> Reason:
         offer = self.offer.model_copy(update={"pulling": as_pulling})
+        unwanted = self._ledger.unwanted & ~self._ledger.layout.packs
+        me = Neighbour(offer, offer.lacks, 0, self._channel, unwanted=unwanted)
+        others = self.mesh.neighbours.values()
+        waited = max(0, now - self._began_at) if as_pulling else math.inf
+        is_sluggish = outlook.in_crowd and outlook.round_trip > _SLUGGISH_TRIP
+        sparing = self._sparing.verdict(
+            me,
+            others,
+            self.reason,
+            waited,
+            hears_trains=self.rates.hears_trains,
+            is_overloaded=outlook.is_overloaded or is_sluggish,
+        )
         return choose(
-            Neighbour(offer, offer.lacks, 0, self._channel),
-            self.mesh.neighbours.values(),
+            me,
+            others,
             self._ledger.wanted,
             self._ledger.layout.manifest.piece_size,
-            waited=max(0, now - self._began_at) if as_pulling else math.inf,
+            waited=waited,
             freed=self.rates.freed(now),
             arrival=self._arrival.at(now),
             round_trip=outlook.round_trip if outlook.in_crowd else 0,
             is_overloaded=outlook.in_crowd and outlook.is_overloaded,
+            sparing=sparing,
         )

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.pulling.choice import WAIT_FOR_OTHERS, Reason
+from mergecast.protocol.pulling.choice import WAIT_FOR_OTHERS, Reason, compressed_share
 from mergecast.protocol.pulling.gauges import BroadcastGauge, PullGauge
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.trains import FASTEST_RATE, Need, TrainListener, TrainSender
@@ -46,6 +46,10 @@ class Rates:
     @property
     def loss(self) -> int:
         return self._listener.loss if self.multicast else 0
+
+    @property
+    def hears_trains(self) -> bool:
+        return self._listener.has_heard
 
     @property
     def deadline(self) -> float:
@@ -100,7 +104,8 @@ class Rates:
         is_deaf = bool(exchange and exchange.is_deaf)
         self._has_missed_a_broadcast |= is_deaf
         measured = exchange if is_deaf or not is_starved else None
-        self.multicast = self._broadcast_gauge.corrected(self.multicast, measured, now)
+        share = compressed_share(self._neighbours.values())
+        self.multicast = self._broadcast_gauge.corrected(self.multicast, measured, now, share)
 
     def send_trains(self, exchange: Exchange | None, now: float) -> None:
         """Those that a broadcast has dropped get theirs when it is over."""
@@ -127,8 +132,8 @@ class Rates:
 def _need_of(neighbour: Neighbour) -> Need | None:
     if not (offer := neighbour.offer) or offer.multicast_rate:
         return None
-    if offer.reason == Reason.LATE.value:
-        return None  # It pulls whatever it hears, and trains would slow the broadcast.
+    if offer.reason in (Reason.LATE.value, Reason.SMALL.value):
+        return None  # It pulls whatever it hears.
     if offer.pulling:
         return Need.FIRST if offer.multicast_rate is None else Need.AGAIN
-    return Need.EARLY if neighbour.lacks is None else None
+    return Need.EARLY if neighbour.lacks is None and not offer.rejoins else None

@@ -10,8 +10,10 @@ from mergecast.protocol.interface.links import HangUp, PeerLink, Send
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.limits import MAX_REQUESTED
 from mergecast.protocol.messages import records
+from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.records import Kind
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.slack import Slack
 from mergecast.protocol.transfer import pieces
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
@@ -24,13 +26,15 @@ _NEWS_PAUSE = 0.1  # News wakes every asker, so it is gathered for this long.
 class _Asker:
     link: PeerLink
     told: int
+    decompresses: bool
     requested: deque[int] = field(default_factory=deque)
     is_congested: bool = False
 
 
 class Server:
-    def __init__(self, ledger: Ledger, outbox: Outbox) -> None:
+    def __init__(self, ledger: Ledger, outbox: Outbox, slack: Slack) -> None:
         self._ledger, self._outbox = ledger, outbox
+        self._slack, self._compressor = slack, Compressor()
         self._askers: dict[Address, _Asker] = {}
         self._quiet_until = -math.inf
 
@@ -42,8 +46,9 @@ class Server:
     def deadline(self) -> float:
         return self._quiet_until if self._uninformed() else math.inf
 
-    def on_linked(self, peer: Address) -> None:
-        asker = self._askers[peer] = _Asker(PeerLink(peer, serves=True), self._ledger.has)
+    def on_linked(self, peer: Address, *, decompresses: bool) -> None:
+        link = PeerLink(peer, serves=True)
+        asker = self._askers[peer] = _Asker(link, self._ledger.has, decompresses)
         self._outbox.add(Send(asker.link, [records.holdings(asker.told)]))
 
     def on_unlinked(self, peer: Address) -> None:
@@ -88,14 +93,23 @@ class Server:
             return None
         held = layout.expanded(self._ledger.has)
         packets = sorted({p for _, packets in served for p in packets if held >> p & 1})
-        return Task(partial(pieces.load, layout, packets), partial(self._answer, served))
+        run = partial(pieces.load, layout, packets)
+        if self._slack.has_some and any(asker.decompresses for asker, _ in served):
+            run = partial(pieces.load_compressed, layout, packets, self._compressor)
+        return Task(run, partial(self._answer, served))
 
     def _answer(self, served: list[tuple[_Asker, list[int]]], result: Result) -> None:
         for asker, packets in served:
             if self._askers.get(asker.link.peer) is not asker:
                 continue
             found = [(p, result.payloads[p]) for p in packets if p in result.payloads]
-            answers = [records.piece(packet, data) for packet, data in found]
+            compressed = result.compressed if asker.decompresses else {}
+            answers = [
+                records.compressed_piece(packet, compressed[packet])
+                if packet in compressed
+                else records.piece(packet, data)
+                for packet, data in found
+            ]
             if refused := [p for p in packets if p not in result.payloads]:
                 answers.append(records.listing(Kind.REFUSED, refused))
             for _, data in found:

@@ -38,7 +38,7 @@ class Grouping:
         self.changes = Changes(folder, membership, outbox, is_original=settings.is_original)
         self.awaits_guests = False
         """It has concluded, and members are still at work outside the views, or about to leave."""
-        self._troubles = Troubles(me, membership.roster, outbox)
+        self._troubles = Troubles(me, membership, outbox)
         self._settings, self._me, self._folder, self._outbox = settings, me, folder, outbox
         self._roster, self._announcer = membership.roster, membership.announcer
         self._liveness = membership.liveness
@@ -197,10 +197,10 @@ class Grouping:
         return any(each.aside and not each.keeps for each in roles)
 
     def _is_anyone_lacking(self) -> bool:
-        pieces = self._folder.layout.pieces
+        lacking = self._folder.layout.lacking
         others = self._roster.announcements()
         others.pop(self._me, None)
-        return any(hello.stage != "ready" or pieces & ~hello.bitmap for hello in others.values())
+        return any(h.stage != "ready" or lacking(h.bitmap, h.skipped) for h in others.values())
 
     def _note_disk(self, now: float) -> None:
         before, state = self._folder.role.disk, self.disk.state(now, self._slowdown)

@@ -75,6 +75,10 @@ class Pulling:
         if self._pulls:
             self._pulls.on_dropped()
 
+    def on_job_done(self, seconds: float, now: float) -> None:
+        if self._pulls:
+            self._pulls.mesh.slack.on_job_done(seconds, now)
+
     def on_link(self, news: LinkNews, now: float) -> None:
         if self._pulls:
             if isinstance(news, Linked) and news.link.peer not in self._pulls.mesh.neighbours:
@@ -116,10 +120,11 @@ class Pulling:
             pulls.review(outlook, now)
             if folder.is_pulling and not pulls.offer.pulling:
                 gap = pulls.offer.lacks * folder.layout.manifest.piece_size
-                was_a_trial = pulls.reason is Reason.FIRST_CHOICE and 3 * pulls.offer.pulled <= gap
+                has_chosen = pulls.reason in (Reason.FIRST_CHOICE, Reason.SPARING)
+                was_a_trial = has_chosen and 3 * pulls.offer.pulled <= gap
                 folder.conceal_pulls(conceals=in_crowd and was_a_trial)
                 folder.set_role(stranded=pulls.is_stranded)
-            self._announce(folder, pulls.offer)
+            self._announce(folder, pulls.offer.model_copy(update={"compressed": folder.compressed}))
         if self._outbox.counters.pieces_pulled:
             starter.end_first_start()
 
@@ -193,13 +198,19 @@ class Pulling:
         is_cut_off = self._pulls and not self._pulls.mesh.puller.links
         return (
             offer.pulling != before.pulling
+            or _is_waiting(offer) != _is_waiting(before)
             or _has_both_rates(offer) != _has_both_rates(before)
             or bool(is_cut_off and set(offer.unreached) - set(before.unreached) - keepers)
         )
 
 
 def _gist(offer: Direct) -> tuple[object, ...]:
-    return offer.pulling, offer.unreached, offer.multicast_rate, bool(offer.pull_rate)
+    rates = offer.multicast_rate, bool(offer.pull_rate)
+    return offer.pulling, _is_waiting(offer), offer.unreached, *rates
+
+
+def _is_waiting(offer: Direct) -> bool:
+    return offer.reason == Reason.WAITING.value
 
 
 def _has_both_rates(offer: Direct) -> bool:

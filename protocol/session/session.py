@@ -7,6 +7,7 @@ case. What arrives is only recorded, and `advance` acts on it.
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 from mergecast.protocol.errors import PeerError, SwarmError
 from mergecast.protocol.folders.manifest import Manifest
@@ -15,7 +16,7 @@ from mergecast.protocol.interface.links import LinkNews
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings, news_pause
 from mergecast.protocol.membership.membership import Departure, Membership
-from mergecast.protocol.messages.models import Bye, Hello
+from mergecast.protocol.messages.models import MANIFEST_DIFF, Bye, Hello
 from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
@@ -275,7 +276,9 @@ class Session:
         assert self.folder
         was_hashing = not self.folder.is_ready
         assert self._grouping
-        has_news = self.folder.job_done(result, self._grouping.disk.on_job_done(now))
+        seconds = self._grouping.disk.on_job_done(now)
+        has_news = self.folder.job_done(result, seconds)
+        self._pulling.on_job_done(seconds, now)
         self._advance_group(now)
         self._intake.review_again(now)
         if was_hashing or result.gained:
@@ -480,7 +483,11 @@ class Session:
         if folder.is_fetching and self._life.is_online:
             roster = self._roster
             keepers = roster.seated_keepers if roster.is_crowd else []
-            folder.fetch_manifest(roster.manifest_holders(), now, self._liveness.retry, keepers)
+            holders, has_forms = (
+                roster.manifest_holders(),
+                partial(roster.has_feature, MANIFEST_DIFF),
+            )
+            folder.fetch_manifest(holders, has_forms, now, self._liveness.retry, keepers)
         folder.start_next_job(self._running_exchange, self._seeds, self._pulling.next_task)
 
     # Nothing moves
@@ -521,7 +528,7 @@ class Session:
             return 0
         if self._grouping and self._grouping.changes.are_known:
             return 0
-        return (ledger.layout.pieces & ~(ledger.has | ledger.unwritable)).bit_count()
+        return (ledger.layout.pieces & ledger.wanted).bit_count()
 
     def _has_finished(self, address: Address) -> bool:
         seat = self.view.seating.seats.get(address) if self.view else None

@@ -10,7 +10,7 @@ from mergecast.protocol.interface.events import Troubled
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_MEMBERS
-from mergecast.protocol.membership.roster import Roster
+from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
@@ -44,9 +44,10 @@ class _Course:
 class Troubles:
     """Members are compared with each other, so in a room that is slow as a whole none is named."""
 
-    def __init__(self, me: Address, roster: Roster, outbox: Outbox) -> None:
+    def __init__(self, me: Address, membership: Membership, outbox: Outbox) -> None:
         self.deadline = math.inf
-        self._me, self._roster, self._revision = me, roster, -1
+        self._me, self._roster, self._revision = me, membership.roster, -1
+        self._departures = membership.departures
         self._outbox, self._quiet_until = outbox, -math.inf
         self._courses: dict[Address, _Course] = {}
         self._finished_rates: deque[float] = deque(maxlen=MAX_MEMBERS)
@@ -59,18 +60,14 @@ class Troubles:
             return
         self._revision, members = roster.revision, roster.announcements()
         members.pop(self._me, None)
-        self._courses = {each: self._courses.get(each) or _Course(now) for each in members}
-        for address, hello in members.items():
-            if (course := self._courses[address]).hello is not hello:
-                course.hello = hello
-                self._follow(course, hello, layout, now)
+        self._follow_all(members, layout, now)
         lacking = {a: c for a, c in self._courses.items() if c.lacks or c.began_at > now}
         self.deadline = max(now, self._quiet_until) + _PAUSE if lacking else math.inf
         if now < self._quiet_until:
             return
         self._quiet_until = now + _PAUSE
         rates = [*self._finished_rates, *(c.rate for c in lacking.values() if c.rate)]
-        fair_time = _FAIR_TIME * slowdown(len(members))
+        fair_time = for_a_busy_disk = _FAIR_TIME * slowdown(len(members))
         if 2 * len(self._finished_times) >= len(lacking) > 0:
             fair_time = max(_FAIR_TIME, 2 * median_high(self._finished_times))
         starting = sum(course.began_at > now for course in lacking.values())
@@ -81,18 +78,30 @@ class Troubles:
             cause = _plain_cause(hello, is_silent=unanswered >= _PROBES_OF_SILENCE)
             if not cause and unanswered and not _is_lossy(hello):  # Its figures are out of date.
                 continue
-            due = _FAIR_TIME if course.exits else fair_time
+            due = for_a_busy_disk if hello.role.disk == BUSY else fair_time
+            due = _FAIR_TIME if course.exits else due
             if not cause and now - min(course.began_at, now) >= due and hello.is_pulling:
                 cause = _slowness(hello, course, median_high(rates or [0]), layout)
             elif not cause and course.began_at > now and now - course.came_at >= fair_time:
                 cause = _slow_start(hello) if self._has_anyone_hashed and are_few else None
             self._name(address, course, cause)
 
+    def _follow_all(self, members: dict[Address, Hello], layout: Layout, now: float) -> None:
+        """One may have become whole and left since the last look, and its rate is the yardstick."""
+        for address in sorted(self._courses.keys() - members.keys()):
+            if (gone := self._departures.get(address.id)) and gone.hello.role.aside:
+                self._follow(self._courses[address], gone.hello, layout, now)
+        self._courses = {each: self._courses.get(each) or _Course(now) for each in members}
+        for address, hello in members.items():
+            if (course := self._courses[address]).hello is not hello:
+                course.hello = hello
+                self._follow(course, hello, layout, now)
+
     def _follow(self, course: _Course, hello: Hello, layout: Layout, now: float) -> None:
         if hello.offer and hello.is_pulling:
             lacks = hello.offer.lacks
         elif hello.stage == "ready":
-            lacks = (layout.pieces & ~hello.bitmap).bit_count()
+            lacks = layout.lacking(hello.bitmap, hello.skipped).bit_count()
         else:
             return
         self._has_anyone_hashed = True

@@ -31,9 +31,12 @@ class View:
         self._seat, self._outbox, self._folder = seat, outbox, folder
         self._commits: set[str] = set()
 
-        travelling = folder.layout.travelling(seating.has_sets) if folder else -1
-        self.instance = Instance(seating.ids, tuple(has & travelling for has in seating.has_sets))
-        scheme = _scheme_for(seating, folder)
+        has_sets, travelling = seating.has_sets, -1
+        if folder:
+            has_sets = folder.layout.as_asked(has_sets, seating.skip_sets)
+            travelling = folder.layout.travelling(has_sets)
+        self.instance = Instance(seating.ids, tuple(has & travelling for has in has_sets))
+        scheme = _scheme_for(seating, has_sets, folder)
         self.negotiator = Negotiator(self.statement, outbox, seating, seat, scheme)
         outbox.add(ViewStarted(seating.digest, seating.ids))
 
@@ -110,9 +113,9 @@ class View:
         self.statement.say(Commit(view=self.seating.digest, plan=self.negotiator.plan), aloud=aloud)
 
 
-def _scheme_for(seating: Seating, folder: Folder | None) -> Scheme:
+def _scheme_for(seating: Seating, has_sets: list[int], folder: Folder | None) -> Scheme:
     if not folder:
-        return PlanOnly(seating.has_sets)
+        return PlanOnly(has_sets)
     if seating.all_have(SPARSE):
-        return Sparse(folder.layout, seating.has_sets, seating.preferences)
-    return Dense(folder.layout, seating.has_sets)
+        return Sparse(folder.layout, has_sets, seating.preferences)
+    return Dense(folder.layout, has_sets)

@@ -14,9 +14,11 @@ from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.limits import MAX_WINDOW_BYTES, MAX_WINDOW_FRAMES, MAX_WINDOW_GENERATIONS
+from mergecast.protocol.messages import frames
+from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import RECEIPTS, Nack, Output, Progress, Receipt, Want
+from mergecast.protocol.messages.models import RECEIPTS, ZSTD, Nack, Output, Progress, Receipt, Want
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast.carrier import MulticastCarrier
 from mergecast.protocol.transfer import row_jobs
@@ -68,7 +70,8 @@ class Exchange:
         self._gives_receipts = seating.all_have(RECEIPTS)
         peers = seating.addresses if self._gives_receipts else ()
         flights = [ledger.paths.by_broker(peer, new_flight()) for peer in peers]
-        self._relay = Relay(outbox, seating.addresses, seat, flights)
+        compressor = Compressor() if seating.all_have(ZSTD) else None
+        self._relay = Relay(outbox, seating.addresses, seat, flights, compressor)
         self._carrier = Carrier(self._relay, loads)
         if settings.channel and codes:
             new_path = partial(ledger.paths.by_multicast, new_flight)
@@ -162,7 +165,7 @@ class Exchange:
             sent=int(min(self._sent, self._relay.first_unsent)),
             work=self._ledger.work + self._listeners_work,
             finished=is_finished,
-            whole=is_finished and self._ledger.has == self._ledger.layout.pieces,
+            whole=is_finished and not self._ledger.lacks,
             unheard=self._carrier.unheard,
             output=self._output if self._output.planned or self._output.frames else None,
             dropped=tuple(sorted(self.dropped)) or None if self._seat in self.senders else None,
@@ -254,7 +257,7 @@ class Exchange:
             return
         if frame.generation >= self._window(self._receiver.done).stop:
             raise MessageError("overflow")
-        self._receiver.receive(frame)
+        self._receiver.receive(frames.decompressed(frame, self._ledger.layout.manifest.piece_size))
 
     def advance(self, now: float) -> None:
         if self._droppable and now >= self._laggards.look_at:
@@ -319,15 +322,15 @@ class Exchange:
 
     def _frames(self, kind: Kind, code: Code, result: Result) -> list[Frame]:
         payloads = result.payloads.items()
-        frames = [Frame(kind, code.view, self._seat, code.number, *each) for each in payloads]
-        for frame in frames:
+        made = [Frame(kind, code.view, self._seat, code.number, *each) for each in payloads]
+        for frame in made:
             self._outbox.count_sent(frame)
         self._output = Output(
             planned=self._output.planned,
-            frames=self._output.frames + len(frames),
-            bytes=self._output.bytes + sum(len(frame.payload) for frame in frames),
+            frames=self._output.frames + len(made),
+            bytes=self._output.bytes + sum(len(frame.payload) for frame in made),
         )
-        return frames
+        return made
 
 
 def _load(ledger: Ledger, code: Code) -> Load:

@@ -1,30 +1,40 @@
 """Getting a manifest from the swarm by its digest, one part at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mergecast.protocol.carrying.flight import Flight
 from mergecast.protocol.errors import InputError, MessageError
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MAX_PART_BYTES
+from mergecast.protocol.messages.compression import decompress
 from mergecast.protocol.messages.frames import Frame, Kind
-from mergecast.protocol.messages.models import Fetch
+from mergecast.protocol.messages.models import Fetch, from_base64, to_base64
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.transfer.manifest_diff import Difference, Form, Forms
 
 _TRIES_PER_HOLDER = 3
+_WORTH_AN_INDEX = 8 * 1024
 
 
-def part_of(digest: str, content: bytes, offset: int, length: int = MAX_PART_BYTES) -> Frame:
-    part = content[offset : offset + length]
-    return Frame(Kind.MANIFEST, digest[:32], 0, len(content), offset, part)
+def answer(fetch: Fetch, digest: str, forms: Forms, largest_part: int) -> Frame | None:
+    form = Form(fetch.form or 0)
+    content = forms.content(form, from_base64(fetch.held or ""))
+    end = fetch.offset + min(fetch.length or largest_part, largest_part)
+    if part := content[fetch.offset : end]:
+        return Frame(Kind.MANIFEST, digest[:32], form, len(content), fetch.offset, part)
+    return None
 
 
 class Fetcher:
     """Holders may lay the JSON out differently, so all parts come from one of them."""
 
-    def __init__(self, digest: str) -> None:
+    def __init__(self, digest: str, earlier: bytes = b"") -> None:
+        """`earlier` is the text of a manifest that may be much like the one that is wanted."""
         self.ask_at = -math.inf
-        self._digest = digest
+        self._digest, self._earlier = digest, earlier if len(earlier) >= _WORTH_AN_INDEX else b""
+        self._form = Form.PLAIN
+        self._difference: Difference | None = None
         self._holder: Address | None = None
         self._tries = 0
         self._unanswered = 0
@@ -40,7 +50,13 @@ class Fetcher:
     def asks_in_vain(self) -> bool:
         return self._unanswered >= _TRIES_PER_HOLDER
 
-    def request(self, holders: Sequence[Address], now: float, retry: float) -> Fetch | None:
+    def request(
+        self,
+        holders: Sequence[Address],
+        has_forms: Callable[[Address], bool],
+        now: float,
+        retry: float,
+    ) -> Fetch | None:
         if now < self.ask_at:
             return None
         self.ask_at = now + 2 * max(retry, self._trip)
@@ -49,7 +65,8 @@ class Fetcher:
         flight = self._flight = self._flight or Flight(senders=1, headroom=retry / 2)
         if self._holder not in holders or self.asks_in_vain:
             if (holder := holders[self._tries % len(holders)]) != self._holder:
-                self._content.clear()
+                first = Form.INDEX if self._earlier else Form.SEGMENTS
+                self._begin(first if has_forms(holder) else Form.PLAIN)
             self._holder, self._unanswered = holder, 0
             self._tries += 1
         elif not self._unanswered:
@@ -61,7 +78,13 @@ class Fetcher:
             self._asked_at, self._parts = now, self._parts + 1
             flight.on_sent(self._parts, length, now)
         self._unanswered += 1
-        return Fetch(id=self._holder.id, offset=len(self._content), length=length)
+        return Fetch(
+            id=self._holder.id,
+            offset=len(self._content),
+            length=length,
+            form=self._form.value or None,
+            held=to_base64(self._difference.held) if self._difference else None,
+        )
 
     def on_reconnected(self) -> None:
         """What went unanswered may never have left, and is no reason to try another holder."""
@@ -73,19 +96,45 @@ class Fetcher:
 
     def receive(self, frame: Frame, now: float) -> Manifest | None:
         total = frame.generation
-        if frame.view != self._digest[:32] or frame.position != len(self._content):
+        due = self._digest[:32], self._form, len(self._content)
+        if (frame.view, frame.seat, frame.position) != due:
             raise MessageError("repeated")
         if total > MAX_MANIFEST_BYTES or frame.position + len(frame.payload) > total:
             raise MessageError("oversized")
         self._content += frame.payload
         if self._parts:
             self.first_trip = self.first_trip or now - self._asked_at
-        if len(self._content) < total:
-            self.ask_at, self._unanswered = -math.inf, 0
-            return None
-        content, self._content, self._holder = bytes(self._content), bytearray(), None
         try:
-            manifest = Manifest.from_bytes(content)
+            if len(self._content) == total and (text := self._text(bytes(self._content))):
+                self._content.clear()
+                return self._parsed(text)
+        except MessageError:  # The next try rests on nothing that could have been the cause.
+            self._holder, self._earlier = None, b""
+            self._begin(Form.PLAIN)
+            raise
+        self.ask_at, self._unanswered = -math.inf, 0
+        return None
+
+    def _begin(self, form: Form, difference: Difference | None = None) -> None:
+        self._form, self._difference = form, difference
+        self._content.clear()
+
+    def _text(self, content: bytes) -> bytes | None:
+        """None if this was an index, and segments have yet to come."""
+        if self._form is Form.PLAIN:
+            return content
+        if self._difference:
+            return self._difference.completed(content)
+        if self._form is Form.SEGMENTS:
+            return decompress(content, MAX_MANIFEST_BYTES)
+        if (difference := Difference(self._earlier, content)).is_whole:
+            return difference.completed(b"")
+        self._begin(Form.SEGMENTS, None if difference.saves_little else difference)
+        return None
+
+    def _parsed(self, text: bytes) -> Manifest:
+        try:
+            manifest = Manifest.from_bytes(text)
         except InputError as error:
             raise MessageError("malformed", str(error)) from None
         if manifest.digest != self._digest:

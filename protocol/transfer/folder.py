@@ -14,7 +14,7 @@ from mergecast.protocol.interface.events import Recovered
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
-from mergecast.protocol.limits import MAX_PACKETS, MAX_PART_BYTES
+from mergecast.protocol.limits import MAX_PACKETS
 from mergecast.protocol.messages.frames import Frame
 from mergecast.protocol.messages.models import (
     DIRECT,
@@ -26,14 +26,16 @@ from mergecast.protocol.messages.models import (
     Hello,
     Pieces,
     Role,
+    to_base64,
 )
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer import jobs
 from mergecast.protocol.transfer.exchange import Exchange
-from mergecast.protocol.transfer.fetching import Fetcher, part_of
+from mergecast.protocol.transfer.fetching import Fetcher, answer
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
+from mergecast.protocol.transfer.manifest_diff import Forms
 from mergecast.protocol.transfer.stages import Finishing, Hashing
 
 _ASKERS_AT_ONCE = 32
@@ -51,7 +53,8 @@ class Folder:
     def __init__(self, manifest: Manifest | str, settings: Settings, outbox: Outbox) -> None:
         self._settings = settings
         self.digest = manifest if isinstance(manifest, str) else manifest.digest
-        self._fetcher = Fetcher(manifest) if isinstance(manifest, str) else None
+        earlier = settings.earlier_manifest
+        self._fetcher = Fetcher(manifest, earlier) if isinstance(manifest, str) else None
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
         self._askers: dict[Address, Fetch] = {}
         self._outbox = outbox
@@ -70,7 +73,8 @@ class Folder:
         )
         features += (TRAINS,) if settings.channel else ()
         self._terms = {**settings.terms, "manifest": self.digest, "features": features}
-        self._hashing, self._finishing = Hashing(outbox), Finishing()
+        self._hashing = Hashing(outbox, takes_a_sample=settings.is_source and bool(self.offer))
+        self._finishing = Finishing()
         self._running: Task | None = None
         self._purpose = _Purpose.OWN
         self._pulls_saved = 0
@@ -109,7 +113,12 @@ class Folder:
 
     @property
     def is_complete(self) -> bool:
-        return self.ledger is not None and self.ledger.has == self.ledger.layout.pieces
+        """Whether it has all that it is to keep, which may be only a part."""
+        return self.ledger is not None and not self.ledger.lacks
+
+    @property
+    def compressed(self) -> int:
+        return self._hashing.compressed
 
     @property
     def is_finished(self) -> bool:
@@ -120,7 +129,8 @@ class Folder:
         return not self.ledger or self.layout.manifest.version == 1 or MANIFEST_2 in hello.features
 
     def hello(self) -> Hello:
-        keeps = self._settings.keeps and self.is_ready and self.is_complete and not self.is_leaving
+        has_all = self.is_ready and self.ledger and self.ledger.has == self.layout.pieces
+        keeps = self._settings.keeps and has_all and not self.is_leaving
         role = self.role.model_copy(update={"keeps": True}) if keeps else self.role
         terms = {**self._terms, "direct": self.offer, "group": role}
         if not self.ledger:
@@ -128,10 +138,14 @@ class Folder:
         layout = self.ledger.layout
         pieces = Pieces(count=layout.piece_count, size=layout.manifest.piece_size)
         if self.is_ready and not (self.is_pulling or self.is_leaving or role.awaits):
-            has = self._before_pulls if self._conceals_pulls and not self.is_complete else None
-            return Hello.holding(self.ledger.has if has is None else has, **terms, pieces=pieces)
+            shown = self._before_pulls if self._conceals_pulls and not self.is_complete else None
+            has = self.ledger.has if shown is None else shown
+            skips = to_base64(layout.skipped(has, self.ledger.unwanted))
+            return Hello.holding(has, **terms, pieces=pieces, skips=skips or None)
         steps = min(self._hashing.progress + self._pulls_saved, MAX_PACKETS)
-        return Hello.holding(0, **terms, pieces=pieces, stage="hashing", hashed=steps)
+        skips = to_base64(self.ledger.unwanted) if self.is_ready else ""
+        terms |= {"pieces": pieces, "skips": skips or None}
+        return Hello.holding(0, **terms, stage="hashing", hashed=steps)
 
     def move(self, settings: Settings) -> None:
         """Take over the addresses."""
@@ -153,11 +167,16 @@ class Folder:
         return Exchange(self._settings, self.ledger, self._outbox, statement, seating, seat, codes)
 
     def fetch_manifest(
-        self, holders: Sequence[Address], now: float, retry: float, hear_reports: Sequence[Address]
+        self,
+        holders: Sequence[Address],
+        has_forms: Callable[[Address], bool],
+        now: float,
+        retry: float,
+        hear_reports: Sequence[Address],
     ) -> None:
         """If any `hear_reports`, only they are asked. Others may have left unnoticed."""
         if self._fetcher and (
-            request := self._fetcher.request(hear_reports or holders, now, retry)
+            request := self._fetcher.request(hear_reports or holders, has_forms, now, retry)
         ):
             self._outbox.send(request, as_report=any(request.id == a.id for a in hear_reports))
 
@@ -172,15 +191,14 @@ class Folder:
     def on_fetch(self, asker: Address, fetch: Fetch, members: int) -> None:
         if len(self._askers) >= _ASKERS_AT_ONCE + members:  # Those left out ask again.
             raise MessageError("overflow")
-        if self.ledger and fetch.offset < len(self._manifest_bytes):
+        if self.ledger:
             self._askers[asker] = fetch
 
     def serve_manifest(self) -> None:
         while self._askers:
             asker, fetch = self._askers.popitem()
-            length = min(fetch.length or MAX_PART_BYTES, self._outbox.largest_part)
-            part = part_of(self.digest, self._manifest_bytes, fetch.offset, length)
-            self._outbox.send_to(asker, part)
+            if part := answer(fetch, self.digest, self._forms, self._outbox.largest_part):
+                self._outbox.send_to(asker, part)
 
     def on_manifest_part(self, frame: Frame, now: float) -> None:
         if self._fetcher and (manifest := self._fetcher.receive(frame, now)):
@@ -265,9 +283,8 @@ class Folder:
     @property
     def _lack(self) -> int:
         assert self.ledger
-        return (self.layout.pieces & ~self.ledger.has).bit_count()
+        return self.ledger.lacks.bit_count()
 
     @cached_property
-    def _manifest_bytes(self) -> bytes:
-        assert self.ledger
-        return self.ledger.layout.manifest.to_bytes()
+    def _forms(self) -> Forms:
+        return Forms(self.layout.manifest.to_bytes())

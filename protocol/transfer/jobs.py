@@ -20,8 +20,12 @@ class Result:
     """Packets that were held, and no longer hash correctly."""
     unwritable: int = 0
     """Packets that were right, and that the store could not take."""
+    unwanted: int = 0
+    """Packets that the store does not keep."""
     payloads: dict[int, bytes] = field(default_factory=dict)
     """To send, by position or by packet."""
+    compressed: dict[int, bytes] = field(default_factory=dict)
+    """Those of the payloads that were worth compressing."""
     wanted: list[int] = field(default_factory=list)
     """Columns that have to come as top-ups."""
     corrupted: bool = False
@@ -44,7 +48,9 @@ def scan(layout: Layout, pieces: Iterable[int], store: Store) -> Result:
         (good if all(verdicts) else bad).append(piece)
         for single, verdict in zip(layout.singles.get(piece, ()), verdicts, strict=False):
             (good if verdict else bad).append(single)
-    return Result(gained=bitmaps.from_numbers(good), lost=bitmaps.from_numbers(bad))
+    unwanted = (packet for packet in bad if not any(map(store.wants, layout.packets[packet])))
+    gained, lost = bitmaps.from_numbers(good), bitmaps.from_numbers(bad)
+    return Result(gained=gained, lost=lost, unwanted=bitmaps.from_numbers(unwanted))
 
 
 def search(layout: Layout, store: Store) -> Result:

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Notice
@@ -33,11 +32,14 @@ class Ledger:
         """Packets that have come, and that the store could not take. Asking again is no use."""
         self.unwritable_pulls = 0
         """Those among them that were pulled. A plan would only bring them a second time."""
+        self.unwanted = 0
+        """Packets that lie outside the part which this member keeps."""
         self.losses = 0
         """Rises whenever held packets turn out spoiled."""
         self.work = 0
         """Rises with each useful frame and each step of finishing, to show peers life."""
         self._wanted: int | None = None
+        self._lacks: int | None = None
         self.paths, self.deafness = Paths(), Deafness()
         self._distrusted: set[Address] = set()
         self._wrong_top_ups: Counter[Address] = Counter()
@@ -46,18 +48,26 @@ class Ledger:
     def wanted(self) -> int:
         """The packets that would add something, and that the store has not refused."""
         if self._wanted is None:
-            self._wanted = self.layout.missing(self.has | self.unwritable)
+            settled = self.has | self.unwritable | self.unwanted
+            self._wanted = self.layout.missing(self.layout.normalized(settled))
         return self._wanted
+
+    @property
+    def lacks(self) -> int:
+        """The pieces and packs that keep it from having all that it is to keep."""
+        if self._lacks is None:
+            self._lacks = self.layout.lacking(self.has, self.unwanted)
+        return self._lacks
 
     def apply(self, result: Result) -> None:
         if result.lost or result.gained or result.unwritable:
-            self._wanted = None
+            self._wanted = self._lacks = None
+        self.unwanted |= result.unwanted
         if result.lost and result.lost & self.layout.expanded(self.has):
             self.losses += 1
             # A pack that was refused in part may be the way to get a lost file again.
-            packs = bitmaps.from_numbers(self.layout.singles)
-            self.unwritable &= ~packs
-            self.unwritable_pulls &= ~packs
+            self.unwritable &= ~self.layout.packs
+            self.unwritable_pulls &= ~self.layout.packs
         self.unwritable |= result.unwritable
         if result.lost:  # A lost pack takes its files with it, but for those just found good.
             self.has &= ~self.layout.expanded(result.lost)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Extent, Layout
 from mergecast.protocol.folders.store import Data, Store
+from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.transfer.jobs import Result
 
 
@@ -24,6 +25,15 @@ def load(layout: Layout, packets: Iterable[int], store: Store) -> Result:
             result.payloads[packet] = data
         else:
             result.lost |= 1 << packet
+    return result
+
+
+def load_compressed(
+    layout: Layout, packets: Iterable[int], compressor: Compressor, store: Store
+) -> Result:
+    result = load(layout, packets, store)
+    attempts = ((packet, compressor.shrink(data)) for packet, data in result.payloads.items())
+    result.compressed = {packet: frame for packet, frame in attempts if frame}
     return result
 
 

@@ -50,7 +50,9 @@ class Receiver:
         self._reopened: set[int] = set()
         self._ledger, self._outbox = ledger, outbox
         self._codes, self._addresses, self._seat = codes, addresses, seat
-        useless = bitmaps.to_mask(ledger.unwritable_pulls, len(ledger.layout.packets))
+        useless = bitmaps.to_mask(
+            ledger.unwritable_pulls | ledger.unwanted, len(ledger.layout.packets)
+        )
         self._inboxes = {
             code.number: _Inbox(code, row_jobs.frame_length(ledger.layout, code))
             for code in codes
@@ -148,7 +150,8 @@ class Receiver:
         """What came in this view and is spoiled again changes no announcement, and so brings no
         new view. It is asked for as top-ups, but only once, as the disk may never keep it."""
         ledger, self._losses_seen = self._ledger, self._ledger.losses
-        held = bitmaps.to_mask(ledger.layout.expanded(ledger.has), len(ledger.layout.packets))
+        settled = ledger.layout.expanded(ledger.has) | ledger.unwanted
+        held = bitmaps.to_mask(settled, len(ledger.layout.packets))
         for code in self._codes:
             is_closed = code.number not in self._inboxes and code.number not in self._reopened
             there = code.generation.held_by(self._seat) | held[list(code.generation.packets)]
@@ -182,7 +185,8 @@ class Receiver:
         inbox.corrupted |= result.corrupted and not result.lost
         held = bitmaps.to_mask(ledger.layout.expanded(ledger.has), len(ledger.layout.packets))
         missing = [column for column, packet in enumerate(packets) if not held[packet]]
-        wanted = [column for column in missing if not ledger.unwritable >> packets[column] & 1]
+        useless = ledger.unwritable | ledger.unwanted
+        wanted = [column for column in missing if not useless >> packets[column] & 1]
         obtainable = [column for column in wanted if self._holders(inbox, column)]
         # If some can never be had, the equations will stay open, so ask for all the rest.
         inbox.wanted = result.wanted if obtainable == missing else obtainable

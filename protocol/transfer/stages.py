@@ -3,9 +3,11 @@
 from functools import partial
 
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Hashed
 from mergecast.protocol.interface.outbox import Outbox
-from mergecast.protocol.transfer import jobs
+from mergecast.protocol.messages.compression import compress
+from mergecast.protocol.transfer import jobs, pieces
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 
@@ -13,17 +15,29 @@ from mergecast.protocol.transfer.ledger import Ledger, Task
 _BYTES_PER_SCAN = 8 * 1024 * 1024
 _LONGEST_SCAN, _STEP = 1.5, 4
 _FILES_PER_FINISH = 2048
+_SAMPLE_BYTES = 2 * 1024 * 1024
 
 
 def _pieces_per_scan(layout: Layout) -> int:
     return _BYTES_PER_SCAN // layout.manifest.piece_size
 
 
+def _sample(layout: Layout, store: Store) -> Result:
+    """Pieces from all over the folder, each as it is and compressed."""
+    count = max(1, _SAMPLE_BYTES // layout.manifest.piece_size)
+    spread = range(0, layout.piece_count, -(-layout.piece_count // count) or 1)
+    payloads = {piece: pieces.read(layout, piece, store) for piece in spread}
+    return Result(payloads=payloads, compressed={p: compress(data) for p, data in payloads.items()})
+
+
 class Hashing:
     """Learns what the folder holds: it scans each piece in its place, then searches elsewhere."""
 
-    def __init__(self, outbox: Outbox) -> None:
+    def __init__(self, outbox: Outbox, *, takes_a_sample: bool) -> None:
         self.is_done = False
+        self.compressed = 100
+        """The percentage of its size that the sample has when it is compressed."""
+        self._must_sample = takes_a_sample
         self._outbox = outbox
         self._scanned = self._searches = 0
         self._bytes = _BYTES_PER_SCAN // _STEP
@@ -43,14 +57,21 @@ class Hashing:
     def next_task(self, layout: Layout) -> Task:
         total = layout.piece_count
         count = max(1, self._bytes // layout.manifest.piece_size)
-        if pieces := range(self._scanned, min(self._scanned + count, total)):
-            then = partial(self._on_scanned, pieces.stop, total)
-            return Task(partial(jobs.scan, layout, pieces), then)
+        if batch := range(self._scanned, min(self._scanned + count, total)):
+            then = partial(self._on_scanned, batch.stop, total)
+            return Task(partial(jobs.scan, layout, batch), then)
+        if self._must_sample:
+            return Task(partial(_sample, layout), self._on_sampled)
         return Task(partial(jobs.search, layout), self._on_searched)
 
     def _on_scanned(self, scanned: int, total: int, _: Result) -> None:
         self._scanned = scanned
         self._outbox.add(Hashed(scanned, total))
+
+    def _on_sampled(self, result: Result) -> None:
+        self._must_sample = False
+        if plain := sum(map(len, result.payloads.values())):
+            self.compressed = min(100, 1 + 100 * sum(map(len, result.compressed.values())) // plain)
 
     def _on_searched(self, result: Result) -> None:
         self._searches += 1
@@ -89,8 +110,8 @@ class Finishing:
         layout = ledger.layout
         if self._suspects:
             count = _pieces_per_scan(layout)
-            pieces, self._suspects = self._suspects[:count], self._suspects[count:]
-            return Task(partial(jobs.scan, layout, pieces), partial(self._on_rescanned, ledger))
+            again, self._suspects = self._suspects[:count], self._suspects[count:]
+            return Task(partial(jobs.scan, layout, again), partial(self._on_rescanned, ledger))
         if not self._is_filled:
             return Task(jobs.fill, partial(self._on_filled, ledger))
         if self._listed_for != ledger.has or self._whole_files is None:

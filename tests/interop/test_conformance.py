@@ -114,6 +114,21 @@ GROUP_FAULTS = [
     ("never_reports", "repair.groups.silent-member", "G11"),
     ("shuns_changed_folders", "repair.groups.changed", "G12"),
 ]
+CHANGE_FAULTS = [
+    ("unpacks_without_a_bound", "repair.zstd.pulls", "Z2"),
+    ("unpacks_no_rows", "repair.zstd.takes-rows", "Z3"),
+    ("finds_no_shifts", "repair.anchors.shifted", "H2"),
+    ("heeds_no_skips", "repair.skips.sender", "W2"),
+    ("compresses_for_any_puller", "repair.zstd.puller-without", "Z1"),
+    ("compresses_in_any_view", "repair.zstd.member-without", "Z1"),
+    ("cuts_longer_segments", "repair.manifest-diff.serves", "I1"),
+    ("asks_anybody_for_forms", "repair.manifest-diff.holder-without", "I2"),
+    ("drops_anchors", "repair.anchors.passed-on", "H1"),
+    ("skips_what_it_holds", "repair.skips.listener", "W1"),
+]
+LATER_FEATURES = tuple(
+    f"repair.{name}." for name in ("groups", "zstd", "manifest-diff", "anchors", "skips")
+)
 
 
 def script(name, *arguments):
@@ -165,7 +180,7 @@ def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
         "conformance", "--agent-cmd", command, "--broker", mosquitto, "--encrypt", "--json"
     )
     not_passed = {case["id"]: case.get("observed", case["verdict"]) for case in failures(result)}
-    assert not_passed == {id_: "skip" for id_ in OVER_MQTT if id_.startswith("repair.groups.")}
+    assert not_passed == {id_: "skip" for id_ in OVER_MQTT if id_.startswith(LATER_FEATURES)}
     assert result.code == 0
 
 
@@ -208,23 +223,27 @@ def test_each_multicast_fault_is_caught_by_its_case(bridged_hosts, launch, fault
     assert [(found["id"], found["rule"]) for found in result["cases"]] == [(case, rule)]
 
 
-async def test_each_fault_in_groups_is_caught_by_its_case(embedded):
+@pytest.mark.parametrize(
+    ("program", "faults"),
+    [("faulty_groups.py", GROUP_FAULTS), ("faulty_changes.py", CHANGE_FAULTS)],
+)
+async def test_each_fault_in_a_later_feature_is_caught_by_its_case(embedded, program, faults):
     """They run side by side, as most of their time is spent waiting."""
     cases, slots = {case.id: case for case in CASES}, asyncio.Semaphore(6)
 
     async def blamed(fault, case):
-        setup = Setup(shlex.split(script("faulty_groups.py", fault)), embedded, timeout=8)
+        setup = Setup(shlex.split(script(program, fault)), embedded, timeout=8)
         async with slots:
             (verdict,) = await run_cases([cases[case]], setup, 1, lambda _: None)
         assert "Traceback" not in verdict.stderr
         return fault, case, verdict.broken and verdict.broken.rule
 
-    assert await asyncio.gather(*(blamed(*each[:2]) for each in GROUP_FAULTS)) == GROUP_FAULTS
-    assert {rule for *_, rule in GROUP_FAULTS} == {rule for rule in RULES if rule[0] == "G"}
+    assert await asyncio.gather(*(blamed(*each[:2]) for each in faults)) == faults
 
 
 def test_every_family_of_rules_has_a_fault():
-    faults = FAULTS + MULTICAST_FAULTS + GROUP_FAULTS
+    faults = FAULTS + MULTICAST_FAULTS + GROUP_FAULTS + CHANGE_FAULTS
+    assert {rule for *_, rule in GROUP_FAULTS} == {rule for rule in RULES if rule[0] == "G"}
     assert {rule[0] for *_, rule in faults} == {rule[0] for rule in RULES}
 
 

@@ -37,4 +37,4 @@ def test_what_is_written_from_the_specification_imports_nothing_of_the_package()
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 modules.add(node.module)
     outside = {module.split(".")[0] for module in modules} - sys.stdlib_module_names
-    assert outside - {"from_spec"} == {"blake3", "cryptography", "paho"}
+    assert outside - {"from_spec", "compression"} == {"backports", "blake3", "cryptography", "paho"}

@@ -24,7 +24,7 @@ class Bounds:
         elif isinstance(news, Unlinked):
             del self._unanswered[news.link]
         elif isinstance(news, Heard) and news.record and news.link in self._unanswered:
-            self._unanswered[news.link] -= news.record[0] == Kind.PIECE
+            self._unanswered[news.link] -= news.record[0] in (Kind.PIECE, Kind.COMPRESSED)
             self._unanswered[news.link] -= _listed(news.record, Kind.REFUSED)
 
     def on_action(self, action):

@@ -6,7 +6,7 @@ from mergecast.protocol.folders.entries import ZEROS
 from mergecast.protocol.folders.layout import extents_of
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.interface.settings import Settings
-from mergecast.protocol.messages.models import FEATURES, MANIFEST_2
+from mergecast.protocol.messages.models import FEATURES, MANIFEST_2, SKIPS
 from simulator.folders import Disk, make_up_contents, make_up_folder
 from simulator.machine import Machine
 
@@ -71,6 +71,9 @@ class Cast:
         subject = manifest.digest if number and rng.random() < 0.2 else manifest
         machine = Machine(world, settings, subject, self._disk())
         machine.lacks = {name for name, chance in self._lacks.items() if rng.random() < chance}
+        if SKIPS not in machine.lacks and rng.random() < 0.08:
+            files = range(len(manifest.files))
+            machine.disk.keep_only(self.layout, rng.sample(files, len(files) // 2))
         return machine
 
     def _settings(self, number):

@@ -6,11 +6,15 @@ from mergecast.protocol.folders.manifest import Manifest, ManifestV2
 
 
 def make_up_contents(rng, sizes, piece):
-    """Some pieces are zeros and some are repeated, which version 2 does not send."""
-    pieces = [bytes(piece)]
+    """Some pieces are zeros and some are repeated, which version 2 does not send. In some folders,
+    most of the others compress."""
+    pieces, repeats = [bytes(piece)], rng.choice([[1], [1, 8, 8, 8]])
 
     def next_piece():
-        pieces.append(rng.choice(pieces) if rng.random() < 0.15 else rng.randbytes(piece))
+        times = rng.choice(repeats)
+        pieces.append(
+            rng.choice(pieces) if rng.random() < 0.15 else rng.randbytes(piece // times) * times
+        )
         return pieces[-1]
 
     return [b"".join(next_piece() for _ in range(0, size, piece))[:size] for size in sizes]
@@ -45,11 +49,21 @@ class Disk:
         self.unfilled = []
         """Places that need no transmission: zeros, repeats, and where a stray belongs."""
         self.unwritable = set()
+        self.unwanted = set()
+        """Contents that lie only outside the part that it keeps."""
         self.spoiled = set()
         """All that has ever gone bad."""
         self.known_bad = set()
         """What is bad still, in a file that was reported as disturbed."""
         self._touched = set()
+
+    def keep_only(self, layout, files):
+        self.unwanted = {
+            e for e in self._truth if not any(p.file in files for p in layout.places(e))
+        }
+        self.extents = {e: data for e, data in self.extents.items() if e not in self.unwanted}
+        self.unsynced = {extent.file for extent in self.extents}
+        self.strays = [extent for extent in self.strays if extent not in self.unwanted]
 
     def spoil(self, extent, *, silently):
         self.extents[extent] = bytes(byte ^ 0x55 for byte in self._truth[extent])
@@ -59,6 +73,9 @@ class Disk:
 
     def read(self, extent):
         return self.extents.get(extent, b"")
+
+    def wants(self, extent):
+        return extent not in self.unwanted
 
     def holds(self, extent):
         return self.read(extent) == self._truth[extent]
@@ -70,13 +87,14 @@ class Disk:
         return found or None
 
     def write(self, parts):
+        refused = self.unwritable | self.unwanted
         for extent, data in parts:
             assert bytes(data) == self._truth[extent], "unsafe: a wrong byte was written"
-            if extent not in self.unwritable:
+            if extent not in refused:
                 self.extents[extent] = bytes(data)
                 self.unsynced.add(extent.file)
                 self.known_bad.discard(extent)
-        return [extent for extent, _ in parts if extent in self.unwritable]
+        return [extent for extent, _ in parts if extent in refused]
 
     def copy_ahead(self):
         return False

@@ -21,7 +21,7 @@ from simulator.folders import Disk
 from simulator.lines import Line
 from simulator.links import Firewall, Links
 
-_DATA_FRAMES = b"\1\1", b"\1\2", b"\1\4"
+_DATA_FRAMES = b"\1\1", b"\1\2", b"\1\4", b"\1\5", b"\1\6"
 _MOST_ALARMS_AT_ONCE = 2000
 _TCP_TIMEOUT = 0.2
 

@@ -23,7 +23,7 @@ _NAMED = {
     "transfer": (
         "several generations, full window, pack, single, zeros, repeated content, "
         "manifest in parts, frame in chunks, chunk lost, overdue rows, audit, "
-        "corrupt sender named, rows of an ending view"
+        "corrupt sender named, rows of an ending view, idle packet, only a part"
     ),
     "sparse": (
         "XOR slice, split packet, left-over generation, dense fallback, "
@@ -37,7 +37,7 @@ _NAMED = {
         "back after an exit, laggard, pulls concealed, report, hung disk, member named, "
         "the sharer stays dead"
     ),
-    "record": "HOLDS, GAINED, REQUEST, PIECE, REFUSED",
+    "record": "HOLDS, GAINED, REQUEST, PIECE, REFUSED, COMPRESSED",
     "disk": "found by search, filled, unwritable, disturbed, spoiled piece noticed",
     "dropped": "repeated, other-view, distrusted, rejected-sender",
 }

@@ -77,6 +77,7 @@ class PullingWorld(World):
         for machine in self.machines:
             assert isinstance(machine.outcome, Concluded), f"stall: {machine.outcome}"
             lacked = held - machine.disk.extents.keys() - machine.disk.unwritable
+            lacked -= machine.disk.unwanted
             assert not lacked, f"unsafe: {machine.settings.id} ended without what another had"
 
     def _break_link(self, machine):

@@ -24,7 +24,9 @@ _TYPE = re.compile(rb'"type":"(\w+)"')
 class Room(World):
     """A switch, on which each member has `rate` bits per second each way."""
 
-    def __init__(self, pieces, piece=1024, rate=4e6, seed=1):
+    def __init__(self, pieces, piece=1024, rate=4e6, seed=1, content=None):
+        """`content` makes so many bytes, which are otherwise random."""
+        self._content = content or random.Random(0).randbytes
         self.size, self.rate, self._piece = pieces * piece, rate, piece
         self.notices, self.reasons_given, self.broker_bytes = [], set(), 0
         super().__init__(seed, verbose=False)
@@ -32,7 +34,7 @@ class Room(World):
     def populate(self, _scale):
         self.broker.weather, self.broker.datagram_loss = Weather(delay=0), 0
         self._usual_job_time, self._slow_jobs, self.stay, self.key = 0.002, False, False, None
-        content = random.Random(0).randbytes(self.size)
+        content = self._content(self.size)
         self.layout, self.truth = make_up_folder([content], self._piece, 2)
         self.machines = []
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 from mergecast.protocol.interface.actions import Concluded, Publish
 from mergecast.protocol.interface.channel import Channel
@@ -9,6 +10,7 @@ from mergecast.protocol.interface.events import Recovered
 from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT, Settings
 from mergecast.protocol.limits import MAX_FEW
 from mergecast.protocol.messages.models import DIRECT, GROUPS
+from mergecast.protocol.pulling import sparing
 from mergecast.protocol.session.lifecycle import Phase
 from simulator.cast import GROUP, PEER_TIMEOUT, PIECE
 from simulator.folders import Disk, make_up_contents, make_up_folder
@@ -22,6 +24,7 @@ from simulator.world import TIME_TO_HEAL
 
 _TIME_TO_SETTLE, _MOST_IDLE_MESSAGES = 20, 4
 _HEALED_RATE = 1e6
+_ODDS = {"old": 6, "no pulls": 3, "walled": 3, "stays": 1, "late": 1, "part": 3, "rejoins": 1}
 
 
 class ShareWorld(PullingWorld):
@@ -44,10 +47,7 @@ class ShareWorld(PullingWorld):
         self._lags = (0.02, 0.05) if count > MAX_FEW else (0, 0, 0.005, 0.05)
         self._channel = Channel.parse(GROUP) if rng.random() < 0.9 else None
         # Each is the chance that one joiner is so.
-        self._oddity = {
-            name: rng.choice([0] * odds + [0.3])
-            for name, odds in {"old": 6, "no pulls": 3, "walled": 3, "stays": 1, "late": 1}.items()
-        }
+        self._oddity = {name: rng.choice([0] * odds + [0.3]) for name, odds in _ODDS.items()}
         copies = [[], self._some_extents(), list(self.truth)]
         self._copies = rng.choice([copies[:1], copies[:1], copies[:2], copies, [*copies, None]])
         self._pull_seconds = rng.choice([0.1, 4, 10, 20])
@@ -92,12 +92,22 @@ class ShareWorld(PullingWorld):
         if self._is("old"):
             machine.lacks.add(GROUPS)
             machine.settings = replace(machine.settings, keeps=False)
+        machine.settings = replace(machine.settings, rejoins=self._is("rejoins"))
+        if self._is("part"):
+            files = range(len(self.layout.manifest.files))
+            machine.disk.keep_only(self.layout, rng.sample(files, -(-len(files) // 2)))
         lacked = [extent for extent in self.truth if extent not in machine.disk.extents]
         if lacked and rng.random() < 0.02:
             machine.disk.unwritable.add(rng.choice(lacked))
         return machine
 
     def run(self):
+        """In some worlds, these few bytes count as a large folder on a fast network."""
+        scaled = {"SMALL_GAP": 2 * PIECE, "WIRED_RATE": 1}
+        with patch.dict(vars(sparing), scaled if self.rng.random() < 0.4 else {}):
+            self._run()
+
+    def _run(self):
         unrest = self.rng.choice([3, 8, 8, 20])
         self._plan_unrest(unrest)
         self.clock.run(until=unrest)
@@ -111,6 +121,7 @@ class ShareWorld(PullingWorld):
             if machine.outcome and due:
                 assert isinstance(machine.outcome, Concluded), f"stall: {machine.outcome}"
                 lacked = due - machine.disk.extents.keys() - machine.disk.unwritable
+                lacked -= machine.disk.unwanted
                 assert not lacked, f"unsafe: {machine.name} ended without what a keeper had"
         self._check_that_it_settles()
 

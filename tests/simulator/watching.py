@@ -68,6 +68,7 @@ def _of_role(session):
     role, folder = hello.role, session.folder
     is_outside = role.exits or role.aside  # Its reason may never show at an agreement.
     yield is_outside and session.reason and f"choice: {session.reason.value}"
+    yield hello.offer and hello.offer.reason == "waiting" and "choice: waiting"
     yield role.awaits and "groups: held start"
     yield role.broadcast and "groups: closed view"
     yield role.stranded and "groups: stranded"
@@ -154,12 +155,15 @@ def _of_agreement(machine, view):
     yield from _of_group(view.seating)
     codes = view.negotiator.codes
     yield len(codes) > 1 and "transfer: several generations"
+    has_sets = layout.as_asked(view.seating.has_sets, view.seating.skip_sets)
+    yield has_sets != view.seating.has_sets and "transfer: idle packet"
+    yield machine.disk.unwanted and "transfer: only a part"
     if view.seating.all_have(SPARSE):
-        yield from _of_sparse(codes, layout.lacked(view.seating.has_sets))
+        yield from _of_sparse(codes, layout.lacked(has_sets))
     else:
         is_held_back = any(SPARSE in hello.features for hello in hellos)
         yield codes and is_held_back and "sparse: plain generations for a member without it"
-    packs, singles = layout.lacked(view.seating.has_sets)
+    packs, singles = layout.lacked(has_sets)
     yield packs & bitmaps.from_numbers(layout.singles) and "transfer: pack"
     yield singles and "transfer: single"
     yield any(ZEROS in file.hashes for file in layout.manifest.files) and "transfer: zeros"

@@ -164,7 +164,7 @@ class World:
         for id_, has in zip(instance.clients, instance.has_sets, strict=True):
             if holder := holders.get(id_):
                 due = self._extents(has, without=holder.disk.spoiled) - disk.unwritable
-                assert due <= claimed, "unsafe: it gave up on data too soon"
+                assert due - disk.unwanted <= claimed, "unsafe: it gave up on data too soon"
 
     # Completion
 

@@ -57,6 +57,11 @@ def filler(length):
     return hashlib.shake_128(b"filler").digest(length)
 
 
+def made_of(parts):
+    """Each part is so many bytes of the filler, or as a negative number so many zeros."""
+    return b"".join(filler(part) if part > 0 else bytes(-part) for part in parts)
+
+
 def described(symbol):
     sha256 = hashlib.sha256(symbol).hexdigest()
     return {"length": len(symbol), "start": symbol[:16].hex(), "sha256": sha256}

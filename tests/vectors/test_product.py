@@ -20,19 +20,23 @@ from mergecast.protocol.coding import field, generations, kernel, placement
 from mergecast.protocol.coding.dealing import classes_of
 from mergecast.protocol.coding.generations import Code, Generation, Pool
 from mergecast.protocol.errors import MessageError
+from mergecast.protocol.folders import anchors as anchoring
 from mergecast.protocol.folders import paths
+from mergecast.protocol.folders.cuts import cuts_in
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
 from mergecast.protocol.limits import LAST_SEED
 from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages import cipher, codec, digests, handshake, records
 from mergecast.protocol.messages import frames as framing
+from mergecast.protocol.messages.compression import decompress
 from mergecast.protocol.messages.datagrams import Datagram, DatagramCodec
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.multicast import blocks as erasure
+from mergecast.protocol.multicast.sender import Sender
 from mergecast.protocol.names import seat_order
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
 from mergecast.protocol.negotiation.negotiator import Negotiator
@@ -40,7 +44,7 @@ from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.pulling.trains import Need, TrainSender
 from mergecast.protocol.schemes import sparse
-from mergecast.protocol.transfer import jobs, row_jobs
+from mergecast.protocol.transfer import jobs, manifest_diff, row_jobs
 from mergecast.protocol.transfer.exchange import Exchange
 from support import sparse_vectors, vectors
 from support.sparse_vectors import hashed_if_long
@@ -160,7 +164,7 @@ def announcements(piece_size, file_sizes, damaged):
         return layout.matches(extent, byte * extent.length)
 
     layout = _layout(piece_size, file_sizes)
-    found = jobs.scan(layout, range(layout.piece_count), SimpleNamespace(holds=holds))
+    found = jobs.scan(layout, range(layout.piece_count), SimpleNamespace(wants=bool, holds=holds))
     return {"has": bits.to_numbers(layout.normalized(found.gained))}
 
 
@@ -504,3 +508,43 @@ def hello_lists(hosts, changed):
         return {"valid": bool(codec.decode(json.dumps(hello).encode()))}
     except MessageError:
         return {"valid": False}
+
+
+def cuts(parts):
+    return {"cuts": cuts_in(data := vectors.made_of(parts), 0, len(data))}
+
+
+def anchors(parts, piece_size):
+    data = vectors.made_of(parts)
+    pieces = (data[at : at + piece_size] for at in range(0, len(data), piece_size))
+    return {"anchors": hashed_if_long(anchoring.encode([*map(anchoring.anchor_of, pieces)]))}
+
+
+def segments(parts):
+    text = vectors.made_of(parts)
+    index = manifest_diff.Forms(text).content(manifest_diff.Form.INDEX, 0)
+    return {"lengths": [*map(len, manifest_diff.segments_of(text))], "index": index.hex()}
+
+
+def skips(piece_size, file_sizes, has, skipped):
+    layout = Layout(Manifest.from_bytes(vectors.manifest_bytes(piece_size, file_sizes)))
+    has_sets = layout.as_asked([*map(bitmap, has)], [*map(bitmap, skipped)])
+    runs = [bits.to_numbers(run) for run in layout.lacked(has_sets) if run]
+    return {"has": [*map(bits.to_numbers, has_sets)], "runs": runs}
+
+
+def compressed_data(frame, limit):
+    try:
+        return {"data": decompress(bytes.fromhex(frame), limit).hex()}
+    except MessageError:
+        return {"data": None}
+
+
+def compressed_blocks(number, frame_bytes):
+    blocks = erasure.blocks_of([(number + 1) * 128 * 1424])
+    compressor = SimpleNamespace(shrink=lambda _: bytes(frame_bytes))
+    sender = Sender(None, None, b"", 0, blocks, None, compressor)
+    sender.add_stream(0, b"")
+    sender._front = number
+    run = sender._next_run()
+    return {"symbols": len(run.symbols), "block": run.name}

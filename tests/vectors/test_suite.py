@@ -3,6 +3,7 @@ use. Each section has a function of its name."""
 
 import base64
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -10,6 +11,7 @@ from mergecast.conformance import reference
 from mergecast.conformance.encryption import Encryption
 from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.reference import Datagram, DatagramCodec, Frame, Generation, Kind
+from mergecast.protocol.bitmaps import to_numbers
 from mergecast.protocol.coding import generations, kernel
 from mergecast.protocol.messages import seal
 from mergecast.protocol.messages.topics import Address, Topics
@@ -19,6 +21,8 @@ from support.vectors import SECTIONS, bitmap, outputs, worked_out
 # The suite takes `sparse`, encryption and a handshake as a whole, so these steps have no function.
 STEPS = {f"sparse_{step}" for step in ("classes", "rows", "placing", "coefficients", "dealing")}
 STEPS |= {"run_keys", "link_keys"}
+# It finds cuts only on the way to anchors and segments.
+STEPS |= {"cuts"}
 # It reads the subject's messages before any broker can repeat or reorder them.
 STEPS |= {"report_repeats"}
 # It only asks for trains, and never answers.
@@ -299,3 +303,31 @@ def reports(key, swarm, sender_id, incarnation, counter, body):
         "tag": tagged.hex().removeprefix(body),
         "encrypted": encrypted["payload"],
     }
+
+
+def anchors(parts, piece_size):
+    text = reference.anchors_of(vectors.made_of(parts), piece_size)
+    return {"anchors": sparse_vectors.hashed_if_long(text)}
+
+
+def segments(parts):
+    found = reference.segments_of(vectors.made_of(parts))
+    return {"lengths": [*map(len, found)], "index": reference.index_of(found).hex()}
+
+
+def skips(piece_size, file_sizes, has, skipped):
+    numbering = reference.Numbering(vectors.manifest_bytes(piece_size, file_sizes))
+    seating = SimpleNamespace(has_sets=[*map(bitmap, has)], skip_sets=[*map(bitmap, skipped)])
+    has_sets = numbering.as_asked(seating)
+    return {"has": [*map(to_numbers, has_sets)], "runs": numbering.runs(has_sets)}
+
+
+def compressed_data(frame, limit):
+    data = reference.decompressed(bytes.fromhex(frame), limit)
+    return {"data": data and data.hex()}
+
+
+def compressed_blocks(number, frame_bytes):
+    (plain,) = reference.blocks_of([128 * 1424])
+    name, block = reference.compressed_block(number, plain, bytes(frame_bytes))
+    return {"symbols": block.symbols, "block": name}

@@ -1,7 +1,7 @@
 """The only code that asks the operating system about a folder. No descriptor leaves it.
 
 Paths are a manifest's: relative, checked, with "/" between names, and "" for the top. No link is
-ever followed. Failures are `OSError`s.
+followed, except by `following.py`, which cannot write. Failures are `OSError`s.
 """
 
 from mergecast.agents.disk.fs.file import File, Status, is_owned

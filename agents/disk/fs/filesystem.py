@@ -25,7 +25,8 @@ _KINDS = {stat.S_IFDIR: "a folder", stat.S_IFREG: "a regular file", stat.S_IFLNK
 _WRONG_KIND = errno.ELOOP, errno.ENOTDIR, errno.EISDIR, errno.ENXIO, errno.EMLINK
 _OWNER_NEEDS = {stat.S_IFDIR: 0o700, stat.S_IFREG: 0o600}
 # Without O_NONBLOCK, a named pipe in a file's place would hang us.
-_WARILY = sum(getattr(os, name, 0) for name in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
+_WARILY = sum(getattr(os, name, 0) for name in ("O_NONBLOCK", "O_BINARY"))
+_NO_LINK = getattr(os, "O_NOFOLLOW", 0)
 
 
 def require_posix() -> None:
@@ -49,6 +50,8 @@ class Capacity(NamedTuple):
 
 class FileSystem:
     """For one thread at a time."""
+
+    follows_links = False
 
     def __init__(self, location: Path, root: int | None) -> None:
         self.location = location
@@ -271,8 +274,9 @@ class FileSystem:
 
     def _open(self, path: str, flags: int, mode: int = 0) -> int:
         parent, name = self._at(path)
+        flags |= _WARILY if self.follows_links else _WARILY | _NO_LINK
         try:
-            return os.open(name, flags | _WARILY, mode, dir_fd=parent)
+            return os.open(name, flags, mode, dir_fd=parent)
         except OSError as error:
             if error.errno in _WRONG_KIND:
                 is_folder = flags & getattr(os, "O_DIRECTORY", 0)

@@ -1,6 +1,8 @@
 """Paths within a folder, and their spelling on this system."""
 
 import os
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from mergecast.protocol.folders.paths import OWN_FOLDER
@@ -36,6 +38,20 @@ def to_native(path: str) -> str:
 
 def from_native(name: str) -> str:
     return name if name.isascii() else os.fsencode(name).decode(errors="surrogateescape")
+
+
+def is_a_file(path: Path) -> bool:
+    """Whatever else is wrong with a path is for those to say who open it as a folder."""
+    return os.path.isfile(path)  # noqa: PTH113
+
+
+def identities(things: Iterable[str | os.PathLike[str]]) -> set[tuple[int, int]]:
+    """The device and inode of each that exists, by which it is known under any name."""
+    found = set()
+    for thing in things:
+        with suppress(OSError):
+            found.add(((status := Path(thing).stat()).st_dev, status.st_ino))
+    return found
 
 
 def path_within(folder: Path, other: str | os.PathLike[str]) -> str | None:

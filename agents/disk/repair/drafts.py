@@ -144,16 +144,17 @@ class Drafts:
                 self._stamps[number] = _stamp(draft.status())
 
     def rescue(self, spots: Iterable[Spot]) -> None:
-        """Stage the strays at these spots, which are about to be lost.
+        """Stage the strays that reach into the pieces at these spots, which are about to be lost.
 
         When two files have swapped names, each is the only source for the other.
         """
         index, by_path, by_file = self._index, defaultdict(set), defaultdict(list)
+        size = self._tree.piece_size
         for path, offset in spots:
-            by_path[path].add(offset)
-        for path, offsets in by_path.items():
+            by_path[path].add(offset // size)
+        for path, pieces in by_path.items():
             for offset, content in self._sources.strays_in(path).items():
-                if offset in offsets:
+                if offset // size in pieces or (offset + content.length - 1) // size in pieces:
                     by_file[content.file].append(content)
         for number, contents in by_file.items():
             for content in contents:

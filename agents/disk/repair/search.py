@@ -1,11 +1,12 @@
-"""Looking for missing contents where they do not belong: in drafts, and in renamed, moved and
-swapped files."""
+"""Looking for missing contents where they do not belong: in drafts, further along their own file,
+and in renamed, moved and swapped files."""
 
 import stat
 from collections.abc import Iterable, Iterator
 from itertools import accumulate
 
 from mergecast.agents.disk.repair.drafts import RESCUED
+from mergecast.agents.disk.repair.shifts import Shifts
 from mergecast.agents.disk.repair.workspace import Workspace
 from mergecast.agents.disk.scan.sources import Spot
 from mergecast.agents.disk.scan.unlisted import Unlisted
@@ -40,7 +41,7 @@ class Search:
         return self._space.sources.strays() or None
 
     def _all_steps(self, only_listed: bool) -> Iterator[int]:
-        index, sources, piece = self._index, self._space.sources, self._tree.piece_size
+        index, sources = self._index, self._space.sources
         for number, entry in enumerate(self._tree.files()):
             for place in index.places(number) if "" in entry.hashes else ():
                 if not place.hash:
@@ -57,12 +58,26 @@ class Search:
         wrong = (each for n in range(self._tree.file_count) for each in index.wrong_places(n))
         self._lacking = {sources.content_of(each) for each in wrong if not sources.can_fill(each)}
         yield from self._look_in_rescued()
-        for number, entry in enumerate(self._tree.files()):
-            if (size := index.original(number).size) > entry.size:
-                yield from self._look_in(
-                    entry.path, range(entry.size // piece * piece, size, piece)
-                )
+        yield from self._look_in_listed()
         yield from self._look_in_unlisted(self._space.unlisted)
+
+    def _look_in_listed(self) -> Iterator[int]:
+        index, piece = self._index, self._tree.piece_size
+        for number, entry in enumerate(self._tree.files()):
+            size = index.original(number).size
+            if entry.anchors and size and index.count_wrong(number) and self._can_stage(entry.size):
+                yield from Shifts(self._space, number, self._lacking).steps()
+            if size > entry.size:
+                tail = range(entry.size // piece * piece, size, piece)
+                yield from self._look_in(entry.path, tail)
+
+    def _can_stage(self, size: int) -> bool:
+        """Writing in place has to move shifted pieces out of the way, which takes room.
+
+        The file's growth and its backup may each take as much again.
+        """
+        disk = self._space.fs.capacity("") if self._space.options.in_place else None
+        return not disk or disk.free >= 3 * size
 
     def _look_in_rescued(self) -> Iterator[int]:
         """Each record there is a length and that much data."""

@@ -49,9 +49,11 @@ class Workspace:
         self.problems, self.outcome = Problems(), Outcome(bytearray(tree.file_count))
         self.probe = Probe(fs)
         self.metadata, self.collisions = Metadata(self.probe), Collisions(fs, tree)
-        self.unlisted = (
-            Unlisted(fs, tree, options.exclude) if tree.policy.lists_everything else None
-        )
+        self.unlisted: Unlisted | None = None
+        if tree.policy.lists_everything:
+            self.unlisted = Unlisted(fs, tree, options.exclude, options.selects)
+        if warning := options.warning(layout.manifest):
+            self.outcome.tell(warning)
         self.verified = Verified(fs, tree.digest) if options.quick else None
         kind = RunKind.RANGES if tree.policy.keeps_ranges else RunKind.WHOLE_FILES
         self.backup = BackupWriter(fs, kind, is_enabled=options.backup)

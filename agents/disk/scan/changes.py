@@ -3,19 +3,19 @@
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.fs.abilities import Probe
 from mergecast.agents.disk.scan.metadata import Metadata
+from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.disk.tree import Entry, Tree
 from mergecast.protocol import InputError
 
 
-def changed_paths(location: Path, tree: Tree, *, with_folders: bool) -> list[str]:
+def changed_paths(root: Root, tree: Tree, *, with_folders: bool) -> list[str]:
     """It may run beside an agent's jobs. A folder changes when a name is added or removed."""
     try:
-        with FileSystem.at(location) as fs:
+        with root.opened() as fs:
             entries = (each for each in tree.entries() if with_folders or each.kind != stat.S_IFDIR)
             return [path or "." for path in _changed(fs, entries)]
     except InputError:

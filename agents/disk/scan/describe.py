@@ -1,20 +1,21 @@
 """Making the manifest of a folder, in either version."""
 
 import json
+import re
 import stat
 from collections.abc import Callable, Collection, Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mergecast.agents.disk.fs import FileSystem
-from mergecast.agents.disk.fs.names import path_within
+from mergecast.agents.disk.fs.names import identities, path_within
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.listing import Listed, Listing
-from mergecast.agents.disk.tree import POLICIES
+from mergecast.agents.disk.scan.root import Root
+from mergecast.agents.disk.tree import ALL_ELSE, POLICIES
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.errors import quoted
-from mergecast.protocol.folders import paths
+from mergecast.protocol.folders import anchors, paths
 from mergecast.protocol.folders.manifest import (
     DEFAULT_PIECE_BYTES,
     LARGEST_PIECE,
@@ -22,13 +23,13 @@ from mergecast.protocol.folders.manifest import (
     fitting_piece_size,
 )
 from mergecast.protocol.interface.events import Event, Hashed
-from mergecast.protocol.limits import MIN_PIECE_BYTES
+from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MIN_PIECE_BYTES
 
 _PIECES_PER_EVENT = 128
 _MODE_BITS = 0o1777
 
 _Fields: TypeAlias = dict[str, Any]
-_HashedFiles: TypeAlias = Iterable[tuple[str, Listed, list[str]]]
+_HashedFiles: TypeAlias = Iterable[tuple[str, Listed, list[str], str]]
 
 _to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
@@ -39,11 +40,13 @@ def describe(
     version: int = 1,
     piece_size: int | None = None,
     exclude: Iterable[str] = (),
+    follow_links: bool = False,
     leave_out: Collection[str | PathLike[str]] = (),
     on_event: Callable[[Event], None] | None = None,
 ) -> Manifest:
     """Hash every regular file under `folder`, except what the .gitignore patterns `exclude`.
 
+    It may be one file instead. With `follow_links`, what a link points to is listed in its place.
     Version 2 also keeps links, modes, times and any name, and fits the piece size to the folder.
     Version 1, which every release reads, has pieces of 64 KiB unless told otherwise.
     There is a `Notice` for each path that is skipped, and for each that cannot be read. The latter
@@ -54,14 +57,20 @@ def describe(
     if piece_size is not None:
         _check_piece_size(piece_size, version)
     exclusions, tell, location = Exclusions(exclude), on_event or (lambda _: None), Path(folder)
-    patterns = [paths.escaped(pattern) for pattern in exclusions.patterns]
+    root = Root.at(location, follow_links=follow_links)
+    if root.file and exclusions.patterns:
+        raise InputError(f"--exclude leaves out part of a folder, and {location} is one file")
+    patterns = [ALL_ELSE] if root.file else [*map(paths.escaped, exclusions.patterns)]
     if version == 2:  # An empty manifest shows at once whether the patterns are within limits.
         empty = {"top": {"mode": 0, "mtime": (0, 0)}, "folders": [], "exclude": patterns}
         Manifest.from_bytes(_document({"version": 2, "piece_size": MIN_PIECE_BYTES, **empty}, ()))
     unwanted = {path for each in leave_out if (path := path_within(location, each))}
-    with FileSystem.at(location) as fs:
+    with root.opened() as fs:
         listing = Listing(fs, POLICIES[version], tell)
-        listing.walk(exclusions, unwanted)
+        if root.file:
+            listing.take_only(root.file)
+        else:
+            listing.walk(exclusions, unwanted, identities(leave_out if follow_links else ()))
         piece_size = _fitting(listing, piece_size, version)
         head, files = (
             {"version": version, "piece_size": piece_size},
@@ -70,9 +79,11 @@ def describe(
         if version == 1:
             document = _version_1(head, listing, files)
         else:
-            document = _version_2(head | {"exclude": patterns}, fs, listing, files)
+            document = _version_2(head | {"exclude": patterns}, listing, files)
     listing.check_all_was_read()
     del listing  # It is as large as the manifest, which is built next.
+    if len(document) > MAX_MANIFEST_BYTES:  # It may fit without its hints.
+        document = re.sub(rb',"anchors":"[^"]*"', b"", document)
     return Manifest.from_bytes(document)  # That makes the checks that every reader will make.
 
 
@@ -108,12 +119,14 @@ def _fits_version_2(listing: Listing) -> bool:
 def _hashed(listing: Listing, piece_size: int, tell: Callable[[Event], None]) -> _HashedFiles:
     done, total = 0, sum(-(-each.size // piece_size) for each in listing.files.values())
     for path in sorted(listing.files):
-        hashes = []
-        for hash_ in listing.hashes(path, piece_size):
+        hashes, marks = [], []
+        for hash_, anchor in listing.hashes(path, piece_size):
             hashes.append(hash_)
+            marks.append(anchor)
             if (done := done + 1) % _PIECES_PER_EVENT == 0 or done == total:
                 tell(Hashed(done, total))
-        yield path, listing.files[path], hashes
+        has_any = marks.count(anchors.NO_ANCHOR) < len(marks)
+        yield path, listing.files[path], hashes, anchors.encode(marks) if has_any else ""
 
 
 def _document(head: _Fields, files: Iterable[_Fields]) -> bytes:
@@ -126,22 +139,24 @@ def _document(head: _Fields, files: Iterable[_Fields]) -> bytes:
 
 def _version_1(head: _Fields, listing: Listing, hashed: _HashedFiles) -> bytes:
     def files() -> Iterator[_Fields]:
-        for path, found, hashes in hashed:
+        for path, found, hashes, _ in hashed:
             is_executable = bool(found.mode & stat.S_IXUSR)
             yield {"path": path, "size": found.size, "executable": is_executable, "sha256": hashes}
 
     return _document(head | {"folders": sorted(filter(None, listing.folders))}, files())
 
 
-def _version_2(head: _Fields, fs: FileSystem, listing: Listing, hashed: _HashedFiles) -> bytes:
-    links = []
-    for path, found in sorted(listing.links.items()):
-        with listing.noting_failure(path):
-            target = paths.escaped(fs.target(path))
-            links.append({"path": paths.escaped(path), "target": target, "mtime": _time(found)})
+def _version_2(head: _Fields, listing: Listing, hashed: _HashedFiles) -> bytes:
+    links = [
+        {"path": paths.escaped(p), "target": paths.escaped(to), "mtime": _time(listing.links[p])}
+        for p, to in listing.targets().items()
+    ]
     top, *folders = (_entry(path, found) for path, found in sorted(listing.folders.items()))
     files = (
-        _entry(p, found) | {"size": found.size, "blake3": hashes} for p, found, hashes in hashed
+        _entry(path, found)
+        | {"size": found.size, "blake3": hashes}
+        | ({"anchors": hints} if hints else {})
+        for path, found, hashes, hints in hashed
     )
     return _document(head | {"top": top, "folders": folders, "links": links}, files)
 

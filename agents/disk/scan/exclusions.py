@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from mergecast.protocol.errors import InputError, quoted
 
@@ -23,9 +23,11 @@ class _Rule(NamedTuple):
 class Exclusions:
     """The last pattern that fits a path decides, and nothing comes back from an excluded folder."""
 
+    _ARGUMENT = "exclude"
+
     def __init__(self, patterns: Iterable[str] = ()) -> None:
         if isinstance(patterns, str):
-            raise InputError("`exclude` takes a list of patterns, not one string")
+            raise InputError(f"`{self._ARGUMENT}` takes a list of patterns, not one string")
         self.patterns = tuple(patterns)
         self._latest_first = [rule for each in self.patterns[::-1] if (rule := _rule(each))]
         self._covers_folder = lru_cache(_FOLDERS_REMEMBERED)(self._covers)
@@ -37,10 +39,30 @@ class Exclusions:
     def _covers(self, path: str, is_folder: bool = True) -> bool:
         if (parent := path.rpartition("/")[0]) and self._covers_folder(parent):
             return True
+        return bool(self._verdict(path, is_folder))
+
+    def _verdict(self, path: str, is_folder: bool) -> bool | None:
         for rule in self._latest_first:
             if (is_folder or not rule.only_folders) and rule.paths.fullmatch(path):
                 return rule.excludes
-        return False
+        return None
+
+
+class Selection(Exclusions):
+    """The same patterns, for what is wanted. Here "!" also reaches into a folder that fits."""
+
+    _ARGUMENT = "only"
+
+    @classmethod
+    def of(cls, patterns: Iterable[str]) -> Self | None:
+        """None if everything is wanted."""
+        selection = cls(patterns)
+        return None if selection.patterns[-1:] in ((), ("*",)) else selection
+
+    def _covers(self, path: str, is_folder: bool = True) -> bool:
+        if (verdict := self._verdict(path, is_folder)) is not None:
+            return verdict
+        return bool(parent := path.rpartition("/")[0]) and self._covers_folder(parent)
 
 
 def _rule(pattern: str) -> _Rule | None:

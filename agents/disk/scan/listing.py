@@ -1,20 +1,25 @@
 """Finding what a folder holds, and reading it for a manifest."""
 
 import errno
+import posixpath
 import stat
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, Self
 
-from mergecast.agents.disk.fs import FileSystem, ObstacleError, Status, inside
+from mergecast.agents.disk.fs import FileSystem, ObstacleError, Status, inside, parent_of
 from mergecast.agents.disk.fs.names import OWN_NAMES
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.tree import HASHES, Policy, hash_of_zeros
 from mergecast.protocol.errors import InputError, listed
+from mergecast.protocol.folders import anchors
 from mergecast.protocol.interface.events import Event, Notice
 from mergecast.protocol.limits import MAX_ENTRIES
+from mergecast.protocol.wording import counted
 
 _CHANGED = "it changed while it was being read"
+_TOP_OF_ONE_FILE = stat.S_IFDIR | 0o755
+_MOST_NAMED = 4
 
 
 class Listed(NamedTuple):
@@ -40,7 +45,20 @@ class Listing:
         self._fs, self._policy, self._tell = fs, policy, tell
         self._unreadable: list[str] = []
 
-    def walk(self, exclusions: Exclusions, leave_out: Collection[str]) -> None:
+    def take_only(self, name: str) -> None:
+        """Nothing is learnt of the file's neighbours, nor of its folder."""
+        with self.noting_failure(name):
+            self._add(name, status := self._status(name))
+            self.folders[""] = Listed(_TOP_OF_ONE_FILE, 0, status.st_mtime_ns, 0)
+        self.check_all_was_read()
+
+    def walk(
+        self,
+        exclusions: Exclusions,
+        leave_out: Collection[str],
+        shunned: Collection[tuple[int, int]],
+    ) -> None:
+        """The `shunned` devices and inodes are left out wherever a link leads to them."""
         try:
             waiting = self._children("")
             self._add("", self._status(""))
@@ -55,10 +73,27 @@ class Listing:
                         continue
                     raise
                 is_folder = stat.S_ISDIR(status.st_mode)
-                if not exclusions.covers(path, is_folder=is_folder):
+                is_shunned = (status.st_dev, status.st_ino) in shunned
+                if not (is_shunned or exclusions.covers(path, is_folder=is_folder)):
                     self._add(path, status)
                     if is_folder:
                         waiting += self._children(path)
+
+    def targets(self) -> dict[str, str]:
+        """Of the links. The user is told of those that will be of no use in a copy."""
+        targets = {}
+        for path in sorted(self.links):
+            with self.noting_failure(path):
+                targets[path] = self._fs.target(path)
+        if self._fs.follows_links:
+            paths, fault, advice = [*targets], "nowhere or in a circle", "such a link stays a link"
+        else:
+            paths = [path for path, target in targets.items() if _leaves_the_top(path, target)]
+            fault, advice = "out of the folder", "--follow-links sends what they point to"
+        if paths:
+            links = f"{counted(len(paths), 'link')} {'leads' if len(paths) == 1 else 'lead'}"
+            self._tell(Notice(f"{links} {fault} ({listed(paths, _MOST_NAMED)}); {advice}"))
+        return targets
 
     @contextmanager
     def noting_failure(self, path: str) -> Iterator[None]:
@@ -78,17 +113,22 @@ class Listing:
                 f"cannot read {listed(self._unreadable)}; --exclude leaves out what is not needed"
             )
 
-    def hashes(self, path: str, piece_size: int) -> Iterator[str]:
-        """Of each piece of a file, until one cannot be read. Holes are not read."""
+    def hashes(self, path: str, piece_size: int) -> Iterator[tuple[str, bytes]]:
+        """Of each piece of a file, with its anchor, until one cannot be read."""
         found, hash_name = self.files[path], self._policy.hash_name
+        has_anchors = self._policy.lists_everything and found.size > piece_size
         with self.noting_failure(path), self._fs.open(path) as file:
             _check_unchanged(found, file.opened_as)
             for offset in range(0, found.size, piece_size):
                 length = min(piece_size, found.size - offset)
                 if file.is_hole(offset, length):
-                    yield hash_of_zeros(hash_name, length)
+                    yield hash_of_zeros(hash_name, length), anchors.NO_ANCHOR
                 elif len(piece := file.read(offset, length)) == length:
-                    yield HASHES[hash_name](piece)
+                    hash_ = HASHES[hash_name](piece)
+                    yield (
+                        hash_,
+                        anchors.anchor_of(piece) if has_anchors and hash_ else anchors.NO_ANCHOR,
+                    )
                 else:
                     raise OSError(errno.EAGAIN, _CHANGED)
             _check_unchanged(found, file.status())
@@ -110,7 +150,10 @@ class Listing:
             self._tell(Notice(f"skipped {path}, a special file, which no manifest version holds"))
             return
         elif not self._policy.lists_everything:
-            self._tell(Notice(f"skipped {path}, a link; --manifest-version 2 keeps links"))
+            advice = (
+                "" if self._fs.follows_links else ", and --follow-links lists what they point to"
+            )
+            self._tell(Notice(f"skipped {path}, a link; --manifest-version 2 keeps links{advice}"))
             return
         else:
             kind = self.links
@@ -119,6 +162,11 @@ class Listing:
             raise InputError(
                 f"there are more files, folders or links than the limit of {MAX_ENTRIES:,}"
             )
+
+
+def _leaves_the_top(link: str, target: str) -> bool:
+    """In a copy, so does an absolute one that leads back in."""
+    return posixpath.normpath(posixpath.join(parent_of(link), target)).split("/")[0] in ("", "..")
 
 
 def _check_unchanged(before: Listed, now: Status) -> None:

@@ -28,8 +28,11 @@ class Extra(NamedTuple):
 
 
 class Unlisted:
-    def __init__(self, fs: FileSystem, tree: Tree, exclude: Exclusions) -> None:
-        self._fs, self._tree = fs, tree
+    def __init__(
+        self, fs: FileSystem, tree: Tree, exclude: Exclusions, selects: Callable[[str, bool], bool]
+    ) -> None:
+        """Only what the user `selects` is pruned. It gets a path, and whether that is a folder."""
+        self._fs, self._tree, self._selects = fs, tree, selects
         # Kept apart, so that a "!" in one cannot expose what the other protects.
         self._exclusions = exclude, Exclusions(tree.exclude)
 
@@ -62,10 +65,11 @@ class Unlisted:
 
         def note(path: str, error: OSError) -> None:
             spared.append(path)
-            on_error(path, error)
+            if not path or self._selects(path, True):
+                on_error(path, error)
 
         for each in self.walk(note):
-            if each.is_spared:
+            if each.is_spared or not self._selects(each.path, stat.S_ISDIR(each.status.st_mode)):
                 spared.append(each.path)
             else:
                 going.add(each.path)

@@ -15,8 +15,8 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
+from . import changes, digests, encryption, field, generations, groups, links, placing, sparse
 from . import datagrams as multicast
-from . import digests, encryption, field, generations, groups, links, placing, sparse
 from . import rows as coding
 from .frames import Frame, cut_into_chunks
 from .manifests import Numbering, hash_in_version_2, manifest_digest, spelled
@@ -325,6 +325,41 @@ def visits(receiver, probe):
 def hello_lists(hosts, changed):
     is_valid = len(hosts) <= 16 and len(changed) <= 8 and min(changed, default=0) >= 0
     return {"valid": is_valid and all(re.fullmatch("[0-9a-f:.]{2,45}", host) for host in hosts)}
+
+
+def _made_of(parts):
+    """Each part is so many bytes of the filler, or as a negative number so many zeros."""
+    return b"".join(_filler(part) if part > 0 else bytes(-part) for part in parts)
+
+
+def cuts(parts):
+    data = _made_of(parts)
+    return {"cuts": [at for at in range(len(data)) if changes.is_cut(data, at)]}
+
+
+def anchors(parts, piece_size):
+    return {"anchors": _hashed_if_long(changes.anchors(_made_of(parts), piece_size))}
+
+
+def segments(parts):
+    text = _made_of(parts)
+    return {"lengths": [*map(len, changes.segments(text))], "index": changes.index(text).hex()}
+
+
+def skips(piece_size, file_sizes, has, skipped):
+    numbering = Numbering(piece_size, file_sizes)
+    has_sets = changes.as_asked(numbering, [*map(set, has)], [*map(set, skipped)])
+    return {"has": [*map(sorted, has_sets)], "runs": generations.runs(numbering, has_sets)}
+
+
+def compressed_data(frame, limit):
+    data = changes.decompressed(bytes.fromhex(frame), limit)
+    return {"data": data and data.hex()}
+
+
+def compressed_blocks(number, frame_bytes):
+    symbols, name = changes.compressed_block(number, frame_bytes, 1424)
+    return {"symbols": symbols, "block": name}
 
 
 def work_out(section, inputs):
