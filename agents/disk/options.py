@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from mergecast.agents.disk.scan.exclusions import Exclusions, Selection
-from mergecast.agents.disk.tree import POLICIES, Tree, is_one_file, part_of
+from mergecast.agents.disk.tree import POLICIES, Tree, is_one_file, subset_of
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.errors import listed, quoted
 
@@ -27,10 +27,10 @@ class Options:
     def selects(self, path: str, is_folder: bool = False) -> bool:
         return not self.only or self.only.covers(path, is_folder=is_folder)
 
-    def part_of(self, manifest: Manifest) -> Manifest:
+    def subset_of(self, manifest: Manifest) -> Manifest:
         if not self.only:
             return manifest
-        part = part_of(manifest, self.selects)
+        part = subset_of(manifest, self.selects)
         if not any(entry.path for entry in Tree(part).entries()):
             patterns = listed([quoted(each, 80) for each in self.only.patterns], _MOST_NAMED)
             raise InputError(f"no listed path fits --only {patterns}; --only '*' takes them all")

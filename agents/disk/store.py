@@ -160,9 +160,9 @@ class FolderStore:
 
     def _load(self, layout: Layout) -> None:
         options, self._manifest = self._options or Options(), layout.manifest
-        part = Layout(options.part_of(layout.manifest)) if options.only else layout
-        self._front: Store = Subset(self, layout, part) if options.only else self
-        self._space = Workspace(self._fs, part, options, self._trust)
+        subset = Layout(options.subset_of(layout.manifest)) if options.only else layout
+        self._front: Store = Subset(self, layout, subset) if options.only else self
+        self._space = Workspace(self._fs, subset, options, self._trust)
         self._search = Search(self._space, only_listed=not self._options)
         self._outcome = self._space.outcome
         self._fire(Trigger.MANIFEST_KNOWN)

@@ -10,11 +10,13 @@ from mergecast.protocol.folders.store import Store
 class Subset:
     """A `Store` for the whole manifest, in front of one that knows only the part."""
 
-    def __init__(self, store: Store, whole: Layout, part: Layout) -> None:
-        self._store, self._whole, self._part = store, whole, part
-        in_part = {file.path: number for number, file in enumerate(part.manifest.files)}
+    def __init__(self, store: Store, whole: Layout, subset: Layout) -> None:
+        self._store, self._whole, self._subset = store, whole, subset
+        in_subset = {file.path: number for number, file in enumerate(subset.manifest.files)}
         files = enumerate(whole.manifest.files)
-        self._inner = {number: in_part[file.path] for number, file in files if file.path in in_part}
+        self._inner = {
+            number: in_subset[file.path] for number, file in files if file.path in in_subset
+        }
         self._outer = list(self._inner)
 
     def wants(self, extent: Extent) -> bool:
@@ -52,7 +54,7 @@ class Subset:
 
     def _inside(self, extent: Extent) -> Extent | None:
         """A content may travel by a place outside the part, and have another within it."""
-        if content := self._part.with_content(extent.hash, extent.length):
+        if content := self._subset.with_content(extent.hash, extent.length):
             return content
         return (
             extent._replace(file=self._inner[extent.file]) if extent.file in self._inner else None

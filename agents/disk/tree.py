@@ -120,7 +120,7 @@ def pattern_for(path: str) -> str:
     return "/" + re.sub(r"[][*?\\ ]", r"\\\g<0>", path)
 
 
-def part_of(manifest: Manifest, selects: Callable[[str, bool], bool]) -> Manifest:
+def subset_of(manifest: Manifest, selects: Callable[[str, bool], bool]) -> Manifest:
     """With the folders on the way to it. `selects` gets a path, and whether it is a folder."""
     files = tuple(file for file in manifest.files if selects(file.path, False))
     all_links = manifest.links if isinstance(manifest, ManifestV2) else ()

@@ -8,6 +8,7 @@ In version 2, a content has a packet only where it first occurs, and zeros have 
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,8 +128,7 @@ class Layout:
             return unwanted & ~has
         first, count = self.piece_count, len(self.packets)
         lacked = bitmaps.to_mask(self.missing(has | unwanted), count)[first:]
-        lengths = np.array([packet[0].length for packet in self.packets[first:]])
-        files = self._by_pack(np.add, lacked.astype(np.intp))
+        files, lengths = self._by_pack(np.add, lacked.astype(np.intp)), self._lengths_of_singles
         is_light = 2 * self._by_pack(np.add, lacked * lengths) <= self._by_pack(np.add, lengths)
         is_opened = (files == 1) | is_light & (files <= _MOST_TAKEN_SINGLY)
         is_opened |= self._by_pack(np.logical_or, bitmaps.to_mask(unwanted, count)[first:])
@@ -197,6 +197,10 @@ class Layout:
             return 0
         held = bitmaps.to_mask(has, len(self.packets))
         return bitmaps.from_mask(self._in_held_pack(held)) << self.piece_count
+
+    @cached_property
+    def _lengths_of_singles(self) -> NDArray[np.intp]:
+        return np.array([single.length for (single,) in self.packets[self.piece_count :]], np.intp)
 
     def _by_pack(self, operation: np.ufunc, of_singles: NDArray[Any]) -> NDArray[Any]:
         starts = np.cumsum(self._pack_sizes) - self._pack_sizes

@@ -102,6 +102,8 @@ class Pieces(_Model):
 
     count: Count
     size: Annotated[int, Field(ge=1, le=MAX_GENERATION_BYTES)]
+    singles: Bitmap = ""
+    """Those that the sender asks for of the packs that it skips."""
 
 
 class Direct(_Model):

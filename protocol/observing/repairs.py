@@ -22,6 +22,7 @@ from mergecast.protocol.messages.models import (
     Moves,
     Progress,
     ViewMessage,
+    from_base64,
 )
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMerging
@@ -36,10 +37,7 @@ class RepairView:
         self.stage, self.plans = Stage.MERGING, 1
         pieces = next((hello.pieces for hello in seating.hellos if hello.pieces), None)
         self._piece_size = pieces.size if pieces else DEFAULT_PIECE_BYTES
-        pairs = list(zip(seating.has_sets, seating.skip_sets, strict=True))
-        asked = bitmaps.union(~has & ~skips for has, skips in pairs)
-        idle = bitmaps.union(skips for _, skips in pairs) & ~asked
-        has_sets = [has & ~idle for has, _ in pairs]
+        has_sets = _as_asked(seating, pieces.count) if pieces else seating.has_sets
         whole = [has & (1 << pieces.count) - 1 for has in has_sets] if pieces else has_sets
         self.instance = Instance(seating.ids, tuple(whole if _lacked(whole) else has_sets))
         self._positions = seating.positions
@@ -129,6 +127,18 @@ class RepairView:
         if self._quarters.get(seat, "0% received") != state:
             self._quarters[seat] = state
             self._news.append(Notice(f"{self.seating.ids[seat]}: {state}"))
+
+
+def _as_asked(seating: Seating, count: int) -> list[int]:
+    """As `Layout.as_asked` gives them, but with the singles that the members say they ask for."""
+    has_sets, skip_sets = seating.has_sets, seating.skip_sets
+    if not any(skip_sets):
+        return has_sets
+    asked = bitmaps.union(~has & ~skips for has, skips in zip(has_sets, skip_sets, strict=True))
+    kept = (1 << count) - 1 & (asked | ~bitmaps.union(skip_sets))
+    singles = [from_base64(hello.pieces.singles) if hello.pieces else 0 for hello in seating.hellos]
+    everyones, members = bitmaps.union(singles), zip(has_sets, skip_sets, singles, strict=True)
+    return [has & kept | everyones & ~own & ~skips for has, skips, own in members]
 
 
 def _lacked(has_sets: Sequence[int]) -> int:

@@ -118,7 +118,7 @@ def _without_comparing(
     me: Neighbour, others: Collection[Neighbour], wanted: int, piece_size: int, arrival: Arrival
 ) -> Reason | None:
     assert me.offer
-    whole = [each.offer for each in others if each.offer and each.lacks == 0]
+    whole = [each.offer for each in others if each.offer and each.has_all]
     if any(offer.via == "direct" for offer in (me.offer, *whole)):
         return Reason.ASKED
     if not whole and any(each.has & wanted for each in others if not each.offer):

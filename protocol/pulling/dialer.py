@@ -106,7 +106,7 @@ class Dialer:
         if len(ring) > MAX_SOURCES:  # Round a large ring, a piece would take many steps.
             ring.sort(key=lambda peer: blake2s(f"{self._me}{peer}".encode()).digest())
         ring.sort(key=lambda peer: (peer in self._drained, holders[peer].is_far))
-        whole = [peer for peer in ring if holders[peer].lacks == 0]
+        whole = [peer for peer in ring if holders[peer].has_all]
         # A keeper is the one whole copy that will not leave in a moment.
         whole = sorted(whole, key=lambda peer: not holders[peer].role.keeps)[
             : max(1, _sources_among(len(ring)) // _SOURCES_PER_WHOLE_COPY)

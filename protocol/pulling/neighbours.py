@@ -41,6 +41,10 @@ class Neighbour(NamedTuple):
         return bool(self.offer and self.offer.pulling)
 
     @property
+    def has_all(self) -> bool:
+        return self.lacks == 0 and not self.unwanted
+
+    @property
     def serves(self) -> bool:
         return self.offer is not None and self.lacks is not None
 

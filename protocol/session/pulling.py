@@ -167,7 +167,7 @@ class Pulling:
     def _warn_of_deafness(self) -> None:
         """No multicast is expected to cross a router."""
         assert self._pulls
-        whole = [each for each in self._pulls.mesh.neighbours.values() if each.lacks == 0]
+        whole = [each for each in self._pulls.mesh.neighbours.values() if each.has_all]
         if (channel := self._expected_channel) and not (whole and all(e.is_far for e in whole)):
             self._outbox.add(Notice(f"multicast does not arrive here; {channel.advice}"))
 

@@ -140,8 +140,10 @@ class Folder:
         if self.is_ready and not (self.is_pulling or self.is_leaving or role.awaits):
             shown = self._before_pulls if self._conceals_pulls and not self.is_complete else None
             has = self.ledger.has if shown is None else shown
-            skips = to_base64(layout.skipped(has, self.ledger.unwanted))
-            return Hello.holding(has, **terms, pieces=pieces, skips=skips or None)
+            skips = layout.skipped(has, self.ledger.unwanted)
+            singles = to_base64(layout.expanded(skips) & ~skips & ~has) if skips else ""
+            pieces = pieces.model_copy(update={"singles": singles})
+            return Hello.holding(has, **terms, pieces=pieces, skips=to_base64(skips) or None)
         steps = min(self._hashing.progress + self._pulls_saved, MAX_PACKETS)
         skips = to_base64(self.ledger.unwanted) if self.is_ready else ""
         terms |= {"pieces": pieces, "skips": skips or None}

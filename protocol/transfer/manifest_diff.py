@@ -5,10 +5,10 @@ its own. So no holder needs to know that one.
 """
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from enum import IntEnum
-from functools import cached_property, lru_cache
-from itertools import pairwise
+from functools import cached_property
+from itertools import accumulate, chain, pairwise
 
 from blake3 import blake3
 
@@ -20,7 +20,8 @@ from mergecast.protocol.messages.compression import compress, decompress
 
 _ENTRY = struct.Struct("!6sH")
 _SHORTEST, _LONGEST = 512, 65_535
-_DIFFERENCES_KEPT = 4
+_WINDOW = 64 * 1024
+_MOST_CACHED_BYTES, _BYTES_PER_ENTRY = 32 * 1024 * 1024, 1024
 
 
 class Form(IntEnum):
@@ -34,10 +35,12 @@ class Form(IntEnum):
 def segments_of(text: bytes) -> Iterator[bytes]:
     def ends() -> Iterator[int]:
         yield (start := 0)
-        while start < len(text):
-            first, last = start + _SHORTEST, min(start + _LONGEST, len(text))
-            near = min(first + 4 * _SHORTEST, last)
-            yield (start := (cuts_in(text, first, near) or cuts_in(text, near, last) or [last])[0])
+        windows = (cuts_in(text, at, at + _WINDOW) for at in range(0, len(text), _WINDOW))
+        for cut in chain(chain.from_iterable(windows), [len(text)]):
+            while cut > start + _LONGEST:
+                yield (start := start + _LONGEST)
+            if cut >= start + _SHORTEST or start < cut == len(text):
+                yield (start := cut)
 
     return (text[start:end] for start, end in pairwise(ends()))
 
@@ -51,7 +54,9 @@ class Forms:
 
     def __init__(self, text: bytes) -> None:
         self._text = text
-        self._difference: Callable[[int], bytes] = lru_cache(_DIFFERENCES_KEPT)(self._without)
+        self._differences: dict[int, bytes] = {}
+        """By the segments that are left out, the latest last. Each is asked for in many parts."""
+        self._cached_bytes = 0
 
     def content(self, form: Form, held: int) -> bytes:
         if form is Form.SEGMENTS:
@@ -66,13 +71,25 @@ class Forms:
     def _compressed(self) -> bytes:
         return compress(self._text)
 
-    def _without(self, held: int) -> bytes:
-        is_held = bitmaps.to_mask(held, MAX_PACKETS)
-        start, rest = 0, bytearray()
-        for (_, length), is_left_out in zip(_ENTRY.iter_unpack(self._index), is_held, strict=False):
-            rest += b"" if is_left_out else self._text[start : start + length]
-            start += length
-        return compress(bytes(rest))
+    @cached_property
+    def _starts(self) -> list[int]:
+        return [*accumulate((length for _, length in _ENTRY.iter_unpack(self._index)), initial=0)]
+
+    def _difference(self, held: int) -> bytes:
+        if (frame := self._differences.pop(held, None)) is None:
+            starts = self._starts
+            numbers = bitmaps.to_numbers((1 << len(starts) - 1) - 1 & ~held)
+            frame = compress(b"".join(self._text[starts[n] : starts[n + 1]] for n in numbers))
+            self._cached_bytes += _weight(held, frame)
+        self._differences[held] = frame
+        while self._cached_bytes > _MOST_CACHED_BYTES and len(self._differences) > 1:
+            oldest = next(iter(self._differences))
+            self._cached_bytes -= _weight(oldest, self._differences.pop(oldest))
+        return frame
+
+
+def _weight(held: int, frame: bytes) -> int:
+    return _BYTES_PER_ENTRY + held.bit_length() // 8 + len(frame)
 
 
 class Difference:
@@ -96,7 +113,7 @@ class Difference:
     @property
     def saves_little(self) -> bool:
         """Then the whole is better, which the holder compresses once for everybody."""
-        return 8 * self.held.bit_count() < len(self._segments)
+        return 2 * self.held.bit_count() < len(self._segments)
 
     def completed(self, compressed: bytes) -> bytes:
         rest = b"" if self.is_whole else decompress(compressed, MAX_MANIFEST_BYTES)

@@ -1,6 +1,7 @@
 """Sharing one file, and what links point to."""
 
 import os
+import re
 import stat
 
 import pytest
@@ -115,9 +116,12 @@ async def test_loops_and_dangling_links_stay_links(snapshot, tmp_path):
 async def test_no_link_leads_to_the_secrets_of_other_shares(snapshot, tmp_path, state_folder):
     await pass_on(snapshot, tmp_path / "first")
     (snapshot / "state").symlink_to(state_folder)
+    (snapshot / "record").symlink_to(next(state_folder.rglob("*.json")))
+    (snapshot / "own").symlink_to(tmp_path / "first/.mergecast")
+    (snapshot / "ticket").symlink_to(tmp_path / "first/.mergecast/ticket-v1")
     (snapshot / "joined").symlink_to(tmp_path / "first")
     await pass_on(snapshot, copy := tmp_path / "copy", {"follow_links": True})
-    assert [path for path in contents(copy) if "-v1" in path] == []
+    assert [path for path in contents(copy) if re.search("-v1|record|own|ticket", path)] == []
     assert (copy / "state/mergecast").is_dir()
 
 

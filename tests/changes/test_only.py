@@ -46,6 +46,7 @@ def files_in(folder):
     [
         (["docs"], {"docs/guide.txt", "docs/big/copy.bin"}),
         (["/docs/", "!big", "*.py"], {"docs/guide.txt", "src/main.py"}),
+        (["*", "!src/", "!big", "!a-*"], {"docs/guide.txt"}),
         (["*", "!*.bin"], {"docs/guide.txt", "src/main.py", "src/notes.txt"}),
     ],
 )
@@ -71,6 +72,12 @@ async def test_the_rest_is_left_alone_with_prune_too_and_undo_takes_the_part_bac
     assert all(fingerprint(copy)[copy / path] == untouched[copy / path] for path in rest)
     undo(copy)
     assert contents(copy) == before
+
+
+async def test_a_folder_that_is_taken_out_again_is_not_pruned(source, tmp_path):
+    copy = make_folder(tmp_path / "copy", {"src/mine.py": b"mine", "src/main.py": b"mine"})
+    result = await pass_on(source, copy, only=["*.py", "*.txt", "!src/"], prune=True)
+    assert (result.complete, result.replaced, result.pruned) == (True, (), ())
 
 
 async def test_the_folder_remembers_a_choice_that_fits_also_for_a_new_ticket(source, tmp_path):

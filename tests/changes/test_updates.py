@@ -16,6 +16,7 @@ from mergecast.protocol.messages.frames import Frame, Kind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.transfer import folder as folder_module
+from mergecast.protocol.transfer import manifest_diff
 from mergecast.protocol.transfer.fetching import Fetcher, answer
 from mergecast.protocol.transfer.manifest_diff import Difference, Form, Forms
 from simulator.lines import Line
@@ -100,6 +101,17 @@ def test_a_difference_gives_the_holder_s_text_whatever_came_before(edits):
     forms = Forms(bytes(text))
     difference = Difference(earlier, forms.content(Form.INDEX, 0))
     assert difference.completed(forms.content(Form.SEGMENTS, difference.held)) == text
+
+
+def test_askers_with_many_earlier_versions_cost_one_difference_each(monkeypatch):
+    forms, made = Forms(noise(50_000).hex().encode()), []
+    monkeypatch.setattr(manifest_diff, "compress", lambda data: made.append(data) or data)
+    for held in 3 * [*range(1, 101)]:
+        forms.content(Form.SEGMENTS, held)
+    assert len(made) == 100
+    for held in range(101, 1000):
+        forms.content(Form.SEGMENTS, held)
+    assert sum(map(len, forms._differences.values())) <= 32 << 20
 
 
 @pytest.mark.parametrize("index", [b"odd", b"\xff" * 8 * 2000, bytes(8)])

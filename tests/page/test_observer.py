@@ -53,6 +53,18 @@ def test_it_sees_the_merges_and_the_traffic_of_a_repair(pieces, lacks):
     assert not any(isinstance(action, Publish) for action in observer.actions)
 
 
+def test_files_that_are_taken_singly_from_a_pack_are_followed():
+    world = calm_world([10] * 6)
+    files = list(world.truth)
+    for id_, held in {"a": files, "b": files[1:], "c": files[:-2]}.items():
+        add_member(world, id_, held, expect=3)
+    observer, merges = observe(world), merges_of_the_first(world)
+    run(world)
+    (round_,) = observer.story.rounds
+    assert list(round_.merges) == merges != []
+    assert round_.figures.minimum == round_.sent.frames == 2
+
+
 def test_a_sharer_reports_all_that_it_sent_before_it_goes():
     world = calm_world([6400])
     add_member(world, "whole", world.truth, expect=2)

@@ -122,3 +122,23 @@ def test_both_sides_upgrade_in_the_middle_of_a_join(
     sharer.finish()
     assert 0 < resumed.json["pieces_recovered"] < at_first
     assert snapshot(copy) == snapshot(original)
+
+
+def test_it_joins_one_file_and_prunes_nothing_beside_it(release, share, launch, tmp_path):
+    (image := tmp_path / "disk.iso").write_bytes(b"a line that compresses\n" * 20_000)
+    (copy := tmp_path / "copy").mkdir()
+    (copy / "mine").write_text("stays")
+    _, offer = share(TODAY, image)
+    launch("join", offer["ticket"], copy, *LOCAL, "--prune", command=release.command).finish()
+    assert (copy / "disk.iso").read_bytes() == image.read_bytes()
+    assert (copy / "mine").read_text() == "stays"
+
+
+def test_a_part_of_its_share_is_joined(release, share, launch, original, tmp_path):
+    _, offer = share(release, original)
+    launch(
+        "join", offer["ticket"], copy := tmp_path / "copy", *LOCAL, "--only", "/bin/run"
+    ).finish()
+    files = [path for path in copy.rglob("*") if path.is_file() and ".mergecast" not in path.parts]
+    assert files == [copy / "bin/run"]
+    assert files[0].read_bytes() == (original / "bin/run").read_bytes()

@@ -7,7 +7,7 @@ one that appears while we work, cannot lead anywhere else.
 import errno
 import os
 import stat
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
@@ -123,6 +123,10 @@ class FileSystem:
 
     def target(self, link: str) -> str:
         return from_native(self._on(link, os.readlink))
+
+    def leads_into(self, path: str, things: Iterable[Path]) -> bool:
+        """Whether links take it into some run's state, or to one of these."""
+        return False
 
     def is_mount(self, path: str, status: Status) -> bool:
         def differs() -> bool:

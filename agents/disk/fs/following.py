@@ -3,11 +3,12 @@
 import errno
 import os
 import stat
+from collections.abc import Iterable
 from pathlib import Path
 
 from mergecast.agents.disk.fs.file import Status
 from mergecast.agents.disk.fs.filesystem import FileSystem
-from mergecast.agents.disk.fs.names import to_native, way_to
+from mergecast.agents.disk.fs.names import OWN_NAMES, to_native, way_to
 
 _LEADS_NOWHERE = errno.ENOENT, errno.ENOTDIR, errno.ELOOP
 
@@ -16,6 +17,13 @@ class FollowingFileSystem(FileSystem):
     """A link still shows as one if it leads nowhere, or to a folder that holds it."""
 
     follows_links = True
+
+    def leads_into(self, path: str, things: Iterable[Path]) -> bool:
+        real, top = self._real(path), self._real("")
+        names = (real.relative_to(top) if real.is_relative_to(top) else real).parts
+        return any(name in OWN_NAMES for name in names) or any(
+            real.is_relative_to(os.path.realpath(thing)) for thing in things
+        )
 
     def _check_may_write(self) -> None:
         raise RuntimeError(f"{self.location} is never written through its links")

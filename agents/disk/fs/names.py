@@ -1,8 +1,6 @@
 """Paths within a folder, and their spelling on this system."""
 
 import os
-from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 from mergecast.protocol.folders.paths import OWN_FOLDER
@@ -43,15 +41,6 @@ def from_native(name: str) -> str:
 def is_a_file(path: Path) -> bool:
     """Whatever else is wrong with a path is for those to say who open it as a folder."""
     return os.path.isfile(path)  # noqa: PTH113
-
-
-def identities(things: Iterable[str | os.PathLike[str]]) -> set[tuple[int, int]]:
-    """The device and inode of each that exists, by which it is known under any name."""
-    found = set()
-    for thing in things:
-        with suppress(OSError):
-            found.add(((status := Path(thing).stat()).st_dev, status.st_ino))
-    return found
 
 
 def path_within(folder: Path, other: str | os.PathLike[str]) -> str | None:

@@ -39,7 +39,7 @@ class Survey(NamedTuple):
 def survey(manifest: Manifest, folder: Path, options: Options) -> Survey:
     require_posix()
     options.check(manifest)
-    layout = Layout(manifest := options.part_of(manifest))
+    layout = Layout(manifest := options.subset_of(manifest))
     if _is_absent(folder):
         changes = [Change(_MAKING[e.kind], e.path or ".") for e in Tree(manifest).entries()]
         return Survey(changes, layout.piece_count, layout.piece_count, {})

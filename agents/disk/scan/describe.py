@@ -8,7 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mergecast.agents.disk.fs.names import identities, path_within
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.listing import Listed, Listing
 from mergecast.agents.disk.scan.root import Root
@@ -64,13 +63,12 @@ def describe(
     if version == 2:  # An empty manifest shows at once whether the patterns are within limits.
         empty = {"top": {"mode": 0, "mtime": (0, 0)}, "folders": [], "exclude": patterns}
         Manifest.from_bytes(_document({"version": 2, "piece_size": MIN_PIECE_BYTES, **empty}, ()))
-    unwanted = {path for each in leave_out if (path := path_within(location, each))}
     with root.opened() as fs:
         listing = Listing(fs, POLICIES[version], tell)
         if root.file:
             listing.take_only(root.file)
         else:
-            listing.walk(exclusions, unwanted, identities(leave_out if follow_links else ()))
+            listing.walk(exclusions, [*map(Path, leave_out)])
         piece_size = _fitting(listing, piece_size, version)
         head, files = (
             {"version": version, "piece_size": piece_size},

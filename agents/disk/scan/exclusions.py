@@ -39,19 +39,27 @@ class Exclusions:
     def _covers(self, path: str, is_folder: bool = True) -> bool:
         if (parent := path.rpartition("/")[0]) and self._covers_folder(parent):
             return True
-        return bool(self._verdict(path, is_folder))
+        return self._says_yes(self._latest_fit(path, is_folder))
 
-    def _verdict(self, path: str, is_folder: bool) -> bool | None:
-        for rule in self._latest_first:
+    def _latest_fit(self, path: str, is_folder: bool) -> int:
+        """Its place among the rules, or their number if none fits."""
+        for place, rule in enumerate(self._latest_first):
             if (is_folder or not rule.only_folders) and rule.paths.fullmatch(path):
-                return rule.excludes
-        return None
+                return place
+        return len(self._latest_first)
+
+    def _says_yes(self, place: int) -> bool:
+        return place < len(self._latest_first) and self._latest_first[place].excludes
 
 
 class Selection(Exclusions):
-    """The same patterns, for what is wanted. Here "!" also reaches into a folder that fits."""
+    """The same patterns, for what is wanted. The last that fits a path or its folders decides."""
 
     _ARGUMENT = "only"
+
+    def __init__(self, patterns: Iterable[str] = ()) -> None:
+        super().__init__(patterns)
+        self._fit_of_folder = lru_cache(_FOLDERS_REMEMBERED)(self._fit_on_the_way)
 
     @classmethod
     def of(cls, patterns: Iterable[str]) -> Self | None:
@@ -60,9 +68,11 @@ class Selection(Exclusions):
         return None if selection.patterns[-1:] in ((), ("*",)) else selection
 
     def _covers(self, path: str, is_folder: bool = True) -> bool:
-        if (verdict := self._verdict(path, is_folder)) is not None:
-            return verdict
-        return bool(parent := path.rpartition("/")[0]) and self._covers_folder(parent)
+        return self._says_yes(self._fit_on_the_way(path, is_folder))
+
+    def _fit_on_the_way(self, path: str, is_folder: bool = True) -> int:
+        own, parent = self._latest_fit(path, is_folder), path.rpartition("/")[0]
+        return min(own, self._fit_of_folder(parent)) if parent else own
 
 
 def _rule(pattern: str) -> _Rule | None:

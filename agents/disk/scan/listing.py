@@ -3,12 +3,13 @@
 import errno
 import posixpath
 import stat
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple, Self
 
 from mergecast.agents.disk.fs import FileSystem, ObstacleError, Status, inside, parent_of
-from mergecast.agents.disk.fs.names import OWN_NAMES
+from mergecast.agents.disk.fs.names import OWN_NAMES, path_within
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.tree import HASHES, Policy, hash_of_zeros
 from mergecast.protocol.errors import InputError, listed
@@ -52,13 +53,9 @@ class Listing:
             self.folders[""] = Listed(_TOP_OF_ONE_FILE, 0, status.st_mtime_ns, 0)
         self.check_all_was_read()
 
-    def walk(
-        self,
-        exclusions: Exclusions,
-        leave_out: Collection[str],
-        shunned: Collection[tuple[int, int]],
-    ) -> None:
-        """The `shunned` devices and inodes are left out wherever a link leads to them."""
+    def walk(self, exclusions: Exclusions, things: Sequence[Path]) -> None:
+        """The `things` are left out, also where a link leads to them."""
+        leave_out = {path_within(self._fs.location, each) for each in things}
         try:
             waiting = self._children("")
             self._add("", self._status(""))
@@ -73,8 +70,8 @@ class Listing:
                         continue
                     raise
                 is_folder = stat.S_ISDIR(status.st_mode)
-                is_shunned = (status.st_dev, status.st_ino) in shunned
-                if not (is_shunned or exclusions.covers(path, is_folder=is_folder)):
+                is_excluded = exclusions.covers(path, is_folder=is_folder)
+                if not (is_excluded or self._fs.leads_into(path, things)):
                     self._add(path, status)
                     if is_folder:
                         waiting += self._children(path)
