@@ -32,7 +32,8 @@ class Suspect:
     acknowledged: bool = False
     times_sent: int = 1
     pauses: int = 0
-    """How many messages in a row have followed it on its topic, each after a pause."""
+    """How many messages have followed it on its topic after a pause. Others may come in between,
+    as a frame that is sent again has several chunks."""
     last_sent_at: float = field(default_factory=time.monotonic)
     witness: Delivery | None = None
     """A later message on a topic that works. Once that is back, this one is in no queue."""
@@ -47,7 +48,7 @@ class Suspect:
         """A repeat that is encrypted or numbered has other bytes, but it comes after a pause."""
         before, self.last_sent_at = self.last_sent_at, time.monotonic()
         self.times_sent += message == self.message
-        self.pauses = self.pauses + 1 if self.last_sent_at - before >= _PAUSE else 0
+        self.pauses += self.last_sent_at - before >= _PAUSE
 
     def is_late(self, *, is_quiet: bool) -> bool:
         """A stalled swarm is never quiet for long, as its members probe each other."""

@@ -97,7 +97,7 @@ def patterns_for(files: Sequence[str | Path | None], folder: Path | None) -> Ite
 
 def show_survey(terminal: Terminal, manifest: Manifest, folder: Path, options: Options) -> None:
     changes, missing, pieces, causes = survey(manifest, folder, options)
-    if warning := options.warning(options.subset_of(manifest)):
+    for warning in options.for_manifest(manifest).warnings(manifest):
         terminal.note(warning)
     if not terminal.as_json:
         for change in changes:

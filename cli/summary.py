@@ -98,12 +98,14 @@ def show_missing(terminal: Terminal, repair: Repair) -> None:
             say(f"Run this again with {holders} in the swarm. What has arrived is kept.", "bold")
 
 
-def show_repair(terminal: Terminal, repair: Repair, way: str | None = None) -> None:
+def show_repair(
+    terminal: Terminal, repair: Repair, way: str | None = None, noun: str = "file"
+) -> None:
     say = terminal.say
     say()
     show_missing(terminal, repair)
     _show_lost_members(terminal, repair.lost_members)
-    say(f"Every {'other ' * (not repair.complete)}file is verified and synced.", "bold green")
+    say(f"Every {'other ' * (not repair.complete)}{noun} is verified and synced.", "bold green")
     if way:
         say(way)
     say(f"  {'pieces recovered':<18}{repair.pieces_recovered:>8,}")

@@ -15,6 +15,7 @@ _FOR_PULLS = {
     "measuring": "the transfer was too short to compare the two ways",
     "late": "a broadcast had begun without this member, or it had just been restarted",
     "behind": "a member could not keep up with the broadcast",
+    "waiting": "no other member came in time to share a broadcast",
     "small": "so little was missing",
     "sooner": "that measured faster than a broadcast",
 }

@@ -159,12 +159,15 @@ class FolderStore:
         self._fs.may_write = may_write(self._stage)
 
     def _load(self, layout: Layout) -> None:
-        options, self._manifest = self._options or Options(), layout.manifest
+        self._manifest = layout.manifest
+        self._options = self._options and self._options.for_manifest(self._manifest)
+        options = self._options or Options()
         subset = Layout(options.subset_of(layout.manifest)) if options.only else layout
         self._front: Store = Subset(self, layout, subset) if options.only else self
         self._space = Workspace(self._fs, subset, options, self._trust)
         self._search = Search(self._space, only_listed=not self._options)
         self._outcome = self._space.outcome
+        self._outcome.notices += options.warnings(self._manifest)
         self._fire(Trigger.MANIFEST_KNOWN)
         if not self._options:
             self._outcome.finished_files[:] = [True] * self._space.tree.file_count

@@ -25,7 +25,6 @@ from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.protocol import Manifest
-from mergecast.protocol.errors import listed, quoted
 from mergecast.protocol.interface.events import Event, Hashed, Notice, Recovered, ViewStarted
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.session.session import Session
@@ -69,8 +68,7 @@ async def join(
     options = replace(options, only=stored.selection_for(location, only), keeps_manifest=True)
     options.check()
     if options.only and only is None:
-        patterns = listed([quoted(each, 80) for each in options.only.patterns])
-        tell(Notice(f"only {patterns}, as before; --only '*' takes everything"))
+        tell(Notice(stored.as_before(options.only)))
     terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout, via)
     memory = _memory_of(location, parsed)
     is_restart = bool(memory) and stored.was_just_joined(location)

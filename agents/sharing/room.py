@@ -84,7 +84,8 @@ class Room:
         """Whether there are others, and waiting for any of them would be in vain."""
         others = self._session.announcements
         others.pop(self._session.me, None)
-        stuck = [self._is_stuck(by_name(a.id), h) for a, h in others.items() if not h.role.keeps]
+        done = {a for a, h in others.items() if h.role.keeps or (h.role.stays and h.role.aside)}
+        stuck = [self._is_stuck(by_name(a.id), h) for a, h in others.items() if a not in done]
         return bool(stuck) and all(stuck)
 
     def _is_stuck(self, name: str, hello: Hello) -> bool:

@@ -16,6 +16,7 @@ from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.describe import describe
 from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.disk.scan.verified import described_since
+from mergecast.agents.disk.tree import Tree
 from mergecast.agents.driver import EventHandler, outlast
 from mergecast.agents.gate import Gate
 from mergecast.agents.member import Member
@@ -101,7 +102,8 @@ async def share(
         loading = None if existing else await stack.enter_async_context(fed_broker())
         began = time.time_ns()
         truth = manifest or await _described(location, patterns, follow_links, tell)
-        if not truth.files:  # That is how a mount point looks without its disk.
+        # That is how a mount point looks without its disk.
+        if not (truth.files or any(Tree(truth).links())):
             tell(Notice(f"{location} is empty, or has no file to share; is its disk mounted?"))
         secret, usual_port = stored.recall_share(location, truth.digest)
         if needs_port and not gate:

@@ -22,6 +22,7 @@ from mergecast.agents.disk.fs.copying import read_own, write_own
 from mergecast.agents.disk.scan.exclusions import Selection
 from mergecast.agents.sharing.ticket import Secret, Ticket, looks_like_ticket, random_port
 from mergecast.protocol import InputError
+from mergecast.protocol.errors import listed, quoted
 from mergecast.protocol.folders.entries import Escaped
 from mergecast.protocol.folders.paths import OWN_FOLDER, escaped
 
@@ -138,6 +139,11 @@ def selection_for(folder: Path, only: Iterable[str] | None) -> Selection | None:
     )
 
 
+def as_before(selection: Selection) -> str:
+    patterns = listed([quoted(each, 80) for each in selection.patterns])
+    return f"only {patterns}, as before; --only '*' takes everything"
+
+
 def record_selection(folder: Path, selection: Selection | None) -> None:
     with FileSystem.at(folder) as fs:
         fs.may_write = True
@@ -162,13 +168,20 @@ def read_ticket_file(path: Path) -> str:
 def check_ticket_file(path: Path, folder: Path) -> None:
     """Hashing can take hours, so a slip in the path should show before it."""
     if path.resolve().is_relative_to(folder.resolve()):
-        raise InputError(f"the ticket file {path} must lie outside the shared folder")
+        raise InputError(f"the ticket file {path} must lie outside what is shared")
     if not path.resolve().parent.is_dir():
         raise InputError(f"cannot write the ticket to {path}: its folder does not exist")
     if path.exists() and not (
         path.is_file() and (not path.stat().st_size or looks_like_ticket(read_ticket_file(path)))
     ):
         raise InputError(f"{path} exists and is no ticket file, so it is not overwritten")
+
+
+def check_no_link_leads_to(path: Path, folder: Path, listed_paths: Iterable[str]) -> None:
+    ticket_file = path.resolve()
+    for each in listed_paths:
+        if ticket_file.is_relative_to((folder / each).resolve()):
+            raise InputError(f"the ticket file {path} would be shared, as {each} leads to it")
 
 
 def write_ticket_file(path: Path, ticket: str) -> bool:

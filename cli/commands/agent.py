@@ -137,7 +137,7 @@ def agent(
             shared |= {"prune": prune, "exclude": exclude, "quick": quick}
             shared |= {"only": only, "follow_links": follow_links}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
-            show = partial(_show_result, terminal, via, multicast)
+            show = partial(_show_result, terminal, via, multicast, bool(only))
             raise repair_and_show(run, show, stay=stay)
         run_and_show(
             partial(negotiate, has=packets, **shared), partial(show_agreement, terminal), stay=stay
@@ -159,7 +159,8 @@ def _dry_run(
 
 
 def _show_result(
-    terminal: Terminal, via: str | None, multicast: str | None, result: Repair
+    terminal: Terminal, via: str | None, multicast: str | None, is_a_part: bool, result: Repair
 ) -> None:
     """Without --via there was only one way for the data to go."""
-    show_repair(terminal, result, via and way_sentence(result, has_multicast=bool(multicast)))
+    way = via and way_sentence(result, has_multicast=bool(multicast))
+    show_repair(terminal, result, way, "chosen file" if is_a_part else "file")

@@ -18,7 +18,7 @@ from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.likeness import holds_files, looks_related
 from mergecast.agents.disk.tree import is_one_file
 from mergecast.agents.sharing.joiner import fetch_manifest, ticket_for
-from mergecast.agents.sharing.stored import recall_ticket, selection_for
+from mergecast.agents.sharing.stored import as_before, recall_ticket, selection_for
 from mergecast.agents.sharing.ticket import looks_like_ticket
 from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
@@ -114,6 +114,8 @@ def join(
             )
             board.clear()
             if dry_run:
+                if selection and not only:
+                    terminal.note(as_before(selection))
                 show_survey(terminal, manifest, folder, options)
                 return
             if not looks_related(folder, manifest):

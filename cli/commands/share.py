@@ -11,7 +11,13 @@ import typer
 from mergecast.agents import Repair, Share
 from mergecast.agents import share as share_folder
 from mergecast.agents.disk.fs import require_posix
-from mergecast.agents.sharing.stored import check_ticket_file, not_private, write_ticket_file
+from mergecast.agents.disk.tree import Tree
+from mergecast.agents.sharing.stored import (
+    check_no_link_leads_to,
+    check_ticket_file,
+    not_private,
+    write_ticket_file,
+)
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.agents.sharing.watching import observing
 from mergecast.broker import BrokerAddress
@@ -83,8 +89,8 @@ def share(
     with Board(terminal, shows_members=True) as board:
 
         def on_ready(ready: Share) -> None:
-            if ticket_file and not write_ticket_file(ticket_file, ready.ticket):
-                terminal.note(not_private(ticket_file))
+            if ticket_file:
+                _write_first_ticket(terminal, ticket_file, ready, folder if follow_links else None)
             tickets.put_nowait(ready.ticket)
             board.manifest = ready.manifest
             board.clear()
@@ -157,6 +163,15 @@ async def _watched(
 
     async with page.beside(observe()):
         return await sharing
+
+
+def _write_first_ticket(
+    terminal: Terminal, path: Path, ready: Share, followed: Path | None
+) -> None:
+    if followed:
+        check_no_link_leads_to(path, followed, filter(None, Tree(ready.manifest).kinds))
+    if not write_ticket_file(path, ready.ticket):
+        terminal.note(not_private(path))
 
 
 def _command(folder: Path, ticket: str, flags: list[str]) -> str:

@@ -48,9 +48,16 @@ def compressed(frame: Frame, compressor: Compressor | None) -> Frame:
 
 
 def decompressed(frame: Frame, limit: int) -> Frame:
+    """An unfit top-up comes out empty, so that it counts against its sender like any wrong one."""
     if frame.kind not in _DECOMPRESSED:
         return frame
-    return frame._replace(kind=_DECOMPRESSED[frame.kind], payload=decompress(frame.payload, limit))
+    try:
+        payload = decompress(frame.payload, limit)
+    except MessageError:
+        if frame.kind is Kind.COMPRESSED_ROW:
+            raise
+        payload = b""
+    return frame._replace(kind=_DECOMPRESSED[frame.kind], payload=payload)
 
 
 def encode(frame: Frame) -> bytes:

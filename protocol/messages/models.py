@@ -134,6 +134,8 @@ class Role(_Model):
 
     keeps: bool = False
     """It holds everything, and stays for all who come."""
+    stays: bool = False
+    """It remains with only a part, and so is no keeper."""
     aside: bool = False
     """It is whole, and takes no seat."""
     stranded: bool = False

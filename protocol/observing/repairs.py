@@ -135,10 +135,12 @@ def _as_asked(seating: Seating, count: int) -> list[int]:
     if not any(skip_sets):
         return has_sets
     asked = bitmaps.union(~has & ~skips for has, skips in zip(has_sets, skip_sets, strict=True))
-    kept = (1 << count) - 1 & (asked | ~bitmaps.union(skip_sets))
+    idle, pieces = bitmaps.union(skip_sets) & ~asked, (1 << count) - 1
+    if not idle & pieces & bitmaps.union(has_sets):
+        return [has & ~idle for has in has_sets]
     singles = [from_base64(hello.pieces.singles) if hello.pieces else 0 for hello in seating.hellos]
     everyones, members = bitmaps.union(singles), zip(has_sets, skip_sets, singles, strict=True)
-    return [has & kept | everyones & ~own & ~skips for has, skips, own in members]
+    return [has & pieces & ~idle | everyones & ~own & ~skips for has, skips, own in members]
 
 
 def _lacked(has_sets: Sequence[int]) -> int:

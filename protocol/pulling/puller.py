@@ -251,10 +251,10 @@ class Puller:
     def _on_piece(self, peer: Address, source: _Source, record: bytes) -> None:
         data: Data
         (packet, data), limit = records.read_piece(record), self._ledger.layout.manifest.piece_size
+        if packet in source.asked and record[0] == Kind.COMPRESSED:
+            data = decompress(data, limit)
         if packet not in source.asked or len(data) > limit:
             raise MessageError("malformed", "a piece that was not asked for")
-        if record[0] == Kind.COMPRESSED:
-            data = decompress(data, limit)
         del source.asked[packet]
         source.has_delivered = True
         self._outbox.count_pulled(len(data))

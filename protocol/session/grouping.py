@@ -194,7 +194,7 @@ class Grouping:
 
     def _is_anyone_leaving(self) -> bool:
         roles = (hello.role for hello in self._roster.announcements().values())
-        return any(each.aside and not each.keeps for each in roles)
+        return any(each.aside and not (each.keeps or each.stays) for each in roles)
 
     def _is_anyone_lacking(self) -> bool:
         lacking = self._folder.layout.lacking

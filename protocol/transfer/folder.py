@@ -132,6 +132,8 @@ class Folder:
         has_all = self.is_ready and self.ledger and self.ledger.has == self.layout.pieces
         keeps = self._settings.keeps and has_all and not self.is_leaving
         role = self.role.model_copy(update={"keeps": True}) if keeps else self.role
+        if self._settings.stay and self.ledger and self.ledger.unwanted:
+            role = role.model_copy(update={"stays": True})
         terms = {**self._terms, "direct": self.offer, "group": role}
         if not self.ledger:
             return Hello.holding(0, **terms, stage="fetching")
@@ -145,8 +147,8 @@ class Folder:
             pieces = pieces.model_copy(update={"singles": singles})
             return Hello.holding(has, **terms, pieces=pieces, skips=to_base64(skips) or None)
         steps = min(self._hashing.progress + self._pulls_saved, MAX_PACKETS)
-        skips = to_base64(self.ledger.unwanted) if self.is_ready else ""
-        terms |= {"pieces": pieces, "skips": skips or None}
+        unwanted = self.ledger.unwanted if self.is_ready else 0
+        terms |= {"pieces": pieces, "skips": to_base64(unwanted) or None}
         return Hello.holding(0, **terms, stage="hashing", hashed=steps)
 
     def move(self, settings: Settings) -> None:

@@ -53,6 +53,16 @@ def test_lost_symbols_of_compressed_blocks_are_repaired_at_their_own_size():
     assert not room.broker_bytes
 
 
+def test_a_lone_holder_of_unfit_top_ups_is_given_up():
+    room = Room(8, content=logs)
+    liar, joiner = room.fill(1, via="broadcast")
+    liar.corrupts, room.corrupted = True, lambda _, payload: payload[:-3] + b"bad"
+    room.start()
+    room.clock.run(60, lambda: joiner.outcome)
+    assert joiner.outcome
+    assert ("1", "0 sent corrupt data, and is no longer relied on") in room.notices
+
+
 def test_few_pieces_are_tried_of_data_that_does_not_shrink_and_text_is_soon_noticed():
     compressor, text = Compressor(), logs(8192)
     tried = []

@@ -74,6 +74,30 @@ async def test_a_named_link_gives_its_name_and_a_link_in_the_way_is_not_written_
     assert (copy / "latest.iso").is_symlink()
 
 
+async def test_a_folder_with_the_file_s_name_stays(image, tmp_path):
+    copy = make_folder(tmp_path / "copy", {f"{image.name}/mine": b"mine"})
+    before, result = contents(copy), await pass_on(image, copy)
+    assert result.problems[image.name].endswith("a folder of that name is in the way")
+    assert contents(copy) == before
+
+
+def test_a_pipe_is_refused_by_its_kind(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InputError, match="neither a folder nor a regular file"):
+        describe(tmp_path / "pipe")
+
+
+def test_no_ticket_is_written_where_a_followed_link_leads(launch, snapshot):
+    (snapshot / "all").symlink_to("../../blobs")
+    ticket = snapshot.parents[1] / "blobs/ticket"
+    options = "--follow-links", "--ticket-file", ticket
+    assert (
+        "as all leads to it"
+        in launch("share", snapshot, "--interface", HERE, *options).finish(2).stderr
+    )
+    assert not ticket.exists()
+
+
 def notices_of(folder, **options):
     events = []
     manifest = describe(folder, version=2, on_event=events.append, **options)

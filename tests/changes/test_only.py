@@ -120,6 +120,13 @@ async def test_a_part_is_served_when_the_sharer_has_gone(source, tmp_path):
     assert contents(tmp_path / "second") == contents(tmp_path / "first")
 
 
+def test_a_share_that_expects_it_ends_though_it_stays(launch, source, tmp_path):
+    sharer = launch("share", source, "--interface", HERE, "--expect", 2)
+    joiner = launch("join", ticket_of(sharer), tmp_path / "copy", "--only", "src", "--stay")
+    sharer.finish(timeout=30)
+    assert joiner.process.poll() is None
+
+
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("via", ["broadcast", "direct"])
 async def test_agents_with_parts_beside_one_that_wants_all(
@@ -138,6 +145,25 @@ async def test_only_chosen_files_are_named_as_incomplete(embedded, source, tmp_p
     folders = [tmp_path / "one", tmp_path / "other"]
     results = await repair_all(embedded, describe(source, version=2), folders, only=["big"])
     assert [each.incomplete_files for each in results] == [("docs/big/copy.bin",)] * 2
+
+
+async def test_a_mistyped_pattern_beside_a_good_one_is_named(source, tmp_path):
+    events = []
+    await pass_on(source, tmp_path / "copy", only=["src", "./docs", "!x"], on_event=events.append)
+    assert Notice("""no listed path fits --only './docs' (the top is "/", not "./")""") in events
+
+
+@pytest.mark.parametrize("only", ["src", [None], [b"src"], b"src", 5])
+async def test_patterns_are_a_list_of_text(source, tmp_path, only):
+    with pytest.raises(InputError, match="`only` takes"):
+        await pass_on(source, tmp_path / "copy", only=only)
+
+
+async def test_one_file_passes_a_remembered_choice_by(source, tmp_path):
+    await pass_on(source, copy := tmp_path / "copy", only=["main.py"])
+    for shared_path in (source / "docs/guide.txt", source):
+        assert (await pass_on(shared_path, copy)).complete
+        assert files_in(copy) == {"src/main.py", "guide.txt"}
 
 
 def test_the_commands(launch, source, tmp_path):

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from mergecast.agents import describe
 from mergecast.broker.connection import connect
 from mergecast.protocol.errors import MessageError
+from mergecast.protocol.messages.compression import decompress
 from mergecast.protocol.messages.datagrams import SYMBOL_BYTES, Datagram
 from mergecast.protocol.messages.protection import protection_for
 from mergecast.protocol.messages.topics import Address
@@ -69,6 +70,8 @@ async def test_the_broker_sees_no_name_hash_or_content(mosquitto, tmp_path, encr
         results = await repair_all(mosquitto, manifest, folders, own, key=KEY, encrypt=encrypt)
     assert all_complete(results)
     assert contents(tmp_path / "b") == contents(source)
+    frames = (data[at:] for data in seen if (at := data.find(b"\x28\xb5\x2f\xfd", 0, 64)) >= 0)
+    seen += [decompress(frame, 1 << 20) for frame in frames]  # That hides nothing.
     secrets = [b"telling", content[:32], manifest.files[0].hashes[0].encode()]
     secrets.append(manifest.digest.encode())
     assert [any(each in data for data in seen) for each in secrets] == [not encrypt] * 4

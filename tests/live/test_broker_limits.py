@@ -60,10 +60,11 @@ async def test_a_swarm_forms_on_a_broker_that_lacks_something(start_mosquitto, s
 @pytest.mark.parametrize(
     "setting", ["max_packet_size 131072", "max_packet_size 20000", "message_size_limit 50000"]
 )
+@pytest.mark.parametrize("names", [0, 700])
 async def test_large_pieces_and_a_large_manifest_pass_a_size_limit(
-    start_mosquitto, tmp_path, setting
+    start_mosquitto, tmp_path, setting, names
 ):
-    files = {f"{number:0200}": b"" for number in range(700)} | {"large": noise(600_000)}
+    files = {noise(100, number).hex(): b"" for number in range(names)} | {"large": noise(600_000)}
     with start_mosquitto(f"{setting}\n") as address:
         await copy_by_digest(address, tmp_path, files, 256 * 1024)
 

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -67,7 +68,9 @@ def test_manifests_are_the_same_byte_for_byte(release, launch, cli, original, tm
     [[], ["--piece-size", "4KiB", "--exclude", "small/1*", "--exclude", "!small/12"]],
     ids=["default", "small pieces and patterns"],
 )
-def test_so_are_those_of_version_2(release, launch, cli, original, tmp_path, options):
+def test_so_are_those_of_version_2_but_for_anchors(
+    release, launch, cli, original, tmp_path, options
+):
     (original / "latest").symlink_to("bin/run")
     (original / "nowhere").symlink_to("/caf\udce9")
     (original / "caf\udce9 100%").write_bytes(bytes(200_000) + b"after zeros")
@@ -108,7 +111,9 @@ def check_manifest(release, launch, cli, original, path, options):
     assert (opened.digest, opened.to_bytes()) == (then["digest"], stored)
     assert not changed_values(then, cli(*words).json)  # only a manifest may be overwritten
     assert path.stat().st_mtime_ns != stamp
-    assert path.read_bytes() == stored
+    assert re.sub(rb',"anchors":"[^"]*"', b"", path.read_bytes()) == stored
+    dry_run = ["agent", "--manifest", path, "--dir", original, "--dry-run", "--json"]
+    assert launch(*dry_run, command=release.command).result()["pieces_missing"] == 0
 
 
 def backups_of(folder):

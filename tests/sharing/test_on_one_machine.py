@@ -229,7 +229,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(cli, source, tmp_path):
         ("rules out --via direct", "share", source, "--via", "direct", "--rate", "9Mbit"),
         ("--no-backup", "join", ticket, target, "--dry-run", "--prune", "--no-backup"),
         ("not overwritten", "share", source, "--ticket-file", precious),
-        ("outside the shared folder", "share", source, "--ticket-file", source / "ticket"),
+        ("outside what is shared", "share", source, "--ticket-file", source / "ticket"),
         ("1 to 512", "share", source, "--expect", 0),
         ("cut off", "watch", ticket[:40]),
     ):

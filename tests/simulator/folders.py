@@ -90,7 +90,7 @@ class Disk:
         refused = self.unwritable | self.unwanted
         for extent, data in parts:
             assert bytes(data) == self._truth[extent], "unsafe: a wrong byte was written"
-            if extent not in refused:
+            if extent not in refused and not self.holds(extent):  # Right data is left as it is.
                 self.extents[extent] = bytes(data)
                 self.unsynced.add(extent.file)
                 self.known_bad.discard(extent)

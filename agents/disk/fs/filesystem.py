@@ -125,7 +125,7 @@ class FileSystem:
         return from_native(self._on(link, os.readlink))
 
     def leads_into(self, path: str, things: Iterable[Path]) -> bool:
-        """Whether links take it into some run's state, or to one of these."""
+        """Whether links take it into some run's state, or to one of these real paths."""
         return False
 
     def is_mount(self, path: str, status: Status) -> bool:

@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 
 from mergecast.agents.disk.fs.file import Status
@@ -11,6 +12,7 @@ from mergecast.agents.disk.fs.filesystem import FileSystem
 from mergecast.agents.disk.fs.names import OWN_NAMES, to_native, way_to
 
 _LEADS_NOWHERE = errno.ENOENT, errno.ENOTDIR, errno.ELOOP
+_PATHS_REMEMBERED = 16_384
 
 
 class FollowingFileSystem(FileSystem):
@@ -18,12 +20,19 @@ class FollowingFileSystem(FileSystem):
 
     follows_links = True
 
+    def __init__(self, location: Path, root: int | None) -> None:
+        super().__init__(location, root)
+        self._real = lru_cache(_PATHS_REMEMBERED)(self._resolved)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._real.cache_clear()
+
     def leads_into(self, path: str, things: Iterable[Path]) -> bool:
-        real, top = self._real(path), self._real("")
-        names = (real.relative_to(top) if real.is_relative_to(top) else real).parts
-        return any(name in OWN_NAMES for name in names) or any(
-            real.is_relative_to(os.path.realpath(thing)) for thing in things
-        )
+        real = self._real(path)
+        names = real.removeprefix(self._real("")).split("/")
+        is_own = any(name in OWN_NAMES for name in names)
+        return is_own or any(real.startswith(f"{thing}/") for thing in things)
 
     def _check_may_write(self) -> None:
         raise RuntimeError(f"{self.location} is never written through its links")
@@ -42,7 +51,11 @@ class FollowingFileSystem(FileSystem):
 
     def _is_a_loop(self, path: str) -> bool:
         target = self._real(path)
-        return any(self._real(folder).is_relative_to(target) for folder in way_to(path))
+        return any(self._real(folder).startswith(target) for folder in way_to(path))
 
-    def _real(self, path: str) -> Path:
-        return Path(os.path.realpath(self.location / to_native(path)))
+    def _resolved(self, path: str) -> str:
+        """Where it really is, with "/" at the end."""
+        parent, _, name = path.rpartition("/")
+        spot = self._real(parent) + to_native(name) if path else str(self.location)
+        is_real = path and not os.path.islink(spot)  # noqa: PTH114
+        return (spot if is_real else os.path.realpath(spot)).rstrip("/") + "/"

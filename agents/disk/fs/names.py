@@ -1,6 +1,7 @@
 """Paths within a folder, and their spelling on this system."""
 
 import os
+import stat
 from pathlib import Path
 
 from mergecast.protocol.folders.paths import OWN_FOLDER
@@ -38,12 +39,19 @@ def from_native(name: str) -> str:
     return name if name.isascii() else os.fsencode(name).decode(errors="surrogateescape")
 
 
-def is_a_file(path: Path) -> bool:
-    """Whatever else is wrong with a path is for those to say who open it as a folder."""
-    return os.path.isfile(path)  # noqa: PTH113
+def kind_of(path: Path) -> int | None:
+    """Of what it leads to. None if that cannot be seen."""
+    try:
+        return stat.S_IFMT(path.stat().st_mode)
+    except (OSError, ValueError):
+        return None
+
+
+def real_path(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.realpath(path))
 
 
 def path_within(folder: Path, other: str | os.PathLike[str]) -> str | None:
     """Where something that the user has named lies in the folder, if it does."""
-    top, real = (Path(os.path.realpath(each)) for each in (folder, other))
+    top, real = real_path(folder), real_path(other)
     return from_native(real.relative_to(top).as_posix()) if real.is_relative_to(top) else None

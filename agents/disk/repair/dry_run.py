@@ -39,6 +39,7 @@ class Survey(NamedTuple):
 def survey(manifest: Manifest, folder: Path, options: Options) -> Survey:
     require_posix()
     options.check(manifest)
+    options = options.for_manifest(manifest)
     layout = Layout(manifest := options.subset_of(manifest))
     if _is_absent(folder):
         changes = [Change(_MAKING[e.kind], e.path or ".") for e in Tree(manifest).entries()]

@@ -90,6 +90,8 @@ def check_displaceable(space: Workspace, path: str, status: Status, kind: int) -
     def fail(_: str, error: OSError) -> None:
         raise error
 
+    if space.tree.is_one_file and stat.S_ISDIR(status.st_mode):
+        raise OSError(errno.EEXIST, "a folder of that name is in the way")
     if not (space.unlisted and space.options.backup):
         raise ObstacleError(path, kind)
     is_spared = space.unlisted.is_excluded(path, status) or space.fs.is_mount(path, status)

@@ -52,8 +52,6 @@ class Workspace:
         self.unlisted: Unlisted | None = None
         if tree.policy.lists_everything:
             self.unlisted = Unlisted(fs, tree, options.exclude, options.selects)
-        if warning := options.warning(layout.manifest):
-            self.outcome.tell(warning)
         self.verified = Verified(fs, tree.digest) if options.quick else None
         kind = RunKind.RANGES if tree.policy.keeps_ranges else RunKind.WHOLE_FILES
         self.backup = BackupWriter(fs, kind, is_enabled=options.backup)

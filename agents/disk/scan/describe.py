@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from mergecast.agents.disk.fs.names import real_path
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.listing import Listed, Listing
 from mergecast.agents.disk.scan.root import Root
@@ -68,7 +69,7 @@ def describe(
         if root.file:
             listing.take_only(root.file)
         else:
-            listing.walk(exclusions, [*map(Path, leave_out)])
+            listing.walk(exclusions, [*map(real_path, leave_out)])
         piece_size = _fitting(listing, piece_size, version)
         head, files = (
             {"version": version, "piece_size": piece_size},

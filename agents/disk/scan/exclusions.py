@@ -28,7 +28,9 @@ class Exclusions:
     def __init__(self, patterns: Iterable[str] = ()) -> None:
         if isinstance(patterns, str):
             raise InputError(f"`{self._ARGUMENT}` takes a list of patterns, not one string")
-        self.patterns = tuple(patterns)
+        self.patterns = tuple(patterns) if isinstance(patterns, Iterable) else (patterns,)
+        if odd := [each for each in self.patterns if not isinstance(each, str)]:
+            raise InputError(f"`{self._ARGUMENT}` takes patterns as text, not {quoted(odd[0], 80)}")
         self._latest_first = [rule for each in self.patterns[::-1] if (rule := _rule(each))]
         self._covers_folder = lru_cache(_FOLDERS_REMEMBERED)(self._covers)
 

@@ -19,7 +19,6 @@ from mergecast.protocol.limits import MAX_ENTRIES
 from mergecast.protocol.wording import counted
 
 _CHANGED = "it changed while it was being read"
-_TOP_OF_ONE_FILE = stat.S_IFDIR | 0o755
 _MOST_NAMED = 4
 
 
@@ -50,7 +49,10 @@ class Listing:
         """Nothing is learnt of the file's neighbours, nor of its folder."""
         with self.noting_failure(name):
             self._add(name, status := self._status(name))
-            self.folders[""] = Listed(_TOP_OF_ONE_FILE, 0, status.st_mtime_ns, 0)
+            # Earlier releases apply this mode, so it lets in only those who may read the file.
+            readers = status.st_mode & 0o044
+            mode = stat.S_IFDIR | 0o700 | readers | readers >> 2
+            self.folders[""] = Listed(mode, 0, status.st_mtime_ns, 0)
         self.check_all_was_read()
 
     def walk(self, exclusions: Exclusions, things: Sequence[Path]) -> None:
