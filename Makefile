@@ -44,7 +44,7 @@ docs: .venv/dev  ## Regenerate the schemas and the transcript
 	PYTHONPATH=tests $(BIN)/python -m support.generated
 
 bench: .venv/dev  ## Measure the figures of docs/performance.md
-	for name in planner negotiation kernel placement repair folders crowd recovery slow_links rate race updates compression classroom broker limits; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in planner negotiation kernel placement repair folders crowd recovery slow_links rate race updates compression versions classroom broker limits; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.race --mib 64 --mbit 10 --only switch
 
 clean:

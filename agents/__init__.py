@@ -22,10 +22,15 @@ if TYPE_CHECKING:
     from mergecast.agents.api import negotiate, repair
     from mergecast.agents.disk.backup.undo import Undo, undo
     from mergecast.agents.disk.scan.describe import describe
+    from mergecast.agents.disk.versions.catalog import Backup, backups, remove_backups
     from mergecast.agents.local import negotiate_locally
-    from mergecast.agents.results import Agreement, Repair
+    from mergecast.agents.results import Agreement, Repair, Update, Version
     from mergecast.agents.sharing.joiner import join
     from mergecast.agents.sharing.sharer import Share, share
+    from mergecast.agents.versions.joining import follow
+    from mergecast.agents.versions.publisher import Publishing, publish
+    from mergecast.agents.versions.status import status
+    from mergecast.protocol.versions.status import Machine, Status
 else:
     __getattr__, __dir__ = on_first_use(
         globals(),
@@ -41,31 +46,53 @@ else:
             "join": ".sharing.joiner",
             "share": ".sharing.sharer",
             "Share": ".sharing.sharer",
+            "backups": ".disk.versions.catalog",
+            "remove_backups": ".disk.versions.catalog",
+            "Backup": ".disk.versions.catalog",
+            "follow": ".versions.joining",
+            "publish": ".versions.publisher",
+            "Publishing": ".versions.publisher",
+            "status": ".versions.status",
+            "Status": "..protocol.versions.status",
+            "Machine": "..protocol.versions.status",
+            "Update": ".results",
+            "Version": ".results",
         },
     )
 
 __all__ = [
     "Agreed",
     "Agreement",
+    "Backup",
     "Event",
     "Hashed",
     "Joined",
     "Left",
+    "Machine",
     "Merged",
     "Notice",
     "Progressed",
+    "Publishing",
     "Pulled",
     "Recovered",
     "Repair",
     "Share",
+    "Status",
     "Troubled",
     "Undo",
+    "Update",
+    "Version",
     "ViewStarted",
+    "backups",
     "describe",
+    "follow",
     "join",
     "negotiate",
     "negotiate_locally",
+    "publish",
+    "remove_backups",
     "repair",
     "share",
+    "status",
     "undo",
 ]

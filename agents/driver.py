@@ -37,6 +37,7 @@ from mergecast.protocol.transfer.jobs import Result
 
 if TYPE_CHECKING:
     from mergecast.agents.links import Links
+    from mergecast.protocol.versions.bulletin import Bulletin
 
 EventHandler: TypeAlias = Callable[[Event], None]
 
@@ -82,7 +83,7 @@ class Driver:
 
     def __init__(
         self,
-        session: Session | Observer,
+        session: "Session | Observer | Bulletin",
         brokers: Sequence[BrokerAddress] | Finder,
         on_event: EventHandler | None,
         disk: Disk | None = None,
@@ -281,6 +282,8 @@ class Driver:
         try:
             if self._alarm:
                 self._alarm.cancel()
+            if self._roaming:
+                self._roaming.stop()
             await outlast(self._thinking)
             self._broker.discard_bulk()
             for action in self._session.leave():

@@ -8,10 +8,10 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.changes import changed_paths
 from mergecast.agents.disk.scan.root import Root
-from mergecast.agents.disk.scan.verified import Trust
 from mergecast.agents.disk.store import FolderStore
 from mergecast.agents.driver import Driver, EventHandler, in_thread, new_incarnation
 from mergecast.agents.gate import Gate
@@ -23,13 +23,19 @@ from mergecast.broker import BrokerAddress
 from mergecast.broker.link import Finder
 from mergecast.protocol import Manifest
 from mergecast.protocol.errors import listed
+from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.interface.outbox import Counters
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
 from mergecast.protocol.planning.solver import merge_all
 from mergecast.protocol.session.session import Session
 from mergecast.protocol.session.view import View
+from mergecast.protocol.transfer import jobs
+from mergecast.protocol.transfer.ledger import Ledger
+from mergecast.protocol.transfer.stages import Finishing, Hashing
 
 if TYPE_CHECKING:
     from mergecast.agents.links import Links
@@ -69,12 +75,9 @@ class Member:
         options: Options | None,
         network: Network,
         gate: Gate | None,
-        trust: Trust | None = None,
+        store: Callable[[FileSystem, Options | None], FolderStore] = FolderStore,
     ) -> Iterator[Self]:
-        """Without `options` it only serves, and hashes no file that it can `trust`.
-
-        It needs a `gate` if it takes part in pulls.
-        """
+        """Without `options` it only serves. It needs a `gate` if it takes part in pulls."""
         with ExitStack() as stack:
             udp = None
             if settings.channel:
@@ -90,7 +93,7 @@ class Member:
                 digest = manifest if isinstance(manifest, str) else manifest.digest
                 links = Links(network, gate, settings, digest, me)
             session = Session(roaming.settings, me.incarnation, manifest, time.monotonic())
-            yield cls(session, FolderStore(fs, options, trust), udp, links, roaming, root)
+            yield cls(session, store(fs, options), udp, links, roaming, root)
 
     async def run(
         self,
@@ -183,7 +186,7 @@ class Member:
         pause, paths = _SHORTEST_PAUSE, list[str]()
         while True:
             await asyncio.sleep(pause)
-            if self._store.is_whole:
+            if self._store.needs_watching:
                 began, tree = time.monotonic(), self._store.tree
                 # What is added to a share is not passed on. In a copy it is the user's business.
                 look = partial(
@@ -216,6 +219,40 @@ class Member:
         new = [path for path in paths if path not in self._named[topic]]
         self._named[topic].update(new)
         return listed(new, _MOST_NAMED)
+
+
+async def repair_alone(store: FolderStore, manifest: Manifest, tell: EventHandler) -> Repair:
+    """With what the folder itself has, and no swarm."""
+
+    async def run(job: Callable[[Store], jobs.Result]) -> jobs.Result:
+        result = await in_thread(partial(store.run, layout, job))
+        for text in store.take_notices():
+            tell(Notice(text))
+        ledger.apply(result)
+        return result
+
+    layout = await in_thread(partial(Layout, manifest))
+    ledger = Ledger(layout)
+    try:
+        hashing, finishing = Hashing(tell, takes_a_sample=False), Finishing()
+        while task := finishing.next_task(ledger) if hashing.is_done else hashing.next_task(layout):
+            task.then(await run(task.run))
+        report = await in_thread(store.report)
+    finally:
+        await in_thread(store.close)
+    lacking = (manifest.files[number].path for number in layout.incomplete_files(ledger.has))
+    return Repair(
+        manifest=manifest.digest,
+        members=(),
+        incomplete_files=tuple(filter(store.selects, lacking)),
+        backup=report.backup,
+        problems=report.problems,
+        replaced=tuple(report.replaced),
+        pruned=tuple(report.pruned),
+        rates={},
+        **{**vars(Counters()), "dropped": {}},
+        **_NO_PLAN,
+    )
 
 
 def _repair_result(session: Session) -> Repair:

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mergecast.protocol import Instance, Plan
+from mergecast.protocol import Instance, Manifest, Plan
 
 
 @dataclass(frozen=True)
@@ -100,3 +100,44 @@ class Repair:
             "backup": self.backup and str(self.backup),
             "via": self.via,
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Update(Repair):
+    """A repair by a lasting ticket. Unless it is `complete`, the version has not gone in."""
+
+    version: int
+    published: int
+    """Seconds since 1970."""
+    publisher_reached: bool
+    """Otherwise there may be a newer version, which none of the members had heard of."""
+    applied: bool
+    withdrawn: tuple[str, ...] = ()
+    """The paths that the version no longer has, and that are now in the backup."""
+    edits: tuple[str, ...] = ()
+    """The user's own versions of files, which are now in the backup."""
+
+    @property
+    def complete(self) -> bool:
+        return self.applied
+
+
+@dataclass(frozen=True)
+class Version:
+    """What `publish` has made of a folder. The paths are files and links."""
+
+    number: int
+    published: int
+    """Seconds since 1970."""
+    manifest: Manifest = field(repr=False)
+    is_new: bool = False
+    added: tuple[str, ...] = ()
+    changed: tuple[str, ...] = ()
+    withdrawn: tuple[str, ...] = ()
+    backup: Path | None = None
+    """After a rollback, what the publisher's folder held before."""
+
+    def to_json(self) -> dict[str, Any]:
+        fields = {**vars(self), "manifest": self.manifest.digest}
+        fields["backup"] = self.backup and str(self.backup)
+        return {"version": fields.pop("number"), **fields}

@@ -36,18 +36,24 @@ class Roaming:
         self._has_changed = self._has_a_choice = False
         self._retry_at = math.inf
         self._was_online = False
+        self._wake: Callable[[], None] = lambda: None
         self._offline_since: float | None = None
         self.settings = self._moved(settings)
         if udp and not settings.offer:
             udp.use(self._multicast_addresses())
 
     def watch(self, wake: Callable[[], None]) -> None:
-        def on_change() -> None:
-            self._has_changed = True
-            wake()
+        self._wake, self._has_changed = wake, True
+        self.network.watchers.append(self._on_change)
 
-        self.network.watchers.append(on_change)
+    def stop(self) -> None:
+        """The network may outlast many sessions."""
+        if self._on_change in self.network.watchers:
+            self.network.watchers.remove(self._on_change)
+
+    def _on_change(self) -> None:
         self._has_changed = True
+        self._wake()
 
     def catch_up(self, session: Session, tell: Callable[[Event], None]) -> bool:
         """Return whether the address is gone from which the broker was reached."""

@@ -27,7 +27,7 @@ from support.programs import MERGECAST
 from support.shares import ticket_of
 
 MIB = 1024 * 1024
-_RSYNC_PORT, _FILES_EDITED = 8873, 30
+RSYNC_PORT, _FILES_EDITED = 8873, 30
 
 
 class Cost(NamedTuple):
@@ -45,8 +45,8 @@ class Lab(Heat):
         settings = scratch / "rsyncd.conf"
         plain = "use chroot = no\nmunge symlinks = no\nlog file = /dev/null\n"
         settings.write_text(f"{plain}[data]\npath = {original}\n")
-        daemon = "rsync", "--daemon", "--no-detach", f"--port={_RSYNC_PORT}", f"--config={settings}"
-        self.start_daemon(hosts[0], _RSYNC_PORT, *daemon)
+        daemon = "rsync", "--daemon", "--no-detach", f"--port={RSYNC_PORT}", f"--config={settings}"
+        self.start_daemon(hosts[0], RSYNC_PORT, *daemon)
 
     def pass_on(self):
         """Bring all copies up to date, and return our cost and rsync's."""
@@ -57,7 +57,7 @@ class Lab(Heat):
         ours = self._cost([(host, *MERGECAST, "join", ticket, folder) for host, folder in pairs])
         sharer.process.terminate()
         sharer.process.wait()
-        url = f"rsync://{source.address}:{_RSYNC_PORT}/data/"
+        url = f"rsync://{source.address}:{RSYNC_PORT}/data/"
         theirs = self._cost([(other, "rsync", "-az", url, self.folders[-1])])
         for folder in self.folders[1:]:
             compare = "diff", "-rq", "--no-dereference", "--exclude=.mergecast"

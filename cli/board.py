@@ -46,6 +46,7 @@ class Board(Audience):
         self._erase(_STALL)
         match event:
             case Hashed():
+                self._quarters.pop(_OWN, None)  # A follower receives again and again.
                 self._draw(_OWN, "checking", event.done / max(1, event.total))
             case Recovered():
                 self._advance(_OWN, "receiving", event.done / max(1, event.total))

@@ -14,6 +14,8 @@ from mergecast.protocol import InputError, MergecastError
 COMMANDS = {
     "share": "share",
     "join": "join",
+    "publish": "publish",
+    "status": "status",
     "doctor": "doctor",
     "demo": "demo",
     "solve": "planning",
@@ -23,13 +25,14 @@ COMMANDS = {
     "agent": "agent",
     "manifest": "manifest",
     "undo": "undo",
+    "backups": "backups",
     "broker": "broker",
     "watch": "watch",
     "conformance": "conformance",
 }
 """In the order of the help. Each is a function of that name, in this module of `commands`."""
 
-_LONG_RUNNING = {"share", "join", "demo", "swarm", "agent", "broker", "watch"}
+_LONG_RUNNING = {"share", "publish", "join", "demo", "swarm", "agent", "broker", "watch"}
 
 
 def is_long_running(arguments: Sequence[str]) -> bool:

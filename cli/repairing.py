@@ -9,7 +9,7 @@ import typer
 
 from mergecast.agents import Repair
 from mergecast.agents.disk.options import Options
-from mergecast.agents.disk.repair.dry_run import survey
+from mergecast.agents.disk.repair.dry_run import Change, survey
 from mergecast.agents.disk.tree import pattern_for
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.options import option
@@ -95,8 +95,15 @@ def patterns_for(files: Sequence[str | Path | None], folder: Path | None) -> Ite
                 yield pattern_for(os.path.relpath(path, top))
 
 
-def show_survey(terminal: Terminal, manifest: Manifest, folder: Path, options: Options) -> None:
+def show_survey(
+    terminal: Terminal,
+    manifest: Manifest,
+    folder: Path,
+    options: Options,
+    withdrawn: Sequence[str] = (),
+) -> None:
     changes, missing, pieces, causes = survey(manifest, folder, options)
+    changes += [Change("withdraw", path) for path in withdrawn]
     for warning in options.for_manifest(manifest).warnings(manifest):
         terminal.note(warning)
     if not terminal.as_json:

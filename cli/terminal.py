@@ -31,6 +31,14 @@ class Terminal:
     def note(self, text: str) -> None:
         self.say(f"note    {text}", "yellow")
 
+    @property
+    def is_attended(self) -> bool:
+        return bool(sys.stdin and sys.stdin.isatty() and self.console.file.isatty())
+
+    def asks(self, question: str) -> bool:
+        self.console.print(f"{question} [y/N] ", end="", style="bold")
+        return sys.stdin.readline().strip().lower() in ("y", "yes")
+
     def result(self, fields: dict[str, Any]) -> None:
         print(json.dumps(fields), flush=True)
 

@@ -17,6 +17,7 @@ from mergecast.protocol.session.observer import Observer
 
 if TYPE_CHECKING:
     from mergecast.live_page.server import PageServer
+    from mergecast.protocol.versions.status import Status
 
 Web = Annotated[
     str | None, option("--web", "Serve a live page of the swarm, until Ctrl-C.", "[HOST:]PORT")
@@ -31,6 +32,9 @@ class LivePage:
 
     def show(self, observer: Observer) -> None:
         self._server.source = lambda: observer.story
+
+    def show_status(self, status: "Status") -> None:
+        self._server.status = status
 
     def invite(self) -> None:
         url = self._server.address.url

@@ -38,6 +38,8 @@ class Setup:
     """Seconds to wait for each thing that the subject has to do."""
     channel: Channel | None = None
     interface: str = "127.0.0.1"
+    follower: Sequence[str] = ()
+    """The program for the cases about versions."""
 
 
 class Harness:
@@ -103,6 +105,10 @@ class Harness:
                     peer.announce()
 
     async def launch(self, options: Mapping[str, object]) -> None:
+        given = {"swarm": self.swarm, "id": self.id, "timeout": 120, "peer_timeout": 60}
+        await self.run(self.setup.command, {**given, **self.options, **options})
+
+    async def run(self, command: Sequence[str], options: Mapping[str, object]) -> None:
         await self._outbox.join()  # so that what a case has left for it to find is there
         if self.subject:  # It has exited, and gets another try.
             self.subject.stop()
@@ -112,15 +118,8 @@ class Harness:
         if broker.username:
             login = f"{quote(broker.username, '')}:{quote(broker.password or '', '')}@"
         url = f"mqtt://{login}127.0.0.1:{await self.tap.open()}"
-        given = {
-            "broker": url,
-            "swarm": self.swarm,
-            "id": self.id,
-            "timeout": 120,
-            "peer_timeout": 60,
-        }
-        words = [*self.setup.command]
-        for name, value in {**given, **self.options, **options}.items():
+        words = [*command]
+        for name, value in {"broker": url, **options}.items():
             flag = f"--{name.replace('_', '-')}"
             words += [flag] if value is True else [flag, str(value)]
         self.subject = Subject([*words, "--json"], self.wire.wake)

@@ -45,17 +45,21 @@ def page_html(story: Story, title: str, place: Place) -> str:
         data_step=step,
         data_merges=len(merges),
     )
+    return document(headline(story, round_)[0], _header(story, title, place, round_, rounds), main)
+
+
+def document(title: str, header: Markup, main: Markup) -> str:
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", f"{headline(story, round_)[0]} · Mergecast"),
+        tag("title", f"{title} · Mergecast"),
         tag("link", rel="icon", href="icon.svg"),
         tag("link", rel="stylesheet", href="report.css"),
         tag("link", rel="stylesheet", href="page.css"),
         tag("script", src="page.js", type="module"),
     )
-    body = tag("body", _header(story, title, place, round_, rounds), main)
+    body = tag("body", header, main)
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
@@ -79,11 +83,16 @@ def _header(
         link = tag("span.link.live", "● Live")
     else:
         link = tag("span.link.lost", "○ No broker")
+    nav = tag("nav", *(["Round ", *links] if len(links) > 1 else []), aria_label="Rounds")
+    return header_of(title, nav, link)
+
+
+def header_of(title: str, nav: Markup, link: Markup) -> Markup:
     return tag(
         "header",
         tag("span.brand", "Mergecast"),
         tag("bdi.title", title),
-        tag("nav", *(["Round ", *links] if len(links) > 1 else []), aria_label="Rounds"),
+        nav,
         link,
         tag("span.link.stopped", "○ Stopped. This is the last that was seen."),
     )

@@ -24,7 +24,9 @@ from mergecast.live_page.address import PageAddress
 from mergecast.live_page.page import page_html
 from mergecast.live_page.place import Place
 from mergecast.live_page.renaming import renamed
+from mergecast.live_page.versions import versions_html
 from mergecast.protocol.observing.story import Story
+from mergecast.protocol.versions.status import Status
 
 MOST_CONNECTIONS = 64
 _PAGES_KEPT = 16
@@ -52,6 +54,8 @@ class PageServer:
         self, address: PageAddress, title: str, rename: Callable[[str], str] = str
     ) -> None:
         self.source: Callable[[], Story] = Story
+        self.status: Status | None = None
+        """Of a publication. It is shown in place of any story."""
         self._socket = address.listen()
         host, port = self._socket.getsockname()[:2]
         self.address = replace(address, port=port)
@@ -109,6 +113,8 @@ class PageServer:
             place = Place.of(request.query)
         except ValueError as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
+        if self.status:
+            return _answer(request, *_tagged(versions_html(self.status, self._title)))
         began = time.monotonic()
         if began >= self._fresh_until and (story := self.source()) is not self._story:
             draw = partial(self._draw, renamed(story, self._rename))
@@ -117,20 +123,26 @@ class PageServer:
         rest = _REST_PER_DRAWING * (time.monotonic() - began)
         if began >= self._fresh_until:
             self._fresh_until = began + rest
-        if request.headers.get("If-None-Match") == tag:
-            return web.Response(status=304, headers={"ETag": tag})
-        return web.Response(
-            body=body, content_type="text/html", charset="utf-8", headers={"ETag": tag}
-        )
+        return _answer(request, body, tag)
 
     def _draw(self, story: Story, place: Place) -> tuple[bytes, str]:
-        body = page_html(story, self._title, place).encode()
-        return body, f'"{hashlib.sha256(body).hexdigest()[:32]}"'
+        return _tagged(page_html(story, self._title, place))
 
     async def _say_if_ready(self, _: web.Request) -> web.Response:
-        if not self.source().is_connected:
+        if not (self.status or self.source().is_connected):
             raise web.HTTPServiceUnavailable(text="waiting for the broker\n")
         return web.Response(text="watching\n")
+
+
+def _tagged(html: str) -> tuple[bytes, str]:
+    body = html.encode()
+    return body, f'"{hashlib.sha256(body).hexdigest()[:32]}"'
+
+
+def _answer(request: web.Request, body: bytes, tag: str) -> web.Response:
+    if request.headers.get("If-None-Match") == tag:
+        return web.Response(status=304, headers={"ETag": tag})
+    return web.Response(body=body, content_type="text/html", charset="utf-8", headers={"ETag": tag})
 
 
 def _admit(server: web.Server) -> asyncio.Protocol:

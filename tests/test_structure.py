@@ -28,7 +28,7 @@ FLOORS = [
     {"interface"},
     {"carrying"},
     {"multicast"},
-    {"membership", "negotiation", "transfer"},
+    {"membership", "negotiation", "transfer", "versions"},
     {"observing", "pulling"},
     {"session"},
 ]
@@ -66,7 +66,7 @@ def test_the_protocol_s_sub_packages_import_only_from_lower_floors():
 
 def test_the_disk_s_parts_import_only_from_lower_floors():
     floors = ["fs", "lifecycle", "tree", "problems", "scan", "options", "backup", "repair"]
-    floors += ["subset", "store"]
+    floors += ["subset", "store", "versions"]
     for path, name in imports_under("agents/disk"):
         importer = path.relative_to(ROOT / "agents/disk").parts[0].removesuffix(".py")
         if name[:3] == ["mergecast", "agents", "disk"]:

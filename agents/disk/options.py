@@ -26,6 +26,8 @@ class Options:
     only: Selection | None = None
     keeps_manifest: bool = False
     """The folder keeps it, for the next join."""
+    at_once: bool = False
+    """No file changes until the data of all is there."""
 
     def selects(self, path: str, is_folder: bool = False) -> bool:
         return not self.only or self.only.covers(path, is_folder=is_folder)

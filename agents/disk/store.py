@@ -50,6 +50,9 @@ class FolderStore:
         self._repairer: Repairer | None = None
         self._outcome = Outcome(bytearray())
         self._notices_taken = 0
+        self._space: Workspace
+        self._front: Store
+        self._search: Search
 
     @property
     def is_read_only(self) -> bool:
@@ -60,7 +63,7 @@ class FolderStore:
         return bool(self._options and self._options.backup)
 
     @property
-    def is_whole(self) -> bool:
+    def needs_watching(self) -> bool:
         """Whether it only serves, having been whole."""
         return self._stage is Stage.SERVING and 0 not in self._outcome.finished_files
 
@@ -162,16 +165,23 @@ class FolderStore:
         self._manifest = layout.manifest
         self._options = self._options and self._options.for_manifest(self._manifest)
         options = self._options or Options()
-        subset = Layout(options.subset_of(layout.manifest)) if options.only else layout
-        self._front: Store = Subset(self, layout, subset) if options.only else self
-        self._space = Workspace(self._fs, subset, options, self._trust)
-        self._search = Search(self._space, only_listed=not self._options)
+        self._space, self._front, self._search = self._arrange(layout, options)
         self._outcome = self._space.outcome
         self._outcome.notices += options.warnings(self._manifest)
         self._fire(Trigger.MANIFEST_KNOWN)
         if not self._options:
             self._outcome.finished_files[:] = [True] * self._space.tree.file_count
             self._fire(Trigger.READ_ONLY)
+
+    def _arrange(self, layout: Layout, options: Options) -> tuple[Workspace, Store, Search]:
+        """With the store that jobs are to see."""
+        subset = Layout(options.subset_of(layout.manifest)) if options.only else layout
+        space = Workspace(self._fs, subset, options, self._trust)
+        front = Subset(self, layout, subset) if options.only else self
+        return space, front, Search(space, only_listed=not self._options)
+
+    def _new_repairer(self, *, is_roomy: bool) -> Repairer:
+        return Repairer(self._space, is_roomy=is_roomy)
 
     def _begin(self) -> Repairer | None:
         """Jobs that write come only once a plan is agreed, or a piece has been pulled."""
@@ -182,7 +192,7 @@ class FolderStore:
             except OSError as error:
                 self._give_up(error)
             else:
-                self._repairer = Repairer(self._space, is_roomy=is_roomy)
+                self._repairer = self._new_repairer(is_roomy=is_roomy)
         return self._repairer
 
     def _give_up(self, error: OSError) -> None:

@@ -133,6 +133,17 @@ def subset_of(manifest: Manifest, selects: Callable[[str, bool], bool]) -> Manif
     return manifest.model_copy(update=lists | ({"links": links} if all_links else {}))
 
 
+def overlaid(manifest: Manifest, part: Manifest, without: set[str]) -> Manifest | None:
+    """With the entries of the `part` in place of its own. None if the two do not go together."""
+    if not (isinstance(manifest, ManifestV2) and isinstance(part, ManifestV2)):
+        return None
+    gone, fields = without | Tree(part).kinds.keys(), dict(part)
+    for name in ("folders", "files", "links"):
+        kept = [each for each in getattr(manifest, name) if each.path not in gone]
+        fields[name] = tuple(sorted([*kept, *fields[name]], key=lambda each: each.path))
+    return ManifestV2.model_construct(**fields) if part.piece_size == manifest.piece_size else None
+
+
 @lru_cache(8)
 def hash_of_zeros(hash_name: str, length: int) -> str:
     return HASHES[hash_name](bytes(length))

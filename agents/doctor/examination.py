@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import AsyncExitStack, suppress
 
 from mergecast.agents.doctor import data, finding
 from mergecast.agents.doctor.checks import Check
@@ -11,7 +12,9 @@ from mergecast.agents.sharing.access import channel_for, check_broker, network_f
 from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.scout import Scout
 from mergecast.agents.sharing.ticket import Ticket
+from mergecast.agents.versions.visiting import newest_served
 from mergecast.broker import BrokerAddress
+from mergecast.protocol import SwarmError
 
 READING_TIME = 5.0
 
@@ -33,7 +36,14 @@ async def examine(
         else finding.check_own_broker(ticket, network, places, is_advertised=bool(discovery.works))
     )
     if broker:
-        async with Scout(ticket, [broker], asks=True) as scout:
+        async with AsyncExitStack() as stack:
+            digest = None
+            if ticket.is_lasting:
+                own = network_for(ticket, interface)
+                visit = newest_served(ticket, (), [broker], own, READING_TIME, lambda _: None)
+                with suppress(SwarmError):
+                    _, digest = await stack.enter_async_context(visit)
+            scout = await stack.enter_async_context(Scout(ticket, [broker], digest, asks=True))
             await _read_announcements(scout)
             if scout.hellos and scout.broker:
                 yield check

@@ -52,7 +52,7 @@ def explain(
     if found is Answer.CLOSED and network.is_confined:
         return SwarmError(
             f"the share at {where} has ended, and no other member was found: "
-            "run `mergecast share` there again"
+            f"run `mergecast {'publish' if ticket.is_lasting else 'share'}` there again"
         )
     if found is Answer.CLOSED:
         return SwarmError(

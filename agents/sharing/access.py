@@ -85,9 +85,9 @@ async def reach(
     places = Places(network, ticket.port, ticket.hosts, hints)
     async with network.followed(tell), Meeting(ticket.secret, network, places, tell) as meeting:
         brokers = broker_addresses(broker) if broker else meeting.find
-        search = _Search(ticket, network, None if broker else meeting, timeout)
+        search = Search(ticket, network, None if broker else meeting, timeout)
         async with Scout(ticket, brokers, asks=may_ask and bool(broker)) as scout:
-            await scout.read(until=lambda: search.is_over(scout))
+            await scout.read(until=lambda: _is_enough(scout, search))
         if not (scout.hellos and scout.broker):
             raise absence.explain(ticket, network, scout.state, None if broker else meeting)
         await network.face(scout.broker.host)
@@ -111,7 +111,15 @@ def _tells_the_port(hello: Hello) -> bool:
     return GROUPS in hello.features and bool(hello.multicast)
 
 
-class _Search:
+def _is_enough(scout: Scout, search: "Search") -> bool:
+    if not (scout.hellos and scout.broker):
+        return search.is_in_vain(has_a_broker=bool(scout.broker))
+    return any(map(_tells_the_port, scout.hellos.values())) or search.has_waited_for_the_rest()
+
+
+class Search:
+    """How long to look for the members."""
+
     def __init__(
         self, ticket: Ticket, network: Network, meeting: Meeting | None, timeout: float | None
     ) -> None:
@@ -120,16 +128,16 @@ class _Search:
         self._has_timeout, self._least_patience = bool(timeout), 0.0
         self._ends_at = self._online_since + (timeout or PATIENCE_OFFLINE)
 
-    def is_over(self, scout: Scout) -> bool:
+    def has_waited_for_the_rest(self) -> bool:
+        self._found_at = min(self._found_at, now := time.monotonic())
+        return now >= self._found_at + _WAIT_FOR_THE_REST
+
+    def is_in_vain(self, *, has_a_broker: bool) -> bool:
         now = time.monotonic()
-        if scout.hellos and scout.broker:
-            self._found_at = min(self._found_at, now)
-            is_enough = any(map(_tells_the_port, scout.hellos.values()))
-            return is_enough or now >= self._found_at + _WAIT_FOR_THE_REST
         if self._has_timeout:
             return now >= self._ends_at
         answer = self._meeting and absence.answer(self._ticket, self._meeting)
-        if self._network.is_offline and not scout.broker and answer is not Answer.OTHER_LOGIN:
+        if self._network.is_offline and not has_a_broker and answer is not Answer.OTHER_LOGIN:
             self._online_since, self._least_patience = now, PATIENCE_AT_BOOT
             return now >= self._ends_at
         patience = PATIENCE[answer] if answer else PATIENCE_AT_A_BROKER

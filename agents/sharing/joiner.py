@@ -23,8 +23,8 @@ from mergecast.agents.sharing.access import PATIENCE_OFFLINE, Access, network_fo
 from mergecast.agents.sharing.names import new_id
 from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
-from mergecast.agents.sharing.ticket import Ticket
-from mergecast.protocol import Manifest
+from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket
+from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.events import Event, Hashed, Notice, Recovered, ViewStarted
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
 from mergecast.protocol.session.session import Session
@@ -50,6 +50,8 @@ async def join(
     timeout: float | None = None,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
     stay: Callable[[Repair], object] | None = None,
+    keep: int | None = None,
+    on_update: Callable[[int], object] | None = None,
     on_event: EventHandler | None = None,
 ) -> Repair:
     """Make `folder` a copy of what is shared under `ticket`, and help the others do the same.
@@ -59,6 +61,7 @@ async def join(
     Raises `InputError` for a ticket that is mistyped or outdated, and `SwarmError` if the share is
     not found or does not fit. The search takes a few seconds, or up to `timeout` if that is given.
     The folder remembers the patterns of `only`, until others are given. `["*"]` takes everything.
+    With a lasting ticket the result is an `Update`, and `keep` and `on_update` are as in `follow`.
     All else is as in `repair`.
     """
     require_posix()
@@ -70,9 +73,18 @@ async def join(
     if options.only and only is None:
         tell(Notice(stored.as_before(options.only)))
     terms = settings_for(parsed.secret, id, rate, timeout, peer_timeout, via)
-    memory = _memory_of(location, parsed)
+    memory = memory_of(location, parsed)
     is_restart = bool(memory) and stored.was_just_joined(location)
     network = network_for(parsed, interface, port, advertise)
+    if parsed.is_lasting:
+        from mergecast.agents.versions.joining import Joining, join_once  # It builds on this.
+
+        if stay:
+            raise InputError("with a lasting ticket, --follow stays and serves, in place of --stay")
+        joining = Joining(parsed, location, id, keep, broker, network, options, terms(), tell)
+        return await join_once(joining, timeout, on_update)
+    if keep is not None or on_update:
+        raise InputError(NEEDS_A_LASTING_TICKET.format("--on-update" if on_update else "--keep"))
     network.patience = 0 if timeout else PATIENCE_OFFLINE
     async with AsyncExitStack() as stack:
         needs_gate = terms().offer or network.port
@@ -113,17 +125,30 @@ async def fetch_manifest(
 ) -> Manifest:
     """Get it from the members, without joining a view or touching the folder."""
     terms = settings_for(ticket.secret, None, None, timeout, DEFAULT_PEER_TIMEOUT)
-    memory, network = _memory_of(folder, ticket), network_for(ticket, interface)
-    async with _reach(ticket, memory, broker, network, timeout, tell) as access:
-        subject, earlier = _what_is_known(folder, access.digest)
+    memory, network = memory_of(folder, ticket), network_for(ticket, interface)
+    async with AsyncExitStack() as stack:
+        if ticket.is_lasting:
+            from mergecast.agents.versions.visiting import newest_served
+
+            visit = newest_served(
+                ticket, memory.hosts if memory else (), broker, network, timeout, tell
+            )
+            line, digest = await stack.enter_async_context(visit)
+            brokers, swarm = line.brokers, ticket.secret.swarm_for(digest)
+        else:
+            access = await stack.enter_async_context(
+                _reach(ticket, memory, broker, network, timeout, tell)
+            )
+            brokers, digest, swarm = access.brokers, access.digest, ticket.secret.swarm
+        subject, earlier = _what_is_known(folder, digest)
         if isinstance(subject, Manifest):
             return subject
         id_ = new_id(ticket.secret, network.hosts()[0], folder)
-        settings = terms(id=id_, channel=None, earlier_manifest=earlier)
-        session = Session(settings, new_incarnation(), access.digest, time.monotonic())
+        settings = terms(swarm=swarm, id=id_, channel=None, earlier_manifest=earlier)
+        session = Session(settings, new_incarnation(), digest, time.monotonic())
         fetching = session.folder
         assert fetching
-        await Driver(session, access.brokers, None).run_until(lambda: not fetching.is_fetching)
+        await Driver(session, brokers, None).run_until(lambda: not fetching.is_fetching)
         return fetching.layout.manifest
 
 
@@ -137,7 +162,7 @@ def _what_is_known(folder: Path, digest: str) -> tuple[Manifest | str, bytes]:
     return (manifest, b"") if (manifest := last.if_it_is(digest)) else (digest, last.text)
 
 
-def _memory_of(folder: Path, ticket: Ticket) -> stored.Memory | None:
+def memory_of(folder: Path, ticket: Ticket) -> stored.Memory | None:
     memory = stored.recall_ticket(folder)
     return memory if memory and memory.ticket.secret == ticket.secret else None
 

@@ -21,11 +21,15 @@ _RUN = re.compile(r"(?<=-[0-9a-f]{6})~[0-9a-f]{4}")
 _LONGEST_HOST_NAME = 32
 
 
+def host_name() -> str:
+    name = re.sub(r"[^\w-]", "", socket.gethostname().partition(".")[0], flags=re.ASCII)
+    return name[:_LONGEST_HOST_NAME] or "host"
+
+
 def new_id(secret: Secret, address: str, folder: Path) -> str:
     """Ids show in topics, so the address and the path go in only under the secret."""
-    host = re.sub(r"[^\w-]", "", socket.gethostname().partition(".")[0], flags=re.ASCII)
     tag = secret.derive(f"member {address} {os.fsencode(folder.resolve()).hex()}", 3).hex()
-    return f"{host[:_LONGEST_HOST_NAME] or 'host'}-{tag}~{secrets.token_hex(2)}"
+    return f"{host_name()}-{tag}~{secrets.token_hex(2)}"
 
 
 @lru_cache(maxsize=2 * MAX_MEMBERS)

@@ -52,11 +52,14 @@ class Places:
             _remember(self._sharers if is_sharers else self._known, Place(host, port))
 
     def note_members(self, announcements: Mapping[Address, Hello]) -> None:
-        members = {
-            address.id: hosts
+        """Only the addresses for links can be IPv6."""
+        self.note_hosts(
+            (address.id, hello.hosts + (hello.offer.hosts if hello.offer else ()))
             for address, hello in announcements.items()
-            if (hosts := _usable(hello.hosts, hello.offer.hosts if hello.offer else ()))
-        }
+        )
+
+    def note_hosts(self, by_member: Iterable[tuple[str, tuple[str, ...]]]) -> None:
+        members = {id_: hosts for id_, given in by_member if (hosts := _usable(given))}
         has_news, self._members = members.items() - self._members.items(), members
         if has_news:
             # Those whose turn comes first are added last, and so are never the ones forgotten.
@@ -90,9 +93,8 @@ def _remember(places: dict[Place, None], place: Place) -> None:
 
 
 @lru_cache(maxsize=MAX_MEMBERS)
-def _usable(for_a_broker: tuple[str, ...], for_links: tuple[str, ...]) -> tuple[str, ...]:
-    """Only the second list can hold IPv6 addresses."""
-    return tuple(dict.fromkeys(filter(is_a_host, for_a_broker + for_links)))[:MAX_HOSTS]
+def _usable(hosts: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(filter(is_a_host, hosts)))[:MAX_HOSTS]
 
 
 def _order(host: str) -> _Order:

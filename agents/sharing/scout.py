@@ -30,8 +30,15 @@ class Scout:
     """It takes no seat. Unless it `asks` the members to announce themselves, it says nothing."""
 
     def __init__(
-        self, ticket: Ticket, brokers: Sequence[BrokerAddress] | Finder, *, asks: bool
+        self,
+        ticket: Ticket,
+        brokers: Sequence[BrokerAddress] | Finder,
+        digest: str | None = None,
+        *,
+        asks: bool,
     ) -> None:
+        """A lasting ticket needs the `digest` of a version."""
+        self._digest = digest
         self.hellos: dict[Address, Hello] = {}
         """Of the members with the manifest that the ticket binds."""
         self.state: Up | Down | None = None
@@ -39,8 +46,9 @@ class Scout:
         """The last one that let it in."""
         self._ticket, self._asks, self._ask_at = ticket, asks, math.inf
         secret, self._awake = ticket.secret, asyncio.Event()
-        me, self._topics = Address("scout", new_incarnation()), Topics(secret.swarm)
-        protection = protection_for(secret.swarm, me, secret.key, encrypt=True)
+        swarm = secret.swarm_for(digest) if digest else secret.swarm
+        me, self._topics = Address("scout", new_incarnation()), Topics(swarm)
+        protection = protection_for(swarm, me, secret.key, encrypt=True)
         self._cipher, self._outbox = protection.seal, Outbox(self._topics, me, protection)
         self.datagram_codec = self._outbox.datagram_codec
         self._link = Link(brokers, [self._topics.all_agents], self._awake.set)
@@ -89,6 +97,7 @@ class Scout:
             return
         with suppress(MessageError):
             hello = codec.decode(self._cipher.open(news.topic, news.payload))
-            is_ours = isinstance(hello, Hello) and self._ticket.binds(hello.manifest or "")
+            digest = hello.manifest if isinstance(hello, Hello) else None
+            is_ours = digest and (digest == self._digest or self._ticket.binds(digest))
             if isinstance(hello, Hello) and is_ours and len(self.hellos) < MAX_MEMBERS:
                 self.hellos[self._topics.sender(news.topic)] = hello

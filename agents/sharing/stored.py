@@ -63,6 +63,16 @@ def state_folder() -> Path:
     return (Path(base) if Path(base).is_absolute() else home) / "mergecast" / "shares-v1"
 
 
+def publications_folder() -> Path:
+    return state_folder().with_name("publications-v1")
+
+
+def name_for(folder: Path) -> str:
+    """Of a record about it. Machines may have one home folder between them."""
+    place = os.fsencode(f"{socket.gethostname()}\n{folder.resolve()}")
+    return hashlib.sha256(place).hexdigest()[:32]
+
+
 def recall_share(folder: Path, digest: str) -> tuple[Secret, int]:
     """A changed folder gets a new secret. It keeps its port, where old tickets are told so."""
     try:
@@ -192,9 +202,7 @@ def write_ticket_file(path: Path, ticket: str) -> bool:
 
 
 def _record_of(folder: Path) -> Path:
-    """Machines may have one home folder between them."""
-    place = os.fsencode(f"{socket.gethostname()}\n{folder.resolve()}")
-    return state_folder() / f"{hashlib.sha256(place).hexdigest()[:32]}.json"
+    return state_folder() / f"{name_for(folder)}.json"
 
 
 def _start_of(path: Path) -> bytes:

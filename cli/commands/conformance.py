@@ -45,6 +45,10 @@ def conformance(
         option("--multicast", "Also run the multicast cases, on loopback.", "GROUP:PORT"),
     ] = None,
     encrypt: Annotated[bool, option("--encrypt", "Also run the cases of encryption.")] = False,
+    versions: Annotated[bool, option("--versions", "Also run the cases of following.")] = False,
+    follower_cmd: Annotated[
+        str | None, option("--follower-cmd", "Their program; by default `mergecast join`.", "CMD")
+    ] = None,
     user: User = None,
     password: Password = None,
     ca_file: CaFile = None,
@@ -55,13 +59,15 @@ def conformance(
     channel = Channel.parse(multicast) if multicast else None
     skipped = [*(skip or []), *([] if channel else ["multicast.*"])]
     skipped += [] if encrypt else ["encryption.*", "*.encrypted*"]
+    skipped += [] if versions or follower_cmd is not None else ["versions.*"]
     cases = [c for c in CASES if _matches(c.id, only or ["*"]) and not _matches(c.id, skipped)]
     if not cases:
-        hint = "some run only with --multicast or --encrypt"
+        hint = "some run only with --multicast, --encrypt or --versions"
         raise InputError(f"no case matches {quoted(only)}; {hint}")
     if not 1 <= jobs <= 64 or not timeout > 0:
         raise InputError("--jobs runs from 1 to 64, and --timeout must be positive")
-    command = _words(agent_cmd)
+    command = _words(agent_cmd, "--agent-cmd", "agent")
+    follower = _words(follower_cmd, "--follower-cmd", "join")
     given = Login(user, password, ca_file).find([broker] if broker else [], terminal, timeout)
     if junit:
         with blaming(str(junit)):
@@ -77,7 +83,8 @@ def conformance(
         async with AsyncExitStack() as stack:
             address = given[0] if given else await stack.enter_async_context(embedded_broker())
             ordered = sorted(cases, key=lambda case: case.id)
-            return await run_cases(ordered, Setup(command, address, timeout, channel), jobs, show)
+            setup = Setup(command, address, timeout, channel, follower=follower)
+            return await run_cases(ordered, setup, jobs, show)
 
     verdicts = run_until_stopped(run())
     failed = sum(bool(verdict.broken) for verdict in verdicts)
@@ -94,13 +101,13 @@ def _matches(id_: str, globs: list[str]) -> bool:
     return any(fnmatchcase(id_, glob) for glob in globs)
 
 
-def _words(command: str | None) -> list[str]:
+def _words(command: str | None, flag: str, ours: str) -> list[str]:
     if command is None:
-        return [sys.executable, "-P", "-m", "mergecast.cli", "agent"]
+        return [sys.executable, "-P", "-m", "mergecast.cli", ours]
     try:
         words = shlex.split(command)
     except ValueError as error:
-        raise InputError(f"--agent-cmd: {error}") from None
+        raise InputError(f"{flag}: {error}") from None
     if not words:
-        raise InputError("--agent-cmd is empty")
+        raise InputError(f"{flag} is empty")
     return words

@@ -1,11 +1,10 @@
 """`join`."""
 
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,7 +18,7 @@ from mergecast.agents.disk.scan.likeness import holds_files, looks_related
 from mergecast.agents.disk.tree import is_one_file
 from mergecast.agents.sharing.joiner import fetch_manifest, ticket_for
 from mergecast.agents.sharing.stored import as_before, recall_ticket, selection_for
-from mergecast.agents.sharing.ticket import looks_like_ticket
+from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket, looks_like_ticket
 from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
@@ -51,16 +50,29 @@ from mergecast.protocol.wording import amount, counted
 
 _LOSSES = {"repair": "overwrite", "truncate": "shorten", "displace": "replace", "prune": "remove"}
 _MOST_LOSSES_NAMED = 10
+_FOLLOWING = {
+    "--prune": "withdrawn files go by themselves, and your own stay",
+    "--no-backup": "give --keep 0",
+    "--in-place": "a version goes in all at once",
+    "--stay": "it stays and serves anyway",
+}
 
 
 def join(
     first: Annotated[
-        str | None, typer.Argument(metavar="TICKET", help="What `share` printed.")
+        str | None, typer.Argument(metavar="TICKET", help="What `share` or `publish` printed.")
     ] = None,
     second: Annotated[
         str | None, typer.Argument(metavar="DIR", help="It may be absent, partial, damaged or old.")
     ] = None,
     ticket_file: TicketFile = None,
+    follow: Annotated[bool, option("--follow", "Stay, and apply each new version.")] = False,
+    on_update: Annotated[
+        str | None, option("--on-update", "Run this in DIR after each version.", "COMMAND")
+    ] = None,
+    keep: Annotated[
+        int | None, option("--keep", "Keep the backups of N versions; 5 by default.", "N")
+    ] = None,
     yes: Annotated[bool, option("--yes", "Do not ask before replacing data.", None, "-y")] = False,
     dry_run: DryRun = False,
     no_backup: NoBackup = False,
@@ -101,11 +113,14 @@ def join(
     selection = selection_for(folder, only or None)
     options = Options(not no_backup, prune, quick, Exclusions(exclude), only=selection)
     options.check()  # Bad options should show before the search and the question.
+    if follow:
+        flags = {"--prune": prune, "--no-backup": no_backup, "--in-place": in_place, "--stay": stay}
+        _check_following(ticket, flags)
     limit = None if rate is None else bit_rate(rate)
     brokers = Login(user, password, ca_file).find(broker, terminal, timeout or DEFAULT_TIMEOUT)
     memory = recall_ticket(folder)
     is_resumed = memory and memory.ticket.secret == ticket.secret
-    may_ask = not (yes or is_resumed) and _is_attended(terminal) and holds_files(folder)
+    may_ask = not (yes or is_resumed) and terminal.is_attended and holds_files(folder)
     with Board(terminal, shows_members=False) as board:
         if dry_run or may_ask:
             board.wait("looking for the share")
@@ -116,32 +131,43 @@ def join(
             if dry_run:
                 if selection and not only:
                     terminal.note(as_before(selection))
-                show_survey(terminal, manifest, folder, options)
+                going = _withdrawals(ticket, folder, manifest, options)
+                show_survey(terminal, manifest, folder, options, going)
                 return
             if not looks_related(folder, manifest):
                 _ask(terminal, board, manifest, folder, options)
         board.wait("looking for the share")
-        run = partial(
-            join_share,
-            ticket.text,
-            folder,
-            id=id_,
-            broker=brokers,
-            interface=interface,
-            port=port,
-            advertise=advertise,
-            backup=not no_backup,
-            prune=prune,
-            exclude=exclude,
-            only=only or None,
-            quick=quick,
-            in_place=in_place,
-            rate=limit,
-            via=via,
-            timeout=timeout,
-            peer_timeout=peer_timeout,
-            on_event=board,
-        )
+        shared: dict[str, Any] = {
+            "id": id_,
+            "broker": brokers,
+            "interface": interface,
+            "port": port,
+            "advertise": advertise,
+            "exclude": exclude,
+            "only": only or None,
+            "keep": keep,
+            "rate": limit,
+            "via": via,
+            "timeout": timeout,
+            "peer_timeout": peer_timeout,
+            "on_event": board,
+        }
+        once: dict[str, Any] = {
+            "backup": not no_backup,
+            "prune": prune,
+            "quick": quick,
+            "in_place": in_place,
+        }
+        if ticket.is_lasting:
+            from mergecast.cli import following  # A share's joiner has no use for all of that.
+
+            once["stay"] = stay
+            raise following.join(
+                terminal, board, ticket, folder, on_update, shared, None if follow else once
+            )
+        if on_update:
+            raise InputError(NEEDS_A_LASTING_TICKET.format("--on-update"))
+        run = partial(join_share, ticket.text, folder, **shared, **once)
         name = partial(_name_of_the_copy, folder, board, options)
         show = partial(_show_result, terminal, board, name, time.monotonic(), stay)
         try:
@@ -163,8 +189,19 @@ def _ticket_and_folder(first: str | None, second: str | None) -> tuple[str | Non
     return ticket, Path(folder)
 
 
-def _is_attended(terminal: Terminal) -> bool:
-    return bool(sys.stdin and sys.stdin.isatty() and terminal.console.file.isatty())
+def _check_following(ticket: Ticket, flags: dict[str, bool]) -> None:
+    if not ticket.is_lasting:
+        raise InputError(NEEDS_A_LASTING_TICKET.format("--follow"))
+    for flag in (flag for flag, is_given in flags.items() if is_given):
+        raise InputError(f"--follow rules out {flag}: {_FOLLOWING[flag]}")
+
+
+def _withdrawals(ticket: Ticket, folder: Path, manifest: Manifest, options: Options) -> list[str]:
+    if not (ticket.is_lasting and folder.is_dir()) or options.prune:
+        return []
+    from mergecast.agents.disk.versions.transition import withdrawals_in
+
+    return withdrawals_in(folder, ticket.binding, manifest, options)
 
 
 def _ask(
@@ -184,8 +221,7 @@ def _ask(
     if added := sum(change.action == "create" for change in changes):
         terminal.say(f"  {'add':<10}{counted(added, 'file')}")
     terminal.say("`mergecast undo` can put that back." if options.backup else "There is no backup.")
-    terminal.console.print("Go on? [y/N] ", end="", style="bold")
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+    if not terminal.asks("Go on?"):
         raise MergecastError("not joined; nothing was changed")
 
 

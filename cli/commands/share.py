@@ -1,7 +1,6 @@
 """`share`."""
 
 import asyncio
-import shlex
 from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Annotated
@@ -11,19 +10,14 @@ import typer
 from mergecast.agents import Repair, Share
 from mergecast.agents import share as share_folder
 from mergecast.agents.disk.fs import require_posix
-from mergecast.agents.disk.tree import Tree
 from mergecast.agents.sharing.stored import (
-    check_no_link_leads_to,
     check_ticket_file,
-    not_private,
-    write_ticket_file,
 )
-from mergecast.agents.sharing.ticket import Ticket
 from mergecast.agents.sharing.watching import observing
 from mergecast.broker import BrokerAddress
-from mergecast.broker.interfaces import with_port
-from mergecast.cli.board import Board, contents
+from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
+from mergecast.cli.inviting import Invitation, TicketOutput, Together, manifest_in
 from mergecast.cli.login import CaFile, Login, Password, User
 from mergecast.cli.options import FollowLinks, Json, bit_rate, option
 from mergecast.cli.repairing import Advertise, PeerTimeout, Port, Rate, Via
@@ -32,8 +26,6 @@ from mergecast.cli.summary import loss_lines
 from mergecast.cli.terminal import Terminal
 from mergecast.cli.ways import way_sentence
 from mergecast.cli.web import LivePage, Web, live_page
-from mergecast.file_readers.manifests import read_manifest
-from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
 from mergecast.protocol.wording import counted
 
@@ -46,12 +38,8 @@ def share(
     expect: Annotated[
         int | None, option("--expect", "Stop when N members are whole, this one included.", "N")
     ] = None,
-    together: Annotated[
-        bool, option("--together", "Send nothing until those N are there, to spare the network.")
-    ] = False,
-    ticket_file: Annotated[
-        Path | None, option("--ticket-file", "Also write the ticket here, for you only.", "FILE")
-    ] = None,
+    together: Together = False,
+    ticket_file: TicketOutput = None,
     exclude: Annotated[
         list[str], option("--exclude", "Leave out paths, as in .gitignore. Repeatable.", "PATTERN")
     ] = [],  # noqa: B006
@@ -76,39 +64,28 @@ def share(
     """Offer a folder or a file to the network, and print its ticket."""
     terminal = Terminal(as_json)
     require_posix()
-    truth = None if manifest is None else read_manifest(manifest)
-    if isinstance(truth, str):
-        raise InputError("--manifest takes a file here, as there is nobody yet to ask for a digest")
+    truth = manifest_in(manifest)
     if ticket_file:
         check_ticket_file(ticket_file, folder)
     brokers = Login(user, password, ca_file).find(broker, terminal, DEFAULT_TIMEOUT)
-    flags = [word for each in brokers for word in ("--broker", str(each))]
+    invitation = Invitation(terminal, folder, brokers, ticket_file)
     page = context.with_resource(live_page(web, "Share", terminal))
     tickets: asyncio.Queue[str] = asyncio.Queue()
     results = _Results(_OwnCopy(terminal, folder) if truth else None)
     with Board(terminal, shows_members=True) as board:
 
         def on_ready(ready: Share) -> None:
-            if ticket_file:
-                _write_first_ticket(terminal, ticket_file, ready, folder if follow_links else None)
+            board.clear()
+            invitation.show(
+                "Sharing", ready, is_forwarded=bool(advertise), follows_links=follow_links
+            )
             tickets.put_nowait(ready.ticket)
             board.manifest = ready.manifest
-            board.clear()
-            ports = _ports(ready, is_forwarded=bool(advertise))
-            _invite(terminal, folder, ready, flags, ports, expect)
+            invitation.conclude(ready, expect, "whole", {})
             if together:
                 terminal.say("Nothing is sent until they are all here.")
 
-        def on_new_ticket(ticket: str) -> None:
-            terminal.say("The ticket still works on this subnet. From elsewhere, run")
-            terminal.say(f"  {_command(folder, ticket, flags)}", "bold")
-            try:
-                if ticket_file:
-                    write_ticket_file(ticket_file, ticket)
-            except InputError as error:
-                terminal.note(str(error))
-
-        board.pass_on_ticket = on_new_ticket
+        board.pass_on_ticket = invitation.renew
         board.wait("listing")
         sharing = share_folder(
             folder,
@@ -163,55 +140,6 @@ async def _watched(
 
     async with page.beside(observe()):
         return await sharing
-
-
-def _write_first_ticket(
-    terminal: Terminal, path: Path, ready: Share, followed: Path | None
-) -> None:
-    if followed:
-        check_no_link_leads_to(path, followed, filter(None, Tree(ready.manifest).kinds))
-    if not write_ticket_file(path, ready.ticket):
-        terminal.note(not_private(path))
-
-
-def _command(folder: Path, ticket: str, flags: list[str]) -> str:
-    name = "." if folder.is_file() else folder.resolve().name
-    target = name if name.isprintable() and name[:1] not in ("", "-") else "DIR"
-    return shlex.join(["mergecast", "join", ticket, target, *flags])
-
-
-def _ports(ready: Share, *, is_forwarded: bool) -> str:
-    multicast = f"UDP {ready.multicast_port} (multicast)"
-    if (ticket := Ticket.parse(ready.ticket)).hosts:
-        optional = f"{multicast} and UDP 5353 (discovery) are optional"
-        outer = with_port(ticket.hosts[0], ticket.port)
-        forwarded = f", and {outer} has to lead there" if is_forwarded else ""
-        return f"Ports: TCP {ready.port} has to be open here{forwarded}. {optional}."
-    pulls = f"TCP {ready.port} (pulls) and " if ready.port else ""
-    return f"Ports: only the broker's has to be open. It is faster with {pulls}{multicast}."
-
-
-def _invite(
-    terminal: Terminal, folder: Path, ready: Share, flags: list[str], ports: str, expect: int | None
-) -> None:
-    manifest: Manifest = ready.manifest
-    command = _command(folder, ready.ticket, flags)
-    terminal.say(f"Sharing {folder}: {contents(manifest)}. On each other machine, run")
-    terminal.say()
-    terminal.say(f"  {command}", "bold")
-    terminal.say()
-    terminal.say(ports)
-    what = "file" if folder.is_file() else "folder"
-    verb = "is" if expect == 1 else "are"
-    until = f"{counted(expect, 'member')} {verb} whole" if expect else "Ctrl-C"
-    terminal.say(f"Anyone with this ticket can read the {what}. Serving until {until}.")
-    if terminal.as_json:  # Scripts need the ticket now, and there is only one object.
-        sizes = {"files": len(manifest.files), "bytes": manifest.size}
-        sizes |= {"port": ready.port, "multicast_port": ready.multicast_port}
-        terminal.result(
-            {"ticket": ready.ticket, "command": command, "manifest": manifest.digest, **sizes}
-        )
-        terminal.as_json = False
 
 
 class _Results:

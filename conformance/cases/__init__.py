@@ -16,6 +16,7 @@ from mergecast.conformance.cases import (
     receipts,
     repair,
     sparse,
+    versions,
     views,
 )
 
@@ -35,5 +36,6 @@ __all__ = [
     "receipts",
     "repair",
     "sparse",
+    "versions",
     "views",
 ]

@@ -134,7 +134,7 @@ async def heeds_skips(harness: Harness, featureless: tuple[str, ...]) -> None:
         harness.add_peer(
             id_, has, EARLIEST, skips=to_base64(sum(1 << p for p in skips)), **terms
         ).announce()
-    with blaming("W2", instead_of="D2 D3"):
+    with blaming("W2", instead_of="D2 D3 N4"):
         await run.agree(expected := await run.negotiate())
     await run.expect_frames("W2", run.rows(expected, ["1"]))
     await run.conclude(expected)

@@ -6,6 +6,8 @@ fit ends the following, and nobody is blamed.
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import and_
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.coding.generations import deal
@@ -29,6 +31,8 @@ from mergecast.protocol.negotiation.merging import EarlyMoveBudget, IterativeMer
 from mergecast.protocol.observing.story import Stage
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.wording import counted
+
+_MOST_UNHELD_PACKS = 64
 
 
 class RepairView:
@@ -139,8 +143,15 @@ def _as_asked(seating: Seating, count: int) -> list[int]:
     if not idle & pieces & bitmaps.union(has_sets):
         return [has & ~idle for has in has_sets]
     singles = [from_base64(hello.pieces.singles) if hello.pieces else 0 for hello in seating.hellos]
-    everyones, members = bitmaps.union(singles), zip(has_sets, skip_sets, singles, strict=True)
-    return [has & pieces & ~idle | everyones & ~own & ~skips for has, skips, own in members]
+    members = list(zip(has_sets, skip_sets, singles, strict=True))
+    # A pack that nobody has travels as singles anyway. Those show by who has opened that pack.
+    unheld = bitmaps.to_numbers(bitmaps.union(skip_sets) & pieces & ~bitmaps.union(has_sets))
+    loose = 0
+    for pack in unheld[:_MOST_UNHELD_PACKS]:
+        opened = ((has | skips | own, skips >> pack & 1) for has, skips, own in members)
+        loose |= reduce(and_, (each if skips_it else ~each for each, skips_it in opened), ~pieces)
+    kept, everyones = pieces & ~idle | loose, bitmaps.union(singles) & ~loose
+    return [has & kept | everyones & ~own & ~skips for has, skips, own in members]
 
 
 def _lacked(has_sets: Sequence[int]) -> int:

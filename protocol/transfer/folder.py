@@ -73,7 +73,7 @@ class Folder:
         )
         features += (TRAINS,) if settings.channel else ()
         self._terms = {**settings.terms, "manifest": self.digest, "features": features}
-        self._hashing = Hashing(outbox, takes_a_sample=settings.is_source and bool(self.offer))
+        self._hashing = Hashing(outbox.add, takes_a_sample=settings.is_source and bool(self.offer))
         self._finishing = Finishing()
         self._running: Task | None = None
         self._purpose = _Purpose.OWN

@@ -1,11 +1,11 @@
 """The work on a folder before an exchange and after it. Each stage says which job is due next."""
 
+from collections.abc import Callable
 from functools import partial
 
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.store import Store
 from mergecast.protocol.interface.events import Hashed
-from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages.compression import compress
 from mergecast.protocol.transfer import jobs, pieces
 from mergecast.protocol.transfer.jobs import Result
@@ -33,12 +33,12 @@ def _sample(layout: Layout, store: Store) -> Result:
 class Hashing:
     """Learns what the folder holds: it scans each piece in its place, then searches elsewhere."""
 
-    def __init__(self, outbox: Outbox, *, takes_a_sample: bool) -> None:
+    def __init__(self, tell: Callable[[Hashed], None], *, takes_a_sample: bool) -> None:
         self.is_done = False
         self.compressed = 100
         """The percentage of its size that the sample has when it is compressed."""
         self._must_sample = takes_a_sample
-        self._outbox = outbox
+        self._tell = tell
         self._scanned = self._searches = 0
         self._bytes = _BYTES_PER_SCAN // _STEP
 
@@ -66,7 +66,7 @@ class Hashing:
 
     def _on_scanned(self, scanned: int, total: int, _: Result) -> None:
         self._scanned = scanned
-        self._outbox.add(Hashed(scanned, total))
+        self._tell(Hashed(scanned, total))
 
     def _on_sampled(self, result: Result) -> None:
         self._must_sample = False

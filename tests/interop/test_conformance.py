@@ -15,7 +15,7 @@ from support import generated
 from support.programs import MERGECAST, ROOT
 
 SPECIFICATION = (ROOT / "docs" / "protocol.md").read_text()
-OVER_MQTT = [case.id for case in CASES if not case.id.startswith("multicast.")]
+OVER_MQTT = [case.id for case in CASES if not case.id.startswith(("multicast.", "versions."))]
 BY_DEFAULT = sum("encrypt" not in name for name in OVER_MQTT)
 
 # A fault, the case that must catch it, and the rule that the case must name.
@@ -126,6 +126,17 @@ CHANGE_FAULTS = [
     ("drops_anchors", "repair.anchors.passed-on", "H1"),
     ("skips_what_it_holds", "repair.skips.listener", "W1"),
 ]
+FOLLOWER_FAULTS = [
+    ("answers_nobody", "versions.forged-head", "B2"),
+    ("never_helps", "versions.serves", "B6"),
+    ("heeds_any_recall", "versions.recall", "B7"),
+    ("is_never_new", "versions.forged-head", "B1"),
+    ("takes_any_head", "versions.forged-head", "B3"),
+    ("forgets_its_head", "versions.replayed-head", "B4"),
+    ("withdraws_nothing", "versions.applies", "B5"),
+    ("keeps_the_last_entry", "versions.register", "B8"),
+    ("takes_any_voucher", "versions.voucher", "B9"),
+]
 LATER_FEATURES = tuple(
     f"repair.{name}." for name in ("groups", "zstd", "manifest-diff", "anchors", "skips")
 )
@@ -225,14 +236,19 @@ def test_each_multicast_fault_is_caught_by_its_case(bridged_hosts, launch, fault
 
 @pytest.mark.parametrize(
     ("program", "faults"),
-    [("faulty_groups.py", GROUP_FAULTS), ("faulty_changes.py", CHANGE_FAULTS)],
+    [
+        ("faulty_groups.py", GROUP_FAULTS),
+        ("faulty_changes.py", CHANGE_FAULTS),
+        ("faulty_followers.py", FOLLOWER_FAULTS),
+    ],
 )
 async def test_each_fault_in_a_later_feature_is_caught_by_its_case(embedded, program, faults):
     """They run side by side, as most of their time is spent waiting."""
     cases, slots = {case.id: case for case in CASES}, asyncio.Semaphore(6)
 
     async def blamed(fault, case):
-        setup = Setup(shlex.split(script(program, fault)), embedded, timeout=8)
+        command = shlex.split(script(program, fault))
+        setup = Setup(command, embedded, timeout=8, follower=command)
         async with slots:
             (verdict,) = await run_cases([cases[case]], setup, 1, lambda _: None)
         assert "Traceback" not in verdict.stderr
@@ -241,8 +257,15 @@ async def test_each_fault_in_a_later_feature_is_caught_by_its_case(embedded, pro
     assert await asyncio.gather(*(blamed(*each[:2]) for each in faults)) == faults
 
 
+def test_our_follower_passes(cli, mosquitto):
+    result = cli(
+        "conformance", "--versions", "--case", "versions.*", "--broker", mosquitto, "--json"
+    )
+    assert (failures(result), len(result.json["cases"])) == ([], 7)
+
+
 def test_every_family_of_rules_has_a_fault():
-    faults = FAULTS + MULTICAST_FAULTS + GROUP_FAULTS + CHANGE_FAULTS
+    faults = FAULTS + MULTICAST_FAULTS + GROUP_FAULTS + CHANGE_FAULTS + FOLLOWER_FAULTS
     assert {rule for *_, rule in GROUP_FAULTS} == {rule for rule in RULES if rule[0] == "G"}
     assert {rule[0] for *_, rule in faults} == {rule[0] for rule in RULES}
 

@@ -1,6 +1,9 @@
 """The manual names only commands, options and places that exist."""
 
 import re
+import shutil
+import subprocess
+import sys
 from functools import cache
 
 import pytest
@@ -60,3 +63,17 @@ def test_links_lead_somewhere(page):
         return target.exists() and (not anchor or anchor in anchors(target))
 
     assert not [link for link in links(page) if not resolves(link)]
+
+
+def test_systemd_accepts_the_units(tmp_path):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd is not installed")
+    units = list(code_blocks(ROOT / "docs" / "versions.md", "ini"))
+    files = [tmp_path / f"unit-{number}.service" for number in range(len(units))]
+    for file, unit in zip(files, units, strict=True):
+        assert not list(unknown_words(unit.replace("ExecStart=/opt/mergecast/bin/", "")))
+        file.write_text(unit.replace("/opt/mergecast", sys.prefix))
+    verdict = subprocess.run(["systemd-analyze", "verify", *files], capture_output=True, text=True)
+    assert (len(units), verdict.returncode, "unit-" in verdict.stderr) == (2, 0, False), (
+        verdict.stderr
+    )

@@ -1,9 +1,15 @@
 """The page in headless Chromium."""
 
+import time
+
 import pytest
 
 from mergecast.live_page.address import PageAddress
 from mergecast.live_page.server import PageServer
+from mergecast.protocol.observing.story import Story
+from mergecast.protocol.versions.heads import Signer
+from mergecast.protocol.versions.notes import Entry, Posting
+from mergecast.protocol.versions.status import cells, status_of
 from support.browser import CHROMIUM, chromium
 from support.stories import crowd, observe, run, scattered
 
@@ -89,3 +95,20 @@ def test_it_fits_the_screen_and_says_each_trouble_in_words(tab, members, width, 
         assert [states.count(word) for word in ("awaited", "slow", "over MQTT", "gone")] == [1] * 4
         red = tab.value("parseInt(getComputedStyle(document.body).backgroundColor.slice(4))")
         assert (red < 128) == (scheme == "dark")
+
+
+def test_a_publication_s_page_has_the_table_of_status_and_follows_it(tab):
+    head, now = Signer(bytes(32)).head(2, 0, "0" * 64), int(time.time())
+    entry = Entry(name="<b>lab-1").holding(head, ["<script>", "b", "c"], ["a problem"])
+    off = Entry(name="lab-2", version=1, time=1000 * (now - 200_000))
+    with serving(Story()) as server:
+        for doing in ({"activity": "fetching", "percent": 40, "rate": 2048}, {}):
+            present = [Posting(entry=entry, stays=True, **doing)]
+            server.status = status_of(head, present, {off.key: off}, None, now)
+            if doing:
+                tab.open(server.address.url, 360)
+            tab.wait_for_text("td", "40% at 2 KiB/s" if doing else "up to date")
+        shown = [text.lstrip("✓!") for text in tab.texts("tbody th, tbody td")]
+        assert shown == [cell for each in server.status.members for cell in cells(each, now)]
+        assert tab.texts("h1") == ["1 of 2 machines up to date"]
+        assert (tab.value("document.documentElement.scrollWidth"), tab.errors()) == (360, [])

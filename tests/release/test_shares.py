@@ -83,9 +83,10 @@ def test_a_released_joiner_finishes_beside_today_s_that_pull(
 ):
     sharer, offer = share(TODAY, original, "--expect", 4)
     copies = [tmp_path / f"copy-{number}" for number in range(3)]
+    ways = [], ["--via", "direct"], []  # Two first copies of today's would share a broadcast.
     joiners = [
-        launch("join", offer["ticket"], copy, *LOCAL, "--json", command=install.command)
-        for install, copy in zip((release, TODAY, TODAY), copies, strict=True)
+        launch("join", offer["ticket"], copy, *LOCAL, *way, "--json", command=install.command)
+        for install, way, copy in zip((release, TODAY, TODAY), ways, copies, strict=True)
     ]
     released, *todays = (joiner.result() for joiner in joiners)
     sharer.finish()

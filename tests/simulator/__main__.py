@@ -5,7 +5,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 from simulator import paths
-from simulator.seeds import simulate
+from simulator.seeds import BULLETIN_SEEDS, simulate, simulate_bulletin
 
 LONG_RUN = 10_000
 """A run of so many seeds has to reach every path."""
@@ -14,6 +14,8 @@ LONG_RUN = 10_000
 def outcome_of(seed):
     """The paths that it reached, and its failure if any."""
     try:
+        if seed in BULLETIN_SEEDS:
+            simulate_bulletin(seed)
         return simulate(seed).reached, None
     except AssertionError as error:
         return (), str(error)
@@ -39,6 +41,8 @@ def report(outcomes):
 def main(seeds=f"0-{LONG_RUN - 1}"):
     first, _, last = seeds.partition("-")
     if not last:
+        if int(first) in BULLETIN_SEEDS:
+            simulate_bulletin(int(first))
         simulate(int(first), verbose=True)
         return 0
     with ProcessPoolExecutor() as pool:

@@ -12,6 +12,7 @@ from mergecast.protocol.multicast import blocks
 from mergecast.protocol.pulling import dialer, mesh, puller, server
 from mergecast.protocol.transfer import exchange
 from simulator import cast, watching
+from simulator.bulletin_world import BulletinWorld
 from simulator.pulling_world import PullingWorld
 from simulator.share_world import ShareWorld
 from simulator.slow_world import SlowPullingWorld, SlowWorld
@@ -29,6 +30,8 @@ ENCRYPTING_SEEDS = range(1, 1 << 62, 3)
 """Those of them whose worlds have a key."""
 PULLING_SEEDS = range(2, 1 << 62, 7), range(5, 1 << 62, 7)
 SHARE_SEEDS, CROWDED_SEEDS = range(6, 1 << 62, 7), range(6, 1 << 62, 35)
+BULLETIN_SEEDS = range(4, 1 << 62, 10)
+"""They stand for a bulletin too."""
 
 
 def scale_of(seed):
@@ -89,6 +92,13 @@ def _with_few_links(scale):
             for module in modules:
                 stack.enter_context(patch.object(module, name, min(value, getattr(module, name))))
         yield
+
+
+def simulate_bulletin(seed):
+    try:
+        BulletinWorld(seed).run()
+    except Exception as error:
+        raise AssertionError(f"the bulletin of seed {seed}: {error!r}") from error
 
 
 def simulate(seed, verbose=False):

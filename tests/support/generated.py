@@ -5,6 +5,7 @@ from typing import get_args
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.messages.models import Message
+from mergecast.protocol.versions.notes import Note
 from support.instances import CASE
 from support.mailroom import Mailroom
 from support.programs import ROOT
@@ -57,10 +58,11 @@ def transcript():
 
 def documents():
     yield ROOT / "docs" / "transcript.md", transcript()
-    for model in get_args(Message):
+    for model in (*get_args(Message), *get_args(Note)):
         schema = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
         schema |= model.model_json_schema()
-        path = ROOT / "docs" / "schemas" / f"{model.model_fields['type'].default}.json"
+        (name,) = get_args(model.model_fields["type"].annotation)
+        path = ROOT / "docs" / "schemas" / f"{name}.json"
         yield path, json.dumps(schema, indent=2, ensure_ascii=False) + "\n"
 
 

@@ -11,6 +11,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
+from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.cli.keys import read_key
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Manifest
@@ -46,6 +47,9 @@ from mergecast.protocol.pulling.trains import Need, TrainSender
 from mergecast.protocol.schemes import sparse
 from mergecast.protocol.transfer import jobs, manifest_diff, row_jobs
 from mergecast.protocol.transfer.exchange import Exchange
+from mergecast.protocol.versions.heads import Checker, Signer
+from mergecast.protocol.versions.notes import Entry
+from mergecast.protocol.versions.register import Register
 from support import sparse_vectors, vectors
 from support.sparse_vectors import hashed_if_long
 from support.vectors import SECTIONS, bitmap, outputs, worked_out
@@ -548,3 +552,36 @@ def compressed_blocks(number, frame_bytes):
     sender._front = number
     run = sender._next_run()
     return {"symbols": len(run.symbols), "block": run.name}
+
+
+def heads(seed, version, time, manifest):
+    signer = Signer(bytes.fromhex(seed))
+    head = signer.head(version, time, manifest)
+    assert Checker(signer.public_key).accepts_head(head)
+    return {"public_key": signer.public_key.hex(), "signature": head.signature}
+
+
+def vouchers_and_recalls(seed, publisher, member, manifest):
+    signer = Signer(bytes.fromhex(seed))
+    return {
+        "voucher": signer.voucher(publisher, member),
+        "recall": signer.recall(publisher, manifest),
+    }
+
+
+def head_order(heads):
+    signed = [Signer(bytes(32)).head(*each) for each in heads]
+    (highest,) = (h for h in signed if all(h is other or h.is_above(other) for other in signed))
+    return {"highest": signed.index(highest)}
+
+
+def lasting_tickets(secret, public_key, port, hosts, manifest):
+    secret = Secret(bytes.fromhex(secret))
+    ticket = Ticket(secret, bytes.fromhex(public_key), port, tuple(hosts))
+    assert Ticket.parse(ticket.text) == ticket
+    return {"ticket": ticket.text, "bulletin": secret.swarm, "swarm": secret.swarm_for(manifest)}
+
+
+def registers(entries):
+    given = [Entry(**each) for each in entries]
+    return {"kept": sorted(map(given.index, Register(given).entries.values()))}

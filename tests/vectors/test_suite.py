@@ -25,6 +25,8 @@ STEPS |= {"run_keys", "link_keys"}
 STEPS |= {"cuts"}
 # It reads the subject's messages before any broker can repeat or reorder them.
 STEPS |= {"report_repeats"}
+# For versions it has no code of its own, and calls what test_product.py covers.
+STEPS |= {"heads", "vouchers_and_recalls", "head_order", "lasting_tickets", "registers"}
 # It only asks for trains, and never answers.
 STEPS |= {"visits"}
 # It reads a hello with the product's own schema.

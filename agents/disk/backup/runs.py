@@ -59,6 +59,17 @@ class Run:
         """A journal of how far this run has been undone."""
         return f"{OWN_FOLDER}/undone-v1/{self.name}"
 
+    @property
+    def label(self) -> str:
+        """Only the backup of a published version has one."""
+        return f"{OWN_FOLDER}/labels-v1/{self.name}"
+
+    def shelves(self, fs: FileSystem) -> list[str]:
+        """Those that are there."""
+        folder, _, first = self.shelf(1).rpartition("/")
+        names = (name for name in fs.names_in_any(folder) if name.partition(".")[0] == first)
+        return [f"{folder}/{name}" for name in names]
+
     def shelf(self, number: int) -> str:
         """A folder of whole things. A path that is kept again goes on the next one."""
         first = self.folder if self.kind is RunKind.WHOLE_FILES else f"{self.folder}/files"

@@ -91,6 +91,12 @@ def undo(
         )
 
 
+def is_undone(fs: FileSystem, runs: list[Run], run: Run) -> bool:
+    """Wholly or in part, and that was not taken back in turn."""
+    in_force = _in_force(fs, runs, run)
+    return not in_force or bool(Progress(fs, in_force).begun)
+
+
 def _choose(fs: FileSystem, runs: list[Run], wanted: str | PathLike[str] | None) -> History:
     if wanted is not None:
         for run in runs:

@@ -31,6 +31,7 @@ class BackupWriter:
 
     def __init__(self, fs: FileSystem, kind: RunKind, *, is_enabled: bool = True) -> None:
         self._fs, self._kind, self.is_enabled = fs, kind, is_enabled
+        self._label = b""
         self._recorder: Recorder | None = None
         self._has_changed_anything = False
         self._touched: set[str] = set()
@@ -46,6 +47,10 @@ class BackupWriter:
     @property
     def run(self) -> Run | None:
         return self._recorder.run if self._recorder else None
+
+    def set_label(self, label: bytes) -> None:
+        """Before the first change. Such a backup keeps whole files, which can be served again."""
+        self._label = label
 
     def note(self, path: str, status: Status | None, intent: Callable[[], Intent]) -> None:
         """A thing is about to be made, or to change its data, mode or time. It may be repeated."""
@@ -157,7 +162,10 @@ class BackupWriter:
                     Run.begin(self._fs, RunKind.UNKEPT)
 
     def _begin(self) -> Recorder:
-        self._recorder = self._recorder or Recorder(self._fs, self._kind)
+        if not self._recorder:
+            self._recorder = Recorder(self._fs, self._kind)
+            if self._label:
+                copying.write_own(self._fs, self._recorder.run.label, self._label)
         return self._recorder
 
     def _keep(self, path: str, spans: Spans) -> bool:
@@ -173,7 +181,7 @@ class BackupWriter:
                 for start, end, is_data in file.stretches(first, min(last, file.opened_as.st_size)):
                     if not is_data:
                         journal.add(Hole(path, start, end - start))
-                    elif self._kind is RunKind.WHOLE_FILES:
+                    elif self._kind is RunKind.WHOLE_FILES or self._label:
                         self.keep_copy(path)
                         return True
                     else:

@@ -107,14 +107,18 @@ def read_own(fs: FileSystem, path: str, limit: int) -> bytes:
     return b""
 
 
-def write_own(fs: FileSystem, path: str, content: bytes) -> Status:
+def write_own(fs: FileSystem, path: str, content: bytes, *, durably: bool = False) -> Status:
     """Replace a record in our own folder, for its owner only if the file system can."""
     fs.make_private(parent_of(path))
     fs.remove(draft := f"{path}-in-progress")
     try:
         with fs.create(draft) as file:
             file.write(0, content)
+            if durably:
+                file.flush()
         fs.rename(draft, path)
+        if durably:
+            fs.flush([parent_of(path)])
     except OSError:
         with suppress(OSError):
             fs.remove(draft)

@@ -176,6 +176,12 @@ class File:
             with suppress(PermissionError):  # FAT refuses any change, and the mode stays narrower.
                 self.set_mode(mode)
 
+    def take_group_of(self, folder: Status) -> None:
+        """As a file that is made in a setgid folder does."""
+        if folder.st_mode & stat.S_ISGID and folder.st_gid != self.opened_as.st_gid:
+            with suppress(OSError):
+                os.fchown(self._descriptor, -1, folder.st_gid)
+
     def start_writeback(self) -> None:
         """The disk then works while the network does, and the last flush has little left to do."""
         system.start_writeback(self._descriptor)

@@ -159,6 +159,13 @@ class FileSystem:
         if not os.access(name, os.W_OK, dir_fd=parent, effective_ids=True):
             self.open(path, to_write=True).close()
 
+    def check_may_add_to(self, folder: str) -> None:
+        """Raise if the folder is there, is somebody else's, and takes no new name from us."""
+        if (status := self.folder_status(folder)) and not is_owned(status):
+            parent, name = self._at(folder)
+            if not os.access(name, os.W_OK | os.X_OK, dir_fd=parent, effective_ids=True):
+                raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+
     # Changing
 
     def create(self, path: str, mode: int = 0o600) -> File:

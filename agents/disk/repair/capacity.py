@@ -162,6 +162,8 @@ def check_capacity(space: Workspace) -> bool:
 
 def _advice(space: Workspace, top: str, need: int) -> str:
     options, advice = space.options, ""
+    if options.at_once:
+        return "; `mergecast backups` shows what can be removed"
     for flags, backup, in_place in (
         ("--in-place", options.backup, True),
         ("--no-backup", False, options.in_place),

@@ -34,6 +34,8 @@ _BYTES_PER_BATCH = 2 * 1024 * 1024
 
 
 class Drafts:
+    folder = _STAGED
+
     def __init__(
         self, fs: FileSystem, tree: Tree, index: Index, sources: Sources, probe: Probe
     ) -> None:
@@ -48,6 +50,9 @@ class Drafts:
 
     def has(self, place: Extent) -> bool:
         return place.offset in self._offsets.get(place.file, ())
+
+    def is_whole(self, number: int) -> bool:
+        return self.has_all(number, self._index.places(number)) and number in self._offsets
 
     def has_all(self, number: int, places: Iterable[Extent]) -> bool:
         self._forget_if_changed(number)
@@ -90,6 +95,7 @@ class Drafts:
                 # Another program's write then moves the time even in the same tick of the clock.
                 draft.set_time(draft.status().st_mtime_ns - 1)
         path = self.path(number)
+        self._offsets.setdefault(number, set())
         for place, _ in parts:
             self._note(place, path)
 
@@ -213,6 +219,13 @@ class Drafts:
     def _note(self, place: Extent, path: str) -> None:
         self._offsets.setdefault(place.file, set()).add(place.offset)
         self._sources.note_staged(place, Spot(path, place.offset))
+
+
+def discard_all(fs: FileSystem) -> None:
+    with suppress(OSError):
+        for name in fs.names_in_any(_STAGED):
+            fs.remove(f"{_STAGED}/{name}")
+        fs.remove(_STAGED)
 
 
 def _stamp(status: Status | None) -> tuple[int, ...]:

@@ -19,7 +19,16 @@ from mergecast.protocol import Manifest
 from mergecast.protocol.folders.layout import Layout
 
 _Action: TypeAlias = Literal[
-    "mkdir", "create", "repair", "truncate", "chmod", "touch", "link", "displace", "prune"
+    "mkdir",
+    "create",
+    "repair",
+    "truncate",
+    "chmod",
+    "touch",
+    "link",
+    "displace",
+    "prune",
+    "withdraw",
 ]
 _MAKING: dict[int, _Action] = {stat.S_IFDIR: "mkdir", stat.S_IFREG: "create", stat.S_IFLNK: "link"}
 

@@ -22,7 +22,7 @@ class Repairer:
     def __init__(self, space: Workspace, *, is_roomy: bool) -> None:
         self._space, self._index, self._problems = space, space.index, space.problems
         self._finished = space.outcome.finished_files
-        folders = Folders(space)
+        self._folders = folders = Folders(space)
         writer = FileWriter(space, folders)
         self._updater = Updater(space, writer, is_roomy=is_roomy)
         self._finisher = Finisher(space, folders, writer)
@@ -30,7 +30,8 @@ class Repairer:
         self._failed: set[int] = set()
         """The disk has refused these files, so they are not tried again until the next view."""
         self._must_prune = space.options.prune
-        folders.close_private_ones()
+        if not space.options.at_once:
+            folders.close_private_ones()
 
     def write(self, parts: Sequence[Part]) -> list[Extent]:
         """Each content goes to one place. `fill` sees to the others, which may be very many."""

@@ -26,7 +26,9 @@ def work_a_while(steps: Iterator[int]) -> bool:
 class Search:
     """It also checks the places of zeros and the empty files, which no packet covers."""
 
-    def __init__(self, space: Workspace, *, only_listed: bool = False) -> None:
+    def __init__(self, space: Workspace, *, only_listed: bool = False, walks: bool = True) -> None:
+        """Unless it `walks` the folder, it looks only in drafts and in the listed files."""
+        self._walks = walks
         self._space, self._index, self._tree = space, space.index, space.tree
         self._steps: Iterator[int] | None = self._all_steps(only_listed)
         self._lacking: set[Extent] = set()
@@ -59,7 +61,8 @@ class Search:
         self._lacking = {sources.content_of(each) for each in wrong if not sources.can_fill(each)}
         yield from self._look_in_rescued()
         yield from self._look_in_listed()
-        yield from self._look_in_unlisted(self._space.unlisted)
+        if self._walks:
+            yield from self._look_in_unlisted(self._space.unlisted)
 
     def _look_in_listed(self) -> Iterator[int]:
         index, piece = self._index, self._tree.piece_size

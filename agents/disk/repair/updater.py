@@ -66,6 +66,19 @@ class Updater:
             return False
         return True
 
+    def stage_whole(self, number: int) -> Iterator[int]:
+        """Complete its draft from what is at hand, and change nothing else."""
+        if not self._drafts.count(number):
+            self._drafts.put(number, [])  # An empty file has no place that would begin it.
+        yield from self._stage(number, self._index.places(number))
+
+    def put_in(self, number: int) -> None:
+        """Make a file the new version, by its whole draft."""
+        if status := self._writer.make_way(number):
+            self._commit(number, status, self._update(number, status))
+        else:
+            self._writer.create(number)
+
     def copy_ahead(self) -> bool:
         """Copy some of the bytes that stay into a draft. Return whether more may be copied."""
         if self._allowed:

@@ -59,15 +59,18 @@ def update_for(space: Workspace, number: int, status: Status | None, *, in_place
     (size, mtime), at_stake = index.original(number), index.bytes_at_stake(number)
     is_harmless = not at_stake and not index.is_disturbed(number) and status.st_nlink == 1
     may_matter_to_a_program = status.st_mode & 0o111 or stored_bytes(status) < size
-    if is_harmless and not (size and may_matter_to_a_program):
+    if is_harmless and not (size and may_matter_to_a_program) and not space.options.at_once:
         return Update(Method.DIRECT)
     fs.check_writable(entry.path, status)
     if fs.is_mount(entry.path, status):  # Nothing can take its name.
-        return Update(Method.DIRECT if in_place or is_harmless else Method.PATCH)
+        is_direct = (in_place or is_harmless) and not space.options.at_once
+        return Update(Method.DIRECT if is_direct else Method.PATCH)
 
     index.release()
     with fs.open(entry.path) as file:
         is_program, is_open = file.is_program(), file.is_open_elsewhere()
+    if space.options.at_once:
+        return Update(Method.RENAME, True, status.st_nlink == 1, is_open)
     # What a program goes on writing, or wrote during this run, is easiest to get at in a file.
     is_live = is_open or (index.was_edited(number) and not is_harmless)
     is_worth_ranges = space.tree.policy.keeps_ranges and size > max(SMALL_FILE, 2 * at_stake)

@@ -41,8 +41,14 @@ class Outcome:
 
 class Workspace:
     def __init__(
-        self, fs: FileSystem, layout: Layout, options: Options, trust: Trust | None = None
+        self,
+        fs: FileSystem,
+        layout: Layout,
+        options: Options,
+        trust: Trust | None = None,
+        listed: Tree | None = None,
     ) -> None:
+        """If more is `listed` than the layout has, the rest is left alone, and is not foreign."""
         options.check(layout.manifest)
         self.fs, self.layout, self.options = fs, layout, options
         self.tree = tree = Tree(layout.manifest)
@@ -51,7 +57,7 @@ class Workspace:
         self.metadata, self.collisions = Metadata(self.probe), Collisions(fs, tree)
         self.unlisted: Unlisted | None = None
         if tree.policy.lists_everything:
-            self.unlisted = Unlisted(fs, tree, options.exclude, options.selects)
+            self.unlisted = Unlisted(fs, listed or tree, options.exclude, options.selects)
         self.verified = Verified(fs, tree.digest) if options.quick else None
         kind = RunKind.RANGES if tree.policy.keeps_ranges else RunKind.WHOLE_FILES
         self.backup = BackupWriter(fs, kind, is_enabled=options.backup)

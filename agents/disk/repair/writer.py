@@ -3,12 +3,13 @@
 import errno
 import stat
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 
 from mergecast.agents.disk.backup.intents import ABSENT, Intent, Overwrite, digest_from
 from mergecast.agents.disk.backup.writer import CHANGED_MEANWHILE, Spans
-from mergecast.agents.disk.fs import File, Status
+from mergecast.agents.disk.fs import File, Status, parent_of
+from mergecast.agents.disk.fs.copying import copy_beside, lies_in_a_mount
 from mergecast.agents.disk.repair.drafts import Part, write_part
 from mergecast.agents.disk.repair.folders import Folders
 from mergecast.agents.disk.repair.updates import SMALL_FILE, Update
@@ -114,6 +115,25 @@ class FileWriter:
         self._drafts.discard(number)
         if entry.mtime is None or not now or now.st_mtime_ns != made.st_mtime_ns:
             index.suspect(number)
+
+    def create(self, number: int) -> None:
+        """Let its complete draft take a name that is free."""
+        fs, entry, path = self._fs, self._tree.file(number), self._drafts.path(number)
+        self.note(number, None)
+        with self._drafts.open(number) as draft:
+            draft.truncate(entry.size)
+            if folder := fs.folder_status(parent_of(entry.path)):
+                draft.take_group_of(folder)
+            with suppress(OSError):  # Finishing names the file if this matters.
+                self._give_metadata(draft, entry)
+        is_near = not lies_in_a_mount(fs, entry.path)
+        with nullcontext(path) if is_near else copy_beside(fs, path, entry.path) as new:
+            if fs.status(entry.path):
+                raise OSError(errno.ESTALE, CHANGED_MEANWHILE)
+            with self._space.probe.naming(entry.path):
+                fs.rename(new, entry.path)
+        self._index.note_replaced(number, fs.status(entry.path))
+        self._drafts.discard(number)
 
     def _keep(self, places: Mapping[int, Sequence[Extent]], more: Spans = ()) -> None:
         by_path = {self._tree.path(number): each for number, each in places.items()}

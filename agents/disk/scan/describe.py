@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from mergecast.agents.disk.fs.names import real_path
+from mergecast.agents.disk.scan.earlier import Earlier
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.listing import Listed, Listing
 from mergecast.agents.disk.scan.root import Root
@@ -21,9 +22,10 @@ from mergecast.protocol.folders.manifest import (
     LARGEST_PIECE,
     check_piece_count,
     fitting_piece_size,
+    piece_count,
 )
 from mergecast.protocol.interface.events import Event, Hashed
-from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MIN_PIECE_BYTES
+from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MAX_PACKETS, MIN_PIECE_BYTES
 
 _PIECES_PER_EVENT = 128
 _MODE_BITS = 0o1777
@@ -52,12 +54,25 @@ def describe(
     There is a `Notice` for each path that is skipped, and for each that cannot be read. The latter
     end in an `InputError`.
     """
+    tell = on_event or (lambda _: None)
+    return describe_again(Path(folder), version, piece_size, exclude, follow_links, leave_out, tell)
+
+
+def describe_again(
+    location: Path,
+    version: int,
+    piece_size: int | None,
+    exclude: Iterable[str],
+    follow_links: bool,
+    leave_out: Collection[str | PathLike[str]],
+    tell: Callable[[Event], None],
+    earlier: Earlier | None = None,
+) -> Manifest:
     if version not in LARGEST_PIECE:
         raise InputError(f"a manifest has version 1 or 2, not {quoted(version)}")
     if piece_size is not None:
         _check_piece_size(piece_size, version)
-    exclusions, tell, location = Exclusions(exclude), on_event or (lambda _: None), Path(folder)
-    root = Root.at(location, follow_links=follow_links)
+    exclusions, root = Exclusions(exclude), Root.at(location, follow_links=follow_links)
     if root.file and exclusions.patterns:
         raise InputError(f"--exclude leaves out part of a folder, and {location} is one file")
     patterns = [ALL_ELSE] if root.file else [*map(paths.escaped, exclusions.patterns)]
@@ -65,7 +80,7 @@ def describe(
         empty = {"top": {"mode": 0, "mtime": (0, 0)}, "folders": [], "exclude": patterns}
         Manifest.from_bytes(_document({"version": 2, "piece_size": MIN_PIECE_BYTES, **empty}, ()))
     with root.opened() as fs:
-        listing = Listing(fs, POLICIES[version], tell)
+        listing = Listing(fs, POLICIES[version], tell, earlier)
         if root.file:
             listing.take_only(root.file)
         else:
@@ -98,6 +113,10 @@ def _fitting(listing: Listing, piece_size: int | None, version: int) -> int:
     """The piece size. Hashing can take hours, so all that can be refused is refused here."""
     sizes, others = [each.size for each in listing.files.values()], [*listing.files, *listing.links]
     piece_size = piece_size or (DEFAULT_PIECE_BYTES if version == 1 else fitting_piece_size(sizes))
+    # With another size, every large file would have to be read again, here and by all followers.
+    former = listing.earlier.piece_size if listing.earlier else None
+    if former and 1 / 4 <= former / piece_size <= 4 and piece_count(sizes, former) <= MAX_PACKETS:
+        piece_size = former
     try:
         paths.check_tree([*filter(None, listing.folders)], others, portable=version == 1)
         check_piece_count(sizes, piece_size, version)
@@ -118,6 +137,10 @@ def _fits_version_2(listing: Listing) -> bool:
 def _hashed(listing: Listing, piece_size: int, tell: Callable[[Event], None]) -> _HashedFiles:
     done, total = 0, sum(-(-each.size // piece_size) for each in listing.files.values())
     for path in sorted(listing.files):
+        if known := listing.earlier and listing.earlier.unchanged(path, piece_size):
+            done += len(known.hashes)
+            yield path, listing.files[path], list(known.hashes), getattr(known, "anchors", "")
+            continue
         hashes, marks = [], []
         for hash_, anchor in listing.hashes(path, piece_size):
             hashes.append(hash_)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 from mergecast.agents.disk.fs import FileSystem, ObstacleError, Status, inside, parent_of
 from mergecast.agents.disk.fs.names import OWN_NAMES, path_within
+from mergecast.agents.disk.scan.earlier import Earlier
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.tree import HASHES, Policy, hash_of_zeros
 from mergecast.protocol.errors import InputError, listed
@@ -38,7 +39,10 @@ class Listed(NamedTuple):
 class Listing:
     """Each kind is by path. The top is the folder ""."""
 
-    def __init__(self, fs: FileSystem, policy: Policy, tell: Callable[[Event], None]) -> None:
+    def __init__(
+        self, fs: FileSystem, policy: Policy, tell: Callable[[Event], None], earlier: Earlier | None
+    ) -> None:
+        self.earlier = earlier
         self.folders: dict[str, Listed] = {}
         self.files: dict[str, Listed] = {}
         self.links: dict[str, Listed] = {}
@@ -145,6 +149,8 @@ class Listing:
             kind = self.folders
         elif stat.S_ISREG(status.st_mode):
             kind = self.files
+            if self.earlier:
+                self.earlier.note(path, status)
         elif not stat.S_ISLNK(status.st_mode):
             self._tell(Notice(f"skipped {path}, a special file, which no manifest version holds"))
             return

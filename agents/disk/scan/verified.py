@@ -20,14 +20,14 @@ _RECORD = f"{OWN_FOLDER}/verified-v1"
 _STAMP = 16
 _LARGEST = 256 * 1024 * 1024
 _SECOND = 10**9
-_FINE_TICK, _COARSE_TICK = _SECOND // 50, 2 * _SECOND
+FINE_TICK, COARSE_TICK = _SECOND // 50, 2 * _SECOND
 
 
 def described_since(began: int) -> Trust:
     """For a manifest that was begun then. A write in the same tick of the clock could hide."""
 
     def trusts(entry: Entry, status: Status) -> bool:
-        is_settled = status.st_ctime_ns < began - _COARSE_TICK
+        is_settled = status.st_ctime_ns < began - COARSE_TICK
         return is_settled and (entry.size, entry.mtime) == (status.st_size, status.st_mtime_ns)
 
     return trusts
@@ -55,16 +55,16 @@ class Verified:
 
     def save(self) -> None:
         """Replace the record with the files that were added, which are on the disk by now."""
-        if abs(time.time_ns() - self._last_change) < _FINE_TICK:
-            time.sleep(_FINE_TICK / _SECOND)  # Any later change then gets another change time.
+        if abs(time.time_ns() - self._last_change) < FINE_TICK:
+            time.sleep(FINE_TICK / _SECOND)  # Any later change then gets another change time.
         write_own(self._fs, _RECORD, self._first_line + self._stamps)
 
     def _is_settled(self, status: Status, now: int) -> bool:
         """A second write within one tick of the file system's clock leaves the times as they are,
         so a file that was written just before it was read has to be read again next time."""
         if status.st_mtime_ns % _SECOND or status.st_ctime_ns % _SECOND:
-            return abs(now - status.st_mtime_ns) >= _FINE_TICK
-        return not self._began - _COARSE_TICK <= status.st_mtime_ns <= now + _COARSE_TICK
+            return abs(now - status.st_mtime_ns) >= FINE_TICK
+        return not self._began - COARSE_TICK <= status.st_mtime_ns <= now + COARSE_TICK
 
     def _load(self) -> set[bytes]:
         record = read_own(self._fs, _RECORD, _LARGEST)
@@ -76,5 +76,9 @@ class Verified:
 
 def _stamp(path: str, status: Status) -> bytes:
     """A hash, so that damage to the record can only take trust away."""
+    return blake3(facts_of(path, status)).digest(_STAMP)
+
+
+def facts_of(path: str, status: Status) -> bytes:
     facts = status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
-    return blake3(b"%d %d %d %d %s" % (*facts, to_bytes(path))).digest(_STAMP)
+    return b"%d %d %d %d %s" % (*facts, to_bytes(path))

@@ -15,7 +15,18 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-from . import changes, digests, encryption, field, generations, groups, links, placing, sparse
+from . import (
+    changes,
+    digests,
+    encryption,
+    field,
+    generations,
+    groups,
+    links,
+    placing,
+    sparse,
+    versions,
+)
 from . import datagrams as multicast
 from . import rows as coding
 from .frames import Frame, cut_into_chunks
@@ -360,6 +371,36 @@ def compressed_data(frame, limit):
 def compressed_blocks(number, frame_bytes):
     symbols, name = changes.compressed_block(number, frame_bytes, 1424)
     return {"symbols": symbols, "block": name}
+
+
+def heads(seed, version, time, manifest):
+    seed = bytes.fromhex(seed)
+    signature = versions.signature(seed, "head", version, time, manifest)
+    return {"public_key": versions.public_key(seed).hex(), "signature": signature.hex()}
+
+
+def vouchers_and_recalls(seed, publisher, member, manifest):
+    values = {"voucher": member, "recall": manifest}
+    return {
+        k: versions.signature(bytes.fromhex(seed), k, publisher, v).hex() for k, v in values.items()
+    }
+
+
+def head_order(heads):
+    return {"highest": heads.index(max(heads))}
+
+
+def lasting_tickets(secret, public_key, port, hosts, manifest):
+    secret = bytes.fromhex(secret)
+    bulletin, own = (
+        versions.derived(secret, each, 8).hex() for each in ("swarm", f"swarm {manifest}")
+    )
+    ticket = versions.ticket(secret, bytes.fromhex(public_key), port, hosts)
+    return {"ticket": ticket, "bulletin": bulletin, "swarm": f"{bulletin}-{own}"}
+
+
+def registers(entries):
+    return {"kept": sorted(map(entries.index, versions.register(entries)))}
 
 
 def work_out(section, inputs):

@@ -1,0 +1,84 @@
+"""What a member remembers of its bulletin: the highest head, and the machines that it has seen."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Literal
+
+from blake3 import blake3
+from pydantic import Field
+
+from mergecast.agents.disk.fs import FileSystem
+from mergecast.agents.disk.fs.copying import read_own, write_own
+from mergecast.agents.sharing.names import host_name
+from mergecast.agents.sharing.ticket import Ticket
+from mergecast.protocol import InputError
+from mergecast.protocol.folders.entries import Model
+from mergecast.protocol.folders.paths import OWN_FOLDER
+from mergecast.protocol.messages.models import Name
+from mergecast.protocol.versions.heads import Checker, Head
+from mergecast.protocol.versions.notes import Entry
+from mergecast.protocol.versions.register import Register
+
+_RECORD = f"{OWN_FOLDER}/bulletin-v1"
+_LARGEST = 32 * 1024 * 1024
+
+
+class _Record(Model):
+    version: Literal[1]
+    key: str
+    id: Name | None = None
+    keep: Annotated[int, Field(ge=0)] | None = None
+    head: Head | None = None
+    entries: tuple[Entry, ...] = ()
+
+
+class Memory:
+    """Several runs may share the file, so each merges it with what it knows. Without a `home`,
+    nothing is kept."""
+
+    def __init__(self, home: Path | None, ticket: Ticket) -> None:
+        self._home, self._key = home, ticket.binding
+        self.head: Head | None = None
+        self.register = Register()
+        record = self._take_in()
+        self.id, self.keep = record.id, record.keep
+        """The options as they were given last."""
+        self._choices: dict[str, object] = {}
+
+    def choose(self, id_: str | None, keep: int | None) -> None:
+        self._choices = {k: v for k, v in (("id", id_), ("keep", keep)) if v is not None}
+        self.id, self.keep = id_ or self.id, self.keep if keep is None else keep
+
+    def blank_entry(self, folder: Path) -> Entry:
+        if self.id:
+            return Entry(name=self.id)
+        tag = blake3(os.fsencode(folder.resolve()), key=self._key).hexdigest(3)
+        return Entry(name=host_name(), tag=tag)
+
+    def note_head(self, head: Head | None) -> None:
+        if head and head.is_above(self.head) and Checker(self._key).accepts_head(head):
+            self.head = head
+
+    def save(self) -> None:
+        """Raises `OSError`. A folder that is gone is not made again."""
+        if not self._home:
+            return
+        record = self._take_in()
+        fields = {"head": self.head, "entries": tuple(self.register.entries.values())}
+        if (new := record.model_copy(update=fields | self._choices)) != record:
+            with suppress(InputError), FileSystem.at(self._home) as fs:
+                fs.may_write = True
+                text = new.model_dump_json(exclude_defaults=True)
+                write_own(fs, _RECORD, f"{text}\n".encode())
+                self._choices = {}  # A later run's are not to be overwritten.
+
+    def _take_in(self) -> _Record:
+        record = _Record(version=1, key=self._key.hex())
+        if self._home:
+            with suppress(ValueError), FileSystem.at(self._home) as fs:
+                found = _Record.model_validate_json(read_own(fs, _RECORD, _LARGEST))
+                record = found if found.key == record.key else record
+        self.note_head(record.head)
+        self.register.merge(record.entries)
+        return record

@@ -1,0 +1,206 @@
+"""The publisher's records. They lie outside the folder, so that no copy of it has the key."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import Field
+
+from mergecast.agents.disk.fs import FileSystem
+from mergecast.agents.disk.fs.copying import read_own, write_own
+from mergecast.agents.disk.fs.system import try_to_lock
+from mergecast.agents.sharing import stored
+from mergecast.agents.sharing.ticket import Secret, Ticket, random_port
+from mergecast.protocol import InputError, Manifest, MergecastError, SwarmError
+from mergecast.protocol.folders.entries import Escaped, Model
+from mergecast.protocol.limits import MAX_MANIFEST_BYTES
+from mergecast.protocol.messages.compression import compress, decompress
+from mergecast.protocol.versions.heads import KEY_BYTES, Head, Signer
+
+VERSIONS_KEPT = 32
+"""A rollback needs the manifest, so it reaches back this far."""
+
+_KEY, _CHOICES, _STAMPS, _VERSIONS, _BELL = "key.json", "choices.json", "stamps", "versions", "bell"
+_LARGEST_KEY, _LARGEST_CHOICES = 4096, 4 * 1024 * 1024
+
+
+class Key(Model):
+    version: Literal[1]
+    key: Annotated[str, Field(pattern="^[0-9a-f]{64}$", repr=False)]
+    secret: Annotated[str, Field(pattern="^[0-9a-f]{32}$", repr=False)]
+    port: Annotated[int, Field(gt=0, lt=65536)]
+
+    @property
+    def signer(self) -> Signer:
+        return Signer(bytes.fromhex(self.key))
+
+    @property
+    def ticket(self) -> Ticket:
+        """Without addresses."""
+        return Ticket(Secret(bytes.fromhex(self.secret)), self.signer.public_key)
+
+
+class Choices(Model):
+    """A later `publish` without options must not let out what an earlier one left out."""
+
+    version: Literal[1]
+    ticket: str = Field(default="", repr=False)
+    exclude: tuple[Escaped, ...] = ()
+    follow_links: bool = False
+
+
+class Published(NamedTuple):
+    head: Head
+    manifest: Manifest
+
+
+class Publication:
+    def __init__(self, folder: Path) -> None:
+        self.home = stored.publications_folder() / stored.name_for(folder)
+        self.key_file, self.bell = self.home / _KEY, self.home / _BELL
+
+    # The key
+
+    def key(self) -> Key | None:
+        return _read_key(self.key_file) if os.path.lexists(self.key_file) else None
+
+    def make_key(self, source: Path | None, *, new_secret: bool) -> Key:
+        """The one that it has, or else the one in `source`, or else a new one."""
+        own, given = self.key(), source and _read_key(source)
+        if own and given and own.key != given.key:
+            raise InputError(f"this folder has another key, in {self.home}; move that away first")
+        fields = {"key": secrets.token_hex(KEY_BYTES), "secret": Secret().value.hex()}
+        key = own or given or Key(version=1, port=random_port(), **fields)
+        if new_secret:
+            key = key.model_copy(update={"secret": fields["secret"]})
+        if key != own:
+            self.save_key(key)
+        return key
+
+    def save_key(self, key: Key) -> None:
+        self._write(_KEY, key.model_dump_json().encode() + b"\n")
+
+    # Options and stamps
+
+    def choices(self) -> Choices:
+        if not os.path.lexists(self.home / _CHOICES):
+            return Choices(version=1)
+        with suppress(ValueError):
+            return Choices.model_validate_json(self._read(_CHOICES, _LARGEST_CHOICES))
+        raise InputError(
+            f"{self.home / _CHOICES} is damaged, or from a later release: "
+            "remove it, and give any --exclude or --follow-links again"
+        )
+
+    def choose(self, **fields: object) -> Choices:
+        if (new := (old := self.choices()).model_copy(update=fields)) != old:
+            self._write(_CHOICES, new.model_dump_json().encode() + b"\n")
+        return new
+
+    def stamps(self) -> bytes:
+        return self._read(_STAMPS, MAX_MANIFEST_BYTES)
+
+    def save_stamps(self, stamps: bytes) -> None:
+        self._write(_STAMPS, stamps, durably=False)
+
+    # Versions
+
+    def numbers(self) -> list[int]:
+        with suppress(OSError):
+            names = [each.name for each in (self.home / _VERSIONS).iterdir()]
+            return sorted(int(name) for name in names if name.isascii() and name.isdigit())
+        return []
+
+    def head(self) -> Head | None:
+        """The highest that was made here, and can be read."""
+        return next(filter(None, (self._parts(n)[0] for n in reversed(self.numbers()))), None)
+
+    def version(self, number: int) -> Published | None:
+        head, rest = self._parts(number)
+        with suppress(MergecastError):
+            manifest = Manifest.from_bytes(decompress(rest, MAX_MANIFEST_BYTES))
+            return Published(head, manifest) if head and head.manifest == manifest.digest else None
+        return None
+
+    def add(self, head: Head, manifest: Manifest) -> None:
+        line = b"mergecast version 1 %b\n" % head.model_dump_json().encode()
+        self._write(f"{_VERSIONS}/{head.version}", line + compress(manifest.to_bytes()))
+        for number in self.numbers()[:-VERSIONS_KEPT]:
+            (self.home / _VERSIONS / str(number)).unlink(missing_ok=True)
+
+    def _parts(self, number: int) -> tuple[Head | None, bytes]:
+        line, _, rest = self._read(f"{_VERSIONS}/{number}", MAX_MANIFEST_BYTES).partition(b"\n")
+        with suppress(ValueError):
+            return Head.model_validate_json(line.removeprefix(b"mergecast version 1 ")), rest
+        return None, b""
+
+    # Several runs
+
+    @contextmanager
+    def lock(self, name: Literal["serving", "writing"]) -> Iterator[bool]:
+        """Whether this run has got it."""
+        with self._explaining():
+            self.home.mkdir(0o700, parents=True, exist_ok=True)
+            descriptor = os.open(self.home / f"{name}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            yield try_to_lock(descriptor)
+        finally:
+            os.close(descriptor)
+
+    @contextmanager
+    def listening(self) -> Iterator[int]:
+        """A descriptor that has something to read whenever a version was added."""
+        with self._explaining():
+            self.bell.unlink(missing_ok=True)
+            os.mkfifo(self.bell, 0o600)
+            descriptor = os.open(self.bell, os.O_RDWR | os.O_NONBLOCK)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def ring(self) -> None:
+        """A publisher that has yet to listen looks for the newest version when it begins."""
+        with (
+            suppress(OSError),
+            os.fdopen(os.open(self.bell, os.O_WRONLY | os.O_NONBLOCK), "wb", 0) as bell,
+        ):
+            bell.write(b".")
+
+    def _read(self, name: str, limit: int) -> bytes:
+        with suppress(InputError), FileSystem.at(self.home) as fs:
+            return read_own(fs, name, limit)
+        return b""
+
+    def _write(self, name: str, content: bytes, *, durably: bool = True) -> None:
+        with self._explaining(), FileSystem.at(self.home) as fs:
+            fs.may_write = True
+            write_own(fs, name, content, durably=durably)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            advice = "XDG_STATE_HOME chooses another place"
+            raise SwarmError(f"cannot write in {self.home}: {error.strerror}; {advice}") from None
+
+
+def ticket_of(folder: Path) -> str | None:
+    """As its publisher has printed it last."""
+    return Publication(folder).choices().ticket or None
+
+
+def _read_key(path: Path) -> Key:
+    try:
+        with path.open("rb") as file:
+            return Key.model_validate_json(file.read(_LARGEST_KEY))
+    except OSError as error:
+        raise InputError(f"cannot read the key in {path}: {error.strerror}") from None
+    except ValueError:
+        raise InputError(
+            f"{path} is no publisher's key, or is damaged or from a later release"
+        ) from None

@@ -1,0 +1,278 @@
+"""`publish`: making the next version, and serving it unless another run does."""
+
+import asyncio
+import os
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mergecast.agents.api import Brokers
+from mergecast.agents.disk.fs import require_posix
+from mergecast.agents.disk.fs.names import path_within
+from mergecast.agents.disk.scan.exclusions import Exclusions
+from mergecast.agents.disk.scan.root import Root
+from mergecast.agents.driver import EventHandler
+from mergecast.agents.network import Network
+from mergecast.agents.results import Version
+from mergecast.agents.sharing.founding import Founding
+from mergecast.agents.sharing.sharer import Share, check_options
+from mergecast.agents.sharing.terms import settings_for
+from mergecast.agents.sharing.ticket import Secret
+from mergecast.agents.versions.callbacks import Callback, call
+from mergecast.agents.versions.editor import Editor
+from mergecast.agents.versions.line import Line
+from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.publication import Publication
+from mergecast.agents.versions.rollback import Way, bring_to, earlier_version, end_any_rollback
+from mergecast.agents.versions.serving import Server
+from mergecast.agents.versions.transfers import Transfers
+from mergecast.broker.tasks import end_tasks
+from mergecast.protocol import InputError, Manifest, MergecastError
+from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, Settings
+from mergecast.protocol.versions.notes import Posting
+from mergecast.protocol.versions.status import Status
+
+if TYPE_CHECKING:
+    from mergecast.agents.versions.watching import Watch
+
+LISTENING_TIME = 6.0
+"""Seconds for which a key that is new to this machine waits to hear the members' highest head."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Publishing(Share):
+    """A publisher that has begun to serve."""
+
+    version: Version
+    key_file: Path = field(repr=False)
+    """Whoever has this file can publish. Without it, nobody can."""
+    follows_links: bool
+
+
+async def publish(
+    folder: str | os.PathLike[str],
+    *,
+    on_ready: Callback[Publishing] = None,
+    on_version: Callback[Version] = None,
+    on_status: Callable[[Status], object] | None = None,
+    confirm: Callback[Version] = None,
+    watch: bool = False,
+    rollback: int | bool = False,
+    publisher_key: str | os.PathLike[str] | None = None,
+    new_ticket: bool = False,
+    manifest: Manifest | None = None,
+    exclude: Iterable[str] | None = None,
+    follow_links: bool | None = None,
+    expect: int | None = None,
+    together: bool = False,
+    id: str | None = None,  # noqa: A002
+    broker: Brokers | None = None,
+    interface: str | None = None,
+    port: int | None = None,
+    advertise: str | None = None,
+    rate: float | None = None,
+    via: str = "auto",
+    peer_timeout: float = DEFAULT_PEER_TIMEOUT,
+    on_event: EventHandler | None = None,
+) -> Version:
+    """Make `folder` the next version under its lasting ticket, unless it is unchanged.
+
+    If another run serves the folder, this hands the version over and returns it. Otherwise it gives
+    `on_ready` the ticket, and serves until it is cancelled or `expect` members are up to date.
+    With `watch`, it then publishes each change, and tells `on_version`.
+
+    A version that withdraws most files needs a true answer from `confirm`. `rollback` publishes
+    that version's content, or with True the previous one's. `exclude` and `follow_links` are
+    remembered. `publisher_key` is a copy of the key from another machine, and `new_ticket` shuts
+    out all who have the old one. All else is as in `share`.
+    """
+    require_posix()
+    location, tell = Path(folder), on_event or (lambda _: None)
+    patterns = None if exclude is None else [*filter(None, Exclusions(exclude).patterns)]
+    root = Root.at(location, follow_links=bool(follow_links))
+    check_options(root, manifest, patterns or [], expect, together=together)
+    _check_sources(root, manifest, rollback, publisher_key, watch=watch)
+    settings_for(Secret(), id, rate, None, peer_timeout, via)(expect=expect)
+    network, publication = Network(interface, port, advertise), Publication(location)
+    async with AsyncExitStack() as stack:
+        serves = stack.enter_context(publication.lock("serving"))
+        if new_ticket and not serves:
+            raise InputError(
+                f"stop the publisher that serves {location}, and then give --new-ticket"
+            )
+        key = publication.make_key(
+            Path(publisher_key) if publisher_key else None, new_secret=new_ticket
+        )
+        editor = Editor(location, publication, key, tell)
+        common = settings_for(key.ticket.secret, id, rate, None, peer_timeout, via)()
+        chosen = {
+            "exclude": None if patterns is None else tuple(patterns),
+            "follow_links": follow_links,
+        }
+        way = Way(broker, interface, common)
+        make = partial(_make, editor, chosen, rollback, manifest, way, confirm)
+        if not serves:
+            if watch or expect or port or advertise:
+                tell(Notice("the publisher that is running keeps its own options for serving"))
+            return await make()
+        founding = Founding(stack, network, broker, tell)
+        await founding.prepare(serves_pulls=bool(common.offer))
+        run = _Run(stack, editor, founding, common, id)
+        if watch:
+            await run.watch(root, patterns)
+        needs_members = rollback or manifest or (publisher_key and not publication.head())
+        version = None if needs_members else await make()
+        await run.start(together and expect, expect, on_status)
+        if not version:
+            if not publication.head() and publisher_key:
+                await run.line.until(lambda: run.line.bulletin.head, LISTENING_TIME)
+            version = await make()
+        await call(on_ready, run.ready(version))
+        return await run.serve(version, confirm, on_version)
+
+
+def _check_sources(
+    root: Root,
+    manifest: Manifest | None,
+    rollback: int,
+    publisher_key: str | os.PathLike[str] | None,
+    *,
+    watch: bool,
+) -> None:
+    with root.opened():  # A slip in the path should not get a key.
+        pass
+    if rollback is not False and (not isinstance(rollback, int) or rollback < 1):
+        raise InputError("--rollback takes the number of a version, and those count from 1")
+    if manifest and (rollback or watch):
+        raise InputError("--manifest says what to publish, so it rules out --rollback and --watch")
+    if manifest and manifest.version == 1:
+        raise InputError("`publish` needs a manifest that was made with --manifest-version 2")
+    if publisher_key and not root.file and path_within(root.folder, publisher_key) is not None:
+        raise InputError(f"the key file {publisher_key} must lie outside what is published")
+
+
+async def _make(
+    editor: Editor,
+    chosen: Mapping[str, object],
+    rollback: int,
+    manifest: Manifest | None,
+    way: Way,
+    confirm: Callback[Version],
+) -> Version:
+    async with editor.turn():
+        editor.publication.choose(**{k: value for k, value in chosen.items() if value is not None})
+        await end_any_rollback(editor)
+        if rollback:
+            head, earlier = earlier_version(editor, rollback)
+            return await bring_to(
+                editor, earlier, f"version {head.version} again", way, is_earlier=True
+            )
+        if manifest:
+            return await bring_to(editor, manifest, "that manifest", way, is_earlier=False)
+        return await editor.next_version(confirm)
+
+
+class _Run:
+    """The one that serves."""
+
+    line: Line
+
+    def __init__(
+        self,
+        stack: AsyncExitStack,
+        editor: Editor,
+        founding: Founding,
+        common: Settings,
+        id_: str | None,
+    ) -> None:
+        self._stack, self._editor, self._founding, self._id = stack, editor, founding, id_
+        self._settings = founding.of_the_source(common, None, has_all=True)
+        self._watch: Watch | None = None
+        self._is_ready = False
+
+    async def watch(self, root: Root, patterns: list[str] | None) -> None:
+        """From before the first listing, so that no change falls between the two."""
+        from mergecast.agents.versions.watching import Watch  # Most runs do not need its library.
+
+        exclude = self._editor.publication.choices().exclude if patterns is None else patterns
+        self._watch = Watch(root, Exclusions(exclude))
+        await self._stack.enter_async_context(self._watch.running(self._editor.tell))
+
+    async def start(
+        self, together: int | None, expect: int | None, on_status: Callable[[Status], object] | None
+    ) -> None:
+        def is_done(status: Status) -> bool:
+            if self._is_ready and on_status:
+                on_status(status)
+            current = sum(each.up_to_date for each in status.members)
+            return bool(self._is_ready and expect and current >= expect)
+
+        editor, founding, key = self._editor, self._founding, self._editor.key
+        await founding.listen(key.port)
+        meeting, ticket = await founding.found(key.ticket, "publisher")
+        if founding.usual_port != key.port:
+            editor.publication.save_key(key.model_copy(update={"port": founding.usual_port}))
+        editor.publication.choose(ticket=ticket.text)
+        memory = Memory(editor.publication.home, ticket)
+        memory.choose(self._id, None)
+        entry = memory.blank_entry(editor.folder).model_copy(update={"publishes": True})
+        posting = Posting(entry=entry, stays=True, multicast=founding.network.port)
+        line = Line(ticket, founding.existing, meeting, memory, posting, editor.tell, key.signer)
+        self.line = await self._stack.enter_async_context(line)
+        transfers = partial(
+            Transfers, line, common=self._settings, gate=founding.gate, tell=editor.tell
+        )
+        self._server = Server(line, editor, transfers, together or 0)
+        self._tasks = [asyncio.create_task(self._server.run(is_done))]
+        self._stack.push_async_callback(end_tasks, self._tasks)
+
+    def ready(self, version: Version) -> Publishing:
+        assert self._settings.channel
+        ports = self._founding.port, self._settings.channel.port
+        key_file = self._editor.publication.key_file
+        follows_links = self._editor.publication.choices().follow_links
+        return Publishing(
+            self.line.ticket.text,
+            version.manifest,
+            *ports,
+            version=version,
+            key_file=key_file,
+            follows_links=follows_links,
+        )
+
+    async def serve(
+        self, version: Version, confirm: Callback[Version], on_version: Callback[Version]
+    ) -> Version:
+        self._is_ready = True
+        if self._watch:
+            self._tasks.append(
+                asyncio.create_task(self._keep_publishing(self._watch, confirm, on_version))
+            )
+        done, _ = await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+        latest = self._editor.latest()
+        if latest and latest.head.version != version.number:
+            return Version(latest.head.version, latest.head.time, latest.manifest)
+        return version
+
+    async def _keep_publishing(
+        self, watch: "Watch", confirm: Callback[Version], on_version: Callback[Version]
+    ) -> None:
+        editor = self._editor
+        while True:
+            await watch.settled()
+            try:
+                async with editor.turn():
+                    await end_any_rollback(editor)
+                    version = await editor.next_version(confirm, lambda: watch.is_quiet)
+                self._server.problem = None
+                if version.is_new:
+                    await call(on_version, version)
+            except MergecastError as error:
+                if watch.is_quiet and self._server.problem != str(error):
+                    self._server.problem = str(error)
+                    editor.tell(Notice(str(error)))

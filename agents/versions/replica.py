@@ -1,0 +1,154 @@
+"""A follower's folder: which version it holds, what the user has edited, and how it is updated."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.scan.changes import changed_paths
+from mergecast.agents.disk.scan.last_manifest import recall_manifest
+from mergecast.agents.disk.scan.root import Root
+from mergecast.agents.disk.tree import Tree, subset_of
+from mergecast.agents.disk.versions import baseline as records
+from mergecast.agents.disk.versions.baseline import Baseline
+from mergecast.agents.disk.versions.catalog import expire
+from mergecast.agents.disk.versions.store import Step
+from mergecast.agents.disk.versions.transition import Scope
+from mergecast.agents.driver import EventHandler, in_thread
+from mergecast.agents.results import Update
+from mergecast.agents.versions.transfers import Transfers, apply_alone
+from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.interface.events import Notice
+from mergecast.protocol.versions.heads import Head
+
+
+class Replica:
+    """Other runs and `undo` may change the folder whenever this one is not at work in it."""
+
+    def __init__(
+        self, folder: Path, key: bytes, options: Options, keep: int, tell: EventHandler
+    ) -> None:
+        self.baseline, self.edited = Baseline(key), list[str]()
+        self.is_update_due = False
+        """A version has gone in, and the user's command has yet to run to its end."""
+        self.look_time = 0.0
+        """The seconds of processor time that the last look for edits took."""
+        self.root, self._options, self._keep, self._tell = Root(folder), options, keep, tell
+        self._state: object = ()
+
+    @property
+    def problems(self) -> list[str]:
+        if head := self.baseline.applying:
+            return [f"version {head.version} is only partly in"]
+        head = self.baseline.undone
+        return [f"version {head.version} was undone here"] if head else []
+
+    def needs(self, head: Head | None) -> bool:
+        baseline = self.baseline
+        if not head or (baseline.undone and not head.is_above(baseline.undone)):
+            return False
+        return not baseline.is_at(head, self._options.only)
+
+    def refresh(self, known: Manifest | None = None) -> bool:
+        """Return whether the folder's records had changed."""
+        before = self._state
+        try:
+            with self.root.opened() as fs:
+                if (state := records.state_of(fs)) != before:
+                    self.baseline = Baseline.of(
+                        fs, self.baseline.key, known or self.baseline.manifest
+                    )
+                    self.is_update_due = records.is_update_due(fs) and not self.baseline.applying
+        except (InputError, OSError):
+            state, self.baseline = None, Baseline(self.baseline.key)
+        self._state = state
+        return state != before
+
+    def look(self) -> None:
+        """By sizes and times alone."""
+        began, manifest, only = time.thread_time(), self.baseline.manifest, self.baseline.only
+        if manifest and only:
+            manifest = subset_of(
+                manifest, lambda path, is_folder: only.covers(path, is_folder=is_folder)
+            )
+        self.edited = (
+            changed_paths(self.root, Tree(manifest), with_folders=False) if manifest else []
+        )
+        self.look_time = time.thread_time() - began
+
+    async def end_any_switch(self) -> Update | None:
+        """That needs no network, as its data was all there before it began."""
+        head = self.baseline.applying
+        return await self.apply_alone(head, Scope.CHANGES) if head else None
+
+    async def apply_alone(self, head: Head, scope: Scope) -> Update | None:
+        """None if the folder does not have the manifest."""
+        manifest, _ = await in_thread(lambda: self._what_is_known(head.manifest))
+        if isinstance(manifest, str):
+            return None
+        try:
+            step = self._step(head, scope)
+            return await apply_alone(self.root, manifest, step, self._options, self._tell)
+        finally:
+            await self._take_stock(manifest)
+
+    async def fetch(self, transfers: Transfers, head: Head, scope: Scope) -> Update:
+        subject, earlier = await in_thread(lambda: self._what_is_known(head.manifest))
+        try:
+            step = self._step(head, scope)
+            return await transfers.fetch(subject, step, self._options, earlier_manifest=earlier)
+        finally:
+            store, transfers.store = transfers.store, None
+            await self._take_stock(store.manifest if store and store.switch else None)
+
+    async def serve(self, transfers: Transfers, digest: str) -> None:
+        subject, earlier = await in_thread(lambda: self._what_is_known(digest))
+        await in_thread(self.look)
+        try:
+            step = Step(self.baseline, frozenset(self.edited))
+            await transfers.serve(subject, step, earlier_manifest=earlier)
+        finally:
+            transfers.store = None
+
+    @property
+    def has_other_records(self) -> bool:
+        with suppress(InputError), self.root.opened() as fs:
+            return records.state_of(fs) != self._state
+        return self._state is not None
+
+    def note_update_done(self) -> None:
+        self.is_update_due = False
+        with suppress(InputError, OSError), self.root.opened() as fs:
+            fs.may_write = True
+            records.note_update_done(fs)
+
+    def _step(self, head: Head, scope: Scope) -> Step:
+        return Step(self.baseline, frozenset(self.edited), scope, head)
+
+    def _what_is_known(self, digest: str) -> tuple[Manifest | str, bytes]:
+        """The manifest if the folder has it, or else its digest and an earlier one's text."""
+        self.refresh()
+        head, manifest = self.baseline.undone or self.baseline.head, self.baseline.manifest
+        if manifest and manifest.digest == digest:
+            return manifest, b""
+        with suppress(InputError), self.root.opened() as fs:
+            if found := records.stored_manifest(fs, digest):
+                return found, b""
+            if head:
+                return digest, records.stored_text(fs, head.manifest)
+        return digest, recall_manifest(self.root.folder).text
+
+    async def _take_stock(self, manifest: Manifest | None) -> None:
+        try:
+            await in_thread(lambda: self._tidy_up(manifest))
+        except OSError as error:
+            self._tell(Notice(f"cannot remove an old backup: {error.strerror}"))
+
+    def _tidy_up(self, manifest: Manifest | None) -> None:
+        if not self.refresh(manifest) or self.baseline.applying:
+            return
+        if self.edited:
+            self.look()
+        with suppress(InputError), self.root.opened(claim=True) as fs:
+            fs.may_write = True
+            expire(fs, self._keep)
