@@ -85,8 +85,11 @@ class Line:
             self.save()
 
     def post(self, **fields: Any) -> None:
+        """Waking the driver counts as news, so a post that changes nothing must not."""
+        before = self.bulletin.posting
         self.bulletin.post(**fields)
-        self._driver.wake()
+        if self.bulletin.posting is not before:
+            self._driver.wake()
 
     def post_entry(
         self, head: Head | None, edited: Sequence[str], problems: Sequence[str], **fields: Any
