@@ -92,7 +92,7 @@ def name_paths(terminal: Terminal, verb: str, paths: Sequence[str], style: str =
         terminal.say(f"{verb:<10}{len(paths) - _MOST_NAMED:,} more", style)
 
 
-class Newsreel:
+class StatusLog:
     """A line whenever a machine comes, goes, gets a version or has a problem."""
 
     def __init__(self, terminal: Terminal) -> None:

@@ -1,5 +1,5 @@
 """Publishing versions under a lasting ticket, and following them.
 
-A member keeps one `Line` to the bulletin for as long as it runs. For each version it enters an
+A member keeps one `BulletinClient` for as long as it runs. For each version it enters an
 ordinary swarm through `transfers.py`, with the store of `disk/versions/`.
 """

@@ -11,7 +11,7 @@ from mergecast.agents.disk.versions.transition import Scope
 from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.results import Update
 from mergecast.agents.versions.callbacks import Callback, call
-from mergecast.agents.versions.line import Line
+from mergecast.agents.versions.client import BulletinClient
 from mergecast.agents.versions.replica import Replica
 from mergecast.agents.versions.transfers import Transfers
 from mergecast.broker import BrokerError
@@ -31,14 +31,14 @@ _SHORTEST_LOOK_PAUSE, _PAUSE_PER_LOOK, _PAUSE_PER_LOOK_IF_ASKED = 10.0, 1000, 10
 class Follower:
     def __init__(
         self,
-        line: Line,
+        client: BulletinClient,
         replica: Replica,
         transfers: Transfers,
         tell: EventHandler,
         on_result: Callback[Update],
         on_update: Callback[int],
     ) -> None:
-        self._line, self._replica, self._transfers, self._tell = line, replica, transfers, tell
+        self._client, self._replica, self._transfers, self._tell = client, replica, transfers, tell
         self._on_result, self._on_update = on_result, on_update
         self._duties = Duties()
         self._duty: Duty | None = None
@@ -56,13 +56,15 @@ class Follower:
                 await self._follow_duty()
                 self._do_chores()
                 self._post()
-                await self._line.news(min(_RECORDS_PAUSE, self._duties.deadline - time.monotonic()))
+                await self._client.news(
+                    min(_RECORDS_PAUSE, self._duties.deadline - time.monotonic())
+                )
         finally:
             await end_tasks(list(self._tasks.values()))
 
     @property
     def _due(self) -> Head | None:
-        head = self._line.bulletin.head
+        head = self._client.bulletin.head
         if self._duty and self._duty.head == head:  # It is seen through, also once it is in.
             return head
         is_resting = head == self._failure[0] and time.monotonic() < self._retry_at
@@ -80,7 +82,7 @@ class Follower:
         if not is_fetching and self._replica.is_update_due and "update" not in self._tasks:
             self._start("update", self._announce())
         if (
-            duty := self._duties.choose(self._line.bulletin, self._due, time.monotonic())
+            duty := self._duties.choose(self._client.bulletin, self._due, time.monotonic())
         ) != self._duty:
             if task := self._tasks.pop("duty", None):
                 await end_tasks([task])
@@ -92,7 +94,7 @@ class Follower:
         return None
 
     def _do_chores(self) -> None:
-        now, is_asked = time.monotonic(), self._line.bulletin.posting.looking
+        now, is_asked = time.monotonic(), self._client.bulletin.posting.looking
         if "chores" in self._tasks or (self._duty and self._duty.head):
             return
         cost = self._replica.look_time
@@ -106,18 +108,18 @@ class Follower:
                 self._start("chores", self._look(must_look=must_look))
 
     def _post(self) -> None:
-        replica, line, head = self._replica, self._line, self._line.bulletin.head
+        replica, client, head = self._replica, self._client, self._client.bulletin.head
         fetching = self._duty and self._duty.head
         problems = [*replica.problems, *self._update_failure]
         if head and replica.needs(head):
             problems += self._failure[1] if self._failure[0] == head else []
-            if line.bulletin.has_met_all and not (
-                fetching or holders(line.bulletin, head.manifest)
+            if client.bulletin.has_met_all and not (
+                fetching or holders(client.bulletin, head.manifest)
             ):
                 problems.append(f"no member that is on has version {head.version}")
         doing: dict[str, Any] = {"activity": "idle", "wants": None, "percent": 0, "rate": 0}
         if fetching:
-            is_stalled = line.bulletin.posting.activity == "stalled"
+            is_stalled = client.bulletin.posting.activity == "stalled"
             doing = {
                 "activity": "stalled" if is_stalled else "fetching",
                 "wants": fetching.manifest,
@@ -125,11 +127,11 @@ class Follower:
             doing["looking"] = False
         elif "update" in self._tasks and self._on_update:
             doing["activity"] = "updating"
-        line.post_entry(replica.baseline.head, replica.edited, problems, **doing)
+        client.post_entry(replica.baseline.head, replica.edited, problems, **doing)
 
     def _start(self, name: str, work: Coroutine[Any, Any, None]) -> None:
         self._tasks[name] = task = asyncio.create_task(work)
-        task.add_done_callback(lambda _: self._line.wake())
+        task.add_done_callback(lambda _: self._client.wake())
 
     async def _fetch(self, head: Head) -> None:
         if chores := self._tasks.get("chores"):
@@ -169,14 +171,14 @@ class Follower:
         except MergecastError as error:
             self._update_failure = [str(error)]
             self._tell(Notice(str(error)))
-        self._replica.note_update_done()
+        self._replica.note_update_done(head)
 
     async def _look(self, *, must_look: bool) -> None:
         if await in_thread(self._replica.refresh) or must_look:
             await in_thread(self._replica.look)
             self._looked_at = time.monotonic()
         self._post()
-        self._line.post(looking=False)
+        self._client.post(looking=False)
 
 
 def causes_of(update: Update) -> list[str]:

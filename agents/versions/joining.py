@@ -13,6 +13,7 @@ from mergecast.agents.disk.fs import FileSystem, require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.versions.catalog import DEFAULT_KEEP
+from mergecast.agents.disk.versions.switch import for_a_switch
 from mergecast.agents.disk.versions.transition import Scope
 from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.gate import Gate
@@ -24,12 +25,12 @@ from mergecast.agents.sharing.joiner import memory_of, ticket_for
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket
 from mergecast.agents.versions.callbacks import Callback, call
+from mergecast.agents.versions.client import BulletinClient, client_of
 from mergecast.agents.versions.follower import Follower, causes_of
-from mergecast.agents.versions.line import Line, line_to
-from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.record import BulletinRecord
 from mergecast.agents.versions.replica import Replica
 from mergecast.agents.versions.transfers import Transfers
-from mergecast.broker.tasks import in_background
+from mergecast.broker.tasks import end_tasks, in_background
 from mergecast.protocol import InputError, MergecastError, SwarmError
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.folders.paths import OWN_FOLDER
@@ -98,10 +99,10 @@ async def follow(
     network = network_for(parsed, interface, port, advertise)
     joining = Joining(parsed, location, id, keep, broker, network, options, common, tell)
     async with (
-        _joined(joining, on_result, stays=True) as (line, replica, transfers, gate),
-        in_background(_stand_by(line, replica, gate, joining)),
+        _joined(joining, on_result, stays=True) as (client, replica, transfers, gate),
+        in_background(_stand_by(client, replica, gate, joining)),
     ):
-        await Follower(line, replica, transfers, tell, on_result, on_update).run()
+        await Follower(client, replica, transfers, tell, on_result, on_update).run()
     raise AssertionError("following ends only by cancellation")
 
 
@@ -109,44 +110,74 @@ async def join_once(joining: Joining, timeout: float | None, on_update: Callback
     """Hash the whole folder, and bring it to the newest version that any member knows of."""
     _check_options(joining.options)
     joining.network.patience = 0 if timeout else PATIENCE_OFFLINE
-    async with _joined(joining, None, stays=False) as (line, replica, transfers, gate):
+    async with _joined(joining, None, stays=False) as (client, replica, transfers, gate):
         try:
-            await line.meet(timeout)
+            await client.meet(timeout)
         except MergecastError as error:
             if not (held := replica.baseline.head):
                 raise
             raise type(error)(
                 f"{error}. {joining.folder} stays at version {held.version}"
             ) from None
-        line.note_hosts()
-        line.meeting.volunteer(line.bulletin.run, gate)
+        client.note_hosts()
+        client.meeting.volunteer(client.bulletin.run, gate)
         with FileSystem.at(joining.folder, claim=True):
-            _remember(joining, line)
-        if not (head := line.bulletin.head):
+            _remember(joining, client)
+        if not client.bulletin.head:
             raise SwarmError(
                 "the members that are on have no version yet, and the publisher is off"
             )
         update = None
         try:
-            update = await _fetch_once(line, replica, transfers, head)
+            update = await _fetch_newest(client, replica, transfers)
         finally:
             if replica.edited or (update and not update.applied):
                 await in_thread(replica.look)
             causes = causes_of(update) if update else []
-            line.post_entry(replica.baseline.head, replica.edited, [*replica.problems, *causes])
-        line.post(wants=None, activity="updating" if on_update else "idle")
+            client.post_entry(replica.baseline.head, replica.edited, [*replica.problems, *causes])
+        client.post(wants=None, activity="updating" if on_update else "idle")
         if update.applied and replica.is_update_due and on_update:
+            head = replica.baseline.head
             await call(on_update, update.version)
-            replica.note_update_done()
+            replica.note_update_done(head)
         return update
 
 
-async def _fetch_once(line: Line, replica: Replica, transfers: Transfers, head: Head) -> Update:
-    if holders(line.bulletin, head.manifest):
-        line.post(wants=head.manifest, activity="fetching")
+async def _fetch_newest(client: BulletinClient, replica: Replica, transfers: Transfers) -> Update:
+    """Once there is a newer version, nobody may be left to serve the one that was begun."""
+
+    async def superseded(head: Head) -> None:
+        bulletin = client.bulletin
+        await client.until(
+            lambda: (
+                bulletin.head
+                and bulletin.head != head
+                and holders(bulletin, bulletin.head.manifest)
+            )
+        )
+
+    while True:
+        head = client.bulletin.head
+        assert head
+        fetching = asyncio.create_task(_fetch(client, replica, transfers, head))
+        waiting = asyncio.create_task(superseded(head))
+        try:
+            await asyncio.wait([fetching, waiting], return_when=asyncio.FIRST_COMPLETED)
+            if fetching.done():
+                return fetching.result()
+            waiting.result()
+        finally:
+            await end_tasks([fetching, waiting])
+
+
+async def _fetch(
+    client: BulletinClient, replica: Replica, transfers: Transfers, head: Head
+) -> Update:
+    if holders(client.bulletin, head.manifest):
+        client.post(wants=head.manifest, activity="fetching")
         return await replica.fetch(transfers, head, Scope.ALL)
     if update := await replica.apply_alone(head, Scope.ALL):
-        return replace(update, publisher_reached=bool(line.bulletin.publisher))
+        return replace(update, publisher_reached=client.bulletin.is_vouched(head.version))
     raise SwarmError(f"version {head.version} is the newest, but no member that is on has it")
 
 
@@ -160,23 +191,25 @@ def _check_options(options: Options) -> None:
 @asynccontextmanager
 async def _joined(
     joining: Joining, on_result: Callback[Update], *, stays: bool
-) -> AsyncIterator[tuple[Line, Replica, Transfers, Gate | None]]:
+) -> AsyncIterator[tuple[BulletinClient, Replica, Transfers, Gate | None]]:
     """A switch that a kill has cut short is ended before anything else."""
     ticket, folder, network, tell = joining.ticket, joining.folder, joining.network, joining.tell
     check_broker(ticket, joining.broker)
     keep = joining.keep
     if keep is not None and not (isinstance(keep, int) and 0 <= keep <= MOST_KEPT):
         raise InputError(f"--keep takes 0 to {MOST_KEPT:,} versions, not {quoted(keep)}")
-    memory, earlier = Memory(folder, ticket), memory_of(folder, ticket)
-    memory.choose(joining.id, keep)
-    options = replace(joining.options, in_place=False, at_once=True, stop_if_full=True)
-    options = replace(options, keeps_manifest=False)
-    keep = DEFAULT_KEEP if memory.keep is None else memory.keep
+    record, earlier = BulletinRecord(folder, ticket), memory_of(folder, ticket)
+    record.choose(joining.id, keep)
+    options = replace(for_a_switch(joining.options), keeps_manifest=False)
+    keep = DEFAULT_KEEP if record.keep is None else record.keep
     replica = Replica(folder, ticket.binding, options, keep, tell)
     async with AsyncExitStack() as stack:
         if stays:
-            stack.enter_context(_following(folder))
+            stack.enter_context(_following(folder, ""))
             _remember(joining, None)
+        elif not earlier and stored.recall_ticket(folder):
+            # That follower would serve the new versions to all who have its ticket.
+            stack.enter_context(_following(folder, " by another ticket; stop it first"))
         needs_gate = joining.common.offer or network.port
         gate = stack.enter_context(Gate.on(network)) if needs_gate else None
         await in_thread(replica.refresh)
@@ -184,20 +217,20 @@ async def _joined(
             tell(Notice(f"version {update.version} had been cut short, and is now in"))
             await call(on_result, update)
         for head in (replica.baseline.head, replica.baseline.applying, replica.baseline.undone):
-            memory.note_head(head)
+            record.note_head(head)
         posting, hints = (
-            Posting(entry=memory.blank_entry(folder), stays=stays),
+            Posting(entry=record.blank_entry(folder), stays=stays),
             earlier.hosts if earlier else (),
         )
-        line = await stack.enter_async_context(
-            line_to(ticket, hints, joining.broker, network, memory, posting, tell)
+        client = await stack.enter_async_context(
+            client_of(ticket, hints, joining.broker, network, record, posting, tell)
         )
-        line.post_entry(replica.baseline.head, (), replica.problems)
-        yield line, replica, Transfers(line, replica.root, joining.common, gate, tell), gate
+        client.post_entry(replica.baseline.head, (), replica.problems)
+        yield client, replica, Transfers(client, replica.root, joining.common, gate, tell), gate
 
 
 @contextmanager
-def _following(folder: Path) -> Iterator[None]:
+def _following(folder: Path, advice: str) -> Iterator[None]:
     """This lock is not the folder's own, which an idle follower leaves to `join` and `undo`."""
     with FileSystem.at(folder, claim=not folder.exists()) as fs:
         fs.may_write = True
@@ -209,44 +242,42 @@ def _following(folder: Path) -> Iterator[None]:
         try:
             stack.enter_context(FileSystem.at(folder / _FOLLOWED, claim=True))
         except InputError:
-            raise InputError(f"another run is already following into {folder}") from None
+            raise InputError(f"another run is already following into {folder}{advice}") from None
         yield
 
 
-def _remember(joining: Joining, line: Line | None) -> None:
+def _remember(joining: Joining, client: BulletinClient | None) -> None:
     folder, earlier = joining.folder, memory_of(joining.folder, joining.ticket)
-    hosts = (
-        [each.host for each in line.meeting.places.ranked()]
-        if line
-        else earlier.hosts
-        if earlier
-        else []
-    )
+    hosts = earlier.hosts if earlier else []
+    if client:
+        hosts = [each.host for each in client.meeting.places.ranked()]
     try:
-        memory = stored.Memory(joining.ticket, hosts)
-        if memory != earlier and not stored.record_ticket(folder, memory) and not earlier:
+        record = stored.Memory(joining.ticket, hosts)
+        if record != earlier and not stored.record_ticket(folder, record) and not earlier:
             joining.tell(Notice(stored.not_private(folder)))
-        if not (line and line.bulletin.posting.stays):
+        if not (client and client.bulletin.posting.stays):
             stored.record_selection(folder, joining.options.only)
     except OSError as error:
         raise SwarmError(f"the folder cannot remember its ticket: {error.strerror}") from None
 
 
-async def _stand_by(line: Line, replica: Replica, gate: Gate | None, joining: Joining) -> None:
+async def _stand_by(
+    client: BulletinClient, replica: Replica, gate: Gate | None, joining: Joining
+) -> None:
     """Say why nobody is found, be ready to run the broker, and remember where the others are."""
     with suppress(MergecastError):
-        await line.until(lambda: line.bulletin.has_met_all, _ALONE_FOR)
-        if not (line.bulletin.members or replica.baseline.head):
+        await client.until(lambda: client.bulletin.has_met_all, _ALONE_FOR)
+        if not (client.bulletin.members or replica.baseline.head):
             try:
-                await line.meet(None)
+                await client.meet(None)
             except MergecastError as error:
                 joining.tell(Notice(f"still waiting: {error}"))
-                await line.until(lambda: line.bulletin.members)
-        line.note_hosts()
-        line.meeting.volunteer(line.bulletin.run, gate)
+                await client.until(lambda: client.bulletin.members)
+        client.note_hosts()
+        client.meeting.volunteer(client.bulletin.run, gate)
     known = None
     while True:
-        if known != (known := line.meeting.places.ranked()):
+        if known != (known := client.meeting.places.ranked()):
             with suppress(MergecastError):
-                _remember(joining, line)
+                _remember(joining, client)
         await asyncio.sleep(_HINTS_PAUSE)

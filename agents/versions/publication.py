@@ -1,29 +1,37 @@
 """The publisher's records. They lie outside the folder, so that no copy of it has the key."""
 
+import asyncio
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
+from blake3 import blake3
 from pydantic import Field
 
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.fs.copying import read_own, write_own
 from mergecast.agents.disk.fs.system import try_to_lock
+from mergecast.agents.driver import EventHandler
 from mergecast.agents.sharing import stored
 from mergecast.agents.sharing.ticket import Secret, Ticket, random_port
 from mergecast.protocol import InputError, Manifest, MergecastError, SwarmError
 from mergecast.protocol.folders.entries import Escaped, Model
+from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.limits import MAX_MANIFEST_BYTES
 from mergecast.protocol.messages.compression import compress, decompress
-from mergecast.protocol.versions.heads import KEY_BYTES, Head, Signer
+from mergecast.protocol.versions.heads import KEY_BYTES, Checker, Head, Signer
 
 VERSIONS_KEPT = 32
 """A rollback needs the manifest, so it reaches back this far."""
 
-_KEY, _CHOICES, _STAMPS, _VERSIONS, _BELL = "key.json", "choices.json", "stamps", "versions", "bell"
+LONGEST_TURN = 3600.0
+"""Seconds to wait for another run that is making a version."""
+
+_LOCK_PAUSE = 0.1
+_KEY, _CHOICES, _STAMPS, _VERSIONS, _PIPE = "key.json", "choices.json", "stamps", "versions", "pipe"
 _LARGEST_KEY, _LARGEST_CHOICES = 4096, 4 * 1024 * 1024
 
 
@@ -47,20 +55,22 @@ class Choices(Model):
     """A later `publish` without options must not let out what an earlier one left out."""
 
     version: Literal[1]
+    folder: str = ""
+    """A digest of its path, by which the key is found after the host has got another name."""
     ticket: str = Field(default="", repr=False)
     exclude: tuple[Escaped, ...] = ()
     follow_links: bool = False
 
 
-class Published(NamedTuple):
+class SignedManifest(NamedTuple):
     head: Head
     manifest: Manifest
 
 
 class Publication:
     def __init__(self, folder: Path) -> None:
-        self.home = stored.publications_folder() / stored.name_for(folder)
-        self.key_file, self.bell = self.home / _KEY, self.home / _BELL
+        self.folder, self.home = folder, stored.publications_folder() / stored.name_for(folder)
+        self.key_file, self._pipe = self.home / _KEY, self.home / _PIPE
 
     # The key
 
@@ -76,9 +86,37 @@ class Publication:
         key = own or given or Key(version=1, port=random_port(), **fields)
         if new_secret:
             key = key.model_copy(update={"secret": fields["secret"]})
+        if not own:
+            self._check_fits(key, is_wanted=bool(given or new_secret))
+            self.choose(folder=self._path_digest)
         if key != own:
             self.save_key(key)
         return key
+
+    def _check_fits(self, key: Key, *, is_wanted: bool) -> None:
+        """A new key is a new ticket, so making one unasked would leave the followers behind."""
+        if (head := self.head()) and not Checker(key.signer.public_key).accepts_head(head):
+            raise InputError(
+                f"the key that signed the versions of {self.folder} is missing: give its copy to "
+                f"--publisher-key, or remove {self.home} to start again under a new ticket"
+            )
+        if not is_wanted and (other := self._key_under_another_host_name()):
+            raise InputError(
+                f"{self.folder} was published under another host name. To keep that ticket, give "
+                f"--publisher-key {other} and any --exclude; otherwise --new-ticket"
+            )
+
+    def _key_under_another_host_name(self) -> Path | None:
+        for path in sorted(self.home.parent.glob(f"*/{_CHOICES}")):
+            with suppress(OSError, ValueError), path.open("rb") as file:
+                other = Choices.model_validate_json(file.read(_LARGEST_CHOICES))
+                if other.folder == self._path_digest and path.parent != self.home:
+                    return path.with_name(_KEY)
+        return None
+
+    @property
+    def _path_digest(self) -> str:
+        return blake3(os.fsencode(self.folder.resolve())).hexdigest(16)
 
     def save_key(self, key: Key) -> None:
         self._write(_KEY, key.model_dump_json().encode() + b"\n")
@@ -118,11 +156,15 @@ class Publication:
         """The highest that was made here, and can be read."""
         return next(filter(None, (self._parts(n)[0] for n in reversed(self.numbers()))), None)
 
-    def version(self, number: int) -> Published | None:
+    def version(self, number: int) -> SignedManifest | None:
         head, rest = self._parts(number)
         with suppress(MergecastError):
             manifest = Manifest.from_bytes(decompress(rest, MAX_MANIFEST_BYTES))
-            return Published(head, manifest) if head and head.manifest == manifest.digest else None
+            return (
+                SignedManifest(head, manifest)
+                if head and head.manifest == manifest.digest
+                else None
+            )
         return None
 
     def add(self, head: Head, manifest: Manifest) -> None:
@@ -150,25 +192,38 @@ class Publication:
         finally:
             os.close(descriptor)
 
+    @asynccontextmanager
+    async def turn(self, tell: EventHandler) -> AsyncIterator[None]:
+        """One run at a time makes a key or a version."""
+        for attempt in range(int(LONGEST_TURN / _LOCK_PAUSE)):
+            with self.lock("writing") as is_ours:
+                if is_ours:
+                    yield
+                    return
+            if attempt == int(1 / _LOCK_PAUSE):
+                tell(Notice(f"waiting for another run that is publishing {self.folder}"))
+            await asyncio.sleep(_LOCK_PAUSE)
+        raise SwarmError(f"another run has been publishing {self.folder} for an hour")
+
     @contextmanager
     def listening(self) -> Iterator[int]:
         """A descriptor that has something to read whenever a version was added."""
         with self._explaining():
-            self.bell.unlink(missing_ok=True)
-            os.mkfifo(self.bell, 0o600)
-            descriptor = os.open(self.bell, os.O_RDWR | os.O_NONBLOCK)
+            self._pipe.unlink(missing_ok=True)
+            os.mkfifo(self._pipe, 0o600)
+            descriptor = os.open(self._pipe, os.O_RDWR | os.O_NONBLOCK)
         try:
             yield descriptor
         finally:
             os.close(descriptor)
 
-    def ring(self) -> None:
+    def notify(self) -> None:
         """A publisher that has yet to listen looks for the newest version when it begins."""
         with (
             suppress(OSError),
-            os.fdopen(os.open(self.bell, os.O_WRONLY | os.O_NONBLOCK), "wb", 0) as bell,
+            os.fdopen(os.open(self._pipe, os.O_WRONLY | os.O_NONBLOCK), "wb", 0) as pipe,
         ):
-            bell.write(b".")
+            pipe.write(b".")
 
     def _read(self, name: str, limit: int) -> bytes:
         with suppress(InputError), FileSystem.at(self.home) as fs:

@@ -14,20 +14,20 @@ from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.fs.names import path_within
 from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.root import Root
-from mergecast.agents.driver import EventHandler
+from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.network import Network
 from mergecast.agents.results import Version
 from mergecast.agents.sharing.founding import Founding
 from mergecast.agents.sharing.sharer import Share, check_options
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Secret
+from mergecast.agents.versions.author import Author, get_consent, version_of
 from mergecast.agents.versions.callbacks import Callback, call
-from mergecast.agents.versions.editor import Editor
-from mergecast.agents.versions.line import Line
-from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.client import BulletinClient
 from mergecast.agents.versions.publication import Publication
-from mergecast.agents.versions.rollback import Way, bring_to, earlier_version, end_any_rollback
-from mergecast.agents.versions.serving import Server
+from mergecast.agents.versions.record import BulletinRecord
+from mergecast.agents.versions.rollback import Route, bring_to, earlier_version, end_any_rollback
+from mergecast.agents.versions.serving import VersionServer
 from mergecast.agents.versions.transfers import Transfers
 from mergecast.broker.tasks import end_tasks
 from mergecast.protocol import InputError, Manifest, MergecastError
@@ -51,6 +51,7 @@ class Publishing(Share):
     key_file: Path = field(repr=False)
     """Whoever has this file can publish. Without it, nobody can."""
     follows_links: bool
+    """As it was given, or remembered."""
 
 
 async def publish(
@@ -104,24 +105,24 @@ async def publish(
             raise InputError(
                 f"stop the publisher that serves {location}, and then give --new-ticket"
             )
-        key = publication.make_key(
-            Path(publisher_key) if publisher_key else None, new_secret=new_ticket
-        )
-        editor = Editor(location, publication, key, tell)
+        async with publication.turn(tell):
+            source = Path(publisher_key) if publisher_key else None
+            key = publication.make_key(source, new_secret=new_ticket)
+        author = Author(location, publication, key, tell)
         common = settings_for(key.ticket.secret, id, rate, None, peer_timeout, via)()
         chosen = {
             "exclude": None if patterns is None else tuple(patterns),
             "follow_links": follow_links,
         }
-        way = Way(broker, interface, common)
-        make = partial(_make, editor, chosen, rollback, manifest, way, confirm)
+        route = Route(broker, interface, common)
+        make = partial(_make, author, chosen, rollback, manifest, route, confirm)
         if not serves:
             if watch or expect or port or advertise:
                 tell(Notice("the publisher that is running keeps its own options for serving"))
             return await make()
         founding = Founding(stack, network, broker, tell)
         await founding.prepare(serves_pulls=bool(common.offer))
-        run = _Run(stack, editor, founding, common, id)
+        run = _Run(stack, author, founding, common, id)
         if watch:
             await run.watch(root, patterns)
         needs_members = rollback or manifest or (publisher_key and not publication.head())
@@ -129,7 +130,10 @@ async def publish(
         await run.start(together and expect, expect, on_status)
         if not version:
             if not publication.head() and publisher_key:
-                await run.line.until(lambda: run.line.bulletin.head, LISTENING_TIME)
+                bulletin = run.client.bulletin
+                await run.client.until(
+                    lambda: bulletin.head and bulletin.has_met_all, LISTENING_TIME
+                )
             version = await make()
         await call(on_ready, run.ready(version))
         return await run.serve(version, confirm, on_version)
@@ -156,40 +160,47 @@ def _check_sources(
 
 
 async def _make(
-    editor: Editor,
+    author: Author,
     chosen: Mapping[str, object],
     rollback: int,
     manifest: Manifest | None,
-    way: Way,
+    route: Route,
     confirm: Callback[Version],
 ) -> Version:
-    async with editor.turn():
-        editor.publication.choose(**{k: value for k, value in chosen.items() if value is not None})
-        await end_any_rollback(editor)
-        if rollback:
-            head, earlier = earlier_version(editor, rollback)
-            return await bring_to(
-                editor, earlier, f"version {head.version} again", way, is_earlier=True
-            )
-        if manifest:
-            return await bring_to(editor, manifest, "that manifest", way, is_earlier=False)
-        return await editor.next_version(confirm)
+    chosen = {name: value for name, value in chosen.items() if value is not None}
+    async with author.publication.turn(author.tell):
+        ended = await end_any_rollback(author)
+        if ended and rollback is True:  # To go back from that one would bring the bad one again.
+            version = ended
+        elif rollback:
+            head, earlier = earlier_version(author, rollback)
+            name = f"version {head.version} again"
+            version = await bring_to(author, earlier, name, route, is_earlier=True)
+        elif manifest:
+            if latest := await in_thread(author.latest):
+                planned = version_of(author.sign(manifest), latest.manifest, manifest)
+                await get_consent(latest.manifest, planned, confirm)
+            version = await bring_to(author, manifest, "that manifest", route, is_earlier=False)
+        else:
+            return await author.next_version(chosen, confirm)
+        author.publication.choose(**chosen)
+        return version
 
 
 class _Run:
     """The one that serves."""
 
-    line: Line
+    client: BulletinClient
 
     def __init__(
         self,
         stack: AsyncExitStack,
-        editor: Editor,
+        author: Author,
         founding: Founding,
         common: Settings,
         id_: str | None,
     ) -> None:
-        self._stack, self._editor, self._founding, self._id = stack, editor, founding, id_
+        self._stack, self._author, self._founding, self._id = stack, author, founding, id_
         self._settings = founding.of_the_source(common, None, has_all=True)
         self._watch: Watch | None = None
         self._is_ready = False
@@ -198,9 +209,9 @@ class _Run:
         """From before the first listing, so that no change falls between the two."""
         from mergecast.agents.versions.watching import Watch  # Most runs do not need its library.
 
-        exclude = self._editor.publication.choices().exclude if patterns is None else patterns
+        exclude = self._author.publication.choices().exclude if patterns is None else patterns
         self._watch = Watch(root, Exclusions(exclude))
-        await self._stack.enter_async_context(self._watch.running(self._editor.tell))
+        await self._stack.enter_async_context(self._watch.running(self._author.tell))
 
     async def start(
         self, together: int | None, expect: int | None, on_status: Callable[[Status], object] | None
@@ -211,32 +222,34 @@ class _Run:
             current = sum(each.up_to_date for each in status.members)
             return bool(self._is_ready and expect and current >= expect)
 
-        editor, founding, key = self._editor, self._founding, self._editor.key
+        author, founding, key = self._author, self._founding, self._author.key
         await founding.listen(key.port)
         meeting, ticket = await founding.found(key.ticket, "publisher")
         if founding.usual_port != key.port:
-            editor.publication.save_key(key.model_copy(update={"port": founding.usual_port}))
-        editor.publication.choose(ticket=ticket.text)
-        memory = Memory(editor.publication.home, ticket)
-        memory.choose(self._id, None)
-        entry = memory.blank_entry(editor.folder).model_copy(update={"publishes": True})
+            author.publication.save_key(key.model_copy(update={"port": founding.usual_port}))
+        author.publication.choose(ticket=ticket.text)
+        record = BulletinRecord(author.publication.home, ticket)
+        record.choose(self._id, None)
+        entry = record.blank_entry(author.folder).model_copy(update={"publishes": True})
         posting = Posting(entry=entry, stays=True, multicast=founding.network.port)
-        line = Line(ticket, founding.existing, meeting, memory, posting, editor.tell, key.signer)
-        self.line = await self._stack.enter_async_context(line)
-        transfers = partial(
-            Transfers, line, common=self._settings, gate=founding.gate, tell=editor.tell
+        client = BulletinClient(
+            ticket, founding.existing, meeting, record, posting, author.tell, key.signer
         )
-        self._server = Server(line, editor, transfers, together or 0)
+        self.client = await self._stack.enter_async_context(client)
+        transfers = partial(
+            Transfers, client, common=self._settings, gate=founding.gate, tell=author.tell
+        )
+        self._server = VersionServer(client, author, transfers, together or 0)
         self._tasks = [asyncio.create_task(self._server.run(is_done))]
         self._stack.push_async_callback(end_tasks, self._tasks)
 
     def ready(self, version: Version) -> Publishing:
         assert self._settings.channel
         ports = self._founding.port, self._settings.channel.port
-        key_file = self._editor.publication.key_file
-        follows_links = self._editor.publication.choices().follow_links
+        key_file = self._author.publication.key_file
+        follows_links = self._author.publication.choices().follow_links
         return Publishing(
-            self.line.ticket.text,
+            self.client.ticket.text,
             version.manifest,
             *ports,
             version=version,
@@ -254,7 +267,7 @@ class _Run:
             )
         done, _ = await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
         done.pop().result()
-        latest = self._editor.latest()
+        latest = self._author.latest()
         if latest and latest.head.version != version.number:
             return Version(latest.head.version, latest.head.time, latest.manifest)
         return version
@@ -262,17 +275,17 @@ class _Run:
     async def _keep_publishing(
         self, watch: "Watch", confirm: Callback[Version], on_version: Callback[Version]
     ) -> None:
-        editor = self._editor
+        author = self._author
         while True:
             await watch.settled()
             try:
-                async with editor.turn():
-                    await end_any_rollback(editor)
-                    version = await editor.next_version(confirm, lambda: watch.is_quiet)
+                async with author.publication.turn(author.tell):
+                    await end_any_rollback(author)
+                    version = await author.next_version({}, confirm, lambda: watch.is_quiet)
                 self._server.problem = None
                 if version.is_new:
                     await call(on_version, version)
             except MergecastError as error:
                 if watch.is_quiet and self._server.problem != str(error):
                     self._server.problem = str(error)
-                    editor.tell(Notice(str(error)))
+                    author.tell(Notice(str(error)))

@@ -12,12 +12,13 @@ from mergecast.agents.disk.tree import Tree, subset_of
 from mergecast.agents.disk.versions import baseline as records
 from mergecast.agents.disk.versions.baseline import Baseline
 from mergecast.agents.disk.versions.catalog import expire
-from mergecast.agents.disk.versions.store import Step
+from mergecast.agents.disk.versions.store import Assignment
 from mergecast.agents.disk.versions.transition import Scope
 from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.results import Update
 from mergecast.agents.versions.transfers import Transfers, apply_alone
 from mergecast.protocol import InputError, Manifest
+from mergecast.protocol.errors import listed
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.versions.heads import Head
 
@@ -47,6 +48,8 @@ class Replica:
         baseline = self.baseline
         if not head or (baseline.undone and not head.is_above(baseline.undone)):
             return False
+        if any(each and each.is_above(head) for each in (baseline.head, baseline.applying)):
+            return False  # Another run has heard of a later one.
         return not baseline.is_at(head, self._options.only)
 
     def refresh(self, known: Manifest | None = None) -> bool:
@@ -87,16 +90,22 @@ class Replica:
         if isinstance(manifest, str):
             return None
         try:
-            step = self._step(head, scope)
-            return await apply_alone(self.root, manifest, step, self._options, self._tell)
+            assignment = self._assignment(head, scope)
+            return await apply_alone(self.root, manifest, assignment, self._options, self._tell)
         finally:
             await self._take_stock(manifest)
 
     async def fetch(self, transfers: Transfers, head: Head, scope: Scope) -> Update:
         subject, earlier = await in_thread(lambda: self._what_is_known(head.manifest))
         try:
-            step = self._step(head, scope)
-            return await transfers.fetch(subject, step, self._options, earlier_manifest=earlier)
+            assignment = self._assignment(head, scope)
+            return await transfers.fetch(
+                subject, assignment, self._options, earlier_manifest=earlier
+            )
+        except BaseException:  # No result will name the edits, as when the next version has come.
+            if (switch := transfers.store and transfers.store.switch) and switch.own:
+                self._tell(Notice(f"your edits are in the backup: {listed(sorted(switch.own))}"))
+            raise
         finally:
             store, transfers.store = transfers.store, None
             await self._take_stock(store.manifest if store and store.switch else None)
@@ -105,8 +114,8 @@ class Replica:
         subject, earlier = await in_thread(lambda: self._what_is_known(digest))
         await in_thread(self.look)
         try:
-            step = Step(self.baseline, frozenset(self.edited))
-            await transfers.serve(subject, step, earlier_manifest=earlier)
+            assignment = Assignment(self.baseline, frozenset(self.edited))
+            await transfers.serve(subject, assignment, earlier_manifest=earlier)
         finally:
             transfers.store = None
 
@@ -116,14 +125,14 @@ class Replica:
             return records.state_of(fs) != self._state
         return self._state is not None
 
-    def note_update_done(self) -> None:
-        self.is_update_due = False
+    def note_update_done(self, head: Head | None) -> None:
+        self.is_update_due = self.is_update_due and self.baseline.head != head
         with suppress(InputError, OSError), self.root.opened() as fs:
             fs.may_write = True
-            records.note_update_done(fs)
+            records.note_update_done(fs, self.baseline.key, head)
 
-    def _step(self, head: Head, scope: Scope) -> Step:
-        return Step(self.baseline, frozenset(self.edited), scope, head)
+    def _assignment(self, head: Head, scope: Scope) -> Assignment:
+        return Assignment(self.baseline, frozenset(self.edited), scope, head)
 
     def _what_is_known(self, digest: str) -> tuple[Manifest | str, bytes]:
         """The manifest if the folder has it, or else its digest and an earlier one's text."""

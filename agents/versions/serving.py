@@ -7,11 +7,11 @@ from contextlib import suppress
 
 from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.disk.versions.baseline import Baseline
-from mergecast.agents.disk.versions.store import Step
+from mergecast.agents.disk.versions.store import Assignment
 from mergecast.agents.driver import in_thread
-from mergecast.agents.versions.editor import Editor
-from mergecast.agents.versions.line import Line
-from mergecast.agents.versions.publication import Published
+from mergecast.agents.versions.author import Author
+from mergecast.agents.versions.client import BulletinClient
+from mergecast.agents.versions.publication import SignedManifest
 from mergecast.agents.versions.transfers import Transfers
 from mergecast.broker import BrokerError
 from mergecast.broker.tasks import end_tasks
@@ -23,83 +23,87 @@ from mergecast.protocol.versions.status import Status
 _RETRY_PAUSE, _STATUS_PAUSE = 2.0, 0.2
 
 
-class Server:
+class VersionServer:
     def __init__(
-        self, line: Line, editor: Editor, transfers: Callable[[Root], Transfers], together: int
+        self,
+        client: BulletinClient,
+        author: Author,
+        transfers: Callable[[Root], Transfers],
+        together: int,
     ) -> None:
         self.problem: str | None = None
         """Why the folder could not be published."""
-        self._line, self._editor, self._transfers = line, editor, transfers
+        self._client, self._author, self._transfers = client, author, transfers
         self._together = together
         self._head: Head | None = None
-        self._has_rung = True
+        self._is_notified = True
         self._serving: list[asyncio.Task[None]] = []
         self._overtaken_by: Head | None = None
 
     async def run(self, on_status: Callable[[Status], bool]) -> None:
         """Until `on_status` says true."""
-        loop, line = asyncio.get_running_loop(), self._line
-        with self._editor.publication.listening() as bell:
-            loop.add_reader(bell, self._on_ring, bell)
+        loop, client = asyncio.get_running_loop(), self._client
+        with self._author.publication.listening() as pipe:
+            loop.add_reader(pipe, self._on_notice, pipe)
             try:
                 while True:
                     await self._take_up_the_newest()
                     self._post()
-                    if on_status(line.status()):
+                    if on_status(client.status()):
                         return
                     # News comes in bursts, and a large room's table takes time.
-                    if not await line.until(lambda: self._has_rung, _STATUS_PAUSE):
-                        await line.news(_RETRY_PAUSE)
+                    if not await client.until(lambda: self._is_notified, _STATUS_PAUSE):
+                        await client.news(_RETRY_PAUSE)
             finally:
-                loop.remove_reader(bell)
+                loop.remove_reader(pipe)
                 await end_tasks(self._serving)
 
-    def _on_ring(self, bell: int) -> None:
+    def _on_notice(self, pipe: int) -> None:
         with suppress(OSError):
-            os.read(bell, 4096)
-        self._has_rung = True
-        self._line.wake()
+            os.read(pipe, 4096)
+        self._is_notified = True
+        self._client.wake()
 
     async def _take_up_the_newest(self) -> None:
         for task in (each for each in self._serving if each.done()):
             task.result()
-        if not self._has_rung:
+        if not self._is_notified:
             return
-        self._has_rung = False
-        if (head := self._editor.publication.head()) and head != self._head:
+        self._is_notified = False
+        if (head := self._author.publication.head()) and head != self._head:
             self._head = head
             self._post()
-            self._line.offer(head)
+            self._client.offer(head)
             ending, self._serving = self._serving, []
-            latest, _ = await asyncio.gather(in_thread(self._editor.latest), end_tasks(ending))
+            latest, _ = await asyncio.gather(in_thread(self._author.latest), end_tasks(ending))
             if latest:
                 self._serving = [asyncio.create_task(self._serve(latest))]
 
     def _post(self) -> None:
-        problems, highest = [self.problem] if self.problem else [], self._line.bulletin.head
+        problems, highest = [self.problem] if self.problem else [], self._client.bulletin.head
         if self._head and highest and highest.is_above(self._head):
             advice = f"`mergecast publish` makes this folder version {highest.version + 1}"
             problems.append(f"version {highest.version} was published elsewhere; {advice}")
             if highest != self._overtaken_by:
                 self._overtaken_by = highest
-                self._editor.tell(Notice(problems[-1]))
-        self._line.post_entry(self._head, (), problems, looking=False)
+                self._author.tell(Notice(problems[-1]))
+        self._client.post_entry(self._head, (), problems, looking=False)
 
-    async def _serve(self, latest: Published) -> None:
-        step = Step(Baseline(self._line.ticket.binding, *latest))
-        entries = self._line.bulletin.register.entries.values()
+    async def _serve(self, latest: SignedManifest) -> None:
+        assignment = Assignment(Baseline(self._client.ticket.binding, *latest))
+        entries = self._client.bulletin.register.entries.values()
         is_out = any(e.manifest == latest.head.manifest and not e.publishes for e in entries)
         together, self._together, failure = 0 if is_out else self._together, 0, ""
         while True:
             try:
-                follows_links = self._editor.publication.choices().follow_links
+                follows_links = self._author.publication.choices().follow_links
                 transfers = self._transfers(
-                    Root.at(self._editor.folder, follow_links=follows_links)
+                    Root.at(self._author.folder, follow_links=follows_links)
                 )
-                await transfers.serve(latest.manifest, step, expect=1, together=together)
+                await transfers.serve(latest.manifest, assignment, expect=1, together=together)
             except (MergecastError, BrokerError, OSError) as error:
                 if failure != (failure := str(error)):
-                    self._editor.tell(
+                    self._author.tell(
                         Notice(f"cannot serve version {latest.head.version}: {error}")
                     )
             await asyncio.sleep(_RETRY_PAUSE)

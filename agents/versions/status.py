@@ -13,9 +13,9 @@ from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.sharing import stored
 from mergecast.agents.sharing.access import network_for
 from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket, looks_like_ticket
-from mergecast.agents.versions.line import Line, line_to
-from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.client import BulletinClient, client_of
 from mergecast.agents.versions.publication import Publication
+from mergecast.agents.versions.record import BulletinRecord
 from mergecast.agents.versions.replica import Replica
 from mergecast.protocol import InputError, MergecastError
 from mergecast.protocol.errors import listed, quoted
@@ -32,7 +32,7 @@ _LOOKING_TIME, _PAUSE = 3.0, 0.1
 class _Target(NamedTuple):
     ticket: Ticket
     hints: Iterable[str]
-    memory: Memory
+    record: BulletinRecord
     own: Entry | None = None
 
 
@@ -79,31 +79,33 @@ async def observe(
     if timeout is not None and not 0 < timeout < math.inf:
         raise InputError(f"the timeout must be a positive number of seconds, not {timeout}")
     tell, ends_at = on_event or (lambda _: None), time.monotonic() + (timeout or math.inf)
-    ticket, hints, memory, own = await in_thread(lambda: _target(os.fspath(target)))
+    ticket, hints, record, own = await in_thread(lambda: _target(os.fspath(target)))
     if own and not (broker or ticket.hosts or waits or forget):
         tell(Notice("the members are at an existing broker, which --broker URL names"))
-        return status_of(memory.head, [], memory.register.entries, own, int(time.time()))
+        return status_of(record.head, [], record.register.entries, own, int(time.time()))
     network = network_for(ticket, interface)
-    async with line_to(
-        ticket, hints, broker, network, memory, Posting(), tell, asks_to_look=not waits
-    ) as line:
+    async with client_of(
+        ticket, hints, broker, network, record, Posting(), tell, asks_to_look=not waits
+    ) as client:
         try:
-            await line.meet(timeout or (SEARCH_TIME if own else None))
+            await client.meet(timeout or (SEARCH_TIME if own else None))
         except MergecastError as error:
             if not own and (isinstance(error, InputError) or not waits or timeout):
                 raise
             tell(Notice(str(error)))
-        await line.until(lambda: not any(c.looking for c in line.bulletin.members), _LOOKING_TIME)
-        _forget(line, list(forget))
+        await client.until(
+            lambda: not any(c.looking for c in client.bulletin.members), _LOOKING_TIME
+        )
+        _forget(client, list(forget))
         while True:
-            found, is_settled = line.status(own), line.bulletin.has_met_all or not waits
+            found, is_settled = client.status(own), client.bulletin.has_met_all or not waits
             if (is_settled and is_enough(found)) or time.monotonic() >= ends_at:
                 return found
-            await line.until(lambda: False, _PAUSE)
+            await client.until(lambda: False, _PAUSE)
 
 
-def _forget(line: Line, names: list[str]) -> None:
-    machines = line.status().members
+def _forget(client: BulletinClient, names: list[str]) -> None:
+    machines = client.status().members
     for name in names:
         if not (rows := [each for each in machines if each.name == name]):
             known = listed(list(dict.fromkeys(each.name for each in machines)))
@@ -111,22 +113,22 @@ def _forget(line: Line, names: list[str]) -> None:
         if all(each.online for each in rows):
             raise InputError(f"{name} is on, and would be listed again; stop it first")
     for name in names:
-        line.forget(name)
+        client.forget(name)
 
 
 def _target(text: str) -> _Target:
     if looks_like_ticket(text):
-        return _Target(ticket := _lasting(Ticket.parse(text)), (), Memory(None, ticket))
+        return _Target(ticket := _lasting(Ticket.parse(text)), (), BulletinRecord(None, ticket))
     publication = Publication(folder := Path(text))
     if given := publication.choices().ticket:
-        memory = Memory(publication.home, ticket := Ticket.parse(given))
-        memory.note_head(head := publication.head())
-        entry = memory.blank_entry(folder).model_copy(update={"publishes": True})
+        record = BulletinRecord(publication.home, ticket := Ticket.parse(given))
+        record.note_head(head := publication.head())
+        entry = record.blank_entry(folder).model_copy(update={"publishes": True})
         return _Target(
             ticket,
             (),
-            memory,
-            memory.register.stamped(entry.holding(head, (), ()), int(1000 * time.time())),
+            record,
+            record.register.stamped(entry.holding(head, (), ()), int(1000 * time.time())),
         )
     if not (remembered := stored.recall_ticket(folder)):
         cause = (
@@ -135,14 +137,14 @@ def _target(text: str) -> _Target:
             else "is no folder and no ticket"
         )
         raise InputError(f"{text} {cause}")
-    memory = Memory(folder, ticket := _lasting(remembered.ticket))
+    record = BulletinRecord(folder, ticket := _lasting(remembered.ticket))
     replica = Replica(folder, ticket.binding, Options(), 0, lambda _: None)
     replica.refresh()
     replica.look()
-    memory.note_head(head := replica.baseline.head)
-    entry = memory.blank_entry(folder).holding(head, replica.edited, replica.problems)
+    record.note_head(head := replica.baseline.head)
+    entry = record.blank_entry(folder).holding(head, replica.edited, replica.problems)
     return _Target(
-        ticket, remembered.hosts, memory, memory.register.stamped(entry, int(1000 * time.time()))
+        ticket, remembered.hosts, record, record.register.stamped(entry, int(1000 * time.time()))
     )
 
 

@@ -11,12 +11,12 @@ from typing import Any
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.root import Root
-from mergecast.agents.disk.versions.store import Step, VersionStore
+from mergecast.agents.disk.versions.store import Assignment, VersionStore
 from mergecast.agents.driver import EventHandler
 from mergecast.agents.gate import Gate
 from mergecast.agents.member import Member, repair_alone
 from mergecast.agents.results import Repair, Update
-from mergecast.agents.versions.line import Line
+from mergecast.agents.versions.client import BulletinClient
 from mergecast.broker.tasks import in_background
 from mergecast.protocol import Manifest
 from mergecast.protocol.interface.events import Event, Hashed, Recovered
@@ -33,10 +33,15 @@ class Transfers:
     """One at a time."""
 
     def __init__(
-        self, line: Line, root: Root, common: Settings, gate: Gate | None, tell: EventHandler
+        self,
+        client: BulletinClient,
+        root: Root,
+        common: Settings,
+        gate: Gate | None,
+        tell: EventHandler,
     ) -> None:
-        self._line, self._root, self._common, self._gate, self._tell = (
-            line,
+        self._client, self._root, self._common, self._gate, self._tell = (
+            client,
             root,
             common,
             gate,
@@ -45,79 +50,93 @@ class Transfers:
         self.store: VersionStore | None = None
         """That of the latest, for those who have cancelled it."""
 
-    async def serve(self, subject: Manifest | str, step: Step, **terms: Any) -> None:
+    async def serve(self, subject: Manifest | str, assignment: Assignment, **terms: Any) -> None:
         """Until it is cancelled."""
         terms = {"expect": 2, "stay": True, "keeps": True} | terms
-        with self._member(subject, step, None, terms) as member:
-            await member.stay(self._line.brokers, self._tell, lambda _: None, lambda: False)
+        with self._member(subject, assignment, None, terms) as member:
+            await member.stay(self._client.brokers, self._tell, lambda _: None, lambda: False)
 
     async def fetch(
-        self, subject: Manifest | str, step: Step, options: Options, **terms: Any
+        self, subject: Manifest | str, assignment: Assignment, options: Options, **terms: Any
     ) -> Update:
-        terms = {"expect": 2, "patient": True, "rejoins": bool(step.baseline.manifest)} | terms
-        with self._member(subject, step, options, terms) as member:
-            gauge = _Gauge(self._line, member, self._tell)
+        terms = {
+            "expect": 2,
+            "patient": True,
+            "rejoins": bool(assignment.baseline.manifest),
+        } | terms
+        with self._member(subject, assignment, options, terms) as member:
+            gauge = _Gauge(self._client, member, self._tell)
             async with in_background(gauge.run()):
-                repair = await member.run(self._line.brokers, gauge, None)
+                repair = await member.run(self._client.brokers, gauge, None)
         assert self.store
-        return _update(repair, step, self.store, is_vouched=bool(self._line.bulletin.publisher))
+        assert assignment.head
+        is_vouched = self._client.bulletin.is_vouched(assignment.head.version)
+        return _update(repair, assignment, self.store, is_vouched=is_vouched)
 
     @contextmanager
     def _member(
-        self, subject: Manifest | str, step: Step, options: Options | None, terms: dict[str, Any]
+        self,
+        subject: Manifest | str,
+        assignment: Assignment,
+        options: Options | None,
+        terms: dict[str, Any],
     ) -> Iterator[Member]:
         def store(fs: FileSystem, options: Options | None) -> VersionStore:
-            self.store = VersionStore(fs, options, step)
+            self.store = VersionStore(fs, options, assignment)
             return self.store
 
-        line, common = self._line, self._common
+        client, common = self._client, self._common
         digest, entry = (
             subject if isinstance(subject, str) else subject.digest,
-            line.bulletin.posting.entry,
+            client.bulletin.posting.entry,
         )
         name = entry.name[:_LONGEST_NAME] if entry else "publisher"
         assert common.channel
         settings = replace(
             common,
-            swarm=line.ticket.secret.swarm_for(digest),
-            id=f"{name}-{line.bulletin.run[-6:]}~{secrets.token_hex(2)}",
-            hosts=() if line.existing else line.network.hosts(),
+            swarm=client.ticket.secret.swarm_for(digest),
+            id=f"{name}-{client.bulletin.run[-6:]}~{secrets.token_hex(2)}",
+            hosts=() if client.existing else client.network.hosts(),
             channel=replace(common.channel, port=self._multicast_port() or common.channel.port),
             **terms,
         )
         self.store = None
         with Member.at(
-            self._root, subject, settings, options, line.network, self._gate, store
+            self._root, subject, settings, options, client.network, self._gate, store
         ) as it:
             yield it
 
     def _multicast_port(self) -> int | None:
         """The publisher chooses, and the others pass that on while it is off."""
-        bulletin = self._line.bulletin
+        bulletin = self._client.bulletin
         if bulletin.publisher:
-            self._line.post(multicast=bulletin.publisher.multicast)
+            self._client.post(multicast=bulletin.publisher.multicast)
         elif not (bulletin.posting.entry and bulletin.posting.entry.publishes):
             ports = (each.multicast for each in (bulletin.posting, *bulletin.members))
-            self._line.post(multicast=min(filter(None, ports), default=None))
+            self._client.post(multicast=min(filter(None, ports), default=None))
         return bulletin.posting.multicast
 
 
 async def apply_alone(
-    root: Root, manifest: Manifest, step: Step, options: Options, tell: EventHandler
+    root: Root, manifest: Manifest, assignment: Assignment, options: Options, tell: EventHandler
 ) -> Update:
     """From the drafts, the backups and the folder's other files."""
     with root.opened(claim=True) as fs:
-        store = VersionStore(fs, options, step)
-        return _update(await repair_alone(store, manifest, tell), step, store, is_vouched=False)
+        store = VersionStore(fs, options, assignment)
+        return _update(
+            await repair_alone(store, manifest, tell), assignment, store, is_vouched=False
+        )
 
 
-def _update(repair: Repair, step: Step, store: VersionStore, *, is_vouched: bool) -> Update:
-    assert step.head
+def _update(
+    repair: Repair, assignment: Assignment, store: VersionStore, *, is_vouched: bool
+) -> Update:
+    assert assignment.head
     switch = store.switch
     return Update(
         **vars(repair),
-        version=step.head.version,
-        published=step.head.time,
+        version=assignment.head.version,
+        published=assignment.head.time,
         publisher_reached=is_vouched,
         applied=bool(switch and switch.applied),
         withdrawn=tuple(switch.withdrawn) if switch else (),
@@ -128,8 +147,8 @@ def _update(repair: Repair, step: Step, store: VersionStore, *, is_vouched: bool
 class _Gauge:
     """An event handler that passes each event on, and posts how far a fetch has got."""
 
-    def __init__(self, line: Line, member: Member, tell: EventHandler) -> None:
-        self._line, self._counters, self._tell = line, member.session.counters, tell
+    def __init__(self, client: BulletinClient, member: Member, tell: EventHandler) -> None:
+        self._client, self._counters, self._tell = client, member.session.counters, tell
         self._percent, self._moved_at = 0, time.monotonic()
 
     def __call__(self, event: Event) -> None:
@@ -140,12 +159,12 @@ class _Gauge:
         self._tell(event)
 
     async def run(self) -> None:
-        line = self._line
+        client = self._client
         while True:
             before, began = self._counters.bytes_received, time.monotonic()
-            await asyncio.sleep(_PROGRESS_PAUSE * slowdown(len(line.bulletin.present)))
+            await asyncio.sleep(_PROGRESS_PAUSE * slowdown(len(client.bulletin.present)))
             now, gain = time.monotonic(), self._counters.bytes_received - before
             self._moved_at = now if gain else self._moved_at
             is_stalled = now > self._moved_at + STALL_TIME and self._percent < 100
             activity = "stalled" if is_stalled else "fetching"
-            line.post(activity=activity, percent=self._percent, rate=int(gain / (now - began)))
+            client.post(activity=activity, percent=self._percent, rate=int(gain / (now - began)))

@@ -7,8 +7,8 @@ from mergecast.agents.api import Brokers
 from mergecast.agents.driver import EventHandler
 from mergecast.agents.network import Network
 from mergecast.agents.sharing.ticket import Ticket
-from mergecast.agents.versions.line import Line, line_to
-from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.client import BulletinClient, client_of
+from mergecast.agents.versions.record import BulletinRecord
 from mergecast.protocol import SwarmError
 from mergecast.protocol.versions.duties import holders
 from mergecast.protocol.versions.notes import Posting
@@ -22,13 +22,13 @@ async def newest_served(
     network: Network,
     timeout: float | None,
     tell: EventHandler,
-) -> AsyncIterator[tuple[Line, str]]:
+) -> AsyncIterator[tuple[BulletinClient, str]]:
     """With its digest. Some member serves it for the length of the block."""
-    async with line_to(
-        ticket, hints, broker, network, Memory(None, ticket), Posting(), tell
-    ) as line:
-        await line.meet(timeout)
-        if not ((head := line.bulletin.head) and holders(line.bulletin, head.manifest)):
+    async with client_of(
+        ticket, hints, broker, network, BulletinRecord(None, ticket), Posting(), tell
+    ) as client:
+        await client.meet(timeout)
+        if not ((head := client.bulletin.head) and holders(client.bulletin, head.manifest)):
             raise SwarmError("no member that is on has the newest version")
-        line.post(wants=head.manifest)
-        yield line, head.manifest
+        client.post(wants=head.manifest)
+        yield client, head.manifest

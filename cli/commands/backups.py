@@ -43,7 +43,7 @@ def backups(
 
 def _cells(backup: Backup) -> tuple[str, ...]:
     made_by = f"version {backup.version}" if backup.version else backup.made_by
-    stays = "until you remove it" if backup.is_protected else "by --keep"
+    stays = "until you remove it" if backup.is_protected else "as a follower's --keep allows"
     if backup.version and backup.is_protected:
         stays += ": it holds your own files"
     return (

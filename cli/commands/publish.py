@@ -17,7 +17,7 @@ from mergecast.cli.options import Json, bit_rate, option
 from mergecast.cli.repairing import Advertise, PeerTimeout, Port, Rate, Via
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.terminal import Terminal
-from mergecast.cli.versions import Newsreel, name_paths, show_version
+from mergecast.cli.versions import StatusLog, name_paths, show_version
 from mergecast.cli.web import Web, live_page
 from mergecast.protocol import InputError
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
@@ -85,12 +85,12 @@ def publish(
     brokers = Login(user, password, ca_file).find(broker, terminal, DEFAULT_TIMEOUT)
     invitation = Invitation(terminal, folder, brokers, ticket_file, "--follow")
     page = context.with_resource(live_page(web, "Versions", terminal))
-    newsreel = Newsreel(terminal)
+    log = StatusLog(terminal)
     with Board(terminal, shows_members=True) as board:
 
         def confirm(version: Version) -> bool:
             board.clear()
-            if yes or newsreel.version or not terminal.is_attended:
+            if yes or log.version or not terminal.is_attended:
                 return yes
             name_paths(terminal, "withdraw", version.withdrawn, "yellow")
             terminal.say(f"That takes {counted(len(version.withdrawn), 'file')} off every machine.")
@@ -98,7 +98,7 @@ def publish(
 
         def on_version(version: Version) -> None:
             board.clear()
-            newsreel.version = version.number
+            log.version = version.number
             show_version(terminal, folder, version)
 
         def on_ready(ready: Publishing) -> None:
@@ -106,7 +106,7 @@ def publish(
             _invite(terminal, invitation, ready, expect, is_forwarded=bool(advertise))
 
         def on_status(status: Status) -> None:
-            newsreel(status)
+            log(status)
             if page:
                 page.show_status(status)
 
@@ -140,10 +140,10 @@ def publish(
         try:
             version = run_until_stopped(publishing)
         except typer.Exit:  # Without --expect, being stopped is how serving ends.
-            if expect or not newsreel.version:
+            if expect or not log.version:
                 raise
             return
-    if newsreel.version:
+    if log.version:
         members = counted(expect or 0, "member")
         terminal.say(f"Done: {members} at version {version.number}.", "bold green")
     else:

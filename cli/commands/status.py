@@ -52,8 +52,7 @@ def status(
     def is_enough(found: Status) -> bool:
         if page:
             page.show_status(found)
-        behind = [each for each in found.members if not each.up_to_date]
-        names = [each.name + " (off)" * (not each.online) for each in behind]
+        names = [each.name + " (off)" * (not each.online) for each in found.behind]
         if wait and names and not set(names) <= set(awaited):
             terminal.note(f"waiting for {listed(names)}")
             awaited[:] = names

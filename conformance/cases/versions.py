@@ -70,15 +70,17 @@ async def serves(harness: Harness) -> None:
 
 @case("versions.recall", "B7")
 async def recall(harness: Harness) -> None:
-    """A recall that was signed for another run is ignored, and the right one is served."""
+    """Recalls for another run or an earlier version are ignored, and the right one is served."""
     run = BulletinRun(harness)
     await run.start()
     await run.apply(first := run.version(1, _FIRST))
     await run.apply(run.version(2, _SECOND))
     unknown = run.version(3, {"never": b"published"}).manifest
-    run.send(OTHER, "card", wants=unknown, recall=run.signer.recall(PUBLISHER, unknown))
-    await run.latest_card("B7")
-    recall = run.signer.recall(PUBLISHER, first.manifest)
+    for signed_for, highest in ((PUBLISHER, 2), (OTHER, 1)):
+        recall = run.signer.recall(signed_for, unknown, highest)
+        run.send(OTHER, "card", wants=unknown, recall=recall)
+        await run.latest_card("B7")
+    recall = run.signer.recall(PUBLISHER, first.manifest, 2)
     run.send(PUBLISHER, "card", wants=first.manifest, recall=recall)
     try:
         await run.fetch("B7", first)
@@ -110,12 +112,15 @@ async def register(harness: Harness) -> None:
 
 @case("versions.voucher", "B9")
 async def voucher(harness: Harness) -> None:
-    """The first version comes with a voucher for another run, and the second with the right one."""
+    """Three versions come with a voucher: for another run, for the version before, and right."""
     run = BulletinRun(harness)
     await run.start()
-    for number, (member, files) in enumerate(((OTHER, _FIRST), (run.run, _SECOND)), 1):
-        run.send(PUBLISHER, "voucher", to=run.run, signature=run.signer.voucher(PUBLISHER, member))
-        await run.apply(run.version(number, files))
+    for number, (member, highest) in enumerate(((OTHER, 1), (run.run, 1), (run.run, 3)), 1):
+        head = run.version(number, {"changed": b"%d" % number})
+        run.send(PUBLISHER, "card", head=head)
+        signature = run.signer.voucher(PUBLISHER, member, highest)
+        run.send(PUBLISHER, "voucher", to=run.run, signature=signature)
+        await run.apply(head)
     results = [each for each in run.results() if isinstance(each, dict)]
-    if (found := [each.get("publisher_reached") for each in results]) != [False, True]:
-        raise BrokenRuleError("B9", "publisher_reached false, and then true", repr(found))
+    if (found := [each.get("publisher_reached") for each in results]) != [False, False, True]:
+        raise BrokenRuleError("B9", "publisher_reached false twice, and then true", repr(found))

@@ -35,6 +35,7 @@ class Stalls:
         self._membership, self._folder, self._grouping = membership, folder, grouping
         self._roster, self._liveness = membership.roster, membership.liveness
         self._sign_of_another_key = sign_of_another_key
+        self._said = ""
 
     def misses_frames(self, exchange: Exchange | None) -> bool:
         if self._folder and self._folder.is_fetching:
@@ -60,8 +61,10 @@ class Stalls:
             self._outbox.add(Reconnect())
         else:
             is_at_work = self._roster.pulling or (self._folder and self._folder.is_busy)
-            if liveness.fruitless_probes == 2 and not (is_at_work or is_done):
-                self._outbox.add(Notice(self.waiting_for(view, pieces_awaited)))
+            if liveness.fruitless_probes < 2:
+                self._said = ""
+            elif not (is_at_work or is_done):
+                self._say(self.waiting_for(view, pieces_awaited))
             awaited, relied_on = self._awaited(view), None
             if grouping:
                 awaited += grouping.in_doubt
@@ -97,6 +100,12 @@ class Stalls:
             return waiting.for_members(self._awaited(view), roster, pieces_awaited)
         unreadable = self._sign_of_another_key in self._outbox.counters.dropped
         return waiting.for_peers(self._settings, self._me, roster, keys_may_differ=unreadable)
+
+    def _say(self, text: str) -> None:
+        """The cause of a stall can change while it lasts."""
+        if text != self._said:
+            self._said = text
+            self._outbox.add(Notice(text))
 
     def _awaited(self, view: View | None) -> list[Address]:
         return view.awaited if view and self._life.phase is not Phase.CONCLUDED else []

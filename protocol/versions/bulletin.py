@@ -72,6 +72,7 @@ class Bulletin:
         self._seqs: dict[str, float] = {}
         self._heard_at: dict[str, float] = {}
         self._publisher: str | None = None
+        self._vouched = 0
         self._ask_at = self._beat_at = self._met_by = math.inf
         self._their_entries: dict[tuple[str, str], Entry] = {}
         self._expected: int | None = None
@@ -82,6 +83,14 @@ class Bulletin:
     def publisher(self) -> Card | None:
         """Its card, while it is connected and has proved to this run that it has the key."""
         return self.present.get(self._publisher or "")
+
+    def is_vouched(self, version: int) -> bool:
+        """Whether the publisher is there, and has said so since that version."""
+        return bool(self.publisher) and self._vouched >= version
+
+    @property
+    def highest(self) -> int:
+        return self.head.version if self.head else 0
 
     @property
     def members(self) -> list[Card]:
@@ -106,7 +115,7 @@ class Bulletin:
 
     def offer(self, head: Head) -> None:
         if self._learn(head):
-            self._send_card(self.will_topic)
+            self._announce()
 
     def forget(self, name: str) -> bool:
         marks = self.register.forget(name, self._milliseconds)
@@ -171,10 +180,8 @@ class Bulletin:
         match note:
             case Card():
                 self._on_card(note, now)
-            case Voucher() if self._checker.accepts_voucher(note.signature, note.run, self.run):
-                self._publisher = note.run
             case Voucher():
-                raise MessageError("forged")
+                self._on_voucher(note)
             case Ask():
                 self._send_entries(self._inbox_of(note.run), self.register.entries.values())
                 count = len([each for each in self.members if each.run != note.run]) + 1
@@ -188,10 +195,10 @@ class Bulletin:
         known = self.present.get(card.run)
         if not known and len(self.present) >= _MOST_PRESENT:
             raise MessageError("overflow")
-        if card.head:
-            self._learn(card.head)
+        if card.head and self._learn(card.head) and self._signer:
+            self._announce()
         if card.recall and not self._checker.accepts_recall(
-            card.recall, card.run, card.wants or ""
+            card.recall, card.run, card.wants or "", self.highest
         ):
             self.counters.dropped["forged"] += 1
             card = card.model_copy(update={"recall": None})
@@ -205,9 +212,15 @@ class Bulletin:
         is_behind = self.head and self.head.is_above(card.head) and not known
         if card.new or is_behind:
             self._send_card(self._inbox_of(card.run))
-        if self._signer and self.posting.stays and (card.new or not known):
-            signature = self._signer.voucher(self.run, card.run)
-            self._send(self._inbox_of(card.run), Voucher, type="voucher", signature=signature)
+        if card.new or not known:
+            self._vouch_to(card.run)
+
+    def _on_voucher(self, voucher: Voucher) -> None:
+        if not self._checker.accepts_voucher(
+            voucher.signature, voucher.run, self.run, self.highest
+        ):
+            raise MessageError("forged")
+        self._publisher, self._vouched = voucher.run, self.highest
 
     def _learn(self, head: Head) -> bool:
         if not head.is_above(self.head):
@@ -216,6 +229,8 @@ class Bulletin:
             self.counters.dropped["forged"] += 1
             return False
         self.head = head
+        for card in [each for each in self.present.values() if each.recall]:
+            self.present[card.run] = card.model_copy(update={"recall": None})
         return True
 
     def _on_roll(self, roll: Roll, now: float) -> None:
@@ -255,6 +270,16 @@ class Bulletin:
         if runs:
             self._send(self._inbox_of(runs[self._asks % len(runs)]), Ask, type="ask")
             self._asks += 1
+
+    def _announce(self) -> None:
+        self._send_card(self.will_topic)
+        for run in self.present:
+            self._vouch_to(run)
+
+    def _vouch_to(self, run: str) -> None:
+        if self._signer and self.posting.stays:
+            signature = self._signer.voucher(self.run, run, self.highest)
+            self._send(self._inbox_of(run), Voucher, type="voucher", signature=signature)
 
     def _send_card(self, topic: str, **flags: bool) -> None:
         fields = dict(self.posting)

@@ -41,12 +41,13 @@ class Signer:
         signature = self._sign("head", version, time, manifest)
         return Head(version=version, time=time, manifest=manifest, signature=signature)
 
-    def voucher(self, publisher: str, member: str) -> str:
-        """It names both incarnations, so it is of no use to any later run."""
-        return self._sign("voucher", publisher, member)
+    def voucher(self, publisher: str, member: str, highest: int) -> str:
+        """It is of no use to any later run, nor to one that is shown an earlier version."""
+        return self._sign("voucher", publisher, member, highest)
 
-    def recall(self, publisher: str, manifest: str) -> str:
-        return self._sign("recall", publisher, manifest)
+    def recall(self, publisher: str, manifest: str, highest: int) -> str:
+        """It lapses with the next version, so that nobody can replay it for good."""
+        return self._sign("recall", publisher, manifest, highest)
 
     def _sign(self, *lines: object) -> str:
         return self._key.sign(_text(*lines)).hex()
@@ -59,11 +60,11 @@ class Checker:
     def accepts_head(self, head: Head) -> bool:
         return self._accepts(head.signature, "head", head.version, head.time, head.manifest)
 
-    def accepts_voucher(self, signature: str, publisher: str, member: str) -> bool:
-        return self._accepts(signature, "voucher", publisher, member)
+    def accepts_voucher(self, signature: str, publisher: str, member: str, highest: int) -> bool:
+        return self._accepts(signature, "voucher", publisher, member, highest)
 
-    def accepts_recall(self, signature: str, publisher: str, manifest: str) -> bool:
-        return self._accepts(signature, "recall", publisher, manifest)
+    def accepts_recall(self, signature: str, publisher: str, manifest: str, highest: int) -> bool:
+        return self._accepts(signature, "recall", publisher, manifest, highest)
 
     def _accepts(self, signature: str, *lines: object) -> bool:
         try:

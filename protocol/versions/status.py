@@ -49,7 +49,12 @@ class Status:
 
     @property
     def up_to_date(self) -> bool:
-        return bool(self.version) and all(each.up_to_date for each in self.members)
+        return bool(self.version) and not self.behind
+
+    @property
+    def behind(self) -> tuple[Machine, ...]:
+        """A publisher that is off may have moved, and is not waited for."""
+        return tuple(e for e in self.members if not e.up_to_date and (e.online or not e.publisher))
 
     def to_json(self) -> dict[str, Any]:
         return {**asdict(self), "up_to_date": self.up_to_date}

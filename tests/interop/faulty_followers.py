@@ -4,7 +4,7 @@ import sys
 from importlib.metadata import entry_points
 
 from mergecast.agents.disk.versions.transition import Transition
-from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.record import BulletinRecord
 from mergecast.protocol.versions import duties, register
 from mergecast.protocol.versions.bulletin import Bulletin
 from mergecast.protocol.versions.heads import Checker
@@ -23,7 +23,7 @@ FAULTS = {
     "is_never_new": (Bulletin, "_send_card", without_flags),
     "answers_nobody": (Bulletin, "_send_card", only_to_all),
     "takes_any_head": (Checker, "accepts_head", lambda *_: True),
-    "forgets_its_head": (Memory, "save", lambda _: None),
+    "forgets_its_head": (BulletinRecord, "save", lambda _: None),
     "withdraws_nothing": (Transition, "withdrawals", lambda _: []),
     "never_helps": (duties, "HELPERS", 0),
     "heeds_any_recall": (Checker, "accepts_recall", lambda *_: True),

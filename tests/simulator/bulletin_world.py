@@ -234,7 +234,8 @@ class BulletinWorld:
         heads = forged, last.model_copy(update={"version": 99}), self.rng.choice(self.heads)
         said = [{"type": "card", "head": head} for head in heads]
         for member in (each for each in self.members if each.bulletin):
-            said.append({"type": "voucher", "signature": FORGER.voucher(run, member.bulletin.run)})
+            signature = FORGER.voucher(run, member.bulletin.run, member.bulletin.highest)
+            said.append({"type": "voucher", "signature": signature})
         for fields in said:
             self._seq += 1
             note = notes.NOTE.validate_python({"v": 1, "seq": self._seq, "run": run, **fields})

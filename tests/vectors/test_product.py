@@ -561,11 +561,11 @@ def heads(seed, version, time, manifest):
     return {"public_key": signer.public_key.hex(), "signature": head.signature}
 
 
-def vouchers_and_recalls(seed, publisher, member, manifest):
+def vouchers_and_recalls(seed, publisher, member, manifest, highest):
     signer = Signer(bytes.fromhex(seed))
     return {
-        "voucher": signer.voucher(publisher, member),
-        "recall": signer.recall(publisher, manifest),
+        "voucher": signer.voucher(publisher, member, highest),
+        "recall": signer.recall(publisher, manifest, highest),
     }
 
 

@@ -3,9 +3,10 @@ import signal
 
 import pytest
 
-from mergecast.agents import backups, join, status, undo
+from mergecast.agents import Joined, backups, join, status, undo
 from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.protocol import InputError, MergecastError, SwarmError
+from mergecast.protocol.versions.bulletin import Bulletin
 from support.folders import fingerprint, noise
 from support.loopback import HERE
 from support.publishing import until
@@ -71,6 +72,27 @@ async def test_followers_serve_what_has_since_changed_at_the_publisher(lab):
     second = lab.follow("second")
     await lab.has("second", 1)
     assert (second / "changed").read_bytes() == b"one"
+
+
+async def test_a_join_turns_to_a_version_that_comes_meanwhile(lab):
+    await lab.serve()
+    lab.write({"changed": b"version 1 can no longer be had"})
+    events = []
+    joining = asyncio.create_task(join(lab.ticket, lab.scratch / "one", on_event=events.append))
+    await until(lambda: any(isinstance(each, Joined) for each in events))
+    await lab.publish()
+    assert ((await joining).version, lab.differences("one")) == (2, [])
+
+
+async def test_idle_members_sleep(lab, monkeypatch):
+    """Each turn of the test's own loop waits 20 ms, in which a member that spins wakes often."""
+    await lab.serve()
+    lab.follow("one")
+    await lab.has("one", 1)
+    wakes, advance = [], Bulletin.advance
+    monkeypatch.setattr(Bulletin, "advance", lambda *given: wakes.append(1) or advance(*given))
+    counts = []
+    await until(lambda: counts.append(len(wakes)) or counts[-11:] == [len(wakes)] * 11, 20)
 
 
 async def test_after_undo_a_follower_waits_for_the_next_version(lab):

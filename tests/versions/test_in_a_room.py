@@ -26,20 +26,20 @@ CHEAT = """
 import asyncio, sys
 from mergecast.agents.sharing.access import network_for
 from mergecast.agents.sharing.ticket import Ticket
-from mergecast.agents.versions.line import line_to
-from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.client import client_of
+from mergecast.agents.versions.record import BulletinRecord
 from mergecast.protocol.versions.heads import Head, Signer
 from mergecast.protocol.versions.notes import Entry, Posting
 
 async def main(ticket, old):
     posting = Posting(entry=Entry(name="cheat"), stays=True)
-    network, memory = network_for(ticket, None), Memory(None, ticket)
-    async with line_to(ticket, (), None, network, memory, posting, print) as line:
-        await line.meet(None)
+    network, record = network_for(ticket, None), BulletinRecord(None, ticket)
+    async with client_of(ticket, (), None, network, record, posting, print) as client:
+        await client.meet(None)
         for head in old, Signer(bytes(32)).head(9, old.time, old.manifest):
-            line.bulletin.head = head
-            line.post_entry(head, (), ())
-            await line.until(lambda: line.bulletin.deadline > 0)
+            client.bulletin.head = head
+            client.post_entry(head, (), ())
+            await client.until(lambda: client.bulletin.deadline > 0)
 
 asyncio.run(main(Ticket.parse(sys.argv[1]), Head.model_validate_json(sys.argv[2])))
 """

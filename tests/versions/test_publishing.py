@@ -1,6 +1,7 @@
 import errno
 import os
 import shutil
+import socket
 import time
 
 import pytest
@@ -51,9 +52,11 @@ async def test_withdrawing_most_files_needs_consent_but_moving_them_does_not(lab
         (lab.source / name).rename(lab.source / "old" / name)
     assert (await lab.publish()).number == 2
     shutil.rmtree(lab.source / "old")
-    with pytest.raises(MergecastError, match="would withdraw 4 of 4 files"):
-        await lab.publish()
-    assert (await lab.publish(confirm=lambda version: len(version.withdrawn) == 4)).number == 3
+    for options in ({"exclude": ["new"]}, {"manifest": describe(lab.source, version=2)}):
+        with pytest.raises(MergecastError, match="would withdraw 4 of 4 files"):
+            await lab.publish(**options)
+    version = await lab.publish({"new": b""}, confirm=lambda version: len(version.withdrawn) == 4)
+    assert (version.number, version.added) == (3, ("new",))
 
 
 async def test_watch_publishes_once_the_folder_is_quiet(lab, monkeypatch):
@@ -113,8 +116,9 @@ async def test_a_rollback_whose_data_is_gone_changes_nothing(lab, monkeypatch):
     assert (await lab.publish()).number == 3
 
 
+@pytest.mark.parametrize("is_tried_again", [False, True])
 async def test_a_rollback_that_was_cut_short_is_ended_and_not_published_as_a_mixture(
-    lab, monkeypatch
+    lab, monkeypatch, is_tried_again
 ):
     await lab.serve()
     first = state(lab.source)
@@ -133,7 +137,7 @@ async def test_a_rollback_that_was_cut_short_is_ended_and_not_published_as_a_mix
         with pytest.raises(SwarmError, match="Input/output error"):
             await lab.publish(rollback=True)
     assert state(lab.source) != first
-    assert ((await lab.publish()).number, state(lab.source)) == (3, first)
+    assert ((await lab.publish(rollback=is_tried_again)).number, state(lab.source)) == (3, first)
     await lab.has("one", 3)
 
 
@@ -151,15 +155,35 @@ async def test_a_key_from_a_backup_goes_on_from_the_members_highest_version(lab,
     await lab.has("one", 3)
 
 
+async def test_a_key_that_is_not_found_is_not_replaced_unasked(lab, monkeypatch):
+    await lab.serve()
+    await lab.stop("publisher")
+    ticket, saved = lab.ticket, lab.ready.key_file.rename(lab.scratch / "saved")
+    with pytest.raises(InputError, match=r"key that signed the versions .* is missing"):
+        await lab.serve()
+    await lab.serve(publisher_key=saved)
+    await lab.stop("publisher")
+    assert lab.ticket == ticket
+
+    monkeypatch.setattr(socket, "gethostname", lambda: "renamed")
+    with pytest.raises(InputError, match=f"another host name.*{lab.ready.key_file}"):
+        await lab.serve()
+    assert (await lab.serve(new_ticket=True)).number == 1
+
+
 async def test_a_new_ticket_shuts_out_the_old_one_and_costs_a_follower_nothing(lab):
     await lab.serve()
     old, copy = lab.ticket, lab.scratch / "copy"
-    await join(old, copy)
+    lab.follow("copy")
+    await lab.has("copy", 1)
     with pytest.raises(InputError, match="stop the publisher"):
         await lab.publish(new_ticket=True)
     await lab.stop("publisher")
     lab.write({"old/withdrawn": None})
     await lab.serve(new_ticket=True)
+    with pytest.raises(InputError, match="by another ticket; stop it first"):
+        await join(lab.ticket, copy)
+    await lab.stop("copy")
     with pytest.raises(InputError, match="outdated"):
         await join(old, copy, timeout=1)
     update = await join(lab.ticket, copy)

@@ -13,7 +13,7 @@ from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Selection
 from mergecast.agents.disk.versions.baseline import Baseline
 from mergecast.agents.disk.versions.catalog import expire
-from mergecast.agents.disk.versions.store import Step, VersionStore
+from mergecast.agents.disk.versions.store import Assignment, VersionStore
 from mergecast.agents.disk.versions.transition import Scope
 from mergecast.protocol import InputError, bitmaps
 from mergecast.protocol.folders.layout import Layout
@@ -63,7 +63,9 @@ class Pair:
         layout, options = Layout(self.manifest), Options(in_place=False, at_once=True, only=only)
         ledger = Ledger(layout)
         with FileSystem.at(self.copy, claim=True) as fs:
-            store = VersionStore(fs, options, Step(self.baseline, frozenset(), scope, self.head))
+            store = VersionStore(
+                fs, options, Assignment(self.baseline, frozenset(), scope, self.head)
+            )
             run = partial(store.run, layout)
             try:
                 ledger.apply(run(partial(jobs.scan, layout, range(layout.piece_count))))
@@ -193,11 +195,13 @@ def test_an_earlier_version_comes_from_the_backups(pair):
     assert state(pair.copy) == before
 
 
-def test_after_undo_the_folder_counts_as_the_version_before(pair):
+@pytest.mark.parametrize("removed", [[], [0], [1], [1, 0]])
+def test_after_undo_the_folder_counts_as_the_version_before(pair, removed):
     first, before = pair.baseline, contents(pair.copy)
     pair.publish_the_second()
     pair.apply()
     assert undo(pair.copy).complete
+    remove_backups(pair.copy, [backups(pair.copy)[each].name for each in removed])
     found = pair.baseline
     assert (contents(pair.copy), found.head, found.undone) == (before, first.head, pair.head)
     assert found.manifest.digest == first.manifest.digest
@@ -206,6 +210,16 @@ def test_after_undo_the_folder_counts_as_the_version_before(pair):
     assert pair.apply().own == set()
     assert [line.split()[-1] for line in pair.differences()] == [b"moved"]
     assert not pair.baseline.undone
+
+
+def test_a_new_piece_size_does_not_hide_a_change(pair):
+    status = (pair.source / "big").stat()
+    make_folder(pair.source, {"big": BIG[::-1]})
+    os.utime(pair.source / "big", ns=(0, status.st_mtime_ns))
+    pair.manifest = describe(pair.source, version=2, piece_size=2 * pair.manifest.piece_size)
+    pair.head = SIGNER.head(2, 0, pair.manifest.digest)
+    assert pair.apply().applied
+    assert (pair.copy / "big").read_bytes() == BIG[::-1]
 
 
 def test_a_part_is_followed_and_can_be_widened(tmp_path):

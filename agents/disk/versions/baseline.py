@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
 
 from mergecast.agents.disk.backup.runs import RunKind, runs_in
 from mergecast.agents.disk.backup.undo import is_undone
@@ -25,11 +27,12 @@ _UPDATE_DUE = f"{OWN_FOLDER}/update-due-v1"
 
 class _Applied(Model):
     version: Literal[1]
-    key: str
+    key: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
     head: Head | None
     only: tuple[Escaped, ...] = ()
     applying: Head | None = None
     unsure: tuple[Escaped, ...] = ()
+    undone: Head | None = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Baseline:
             is_known = known and known.digest == head.manifest
             manifest = known if is_known else stored_manifest(fs, head.manifest)
         only, unsure = Selection.of(record.only), frozenset(record.unsure)
-        self = cls(key, head, manifest, only, record.applying, unsure)
+        self = cls(key, head, manifest, only, record.applying, unsure, record.undone)
         with suppress(OSError, InputError):
             return self._less_what_is_undone(fs)
         return self
@@ -74,11 +77,11 @@ class Baseline:
     def begin_switch(self, fs: FileSystem, head: Head, manifest: Manifest, paths: set[str]) -> None:
         if head.manifest != (self.head and self.head.manifest) or not self.manifest or self.undone:
             write_own(fs, f"{_MANIFESTS}/{head.manifest}", manifest.to_bytes(), durably=True)
-        if head != self.head:
-            write_own(fs, _UPDATE_DUE, b"")
         record = _record_in(fs, self.key) or _Applied(version=1, key=self.key.hex(), head=None)
         fields = {"applying": head, "unsure": tuple(sorted(self.unsure | paths))}
         _write(fs, record.model_copy(update=fields))
+        if head != self.head:
+            write_own(fs, _UPDATE_DUE, b"")
 
     def end_switch(self, fs: FileSystem, head: Head, only: Selection | None) -> None:
         patterns = _escaped(only.patterns if only else ())
@@ -106,6 +109,17 @@ class Baseline:
         return self
 
 
+def record_undos(fs: FileSystem) -> None:
+    """The backups show what was undone, so this comes before one of those is removed."""
+    record = _any_record_in(fs)
+    if record and (found := Baseline.of(fs, bytes.fromhex(record.key))).undone:
+        if found.head and found.manifest:
+            path = f"{_MANIFESTS}/{found.head.manifest}"
+            write_own(fs, path, found.manifest.to_bytes(), durably=True)
+        fields = {"head": found.head, "applying": found.applying, "undone": found.undone}
+        _write(fs, record.model_copy(update={**fields, "unsure": tuple(sorted(found.unsure))}))
+
+
 def stored_text(fs: FileSystem, digest: str) -> bytes:
     return read_own(fs, f"{_MANIFESTS}/{digest}", MAX_MANIFEST_BYTES)
 
@@ -130,14 +144,19 @@ def is_update_due(fs: FileSystem) -> bool:
     return fs.status(_UPDATE_DUE) is not None
 
 
-def note_update_done(fs: FileSystem) -> None:
-    fs.remove(_UPDATE_DUE)
+def note_update_done(fs: FileSystem, key: bytes, head: Head | None) -> None:
+    """Another run may have put in the next version meanwhile."""
+    if Baseline.latest_head(fs, key) == head:
+        fs.remove(_UPDATE_DUE)
 
 
 def _record_in(fs: FileSystem, key: bytes) -> _Applied | None:
+    return record if (record := _any_record_in(fs)) and record.key == key.hex() else None
+
+
+def _any_record_in(fs: FileSystem) -> _Applied | None:
     with suppress(ValueError):
-        record = _Applied.model_validate_json(read_own(fs, _RECORD, 2 * MAX_MANIFEST_BYTES))
-        return record if record.key == key.hex() else None
+        return _Applied.model_validate_json(read_own(fs, _RECORD, 2 * MAX_MANIFEST_BYTES))
     return None
 
 

@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from mergecast.agents.disk.backup.runs import Run, RunKind, moment_of, runs_in
+from mergecast.agents.disk.backup.undo import is_undone
 from mergecast.agents.disk.fs import FileSystem, require_posix
 from mergecast.agents.disk.fs.copying import walk
 from mergecast.agents.disk.fs.file import stored_bytes
+from mergecast.agents.disk.versions.baseline import record_undos
 from mergecast.agents.disk.versions.labels import holds_own_bytes, label_of
 from mergecast.protocol import InputError, SwarmError
 from mergecast.protocol.errors import quoted
@@ -112,6 +114,8 @@ def _described(fs: FileSystem, run: Run) -> Backup:
 
 def _discard(fs: FileSystem, run: Run) -> None:
     """One rename ends it, so that a kill leaves no half of a backup for undo to find."""
+    if run.kind is RunKind.UNDO or is_undone(fs, runs_in(fs), run):
+        record_undos(fs)
     _, *rest = _parts_of(fs, run)
     _remove_all(fs, _DISCARDED)
     fs.rename(run.folder, _DISCARDED)

@@ -14,6 +14,8 @@ class Difference(NamedTuple):
     touched: set[str]
     """In time alone."""
     withdrawn: set[str]
+    recut: set[str]
+    """They look the same, but their hashes are of pieces of another size, and do not compare."""
 
     @property
     def paths(self) -> set[str]:
@@ -22,20 +24,17 @@ class Difference(NamedTuple):
 
 def difference(old: Manifest | None, new: Manifest) -> Difference:
     if not old:
-        return Difference(set(Tree(new).kinds), set(), set(), set())
+        return Difference(set(Tree(new).kinds), set(), set(), set(), set())
     same = {file.path: file for file in old.files}
     same = {f.path: f for f in new.files if (known := same.get(f.path)) is f or known == f}
     before, after = _entries_but(old, same.keys()), _entries_but(new, same.keys())
-    found = Difference(after.keys() - before, set(), set(), before.keys() - after)
+    found = Difference(after.keys() - before, set(), set(), before.keys() - after, set())
     for path in before.keys() & after.keys():
         one, other = before[path]._replace(anchors=""), after[path]._replace(anchors="")
-        if old.piece_size != new.piece_size and (one.size, one.mtime) == (other.size, other.mtime):
-            one = (
-                one._replace(hashes=other.hashes)
-                if len(one.hashes) > 1 or len(other.hashes) > 1
-                else one
-            )
-        if one != other:
+        is_recut = old.piece_size != new.piece_size and max(len(one.hashes), len(other.hashes)) > 1
+        if is_recut and one._replace(hashes=other.hashes) == other:
+            found.recut.add(path)
+        elif one != other:
             is_touched = one._replace(mtime=other.mtime) == other
             (found.touched if is_touched else found.changed).add(path)
     return found

@@ -22,7 +22,7 @@ from mergecast.protocol.folders.store import Store
 from mergecast.protocol.versions.heads import Head
 
 
-class Step(NamedTuple):
+class Assignment(NamedTuple):
     baseline: Baseline
     edited: Set[str] = frozenset()
     """The files that looked edited at the last look."""
@@ -32,10 +32,10 @@ class Step(NamedTuple):
 
 
 class VersionStore(FolderStore):
-    def __init__(self, fs: FileSystem, options: Options | None, step: Step) -> None:
+    def __init__(self, fs: FileSystem, options: Options | None, assignment: Assignment) -> None:
         super().__init__(fs, options)
         self.switch: Switch | None = None
-        self._step = step
+        self._assignment = assignment
 
     @property
     def manifest(self) -> Manifest:
@@ -50,7 +50,7 @@ class VersionStore(FolderStore):
         return file in self._space.tree.kinds
 
     def _arrange(self, layout: Layout, options: Options) -> tuple[Workspace, Store, Search]:
-        (baseline, edited, scope, _), manifest = self._step, layout.manifest
+        (baseline, edited, scope, _), manifest = self._assignment, layout.manifest
         self._transition = plan = Transition(self._fs, baseline, edited, manifest, options, scope)
         due = layout if plan.due is manifest else Layout(plan.due)
         listed = None if plan.checks_all else Tree(manifest)
@@ -60,8 +60,10 @@ class VersionStore(FolderStore):
         return space, front, Search(space, only_listed=not self._options, walks=plan.checks_all)
 
     def _new_repairer(self, *, is_roomy: bool) -> Repairer:
-        assert self._step.head
-        self.switch = Switch(self._space, self._step.baseline, self._transition, self._step.head)
+        assert self._assignment.head
+        self.switch = Switch(
+            self._space, self._assignment.baseline, self._transition, self._assignment.head
+        )
         return self.switch
 
 

@@ -3,10 +3,12 @@
 import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import chain, groupby
 
 from mergecast.agents.disk.fs import parent_of
+from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.repair.drafts import Part
 from mergecast.agents.disk.repair.folders import check_displaceable
 from mergecast.agents.disk.repair.repairer import Repairer
@@ -17,6 +19,10 @@ from mergecast.agents.disk.versions.baseline import Baseline
 from mergecast.agents.disk.versions.transition import Transition
 from mergecast.protocol.folders.paths import OWN_FOLDER
 from mergecast.protocol.versions.heads import Head
+
+
+def for_a_switch(options: Options) -> Options:
+    return replace(options, in_place=False, at_once=True, stop_if_full=True)
 
 
 class Switch(Repairer):

@@ -45,7 +45,7 @@ class Transition:
         self.checks_all = scope is Scope.ALL or not baseline.manifest
         self._stale = found.added | found.changed | baseline.unsure | self._not_chosen_before()
         """The paths that are not known to hold what the new manifest lists."""
-        due = self._stale | set(filter(self._is_unedited, found.touched))
+        due = self._stale | set(filter(self._is_unedited, found.touched | found.recut))
         due |= {parent_of(path) for path in found.withdrawn}  # A removal moves a folder's time.
         due |= self._rivals_of(found.added) | (edited if scope is Scope.EDITS else set())
         if scope is Scope.NOTHING:
@@ -63,7 +63,7 @@ class Transition:
     def paths(self) -> set[str]:
         """All that may be in either state while the switch is under way."""
         found = self._difference
-        return {p for p in found.paths - found.touched if self._is_chosen(p)} - {""}
+        return {p for p in found.paths - found.touched - found.recut if self._is_chosen(p)} - {""}
 
     def label(self, head: Head) -> Label:
         added = sorted(self._difference.added) if self.old else ()

@@ -379,10 +379,11 @@ def heads(seed, version, time, manifest):
     return {"public_key": versions.public_key(seed).hex(), "signature": signature.hex()}
 
 
-def vouchers_and_recalls(seed, publisher, member, manifest):
+def vouchers_and_recalls(seed, publisher, member, manifest, highest):
     values = {"voucher": member, "recall": manifest}
     return {
-        k: versions.signature(bytes.fromhex(seed), k, publisher, v).hex() for k, v in values.items()
+        k: versions.signature(bytes.fromhex(seed), k, publisher, v, highest).hex()
+        for k, v in values.items()
     }
 
 

@@ -15,7 +15,7 @@ from mergecast.agents.sharing.access import Search, check_broker
 from mergecast.agents.sharing.meeting import Meeting
 from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.ticket import Ticket
-from mergecast.agents.versions.memory import Memory
+from mergecast.agents.versions.record import BulletinRecord
 from mergecast.broker import BrokerAddress
 from mergecast.broker.link import Finder
 from mergecast.broker.tasks import end_tasks
@@ -29,24 +29,24 @@ from mergecast.protocol.versions.status import Status, status_of
 _TICK, _NOTING_PAUSE, _LONGEST_UNSAVED = 0.25, 2.0, 600.0
 
 
-class Line:
+class BulletinClient:
     def __init__(
         self,
         ticket: Ticket,
         existing: Sequence[BrokerAddress] | None,
         meeting: Meeting,
-        memory: Memory,
+        record: BulletinRecord,
         posting: Posting,
         tell: EventHandler,
         signer: Signer | None = None,
         *,
         asks_to_look: bool = False,
     ) -> None:
-        self.ticket, self.meeting, self.network, self.memory = (
+        self.ticket, self.meeting, self.network, self.record = (
             ticket,
             meeting,
             meeting.network,
-            memory,
+            record,
         )
         self.existing, self._tell = existing, tell
         keys = Keys(ticket.secret.swarm, ticket.secret.key, ticket.binding, signer)
@@ -54,13 +54,13 @@ class Line:
             keys,
             new_incarnation(),
             posting,
-            memory.head,
-            memory.register,
+            record.head,
+            record.register,
             time.time,
             asks_to_look=asks_to_look,
         )
         self.brokers: Sequence[BrokerAddress] | Finder = existing or self._found
-        """For this member's transfers, which go wherever the line does."""
+        """For this member's transfers, which go wherever the client does."""
         self._driver = Driver(self.bulletin, existing or self._find, tell)
         self._address: asyncio.Future[BrokerAddress] = asyncio.get_running_loop().create_future()
         self._waiters: set[asyncio.Event] = set()
@@ -107,7 +107,8 @@ class Line:
 
     def status(self, own: Entry | None = None) -> Status:
         bulletin, posting = self.bulletin, self.bulletin.posting
-        is_vouched = bool(bulletin.publisher or (posting.entry and posting.entry.publishes))
+        publishes = bool(posting.entry and posting.entry.publishes)
+        is_vouched = publishes or bulletin.is_vouched(bulletin.highest)
         present, known = [posting, *bulletin.members], bulletin.register.entries
         return status_of(
             bulletin.head, present, known, own, int(time.time()), is_vouched=is_vouched
@@ -120,7 +121,7 @@ class Line:
             waiter.set()
 
     async def news(self, seconds: float = math.inf) -> None:
-        """Wait for any. Raises if the line cannot go on, as when a login is refused."""
+        """Wait for any. Raises if the client cannot go on, as when a login is refused."""
         self._waiters.add(waiter := asyncio.Event())
         try:
             with suppress(TimeoutError):
@@ -161,10 +162,10 @@ class Line:
     # Keeping up
 
     def save(self) -> None:
-        self.memory.note_head(self.bulletin.head)
+        self.record.note_head(self.bulletin.head)
         self._saved_at = time.monotonic()
         try:
-            self.memory.save()
+            self.record.save()
             self._cannot_save = False
         except OSError as error:
             if not self._cannot_save:
@@ -172,7 +173,7 @@ class Line:
             self._cannot_save = True
 
     def _on_news(self) -> bool:
-        if self.bulletin.head != self.memory.head and self.bulletin.head:
+        if self.bulletin.head != self.record.head and self.bulletin.head:
             self.save()
         if not self._noting:
             self._noting = asyncio.get_running_loop().call_later(_NOTING_PAUSE, self._take_note)
@@ -210,17 +211,17 @@ class Line:
 
 
 @asynccontextmanager
-async def line_to(
+async def client_of(
     ticket: Ticket,
     hints: Iterable[str],
     broker: Brokers | None,
     network: Network,
-    memory: Memory,
+    record: BulletinRecord,
     posting: Posting,
     tell: EventHandler,
     *,
     asks_to_look: bool = False,
-) -> AsyncIterator[Line]:
+) -> AsyncIterator[BulletinClient]:
     """For all but a publisher that serves. `hints` are other hosts that may have the broker."""
     check_broker(ticket, broker)
     existing = broker_addresses(broker) if broker else None
@@ -228,6 +229,8 @@ async def line_to(
     async with network.followed(tell), Meeting(ticket.secret, network, places, tell) as meeting:
         if existing:
             await network.face(existing[0].host)
-        line = Line(ticket, existing, meeting, memory, posting, tell, asks_to_look=asks_to_look)
-        async with line:
-            yield line
+        client = BulletinClient(
+            ticket, existing, meeting, record, posting, tell, asks_to_look=asks_to_look
+        )
+        async with client:
+            yield client

@@ -1,9 +1,7 @@
 """Making the next version of a folder. Whichever run does so tells the one that serves."""
 
-import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from mergecast.agents.disk.scan.earlier import Earlier
@@ -13,27 +11,21 @@ from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.results import Version
 from mergecast.agents.sharing.founding import described
 from mergecast.agents.versions.callbacks import Callback, call
-from mergecast.agents.versions.memory import Memory
-from mergecast.agents.versions.publication import Key, Publication, Published
-from mergecast.protocol import Manifest, MergecastError, SwarmError
-from mergecast.protocol.interface.events import Notice
+from mergecast.agents.versions.publication import Key, Publication, SignedManifest
+from mergecast.agents.versions.record import BulletinRecord
+from mergecast.protocol import Manifest, MergecastError
 from mergecast.protocol.versions.heads import Head
 from mergecast.protocol.wording import counted
 
-LONGEST_TURN = 3600.0
-"""Seconds to wait for another run that is making a version."""
 
-_LOCK_PAUSE = 0.1
-
-
-class Editor:
+class Author:
     def __init__(
         self, folder: Path, publication: Publication, key: Key, tell: EventHandler
     ) -> None:
         self.folder, self.publication, self.key, self.tell = folder, publication, key, tell
-        self._latest: Published | None = None
+        self._latest: SignedManifest | None = None
 
-    def latest(self) -> Published | None:
+    def latest(self) -> SignedManifest | None:
         head = self.publication.head()
         if not (self._latest and self._latest.head == head):
             self._latest = self.publication.version(head.version) if head else None
@@ -41,9 +33,9 @@ class Editor:
 
     def highest(self) -> Head | None:
         """The members may know of a higher one, if the key was used elsewhere."""
-        memory = Memory(self.publication.home, self.key.ticket)
-        memory.note_head(self.publication.head())
-        return memory.head
+        record = BulletinRecord(self.publication.home, self.key.ticket)
+        record.note_head(self.publication.head())
+        return record.head
 
     def sign(self, manifest: Manifest) -> Head:
         highest = self.highest()
@@ -54,26 +46,21 @@ class Editor:
 
     def add(self, head: Head, manifest: Manifest) -> None:
         self.publication.add(head, manifest)
-        self._latest = Published(head, manifest)
-        self.publication.ring()
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        for attempt in range(int(LONGEST_TURN / _LOCK_PAUSE)):
-            with self.publication.lock("writing") as is_ours:
-                if is_ours:
-                    yield
-                    return
-            if attempt == int(1 / _LOCK_PAUSE):
-                self.tell(Notice(f"waiting for another run that is publishing {self.folder}"))
-            await asyncio.sleep(_LOCK_PAUSE)
-        raise SwarmError(f"another run has been publishing {self.folder} for an hour")
+        self._latest = SignedManifest(head, manifest)
+        self.publication.notify()
 
     async def next_version(
-        self, confirm: Callback[Version], is_quiet: Callable[[], bool] = lambda: True
+        self,
+        chosen: Mapping[str, object],
+        confirm: Callback[Version],
+        is_quiet: Callable[[], bool] = lambda: True,
     ) -> Version:
-        """It is the caller's `turn`. The folder has to have been quiet while it was read."""
-        publication, choices = self.publication, self.publication.choices()
+        """It is the caller's `turn`. The folder has to have been quiet while it was read.
+
+        What is `chosen` is remembered only if it is not refused.
+        """
+        publication = self.publication
+        choices = publication.choices().model_copy(update=chosen)
         latest = await in_thread(self.latest)
         old = latest and latest.manifest
         earlier = Earlier(old, publication.stamps())
@@ -88,10 +75,10 @@ class Editor:
             version = Version(latest.head.version, latest.head.time, latest.manifest)
         elif not old and not (new.files or any(Tree(new).links())) and head.version > 1:
             raise MergecastError(f"not published: {self.folder} is empty; is its disk mounted?")
-        elif old and withdraws_most(old, version) and not await call(confirm, version):
-            files = f"{len(version.withdrawn):,} of {counted(_count(old), 'file')}"
-            raise MergecastError(f"not published, as it would withdraw {files}; --yes allows that")
         else:
+            await get_consent(old, version, confirm)
+        publication.choose(**chosen)
+        if version.is_new:
             await in_thread(lambda: self.add(head, new))
         await in_thread(lambda: publication.save_stamps(earlier.stamps_for(new)))
         return version
@@ -110,7 +97,13 @@ def version_of(head: Head, old: Manifest | None, new: Manifest) -> Version:
     )
 
 
-def withdraws_most(old: Manifest, version: Version) -> bool:
+async def get_consent(old: Manifest | None, version: Version, confirm: Callback[Version]) -> None:
+    if old and _withdraws_most(old, version) and not await call(confirm, version):
+        files = f"{len(version.withdrawn):,} of {counted(_count(old), 'file')}"
+        raise MergecastError(f"not published, as it would withdraw {files}; --yes allows that")
+
+
+def _withdraws_most(old: Manifest, version: Version) -> bool:
     """A file that has only moved is not lost to anybody."""
     if 2 * len(version.withdrawn) <= _count(old):
         return False
