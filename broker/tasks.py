@@ -5,14 +5,26 @@ from collections.abc import AsyncIterator, Coroutine, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
-_CANCEL_PAUSE = 5.0
+_CANCEL_PAUSE, _CHECK_PAUSE = 5.0, 0.1
 
 
 async def end_tasks(tasks: Sequence[asyncio.Task[Any]]) -> None:
-    for task in tasks:
-        if not task.cancelling():  # A second time would cut its clean-up short.
-            task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
+    """A task whose own timeout has just run out looks cancelled, but goes on. So all are checked
+    again."""
+
+    def cancel() -> None:
+        nonlocal timer
+        for task in tasks:
+            if not task.cancelling():  # A second time would cut its clean-up short.
+                task.cancel()
+        timer = asyncio.get_running_loop().call_later(_CHECK_PAUSE, cancel)
+
+    timer: asyncio.TimerHandle
+    cancel()
+    try:
+        await asyncio.gather(*tasks, return_exceptions=True)
+    finally:
+        timer.cancel()
 
 
 async def end_despite_aiomqtt(task: asyncio.Task[None]) -> None:

@@ -182,7 +182,7 @@ def test_our_agent_conforms_on_multicast(bridged_hosts, launch):
         result = launch(
             "conformance", *options, "--encrypt", "--json", command=host.command(*MERGECAST)
         ).result()
-    assert len(result["cases"]) == len(CASES) - len(OVER_MQTT) > 0
+    assert len(result["cases"]) == sum(case.id.startswith("multicast.") for case in CASES) > 0
 
 
 def test_the_second_agent_conforms_on_mosquitto(cli, mosquitto):
@@ -244,7 +244,7 @@ def test_each_multicast_fault_is_caught_by_its_case(bridged_hosts, launch, fault
 )
 async def test_each_fault_in_a_later_feature_is_caught_by_its_case(embedded, program, faults):
     """They run side by side, as most of their time is spent waiting."""
-    cases, slots = {case.id: case for case in CASES}, asyncio.Semaphore(6)
+    cases, slots = {case.id: case for case in CASES}, asyncio.Semaphore(4)
 
     async def blamed(fault, case):
         command = shlex.split(script(program, fault))

@@ -21,7 +21,7 @@ def test_its_commands(launch, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     source, copy = make_folder(tmp_path / "source", FILES), tmp_path / "copy"
-    sharing, joining, *others = [
+    sharing, joining, publishing, following, asking, *others = [
         words for block in code_blocks(README, "sh") for words in commands(block)
     ]
 
@@ -34,6 +34,11 @@ def test_its_commands(launch, cli, tmp_path, monkeypatch):
     assert contents(copy) == contents(source)
     sharer.process.send_signal(signal.SIGINT)
     sharer.finish()
+
+    publisher = launch(*filled_in(publishing, DIR=source))
+    follower = launch(*filled_in(following, TICKET=ticket_of(publisher), DIR=copy))
+    follower.wait_for_output("is at version 1,")
+    assert "1 of 1 machine up to date" in cli(*filled_in(asking, DIR=source), "--wait").out
 
     assert others
     for words in others:

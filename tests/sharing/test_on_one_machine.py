@@ -219,7 +219,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(cli, source, tmp_path):
         ("cut off", "join", ticket[:40], target),
         ("typo", "join", ticket[:10] + ticket[11:] + "a", target),
         ("no ticket", "join", "hello", target),
-        ("newer Mergecast", "join", "mc3" + ticket[3:], target),
+        ("newer Mergecast", "join", "mc9" + ticket[3:], target),
         ("comes after the ticket", "join", ticket),
         ("remembers no ticket", "join", source),
         ("cannot read the ticket", "join", target, "--ticket-file", target),
