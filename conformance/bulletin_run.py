@@ -40,6 +40,7 @@ class BulletinRun:
         self._cipher = Cipher(self._secret.key, self._secret.swarm, Address("suite", ""))
         self._seq, self._strangers = 0, 0
         self._sources: dict[str, Path] = {}
+        self._inboxes: set[str] = set()
         harness.tap = Tap(harness.setup.broker, self._from_subject)
         harness.wire.legible = self._legible
 
@@ -69,6 +70,7 @@ class BulletinRun:
 
     def send(self, run: str, kind: str, *, to: str | None = None, **fields: Any) -> None:
         self._seq += 1
+        self._inboxes.add(self.inbox(run))
         note = notes.NOTE.validate_python(
             {"v": 1, "seq": self._seq, "run": run, "type": kind, **fields}
         )
@@ -156,6 +158,10 @@ class BulletinRun:
             return [json.loads(line) for line in self._harness.subject.stop()[0].splitlines()]
         return []
 
+    def _is_for_nobody(self, topic: str) -> bool:
+        """A program may try the broker by sending to a made-up run."""
+        return topic.startswith(self.inbox("")) and topic not in self._inboxes
+
     def _legible(self, topic: str, payload: bytes) -> bytes:
         with suppress(MessageError):
             return self._cipher.open(topic, payload)
@@ -165,7 +171,7 @@ class BulletinRun:
         topic, payload, wire = published.topic, published.payload, self._harness.wire
         if (swarm := "".join(topic.split("/")[2:3])) != self._secret.swarm:
             self.swarms.add(swarm)
-        elif payload:
+        elif payload and not self._is_for_nobody(topic):
             wire.record("subject", topic, payload)
             try:
                 note = notes.decode(self._cipher.open(topic, payload))
