@@ -49,7 +49,8 @@ class Room(Lab):
         command = self.start(self.hosts[0], *MERGECAST, "publish", self.original)
         self.wait_for(self._changes + 1)
         seconds = time.monotonic() - start
-        command.finish().close()
+        command.finish()
+        self.forget(command)
         copies = (folder / _name(self._changes) for folder in self.folders[1:])
         assert {each.read_bytes() for each in copies} == {path.read_bytes()}
         return seconds

@@ -28,7 +28,7 @@ class Author:
     def latest(self) -> SignedManifest | None:
         head = self.publication.head()
         if not (self._latest and self._latest.head == head):
-            self._latest = self.publication.version(head.version) if head else None
+            self._latest = self.publication.version(head.version, self._latest) if head else None
         return self._latest
 
     def highest(self) -> Head | None:

@@ -1,7 +1,6 @@
 """Keeping a folder at the newest version, for as long as the machine is on."""
 
 import asyncio
-import gc
 import math
 import time
 from collections.abc import Coroutine
@@ -12,6 +11,7 @@ from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.results import Update
 from mergecast.agents.versions.callbacks import Callback, call
 from mergecast.agents.versions.client import BulletinClient
+from mergecast.agents.versions.heap import release_memory
 from mergecast.agents.versions.replica import Replica
 from mergecast.agents.versions.transfers import Transfers
 from mergecast.broker import BrokerError
@@ -48,6 +48,7 @@ class Follower:
         self._update_failure: list[str] = []
         self._retry_at, self._retry_pause = -math.inf, FIRST_RETRY
         self._looked_at = self._refreshed_at = -math.inf
+        self._has_worked = False
 
     async def run(self) -> None:
         try:
@@ -74,6 +75,7 @@ class Follower:
     def _reap(self) -> None:
         for name in [name for name, task in self._tasks.items() if task.done()]:
             self._tasks.pop(name).result()
+            self._has_worked = True
             if name == "duty":
                 self._duty = None
 
@@ -86,7 +88,7 @@ class Follower:
         ) != self._duty:
             if task := self._tasks.pop("duty", None):
                 await end_tasks([task])
-                self._duty = None
+                self._duty, self._has_worked = None, True
                 return await self._follow_duty()
             self._duty = duty
             if duty:
@@ -95,6 +97,8 @@ class Follower:
 
     def _do_chores(self) -> None:
         now, is_asked = time.monotonic(), self._client.bulletin.posting.looking
+        if self._duty and self._duty.head:
+            self._refreshed_at = now  # Chores wait until the others too have the version.
         if "chores" in self._tasks or (self._duty and self._duty.head):
             return
         cost = self._replica.look_time
@@ -106,6 +110,9 @@ class Follower:
             self._refreshed_at = now
             if must_look or is_asked or self._replica.has_other_records:
                 self._start("chores", self._look(must_look=must_look))
+            elif self._has_worked and not self._tasks:
+                self._has_worked = False
+                release_memory()
 
     def _post(self) -> None:
         replica, client, head = self._replica, self._client, self._client.bulletin.head
@@ -141,8 +148,6 @@ class Follower:
         except (MergecastError, BrokerError, OSError) as error:
             self._fail(head, [str(error)])
             return
-        finally:
-            asyncio.get_running_loop().call_later(_RECORDS_PAUSE, gc.collect)
         if update.applied:
             self._failure, self._retry_pause = (None, []), FIRST_RETRY
             await call(self._on_result, update)

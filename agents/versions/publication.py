@@ -19,6 +19,7 @@ from mergecast.agents.sharing import stored
 from mergecast.agents.sharing.ticket import Secret, Ticket, random_port
 from mergecast.protocol import InputError, Manifest, MergecastError, SwarmError
 from mergecast.protocol.folders.entries import Escaped, Model
+from mergecast.protocol.folders.revisions import Parsed, parse_revision
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.limits import MAX_MANIFEST_BYTES
 from mergecast.protocol.messages.compression import compress, decompress
@@ -156,22 +157,31 @@ class Publication:
         """The highest that was made here, and can be read."""
         return next(filter(None, (self._parts(n)[0] for n in reversed(self.numbers()))), None)
 
-    def version(self, number: int) -> SignedManifest | None:
-        head, rest = self._parts(number)
-        with suppress(MergecastError):
-            manifest = Manifest.from_bytes(decompress(rest, MAX_MANIFEST_BYTES))
-            return (
-                SignedManifest(head, manifest)
-                if head and head.manifest == manifest.digest
-                else None
-            )
+    def version(self, number: int, like: SignedManifest | None = None) -> SignedManifest | None:
+        """It takes less time if it is much `like` another that is kept here."""
+        head, text = self._text_of(number)
+        earlier = like and Parsed(like.manifest, self._text_of(like.head.version)[1])
+        with suppress(InputError):
+            if (
+                head
+                and (found := parse_revision(text, head.manifest, earlier)).digest == head.manifest
+            ):
+                return SignedManifest(head, found)
         return None
 
     def add(self, head: Head, manifest: Manifest) -> None:
         line = b"mergecast version 1 %b\n" % head.model_dump_json().encode()
-        self._write(f"{_VERSIONS}/{head.version}", line + compress(manifest.to_bytes()))
+        if len(text := manifest.to_bytes()) > MAX_MANIFEST_BYTES:
+            raise InputError(f"the manifest is over the limit of {MAX_MANIFEST_BYTES >> 20} MiB")
+        self._write(f"{_VERSIONS}/{head.version}", line + compress(text))
         for number in self.numbers()[:-VERSIONS_KEPT]:
             (self.home / _VERSIONS / str(number)).unlink(missing_ok=True)
+
+    def _text_of(self, number: int) -> tuple[Head | None, bytes]:
+        head, rest = self._parts(number)
+        with suppress(MergecastError):
+            return head, decompress(rest, MAX_MANIFEST_BYTES)
+        return None, b""
 
     def _parts(self, number: int) -> tuple[Head | None, bytes]:
         line, _, rest = self._read(f"{_VERSIONS}/{number}", MAX_MANIFEST_BYTES).partition(b"\n")

@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.changes import changed_paths
@@ -99,9 +100,7 @@ class Replica:
         subject, earlier = await in_thread(lambda: self._what_is_known(head.manifest))
         try:
             assignment = self._assignment(head, scope)
-            return await transfers.fetch(
-                subject, assignment, self._options, earlier_manifest=earlier
-            )
+            return await transfers.fetch(subject, assignment, self._options, **earlier)
         except BaseException:  # No result will name the edits, as when the next version has come.
             if (switch := transfers.store and transfers.store.switch) and switch.own:
                 self._tell(Notice(f"your edits are in the backup: {listed(sorted(switch.own))}"))
@@ -115,7 +114,7 @@ class Replica:
         await in_thread(self.look)
         try:
             assignment = Assignment(self.baseline, frozenset(self.edited))
-            await transfers.serve(subject, assignment, earlier_manifest=earlier)
+            await transfers.serve(subject, assignment, **earlier)
         finally:
             transfers.store = None
 
@@ -134,18 +133,20 @@ class Replica:
     def _assignment(self, head: Head, scope: Scope) -> Assignment:
         return Assignment(self.baseline, frozenset(self.edited), scope, head)
 
-    def _what_is_known(self, digest: str) -> tuple[Manifest | str, bytes]:
-        """The manifest if the folder has it, or else its digest and an earlier one's text."""
+    def _what_is_known(self, digest: str) -> tuple[Manifest | str, dict[str, Any]]:
+        """The manifest if the folder has it, or else its digest and the terms for fetching it."""
         self.refresh()
         head, manifest = self.baseline.undone or self.baseline.head, self.baseline.manifest
         if manifest and manifest.digest == digest:
-            return manifest, b""
+            return manifest, {}
         with suppress(InputError), self.root.opened() as fs:
             if found := records.stored_manifest(fs, digest):
-                return found, b""
+                return found, {}
             if head:
-                return digest, records.stored_text(fs, head.manifest)
-        return digest, recall_manifest(self.root.folder).text
+                text = records.stored_text(fs, head.manifest)
+                parsed = None if self.baseline.undone else manifest
+                return digest, {"earlier_manifest": text, "earlier_parsed": parsed}
+        return digest, {"earlier_manifest": recall_manifest(self.root.folder).text}
 
     async def _take_stock(self, manifest: Manifest | None) -> None:
         try:

@@ -117,6 +117,11 @@ class Heat(ExitStack):
         for folder in set(self.folders) - {self.original}:
             copies.check(self.original, folder)
 
+    def forget(self, program):
+        """It has ended, and its log is not kept, as there may be hundreds."""
+        del self._names[program]
+        program.close()
+
     def keep_logs(self, folder):
         """What each process printed, each host's counters, and any profile."""
         folder.mkdir(parents=True, exist_ok=True)

@@ -178,6 +178,16 @@ class ManifestV2(Manifest):
             paths.check_target(link.path, link.target)
 
 
+def with_files(manifest: Manifest, files: tuple[File | FileV2, ...]) -> Manifest:
+    """All are of version 2 and of one piece size, so only their fitting together is checked."""
+    assert isinstance(manifest, ManifestV2)
+    _check_length("files", len(files))
+    others = chain((file.path for file in files), (link.path for link in manifest.links))
+    paths.check_tree(folder_paths(manifest), others, portable=False, are_safe=True)
+    check_piece_count([file.size for file in files], manifest.piece_size, manifest.version)
+    return manifest.model_copy(update={"files": files})
+
+
 def folder_paths(manifest: Manifest) -> Sequence[str]:
     if isinstance(manifest, ManifestV2):
         return [folder.path for folder in manifest.folders]

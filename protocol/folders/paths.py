@@ -25,6 +25,8 @@ def to_bytes(path: str) -> bytes:
 
 def escaped(path: str) -> str:
     """As JSON can carry it: with `%XX` for "%" and for each byte that is not UTF-8."""
+    if path.isascii() and "%" not in path:
+        return path
     return _TO_ESCAPE.sub(lambda found: f"%{ord(found[0]) & 0xFF:02X}", path)
 
 
@@ -65,11 +67,14 @@ def check_target(path: str, target: str) -> None:
         raise InputError(f"the link {quoted(path, 80)} has a target that no link can have")
 
 
-def check_tree(folders: Sequence[str], others: Iterable[str], *, portable: bool) -> None:
+def check_tree(
+    folders: Sequence[str], others: Iterable[str], *, portable: bool, are_safe: bool = False
+) -> None:
     """Each path is safe, is there once, and lies in a listed folder: never in a link."""
     seen: dict[str | bytes, str] = {}
     for path in chain(folders, others):
-        (check_portable_path if portable else check_path)(path)
+        if not are_safe:
+            (check_portable_path if portable else check_path)(path)
         # As text, one emoji would make every character of a key take four bytes.
         if (key := folded(path).encode() if portable else path) in seen:
             where = ", at least on file systems that ignore case or Unicode form" * portable

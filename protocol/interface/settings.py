@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 
 from mergecast.protocol.errors import InputError, quoted
+from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.limits import MAX_HOSTS, MAX_LINK_HOSTS, MAX_MEMBERS
 from mergecast.protocol.messages.models import Direct
@@ -62,6 +63,8 @@ class Settings:
     """The folder has been a copy before."""
     earlier_manifest: bytes = field(default=b"", repr=False)
     """The text of the manifest that it had then, which need not be fetched again."""
+    earlier_parsed: Manifest | None = field(default=None, repr=False)
+    """That same manifest, if it is at hand."""
     key: bytes | None = field(default=None, repr=False)
     encrypt: bool = False
     cost: float = 1

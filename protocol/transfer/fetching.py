@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from mergecast.protocol.carrying.flight import Flight
 from mergecast.protocol.errors import InputError, MessageError
 from mergecast.protocol.folders.manifest import Manifest
+from mergecast.protocol.folders.revisions import Parsed, parse_revision
 from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MAX_PART_BYTES
 from mergecast.protocol.messages.compression import decompress
 from mergecast.protocol.messages.frames import Frame, Kind
@@ -29,10 +30,11 @@ def answer(fetch: Fetch, digest: str, forms: Forms, largest_part: int) -> Frame 
 class Fetcher:
     """Holders may lay the JSON out differently, so all parts come from one of them."""
 
-    def __init__(self, digest: str, earlier: bytes = b"") -> None:
+    def __init__(self, digest: str, earlier: bytes = b"", parsed: Manifest | None = None) -> None:
         """`earlier` is the text of a manifest that may be much like the one that is wanted."""
         self.ask_at = -math.inf
         self._digest, self._earlier = digest, earlier if len(earlier) >= _WORTH_AN_INDEX else b""
+        self._known = parsed and Parsed(parsed, earlier)
         self._form = Form.PLAIN
         self._difference: Difference | None = None
         self._holder: Address | None = None
@@ -134,7 +136,7 @@ class Fetcher:
 
     def _parsed(self, text: bytes) -> Manifest:
         try:
-            manifest = Manifest.from_bytes(text)
+            manifest = parse_revision(text, self._digest, self._known)
         except InputError as error:
             raise MessageError("malformed", str(error)) from None
         if manifest.digest != self._digest:

@@ -53,8 +53,8 @@ class Folder:
     def __init__(self, manifest: Manifest | str, settings: Settings, outbox: Outbox) -> None:
         self._settings = settings
         self.digest = manifest if isinstance(manifest, str) else manifest.digest
-        earlier = settings.earlier_manifest
-        self._fetcher = Fetcher(manifest, earlier) if isinstance(manifest, str) else None
+        earlier = settings.earlier_manifest, settings.earlier_parsed
+        self._fetcher = Fetcher(manifest, *earlier) if isinstance(manifest, str) else None
         self.ledger = None if isinstance(manifest, str) else Ledger(Layout(manifest))
         self._askers: dict[Address, Fetch] = {}
         self._outbox = outbox

@@ -12,8 +12,10 @@ async def test_a_task_is_ended_even_as_its_own_timeout_runs_out():
         await asyncio.Event().wait()
 
     task = asyncio.create_task(waiting())
-    while not task.cancelling():
-        await asyncio.sleep(0)
+    for _ in range(10):
+        if not task.cancelling():
+            await asyncio.sleep(0)
+    assert task.cancelling()
     async with asyncio.timeout(10):
         await end_tasks([task])
     assert task.cancelled()

@@ -3,7 +3,8 @@
 import json
 import re
 import stat
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Container, Iterable, Iterator
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -23,6 +24,7 @@ from mergecast.protocol.folders.manifest import (
     check_piece_count,
     fitting_piece_size,
     piece_count,
+    with_files,
 )
 from mergecast.protocol.interface.events import Event, Hashed
 from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MAX_PACKETS, MIN_PIECE_BYTES
@@ -86,10 +88,9 @@ def describe_again(
         else:
             listing.walk(exclusions, [*map(real_path, leave_out)])
         piece_size = _fitting(listing, piece_size, version)
-        head, files = (
-            {"version": version, "piece_size": piece_size},
-            _hashed(listing, piece_size, tell),
-        )
+        kept = earlier.unchanged(piece_size) if earlier else {}
+        head = {"version": version, "piece_size": piece_size}
+        files = _hashed(listing, kept, piece_size, tell)
         if version == 1:
             document = _version_1(head, listing, files)
         else:
@@ -98,7 +99,12 @@ def describe_again(
     del listing  # It is as large as the manifest, which is built next.
     if len(document) > MAX_MANIFEST_BYTES:  # It may fit without its hints.
         document = re.sub(rb',"anchors":"[^"]*"', b"", document)
-    return Manifest.from_bytes(document)  # That makes the checks that every reader will make.
+    manifest = Manifest.from_bytes(document)  # That makes the checks that every reader will make.
+    if not kept:
+        return manifest
+    return with_files(
+        manifest, tuple(sorted([*manifest.files, *kept.values()], key=attrgetter("path")))
+    )
 
 
 def _check_piece_size(piece_size: int, version: int) -> None:
@@ -134,13 +140,12 @@ def _fits_version_2(listing: Listing) -> bool:
         return False
 
 
-def _hashed(listing: Listing, piece_size: int, tell: Callable[[Event], None]) -> _HashedFiles:
-    done, total = 0, sum(-(-each.size // piece_size) for each in listing.files.values())
-    for path in sorted(listing.files):
-        if known := listing.earlier and listing.earlier.unchanged(path, piece_size):
-            done += len(known.hashes)
-            yield path, listing.files[path], list(known.hashes), getattr(known, "anchors", "")
-            continue
+def _hashed(
+    listing: Listing, kept: Container[str], piece_size: int, tell: Callable[[Event], None]
+) -> _HashedFiles:
+    to_read = sorted(path for path in listing.files if path not in kept)
+    done, total = 0, sum(-(-listing.files[path].size // piece_size) for path in to_read)
+    for path in to_read:
         hashes, marks = [], []
         for hash_, anchor in listing.hashes(path, piece_size):
             hashes.append(hash_)

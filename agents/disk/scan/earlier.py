@@ -14,12 +14,12 @@ _STAMP = 16
 
 
 class Earlier:
-    """A stamp is a hash of a file's status and its hashes, so a wrong one only costs a reading."""
+    """A stamp is a hash of a file's status and its entry, so a wrong one only costs a reading."""
 
     def __init__(self, manifest: Manifest | None, stamps: bytes) -> None:
         """Make it before the folder is listed."""
         self.piece_size = manifest.piece_size if manifest else None
-        self._files = {file.path: file for file in manifest.files} if manifest else {}
+        self._files = manifest.files if manifest else ()
         starts = (
             range(len(_FIRST_LINE), len(stamps), _STAMP) if stamps.startswith(_FIRST_LINE) else ()
         )
@@ -34,14 +34,16 @@ class Earlier:
         ):
             self._facts[path] = facts_of(path, status)
 
-    def unchanged(self, path: str, piece_size: int) -> File | None:
-        file = self._files.get(path) if path in self._facts else None
-        return file if file and self._stamp(file, piece_size) in self._stamps else None
+    def unchanged(self, piece_size: int) -> dict[str, File]:
+        """By path, the entries that still hold for the files that were noted."""
+        noted = (file for file in self._files if file.path in self._facts)
+        return {file.path: file for file in noted if self._stamp(file, piece_size) in self._stamps}
 
     def stamps_for(self, manifest: Manifest) -> bytes:
         settled = (file for file in manifest.files if file.path in self._facts)
         return _FIRST_LINE + b"".join(self._stamp(file, manifest.piece_size) for file in settled)
 
     def _stamp(self, file: File, piece_size: int) -> bytes:
-        hashes = f"\0{piece_size} {' '.join(file.hashes)}".encode()
-        return blake3(self._facts[file.path] + hashes).digest(_STAMP)
+        times_and_mode = getattr(file, "mtime", ()), getattr(file, "mode", 0)
+        entry = f"\0{piece_size} {times_and_mode} {' '.join(file.hashes)}".encode()
+        return blake3(self._facts[file.path] + entry).digest(_STAMP)
