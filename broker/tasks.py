@@ -11,6 +11,7 @@ _CANCEL_PAUSE, _CHECK_PAUSE = 5.0, 0.1
 async def end_tasks(tasks: Sequence[asyncio.Task[Any]]) -> None:
     """A task whose own timeout has just run out looks cancelled, but goes on. So all are checked
     again."""
+    timer: asyncio.TimerHandle
 
     def cancel() -> None:
         nonlocal timer
@@ -19,7 +20,6 @@ async def end_tasks(tasks: Sequence[asyncio.Task[Any]]) -> None:
                 task.cancel()
         timer = asyncio.get_running_loop().call_later(_CHECK_PAUSE, cancel)
 
-    timer: asyncio.TimerHandle
     cancel()
     try:
         await asyncio.gather(*tasks, return_exceptions=True)

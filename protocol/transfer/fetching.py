@@ -34,7 +34,7 @@ class Fetcher:
         """`earlier` is the text of a manifest that may be much like the one that is wanted."""
         self.ask_at = -math.inf
         self._digest, self._earlier = digest, earlier if len(earlier) >= _WORTH_AN_INDEX else b""
-        self._known = parsed and Parsed(parsed, earlier)
+        self._known = Parsed(parsed, earlier) if parsed else None
         self._form = Form.PLAIN
         self._difference: Difference | None = None
         self._holder: Address | None = None
