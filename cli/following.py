@@ -8,7 +8,7 @@ import typer
 from mergecast.agents import Update, follow
 from mergecast.agents import join as join_once
 from mergecast.agents.sharing.ticket import Ticket
-from mergecast.agents.versions.heap import use_one_heap
+from mergecast.agents.versions.heap import keep_heaps_small
 from mergecast.cli.board import Board
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.terminal import Terminal
@@ -44,7 +44,7 @@ def join(
 
     options = {**options, "on_update": on_update if command else None}
     if once is None:
-        use_one_heap()
+        keep_heaps_small()
         board.clear()
         terminal.say(f"Keeping {folder} up to date until Ctrl-C.")
         following = follow(ticket.text, folder, on_result=show, **options)

@@ -92,6 +92,7 @@ class Follower:
                 return await self._follow_duty()
             self._duty = duty
             if duty:
+                self._tidy_up()  # What two swarms leave at once would stay in pieces for good.
                 self._start("duty", self._fetch(duty.head) if duty.head else self._serve(duty))
         return None
 
@@ -110,9 +111,13 @@ class Follower:
             self._refreshed_at = now
             if must_look or is_asked or self._replica.has_other_records:
                 self._start("chores", self._look(must_look=must_look))
-            elif self._has_worked and not self._tasks:
-                self._has_worked = False
-                release_memory()
+            elif not self._tasks:
+                self._tidy_up()
+
+    def _tidy_up(self) -> None:
+        if self._has_worked:
+            self._has_worked = False
+            release_memory()
 
     def _post(self) -> None:
         replica, client, head = self._replica, self._client, self._client.bulletin.head

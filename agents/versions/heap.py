@@ -4,14 +4,19 @@ import ctypes
 import gc
 from contextlib import suppress
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_MIB = 1024 * 1024
 
 
-def use_one_heap() -> None:
-    """By default glibc gives each thread a heap, and never shrinks those. It is for the whole
-    process, so only the command does this."""
+def keep_heaps_small() -> None:
+    """By default glibc gives each thread a heap, which keeps ever more of what is freed.
+
+    This is for the whole process, so only the command does it.
+    """
+    limits = {_M_ARENA_MAX: 1, _M_TRIM_THRESHOLD: _MIB, _M_MMAP_THRESHOLD: 32 * _MIB}
     with suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        for parameter, value in limits.items():
+            ctypes.CDLL(None).mallopt(parameter, value)
 
 
 def release_memory() -> None:
