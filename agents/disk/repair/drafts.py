@@ -5,7 +5,7 @@ A later run hashes the drafts, so they need no record. Nothing in them is the us
 
 import errno
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager, suppress
 from typing import TypeAlias
 
@@ -31,6 +31,7 @@ LEAST_CLONED = 8 * 1024 * 1024
 
 _STAGED = f"{OWN_FOLDER}/staged-v1"
 _BYTES_PER_BATCH = 2 * 1024 * 1024
+_ONLY_THE_START = frozenset([0])  # Small files share it, which saves 200 bytes each.
 
 
 class Drafts:
@@ -41,9 +42,9 @@ class Drafts:
     ) -> None:
         self._fs, self._tree, self._index = fs, tree, index
         self._sources, self._probe = sources, probe
-        self._offsets: dict[int, set[int]] = {}
+        self._offsets: dict[int, Set[int]] = {}
         """By file, where its draft is right."""
-        self._stamps: dict[int, tuple[int, ...]] = {}
+        self._stamps: dict[int, int | None] = {}
 
     def path(self, number: int) -> str:
         return f"{_STAGED}/{blake3(to_bytes(self._tree.path(number))).hexdigest(16)}"
@@ -217,7 +218,13 @@ class Drafts:
         return status is not None and status.st_nlink == 1 and is_owned(status)
 
     def _note(self, place: Extent, path: str) -> None:
-        self._offsets.setdefault(place.file, set()).add(place.offset)
+        offsets = self._offsets.get(place.file, ())
+        if not (offsets or place.offset):
+            self._offsets[place.file] = _ONLY_THE_START
+        elif isinstance(offsets, set):
+            offsets.add(place.offset)
+        else:
+            self._offsets[place.file] = {*offsets, place.offset}
         self._sources.note_staged(place, Spot(path, place.offset))
 
 
@@ -228,8 +235,8 @@ def discard_all(fs: FileSystem) -> None:
         fs.remove(_STAGED)
 
 
-def _stamp(status: Status | None) -> tuple[int, ...]:
-    return (status.st_size, status.st_mtime_ns) if status else ()
+def _stamp(status: Status | None) -> int | None:
+    return status.st_mtime_ns << 64 | status.st_size if status else None
 
 
 def write_part(file: File, part: Part) -> None:
