@@ -259,7 +259,7 @@ class Folder:
         assert self.ledger
         assert self._running
         task, self._running = self._running, None
-        before, has_news = self.ledger.has, False
+        before, losses, has_news = self.ledger.has, self.ledger.losses, False
         self.ledger.apply(result)
         if not self.is_ready:
             self._most_lacked, has_news = self._lack, True
@@ -268,7 +268,7 @@ class Folder:
         elif self.ledger.has != before:
             self._count_recovery(result.gained & ~self.layout.expanded(before))
             # The others expect what the exchange brings, but no loss and no find of our own.
-            has_news = bool(before & result.lost) or self._purpose is not _Purpose.EXCHANGE
+            has_news = self.ledger.losses != losses or self._purpose is not _Purpose.EXCHANGE
             self._may_copy_ahead = True
             if result.lost:  # Once they are back, the holdings would pass for finished.
                 self._finishing.start_over()

@@ -69,8 +69,10 @@ class Ledger:
             self.unwritable &= ~self.layout.packs
             self.unwritable_pulls &= ~self.layout.packs
         self.unwritable |= result.unwritable
-        if result.lost:  # A lost pack takes its files with it, but for those just found good.
-            self.has &= ~self.layout.expanded(result.lost)
+        # A lost file takes its pack with it, and a lost pack its files, but for those found good.
+        if result.lost:
+            by_file = self.layout.expanded(self.has) & ~self.layout.packs
+            self.has = by_file & ~self.layout.expanded(result.lost)
         if result.lost or result.gained:
             self.has = self.layout.normalized(self.has | result.gained)
 

@@ -24,8 +24,15 @@ def load(layout: Layout, packets: Iterable[int], store: Store) -> Result:
         if matches(layout, packet, data := read(layout, packet, store)):
             result.payloads[packet] = data
         else:
-            result.lost |= 1 << packet
+            result.lost |= spoiled(layout, packet, store)
     return result
+
+
+def spoiled(layout: Layout, packet: int, store: Store) -> int:
+    """Of a packet that has a wrong hash. One edited file does not cost the rest of its pack."""
+    singles = layout.singles.get(packet, ())
+    wrong = (each for each in singles if not matches(layout, each, read(layout, each, store)))
+    return bitmaps.from_numbers(wrong) or 1 << packet
 
 
 def load_compressed(

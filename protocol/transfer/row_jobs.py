@@ -55,7 +55,7 @@ def read_plain(layout: Layout, code: Code, wanted: Sequence[int], store: Store) 
         ):
             result.payloads[column] = data
         else:
-            result.lost |= 1 << packet
+            result.lost |= pieces.spoiled(layout, packet, store)
     return result
 
 
