@@ -30,7 +30,9 @@ def show_version(terminal: Terminal, folder: Path, version: Version) -> None:
         for verb, paths in kinds.items():
             name_paths(terminal, verb, paths)
     counts = ", ".join(f"{len(paths):,} {verb}" for verb, paths in kinds.items() if paths)
-    terminal.say(f"Published version {version.number}: {counts or 'only folders'}.", "bold green")
+    terminal.say(
+        f"Published version {version.number}: {counts or 'no file has changed here'}.", "bold green"
+    )
     if version.backup:
         terminal.say(f"What {folder} held before is kept in {version.backup}")
 
@@ -98,25 +100,23 @@ class StatusLog:
     def __init__(self, terminal: Terminal) -> None:
         self.version = 0
         self._terminal = terminal
-        self._said: set[tuple[str, str]] = set()
+        self._said: set[str] = set()
 
     def __call__(self, status: Status) -> None:
         if self.version not in (0, status.version):
             self._terminal.say(f"Version {status.version} is the newest now.", "bold")
         self.version = status.version
         lines = [line for each in status.members for line in _lines_of(each) if not each.publisher]
-        for line in lines:
-            if line not in self._said:
-                self._terminal.say(*line)
-        self._said = set(lines)
+        for text, style in lines:
+            if text not in self._said:
+                self._terminal.say(text, style)
+        self._said = {text for text, _ in lines}
 
 
 def _lines_of(machine: Machine) -> Iterator[tuple[str, str]]:
-    name, version = machine.name, machine.version
+    name, version = machine.name, f"version {machine.version}" if machine.version else "no version"
     if not machine.online:
-        yield f"off     {name}, at version {version or 'none'}", ""
-    elif machine.activity == "idle":
-        yield f"has     {name}: version {version or 'none'}", "green" * machine.up_to_date
-    yield from (
-        (f"problem {name}: {each}", "yellow") for each in machine.problems if machine.online
-    )
+        yield f"{name} is off, with {version}", ""
+        return
+    yield f"{name} has {version}", "green" * machine.up_to_date
+    yield from ((f"{name}: {each}", "yellow") for each in machine.problems)

@@ -109,7 +109,9 @@ def recall_ticket(folder: Path) -> Memory | None:
 def remembered(folder: Path) -> Memory:
     if memory := recall_ticket(folder):
         return memory
-    raise InputError(f"{folder} remembers no ticket: give the one that `mergecast share` printed")
+    raise InputError(
+        f"{folder} remembers no ticket: give the one that `mergecast share` or `publish` printed"
+    )
 
 
 def was_just_joined(folder: Path) -> bool:

@@ -62,6 +62,9 @@ class Follower:
                 )
         finally:
             await end_tasks(list(self._tasks.values()))
+            if self._replica.is_update_due and self._on_update:
+                self._update_failure = ["it was stopped before its --on-update had ended"]
+            self._post()
 
     @property
     def _due(self) -> Head | None:
@@ -181,7 +184,7 @@ class Follower:
         except MergecastError as error:
             self._update_failure = [str(error)]
             self._tell(Notice(str(error)))
-        self._replica.note_update_done(head)
+        self._replica.note_update_done(head, has_failed=bool(self._update_failure))
 
     async def _look(self, *, must_look: bool) -> None:
         if await in_thread(self._replica.refresh) or must_look:

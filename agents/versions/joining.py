@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NoReturn
 
@@ -44,7 +44,7 @@ MOST_KEPT = 10_000
 
 _ALONE_FOR = 3.0
 """Seconds after which a follower that has found no broker starts one."""
-_HINTS_PAUSE = 10.0
+_RECORDS_PAUSE = 5.0
 _FOLLOWED = f"{OWN_FOLDER}/followed-v1"
 
 
@@ -61,6 +61,8 @@ class Joining:
     options: Options
     common: Settings
     tell: EventHandler
+    lock: ExitStack = field(default_factory=ExitStack)
+    """A follower holds it."""
 
 
 async def follow(
@@ -205,7 +207,7 @@ async def _joined(
     replica = Replica(folder, ticket.binding, options, keep, tell)
     async with AsyncExitStack() as stack:
         if stays:
-            stack.enter_context(_following(folder, ""))
+            stack.enter_context(joining.lock).enter_context(_following(folder, ""))
             _remember(joining, None)
         elif not earlier and stored.recall_ticket(folder):
             # That follower would serve the new versions to all who have its ticket.
@@ -261,6 +263,16 @@ def _remember(joining: Joining, client: BulletinClient | None) -> None:
         raise SwarmError(f"the folder cannot remember its ticket: {error.strerror}") from None
 
 
+def _restore_any_records(client: BulletinClient, joining: Joining) -> None:
+    """A folder that was removed fills up again, and the next start has to find its ticket."""
+    if joining.folder.is_dir() and not os.path.lexists(joining.folder / _FOLLOWED):
+        joining.lock.close()
+        joining.lock.enter_context(_following(joining.folder, ""))
+        _remember(joining, None)
+        client.record.choose(client.record.id, client.record.keep)
+        client.save()
+
+
 async def _stand_by(
     client: BulletinClient, replica: Replica, gate: Gate | None, joining: Joining
 ) -> None:
@@ -277,7 +289,9 @@ async def _stand_by(
         client.meeting.volunteer(client.bulletin.run, gate)
     known = None
     while True:
+        with suppress(MergecastError):
+            _restore_any_records(client, joining)
         if known != (known := client.meeting.places.ranked()):
             with suppress(MergecastError):
                 _remember(joining, client)
-        await asyncio.sleep(_HINTS_PAUSE)
+        await asyncio.sleep(_RECORDS_PAUSE)

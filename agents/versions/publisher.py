@@ -42,6 +42,11 @@ if TYPE_CHECKING:
 LISTENING_TIME = 6.0
 """Seconds for which a key that is new to this machine waits to hear the members' highest head."""
 
+_NOBODY_HEARD = (
+    "no follower is on to tell its version, so this counts from 1; if one comes with a higher "
+    "number, all go back to that until you run `mergecast publish` again"
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Publishing(Share):
@@ -134,6 +139,8 @@ async def publish(
                 await run.client.until(
                     lambda: bulletin.head and bulletin.has_met_all, LISTENING_TIME
                 )
+                if not bulletin.head:
+                    tell(Notice(_NOBODY_HEARD))
             version = await make()
         await call(on_ready, run.ready(version))
         return await run.serve(version, confirm, on_version)
@@ -176,6 +183,9 @@ async def _make(
             head, earlier = earlier_version(author, rollback)
             name = f"version {head.version} again"
             version = await bring_to(author, earlier, name, route, is_earlier=True)
+            author.tell(
+                Notice(f"version {version.number} has the content of version {head.version}")
+            )
         elif manifest:
             if latest := await in_thread(author.latest):
                 planned = version_of(author.sign(manifest), latest.manifest, manifest)
@@ -210,8 +220,8 @@ class _Run:
         from mergecast.agents.versions.watching import Watch  # Most runs do not need its library.
 
         exclude = self._author.publication.choices().exclude if patterns is None else patterns
-        self._watch = Watch(root, Exclusions(exclude))
-        await self._stack.enter_async_context(self._watch.running(self._author.tell))
+        self._watch = Watch(root, exclude, self._author.tell)
+        await self._stack.enter_async_context(self._watch.running())
 
     async def start(
         self, together: int | None, expect: int | None, on_status: Callable[[Status], object] | None
@@ -275,10 +285,15 @@ class _Run:
     async def _keep_publishing(
         self, watch: "Watch", confirm: Callback[Version], on_version: Callback[Version]
     ) -> None:
+        def note_problem(text: str) -> None:
+            if self._server.problem != text:
+                self._server.problem = text
+                author.tell(Notice(text))
+
         author = self._author
         while True:
-            await watch.settled()
             try:
+                await watch.settled(lambda: author.publication.choices().exclude, note_problem)
                 async with author.publication.turn(author.tell):
                     await end_any_rollback(author)
                     version = await author.next_version({}, confirm, lambda: watch.is_quiet)
@@ -286,6 +301,5 @@ class _Run:
                 if version.is_new:
                     await call(on_version, version)
             except MergecastError as error:
-                if watch.is_quiet and self._server.problem != str(error):
-                    self._server.problem = str(error)
-                    author.tell(Notice(str(error)))
+                if watch.is_quiet:
+                    note_problem(str(error))

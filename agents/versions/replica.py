@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -75,9 +76,9 @@ class Replica:
             manifest = subset_of(
                 manifest, lambda path, is_folder: only.covers(path, is_folder=is_folder)
             )
-        self.edited = (
-            changed_paths(self.root, Tree(manifest), with_folders=False) if manifest else []
-        )
+        paths = changed_paths(self.root, Tree(manifest), with_folders=False) if manifest else []
+        half_done = self.baseline.unsure if self.baseline.applying else frozenset()
+        self.edited = [path for path in paths if path not in half_done]
         self.look_time = time.thread_time() - began
 
     async def end_any_switch(self) -> Update | None:
@@ -92,15 +93,16 @@ class Replica:
             return None
         try:
             assignment = self._assignment(head, scope)
-            return await apply_alone(self.root, manifest, assignment, self._options, self._tell)
+            update = await apply_alone(self.root, manifest, assignment, self._options, self._tell)
         finally:
             await self._take_stock(manifest)
+        return _less_a_discarded_backup(update)
 
     async def fetch(self, transfers: Transfers, head: Head, scope: Scope) -> Update:
         subject, earlier = await in_thread(lambda: self._what_is_known(head.manifest))
         try:
             assignment = self._assignment(head, scope)
-            return await transfers.fetch(subject, assignment, self._options, **earlier)
+            update = await transfers.fetch(subject, assignment, self._options, **earlier)
         except BaseException:  # No result will name the edits, as when the next version has come.
             if (switch := transfers.store and transfers.store.switch) and switch.own:
                 self._tell(Notice(f"your edits are in the backup: {listed(sorted(switch.own))}"))
@@ -108,6 +110,7 @@ class Replica:
         finally:
             store, transfers.store = transfers.store, None
             await self._take_stock(store.manifest if store and store.switch else None)
+        return _less_a_discarded_backup(update)
 
     async def serve(self, transfers: Transfers, digest: str) -> None:
         subject, earlier = await in_thread(lambda: self._what_is_known(digest))
@@ -124,8 +127,11 @@ class Replica:
             return records.state_of(fs) != self._state
         return self._state is not None
 
-    def note_update_done(self, head: Head | None) -> None:
+    def note_update_done(self, head: Head | None, *, has_failed: bool = False) -> None:
+        """One that has failed is due again at the next start."""
         self.is_update_due = self.is_update_due and self.baseline.head != head
+        if has_failed:
+            return
         with suppress(InputError, OSError), self.root.opened() as fs:
             fs.may_write = True
             records.note_update_done(fs, self.baseline.key, head)
@@ -155,10 +161,14 @@ class Replica:
             self._tell(Notice(f"cannot remove an old backup: {error.strerror}"))
 
     def _tidy_up(self, manifest: Manifest | None) -> None:
-        if not self.refresh(manifest) or self.baseline.applying:
-            return
-        if self.edited:
+        if self.refresh(manifest) and self.edited:
             self.look()
+        if self.baseline.applying:
+            return
         with suppress(InputError), self.root.opened(claim=True) as fs:
             fs.may_write = True
             expire(fs, self._keep)
+
+
+def _less_a_discarded_backup(update: Update) -> Update:
+    return update if update.backup and update.backup.exists() else replace(update, backup=None)

@@ -70,6 +70,14 @@ class Grouping:
         """Whether another member sees to those that are not whole yet."""
         return bool(self._roster.keepers.keys() - {self._me}) and not self.is_seated_keeper
 
+    @property
+    def must_probe(self) -> bool:
+        """For one that has concluded. The seated keeper sees to the guests, unless it has died."""
+        if not self.is_kept:
+            return self.awaits_guests
+        keepers = (self._roster.peers[each] for each in self._roster.seated_keepers)
+        return any(peer.unanswered or peer.is_withdrawn for peer in keepers)
+
     def see_off_guests(self) -> bool:
         """For a keeper that has concluded. Return whether the last of them has just gone."""
         had_guests = self.awaits_guests

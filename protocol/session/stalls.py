@@ -52,7 +52,7 @@ class Stalls:
         is_unsettled = view and (life.is_outdated or liveness.doubtful(digest))
         is_done = life.phase is Phase.CONCLUDED and not is_unsettled
         # A member outside the views may have died.
-        is_awaiting = self._roster.pulling or (grouping and grouping.awaits_guests)
+        is_awaiting = self._roster.pulling or (grouping and grouping.must_probe)
         if is_done and not (is_awaiting or liveness.misses_somebody()):
             liveness.moved(now)  # It stays, with nothing to wait for.
             self._membership.announcer.remind(now, _REMINDER * self._settings.peer_timeout)

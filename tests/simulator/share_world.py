@@ -196,7 +196,14 @@ class ShareWorld(PullingWorld):
         is_concluded = (
             session.is_idle if machine is self.keeper else session.phase is Phase.CONCLUDED
         )
-        return machine.settings.stay and is_concluded
+        # A sharer that was started again may hold the start for members that have finished since.
+        holds_in_vain = (
+            machine is self.keeper and machine.is_started_again and self._are_too_few_left()
+        )
+        return machine.settings.stay and (is_concluded or holds_in_vain)
+
+    def _are_too_few_left(self):
+        return self.keeper.session.folder.role.awaits > sum(bool(m.session) for m in self.machines)
 
     def _is_complete(self):
         return all(self._is_at_rest(machine) for machine in self.machines if machine.session)

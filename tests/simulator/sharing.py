@@ -50,6 +50,10 @@ class ShareMachine(Machine):
         self._runs, self._replaced, self._revision = self._runs + 1, set(), None
         super().start()
 
+    @property
+    def is_started_again(self):
+        return self._runs > 1
+
     def deliver(self, connection, topic, payload, retained):
         self.messages_heard += 1
         lag, self._ticks = self.lag, self._ticks + _EVENT

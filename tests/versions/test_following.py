@@ -3,8 +3,9 @@ import signal
 
 import pytest
 
-from mergecast.agents import Joined, backups, join, status, undo
+from mergecast.agents import Joined, backups, follow, join, publish, status, undo
 from mergecast.agents.sharing.ticket import Secret, Ticket
+from mergecast.agents.versions import joining
 from mergecast.protocol import InputError, MergecastError, SwarmError
 from mergecast.protocol.versions.bulletin import Bulletin
 from support.folders import fingerprint, noise
@@ -74,14 +75,40 @@ async def test_followers_serve_what_has_since_changed_at_the_publisher(lab):
     assert (second / "changed").read_bytes() == b"one"
 
 
+async def test_they_also_serve_one_small_file_to_a_machine_that_has_its_neighbours(lab):
+    await lab.serve()
+    await join(lab.ticket, late := lab.scratch / "late")
+    lab.follow("first")
+    await lab.publish({"changed": b"two"})
+    await lab.has("first", 2)
+    lab.write({"changed": b"not published"})
+    assert (await asyncio.wait_for(join(None, late), 60)).applied
+    assert (late / "changed").read_bytes() == b"two"
+
+
+async def test_a_folder_that_is_removed_gets_its_files_and_its_records_back(lab, monkeypatch):
+    monkeypatch.setattr(joining, "_RECORDS_PAUSE", 0.1)
+    await lab.serve()
+    copy = lab.follow("one", keep=0)
+    await lab.has("one", 1)
+    copy.rename(lab.scratch / "gone")
+    await until(lambda: len(lab.updates["one"]) == 2 and (copy / ".mergecast/options-v1").exists())
+    with pytest.raises(InputError, match="already following"):
+        await follow(None, copy)
+    await lab.publish({"old/withdrawn": None})
+    assert (await lab.has("one", 2)).backup is None
+    with pytest.raises(InputError, match="is a copy of what another folder publishes"):
+        await publish(copy, interface=HERE)
+
+
 async def test_a_join_turns_to_a_version_that_comes_meanwhile(lab):
     await lab.serve()
     lab.write({"changed": b"version 1 can no longer be had"})
     events = []
-    joining = asyncio.create_task(join(lab.ticket, lab.scratch / "one", on_event=events.append))
+    under_way = asyncio.create_task(join(lab.ticket, lab.scratch / "one", on_event=events.append))
     await until(lambda: any(isinstance(each, Joined) for each in events))
     await lab.publish()
-    assert ((await joining).version, lab.differences("one")) == (2, [])
+    assert ((await under_way).version, lab.differences("one")) == (2, [])
 
 
 async def test_idle_members_sleep(lab, monkeypatch):

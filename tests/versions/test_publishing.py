@@ -72,6 +72,22 @@ async def test_watch_publishes_once_the_folder_is_quiet(lab, monkeypatch):
     assert len(versions) == 1
 
 
+async def test_watch_follows_a_new_folder_and_new_exclusions_and_names_a_busy_file(
+    lab, monkeypatch
+):
+    monkeypatch.setattr(watching, "QUIET", 0.3)
+    monkeypatch.setattr(watching, "LONGEST_BUSY", 0.3)
+    versions = []
+    await lab.serve(watch=True, exclude=["log"], on_version=versions.append)
+    prepared = make_folder(shutil.copytree(lab.source, lab.scratch / "new"), {"changed": b"two"})
+    lab.source.rename(lab.scratch / "old")
+    prepared.rename(lab.source)
+    await until(lambda: versions)
+    await lab.publish(exclude=[""])
+    await until(lambda: lab.write({"log": b"."}) or "log keeps" in str(lab.notices["publisher"]))
+    await until(lambda: versions[-1].added == ("log",))
+
+
 async def test_a_rollback_pools_the_members_backups(lab):
     lab.write({"big": noise(500_000)})
     await lab.serve()

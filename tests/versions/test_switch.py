@@ -1,5 +1,6 @@
 """One folder going from version to version, with no swarm."""
 
+import errno
 import os
 import shutil
 from functools import partial
@@ -179,6 +180,9 @@ def test_old_backups_go_unless_they_hold_the_user_s_bytes(pair):
     assert pair.expire(0) == [3, 4]
     first, second = backups(pair.copy)
     assert first.is_protected
+    assert second.is_protected
+    with pytest.raises(InputError, match="its backup is gone"):
+        undo(pair.copy)
     with pytest.raises(InputError, match="no backup named"):
         remove_backups(pair.copy, [first.name, "unknown"])
     assert remove_backups(pair.copy, [first.name]) == [first]
@@ -220,6 +224,17 @@ def test_a_new_piece_size_does_not_hide_a_change(pair):
     pair.head = SIGNER.head(2, 0, pair.manifest.digest)
     assert pair.apply().applied
     assert (pair.copy / "big").read_bytes() == BIG[::-1]
+
+
+def test_a_file_that_cannot_be_withdrawn_holds_back_the_whole_version(pair, monkeypatch):
+    def refuse(_, folder):
+        if folder == "old":
+            raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(FileSystem, "check_may_add_to", refuse)
+    before = state(pair.copy)
+    pair.publish({"changed": b"two"}, remove=["old/a"])
+    assert (pair.apply().applied, state(pair.copy), backups(pair.copy)) == (None, before, [])
 
 
 def test_a_part_is_followed_and_can_be_widened(tmp_path):

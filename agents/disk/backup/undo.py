@@ -110,8 +110,8 @@ def _choose(fs: FileSystem, runs: list[Run], wanted: str | PathLike[str] | None)
         raise InputError(f"nothing to undo in {fs.location}: {cause}")
     if any(run.kind is RunKind.UNKEPT for run in runs[runs.index(history.run) :]):
         raise InputError(
-            f"the last repair of {fs.location} ran with --no-backup, so it cannot be taken back; "
-            f"--backup {history.run.name} puts back the one before it"
+            f"the last repair of {fs.location} ran with --no-backup, or its backup is gone, so it "
+            f"cannot be taken back; --backup {history.run.name} puts back the one before it"
         )
     return history
 

@@ -70,11 +70,14 @@ def expire(fs: FileSystem, keep: int) -> None:
     """Discard the backups of all but the last versions, unless they hold the user's own bytes."""
     _remove_all(fs, _DISCARDED)
     runs, versions = [run for run in runs_in(fs) if fs.status(run.label)], set[int]()
+    expired = []
     for run in reversed(runs if len(runs) > keep else ()):
         if label := label_of(fs, run):
             versions.add(label.after.version)
-            if len(versions) > keep and not holds_own_bytes(fs, run, label, reads_all=True):
-                _discard(fs, run)
+            if len(versions) > keep and not holds_own_bytes(fs, run, label):
+                expired.append(run)
+    for run in reversed(expired):
+        _discard(fs, run)
 
 
 @contextmanager
@@ -106,7 +109,7 @@ def _described(fs: FileSystem, run: Run) -> Backup:
             for _, status in walk(fs, part):
                 size += 0 if stat.S_ISDIR(status.st_mode) else stored_bytes(status)
     made_by = "version" if label else "undo" if run.kind is RunKind.UNDO else "repair"
-    is_protected = not label or holds_own_bytes(fs, run, label, reads_all=False)
+    is_protected = not label or holds_own_bytes(fs, run, label)
     where, version = fs.location / run.folder, label.after.version if label else None
     time = int(moment.timestamp()) if (moment := moment_of(run.name)) else None
     return Backup(run.name, where, time, size, made_by, version, is_protected)
@@ -114,8 +117,12 @@ def _described(fs: FileSystem, run: Run) -> Backup:
 
 def _discard(fs: FileSystem, run: Run) -> None:
     """One rename ends it, so that a kill leaves no half of a backup for undo to find."""
-    if run.kind is RunKind.UNDO or is_undone(fs, runs_in(fs), run):
+    runs = runs_in(fs)
+    earlier = runs[: runs.index(run)]
+    if run.kind is RunKind.UNDO or is_undone(fs, runs, run):
         record_undos(fs)
+    elif earlier and earlier[-1].kind is not RunKind.UNKEPT:  # So undo does not pass over it.
+        fs.make_private(Run(RunKind.UNKEPT, run.name).folder)
     _, *rest = _parts_of(fs, run)
     _remove_all(fs, _DISCARDED)
     fs.rename(run.folder, _DISCARDED)

@@ -56,8 +56,8 @@ def shelved(fs: FileSystem, run: Run) -> Iterator[tuple[str, str, Status]]:
                 yield kept.removeprefix(f"{shelf}/"), kept, status
 
 
-def holds_own_bytes(fs: FileSystem, run: Run, label: Label, *, reads_all: bool) -> bool:
-    """Unless it `reads_all`, a file with its published size and time passes."""
+def holds_own_bytes(fs: FileSystem, run: Run, label: Label) -> bool:
+    """An edit may keep a file's size and time, so all is read unless some other file tells."""
     tree, alike = label.old and Tree(label.old), []
     entries = {entry.path: entry for entry in tree.entries()} if tree else {}
     try:
@@ -68,7 +68,7 @@ def holds_own_bytes(fs: FileSystem, run: Run, label: Label, *, reads_all: bool) 
                 alike.append((kept, entry))
             elif not (stat.S_ISREG(status.st_mode) and _has_data(fs, kept, entry, tree)):
                 return True
-        files = (each for each in alike if reads_all and each[1].kind == stat.S_IFREG)
+        files = (each for each in alike if each[1].kind == stat.S_IFREG)
         return bool(tree and not all(_has_data(fs, kept, entry, tree) for kept, entry in files))
     except OSError:
         return True

@@ -92,6 +92,13 @@ class Switch(Repairer):
             elif number is not None:
                 update_for(space, number, status, in_place=False)
 
+        def check_withdrawal(path: str) -> None:
+            for folder in (parent_of(path), path):  # Moving a folder changes it too.
+                space.fs.check_may_add_to(folder)
+
+        for path in self._transition.withdrawals():
+            if not self._problems.attempt("withdraw", path, partial(check_withdrawal, path)):
+                return False
         things = chain(
             ((tree.path(number), stat.S_IFREG, number) for number in due),
             ((entry.path, entry.kind, None) for entry in chain(tree.folders(), tree.links())),
