@@ -28,6 +28,12 @@ def test_a_share_follows_its_addresses(lan_of):
     )
 
 
+def wait_until_alone(joiner):
+    """It waits for peers if the bytes so far have not made up one piece."""
+    alone = re.compile("waiting for (somebody to bring|peers)")
+    wait_for(lambda: alone.search(joiner.stdout + joiner.stderr), "it to be alone")
+
+
 def the_sharer_moves(lan_of):
     with lan_of(4, 4 * MIB, "4mbit") as lan:
         ticket_file = lan.scratch / "ticket"
@@ -66,7 +72,7 @@ def a_joiner_loses_its_network(lan_of):
         lan.wait_until_data_flows_to(1)
         lan.hosts[1].ip("link set eth0 down")
         joiner.wait_for_output(NO_NETWORK)
-        joiner.wait_for_output("waiting for somebody to bring")
+        wait_until_alone(joiner)
         checks = lan.doctor(1, ticket)  # The joiner runs a broker by now.
         assert [checks[name]["works"] for name in ("discovery", "folder")] == [None, False]
         lan.lift_link_rates()

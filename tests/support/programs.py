@@ -44,7 +44,11 @@ class Program:
             assert output.count(text) >= times or not ended, f"ended without {text!r}:\n{output}"
             return output.count(text) >= times
 
-        wait_for(has_appeared, repr(text), timeout)
+        try:
+            wait_for(has_appeared, repr(text), timeout)
+        except AssertionError as error:
+            error.add_note((self.stdout + self.stderr)[-4000:])
+            raise
 
     def finish(self, code=0, timeout=120):
         assert self.process.wait(timeout) == code, self.stdout + self.stderr
