@@ -33,9 +33,12 @@ class Author:
 
     def highest(self) -> Head | None:
         """The members may know of a higher one, if the key was used elsewhere."""
+        return self.record().head
+
+    def record(self) -> BulletinRecord:
         record = BulletinRecord(self.publication.home, self.key.ticket)
         record.note_head(self.publication.head())
-        return record.head
+        return record
 
     def sign(self, manifest: Manifest) -> Head:
         highest = self.highest()

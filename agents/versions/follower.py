@@ -103,7 +103,8 @@ class Follower:
         now, is_asked = time.monotonic(), self._client.bulletin.posting.looking
         if self._duty and self._duty.head:
             self._refreshed_at = now  # Chores wait until the others too have the version.
-        if "chores" in self._tasks or (self._duty and self._duty.head):
+            return
+        if "chores" in self._tasks:
             return
         cost = self._replica.look_time
         pause = max(_SHORTEST_LOOK_PAUSE, _PAUSE_PER_LOOK * cost)

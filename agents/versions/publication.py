@@ -101,13 +101,15 @@ class Publication:
                 f"the key that signed the versions of {self.folder} is missing: give its copy to "
                 f"--publisher-key, or remove {self.home} to start again under a new ticket"
             )
-        joined = not is_wanted and self.folder.is_dir() and stored.recall_ticket(self.folder)
+        if is_wanted:
+            return
+        joined = self.folder.is_dir() and stored.recall_ticket(self.folder)
         if joined and joined.ticket.is_lasting:
             raise InputError(
                 f"{self.folder} is a copy of what another folder publishes. To move the publisher "
                 "here, give --publisher-key; to publish it apart from that, --new-ticket"
             )
-        if not is_wanted and (other := self._key_under_another_host_name()):
+        if other := self._key_under_another_host_name():
             raise InputError(
                 f"{self.folder} was published under another host name. To keep that ticket, give "
                 f"--publisher-key {other} and any --exclude; otherwise --new-ticket"

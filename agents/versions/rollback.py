@@ -27,7 +27,6 @@ from mergecast.agents.versions.author import Author, version_of
 from mergecast.agents.versions.client import BulletinClient, client_of
 from mergecast.agents.versions.follower import causes_of
 from mergecast.agents.versions.publication import SignedManifest
-from mergecast.agents.versions.record import BulletinRecord
 from mergecast.agents.versions.transfers import Transfers, apply_alone
 from mergecast.protocol import InputError, Manifest, SwarmError
 from mergecast.protocol.errors import listed, quoted
@@ -152,11 +151,7 @@ async def _recall(
     if not (text := author.publication.choices().ticket):
         return None
     ticket = Ticket.parse(text)
-    network, record = (
-        network_for(ticket, route.interface),
-        BulletinRecord(author.publication.home, ticket),
-    )
-    record.note_head(author.publication.head())
+    network, record = network_for(ticket, route.interface), author.record()
     async with AsyncExitStack() as stack:
         gate = stack.enter_context(Gate.on(network)) if route.common.offer else None
         client = await stack.enter_async_context(
