@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+from mergecast.agents.chores import Chores
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.changes import changed_paths
@@ -56,7 +57,7 @@ class Member:
         roaming: Roaming,
         root: Root,
     ) -> None:
-        self.session = session
+        self.session, self.chores = session, Chores(store)
         self._store, self._root = store, root
         self._sockets = udp, links, roaming
         self._tell: EventHandler = lambda _: None
@@ -125,9 +126,14 @@ class Member:
     ) -> AsyncIterator[Driver]:
         self._tell = on_event or self._tell
         try:
-            yield Driver(self.session, brokers, on_event, self._store, *self._sockets)
+            yield Driver(self.session, brokers, on_event, self.chores, *self._sockets)
         finally:  # A run that fails or is stopped has no result to name its losses.
-            outcome = await in_thread(self._store.close)
+            try:
+                await in_thread(self.chores.do_all)
+            finally:
+                outcome = await in_thread(self._store.close)
+            for text in self.chores.take_notices():
+                self._tell(Notice(text))
             self._name_losses(sorted(outcome.replaced), outcome.pruned)
 
     async def _stay(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mergecast.agents.api import Brokers
+from mergecast.agents.chores import Chores
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions, Selection
@@ -111,7 +112,7 @@ async def join(
         with Member.at(Root(location), subject, settings, options, network, gate) as member:
             access.meeting.volunteer(id_, gate)
             room = Room(member.session, access.meeting.places, tell, stays=bool(stay))
-            remembering = _Remembering(location, access, options.only, room)
+            remembering = _Remembering(location, access, options.only, member.chores, room)
             return await member.run(access.brokers, remembering, stay)
 
 
@@ -186,40 +187,50 @@ class _Remembering:
     """
 
     def __init__(
-        self, folder: Path, access: Access, only: Selection | None, tell: EventHandler
+        self,
+        folder: Path,
+        access: Access,
+        only: Selection | None,
+        chores: Chores,
+        tell: EventHandler,
     ) -> None:
-        self._folder, self._access, self._only, self._tell = folder, access, only, tell
-        self._has_begun = False
-        self._memory: stored.Memory | None = None
-        self._has_failed = self._has_had_data = False
-        self._record()
+        self._folder, self._access, self._only = folder, access, only
+        self._chores, self._tell = chores, tell
+        self._memory = self._current_memory()
+        self._recorded: stored.Memory | None = None
+        self._has_begun = self._has_failed = self._has_had_data = False
+        if notice := self._record():  # Nobody counts on this member yet.
+            tell(Notice(notice))
 
     def __call__(self, event: Event) -> None:
         self._tell(event)
         if isinstance(event, Hashed | ViewStarted) and not self._has_begun:
             self._has_begun = True
-            self._record_selection()
+            self._chores.add(self._record_selection)
         is_first_data = isinstance(event, Recovered) and not self._has_had_data
         self._has_had_data |= is_first_data
         if is_first_data or isinstance(event, ViewStarted):
-            self._record()
+            self._memory = self._current_memory()
+            self._chores.add(self._record)
 
-    def _record_selection(self) -> None:
+    def _current_memory(self) -> stored.Memory:
+        hosts = [place.host for place in self._access.meeting.places.ranked()]
+        return stored.Memory(self._access.ticket, hosts)
+
+    def _record_selection(self) -> str | None:
         try:
             stored.record_selection(self._folder, self._only)
         except OSError as error:
-            if self._only:
-                self._tell(Notice(f"the folder cannot remember --only: {error.strerror}"))
+            return f"the folder cannot remember --only: {error.strerror}" if self._only else None
+        return None
 
-    def _record(self) -> None:
-        hosts = [place.host for place in self._access.meeting.places.ranked()]
-        memory = stored.Memory(self._access.ticket, hosts)
-        if memory == self._memory or self._has_failed:
-            return
+    def _record(self) -> str | None:
+        before, self._recorded = self._recorded, self._memory
+        if self._recorded == before or self._has_failed:
+            return None
         try:
-            if not stored.record_ticket(self._folder, memory) and not self._memory:
-                self._tell(Notice(stored.not_private(self._folder)))
+            is_private = stored.record_ticket(self._folder, self._recorded)
         except OSError as error:
             self._has_failed = True
-            self._tell(Notice(f"the folder cannot remember its ticket: {error.strerror}"))
-        self._memory = memory
+            return f"the folder cannot remember its ticket: {error.strerror}"
+        return None if is_private or before else stored.not_private(self._folder)

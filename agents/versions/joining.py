@@ -5,6 +5,7 @@ import os
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -293,5 +294,5 @@ async def _stand_by(
             _restore_any_records(client, joining)
         if known != (known := client.meeting.places.ranked()):
             with suppress(MergecastError):
-                _remember(joining, client)
+                await in_thread(partial(_remember, joining, client))
         await asyncio.sleep(_RECORDS_PAUSE)

@@ -15,6 +15,7 @@ from mergecast.protocol.messages.models import Probe
 from mergecast.protocol.messages.topics import Address
 
 _IDLE_FACTOR = 5
+_SHORT_PATIENCE = 2
 
 
 class Liveness:
@@ -121,7 +122,7 @@ class Liveness:
         self._probes_into_silence += 1
         return Probe(view=view, ask=tuple(sorted(asked)[:MAX_MEMBERS]))
 
-    def count_echo(self, probe: Probe, now: float) -> list[Peer]:
+    def count_echo(self, probe: Probe, dispensable: Collection[Address], now: float) -> list[Peer]:
         """The broker relayed our own probe. Return the peers that have now been asked enough."""
         if now - self._counted_at < self.retry / 2:  # held up somewhere, and arriving in a bunch
             return []
@@ -136,4 +137,9 @@ class Liveness:
             if (peer.address.id in ids or (is_crowd and peer.is_withdrawn))
             and peer.address != self._me
         ]
-        return [peer for peer in asked if self._roster.count_unanswered(peer) >= self.patience]
+        return [
+            peer
+            for peer in asked
+            if self._roster.count_unanswered(peer)
+            >= (_SHORT_PATIENCE if peer.address in dispensable else self.patience)
+        ]

@@ -126,8 +126,8 @@ class Membership:
             is_keepers = peer.address in self.roster.seated_keepers
             self.announcer.repeat_soon(probe.view, to_all=not is_keepers)
 
-    def on_own_probe(self, probe: Probe, now: float) -> None:
-        for peer in self.liveness.count_echo(probe, now):
+    def on_own_probe(self, probe: Probe, dispensable: Collection[Address], now: float) -> None:
+        for peer in self.liveness.count_echo(probe, dispensable, now):
             self.give_up_on(peer.address, "does not answer", now)
 
     def give_up_on(self, address: Address, reason: str, now: float) -> None:

@@ -109,6 +109,13 @@ class Grouping:
         )
         return [address for address in holding if roster.peers[address].view]
 
+    def dispensable(self, view: View) -> list[Address]:
+        """Those who hold up the negotiation, and could pull from a keeper if it went on alone."""
+        if not any(each.offer for each in self._roster.keepers.values()):
+            return []
+        hellos = view.seating.members
+        return [a for a in view.awaited if hellos[a].can_pull and not hellos[a].role.keeps]
+
     def relied_on(self, view: View | None) -> set[Address] | None:
         """In a crowd, the only members whose silence matters. None if anybody's may."""
         keepers = set(self._roster.seated_keepers)

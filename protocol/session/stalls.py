@@ -72,7 +72,9 @@ class Stalls:
             self._membership.probe(now, digest, awaited, relied_on)
 
     def on_own_probe(self, probe: Probe, view: View | None, now: float) -> None:
-        self._membership.on_own_probe(probe, now)
+        grouping, is_agreed = self._grouping, self._life.is_agreed
+        dispensable = grouping.dispensable(view) if grouping and view and not is_agreed else []
+        self._membership.on_own_probe(probe, dispensable, now)
         probes = self._liveness.fruitless_probes
         if not view or not probes or self._life.is_outdated:
             return

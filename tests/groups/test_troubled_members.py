@@ -85,3 +85,16 @@ def test_trouble_in_the_middle_of_a_broadcast(trouble, cause):
 def test_listeners_do_not_turn_to_pulls_because_another_finds_the_broadcast_slow():
     """They have chosen it by their rates, and the hung member corrects its own."""
     assert_ends_with(run_beside(troubles.hung_disk, 4, pieces=2 * PIECES), HUNG)
+
+
+@pytest.mark.parametrize("at", [0.25, 0.3, 0.35])
+def test_a_member_that_freezes_while_its_move_is_due_holds_up_nobody(at):
+    room = ShareRoom(JOINERS, PIECES, together=True)
+    frozen, *healthy = room.joiners
+    room.start()
+    room.clock.run(at)
+    assert not room.published[b"accept"]
+    troubles.afflict(frozen, troubles.freezing, SECONDS_OF_TROUBLE)
+
+    assert room.wait_for(healthy) <= 1.5 * usual_seconds(PIECES, True) + 3
+    room.wait_for([frozen])
