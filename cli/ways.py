@@ -22,6 +22,7 @@ _FOR_PULLS = {
 _FOR_A_BROADCAST = {
     "together": "--together was given",
     "sparing": "several members needed it, and multicast was fast",
+    "lossy": "a member loses so many packets that pulling crawled",
     "first-choice": "pulling did not measure clearly faster",
     "not-offered": "a member that had or needed it takes no part in pulls",
     "unreachable": "no direct connection could bring it",

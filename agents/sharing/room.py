@@ -142,6 +142,7 @@ class Room:
         self._drop_former_runs()
         announcements, before = self._session.announcements, self._announced
         self._places.note_members(announcements)
+        self._present = {by_name(address.id) for address in announcements}
         if not self._layout:
             return
         self._revision = self._session.revision
@@ -150,7 +151,6 @@ class Room:
             for address in sorted(announcements, key=lambda each: each.incarnation)
             if announcements[address].stage == "ready"
         }
-        self._present = {by_name(address.id) for address in announcements}
         self._announced.pop(by_name(self._session.me.id), None)
         for name, (id_, hello) in self._announced.items():
             known = before.get(name)

@@ -124,11 +124,12 @@ class Roster:
     @property
     def probed(self) -> int:
         """The number by which probes are timed. Where only a keeper asks all, they cost less."""
-        if not self.is_crowd:
+        headcount = self.headcount
+        if headcount <= MAX_FEW or self._ungrouped:
             return len(self)
-        return (
-            max(self.weight, min(self.headcount, _MOST_PROBED)) if self._keepers else self.headcount
-        )
+        if not self._keepers or headcount <= _MOST_PROBED:
+            return headcount
+        return max(self.weight, _MOST_PROBED)
 
     def has_no_seat(self, peer: Peer) -> bool:
         is_aside = peer.hello is not None and peer.hello.role.aside and not self._ungrouped

@@ -17,6 +17,7 @@ WORDS = {
     "small": "little is missing",
     "waiting": "others may be about to need the same",
     "sparing": "several members need the same and multicast is fast, so it is broadcast",
+    "lossy": "the member loses so many packets that pulling crawls, so the rest is broadcast",
     "first-choice": "pulling did not measure clearly faster, so the rest is broadcast",
     "not-offered": "a holder takes no part in pulls, so the rest is broadcast",
     "unreachable": "no direct connection brings the rest, so it is broadcast",

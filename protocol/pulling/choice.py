@@ -17,6 +17,7 @@ _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
 _TRIPS_TO_SET_UP = 30
 _CLEARLY_LATER = 1.25
 _STRAGGLER, _LOSSIER = 3, 15
+_LOSSY, _FAR_FASTER = 5, 8
 _TRIAL, _LONGEST_DOUBT = 0.06, 120.0
 
 
@@ -33,6 +34,7 @@ class Reason(Enum):
     SMALL = "small"
     WAITING = "waiting"
     SPARING = "sparing"
+    LOSSY = "lossy"
     TOGETHER = "together"
     FIRST_CHOICE = "first-choice"
     NOT_OFFERED = "not-offered"
@@ -87,6 +89,8 @@ def choose(
     `freed` is the pull rate of those that have just finished, which the others will take up.
     `sparing` is the verdict of that module.
     """
+    if _needs_repair_symbols(me, others, piece_size, waited):
+        return Reason.LOSSY
     if reason := _without_comparing(me, others, wanted, piece_size, arrival):
         return reason
     if sparing and arrival is not Arrival.HELD:
@@ -112,6 +116,30 @@ def choose(
     # Its rates then show its processors and not the network. It may follow others, but not lead.
     is_in_doubt = is_overloaded and waited < _LONGEST_DOUBT and not _has_begun(group)
     return Reason.MEASURING if is_in_doubt and reason is Reason.FIRST_CHOICE else reason
+
+
+def _needs_repair_symbols(
+    me: Neighbour, others: Collection[Neighbour], piece_size: int, waited: float
+) -> bool:
+    """Heavy loss all but stops TCP, and hardly slows a broadcast. So it has one after the rest."""
+    assert me.offer
+    offer, keepers = me.offer, [each.offer for each in others if each.role.keeps]
+    if not (offer.multicast_rate and keepers) or any(
+        each and each.via == "direct" for each in (offer, *keepers)
+    ):
+        return False
+    if offer.reason == Reason.LOSSY.value:
+        return True
+    are_others_done = all(each.lacks == 0 or _is_starved_by_loss(each) for each in others)
+    is_long = piece_size * offer.lacks > CLOSED_FOR * (offer.pull_rate or 0)
+    return waited >= WAIT_FOR_OTHERS and is_long and are_others_done and _is_starved_by_loss(me)
+
+
+def _is_starved_by_loss(member: Neighbour) -> bool:
+    offer = member.offer
+    if not offer or offer.loss < _LOSSY:
+        return False
+    return _FAR_FASTER * (offer.pull_rate or 0) < (offer.multicast_rate or 0)
 
 
 def _without_comparing(
@@ -142,6 +170,7 @@ def may_join(member: Neighbour, me: Neighbour) -> bool:
     """One that keeps another part would only make a broadcast longer."""
     reason = member.offer.reason if member.offer and member.is_pulling else None
     is_out = reason in (Reason.BEHIND.value, Reason.SMALL.value)
+    is_out |= member.is_lossy
     is_out |= member.lacks is not None and member.unwanted != me.unwanted
     return member.lacks != 0 and _may_hear(member, me.channel) and not is_out
 

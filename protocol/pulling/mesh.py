@@ -102,6 +102,7 @@ class Mesh:
         idle = now - max(self._busy_at, puller.received_at)
         keepers = {p for p, each in holders.items() if each.role.keeps and not each.role.aside}
         is_broadcasting = len(holders) > 1 and any(holders[p].role.broadcast for p in keepers)
+        is_broadcasting &= not any(each.is_lossy for each in holders.values())
         if is_broadcasting and self._can_follow_the_listeners():
             self.waited_at = now
             for peer in sorted(keepers & puller.links):

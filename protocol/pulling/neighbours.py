@@ -41,6 +41,11 @@ class Neighbour(NamedTuple):
         return bool(self.offer and self.offer.pulling)
 
     @property
+    def is_lossy(self) -> bool:
+        """It has turned to a broadcast of its own, which the others should keep out of."""
+        return bool(self.offer and self.offer.reason == "lossy" and self.lacks)
+
+    @property
     def has_all(self) -> bool:
         return self.lacks == 0 and not self.unwanted
 

@@ -31,6 +31,7 @@ from mergecast.protocol.transfer.ledger import Ledger
 _REVIEW_PAUSE, _REVIEW_PAUSE_IN_VIEW = 0.1, 1.0
 _TIME_TO_ENTER = 3.0
 _SLUGGISH_TRIP = 0.2
+_CHOSEN_BROADCASTS = Reason.FIRST_CHOICE, Reason.TOGETHER, Reason.SPARING, Reason.LOSSY
 _WAIT_FOR_OFFERS = 4.0
 """Seconds without data after which a member leaves the rest to a view."""
 
@@ -141,6 +142,8 @@ class Pulls:
 
     def on_dropped(self) -> None:
         self._arrival.note_dropped()
+        if self.reason is Reason.LOSSY:
+            self.reason = Reason.BEHIND
         self.review_at = -math.inf
 
     def advance(self, now: float) -> None:
@@ -185,7 +188,7 @@ class Pulls:
 
     def _consider_starting(self, outlook: Outlook, now: float) -> None:
         wanted = self._ledger.wanted
-        is_broadcasting = self.reason in (Reason.FIRST_CHOICE, Reason.TOGETHER, Reason.SPARING)
+        is_broadcasting = self.reason in _CHOSEN_BROADCASTS
         holders = [each for peer, each in self.mesh.holders.items() if peer not in self._spent]
         if not any(each.is_pulling or each.has & wanted for each in holders):
             self.reason = self.reason or self._why_a_view_must_do()
@@ -205,7 +208,8 @@ class Pulls:
     def _go_on(self, outlook: Outlook, now: float) -> None:
         elapsed = now - self._began_at
         is_behind = self.reason is Reason.BEHIND and self._arrival.is_shut_out
-        if is_behind or self.reason in (Reason.LATE, Reason.SMALL):
+        is_late = self.reason is Reason.LATE and not self.rates.hears_trains
+        if is_behind or is_late or self.reason is Reason.SMALL:
             self.rates.put_off_listening(now)
         self.rates.measure_pulls(elapsed, now)
         if not self._ledger.wanted:

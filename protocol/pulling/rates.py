@@ -113,7 +113,7 @@ class Rates:
         needs = {
             peer: need
             for peer, each in (self._neighbours.items() if self._sends_trains else ())
-            if not (is_broadcasting and each.role.exits)
+            if not (is_broadcasting and (each.role.exits or _is_late(each)))
             if each.channel == self._channel and (need := _need_of(each))
         }
         size = self._layout.piece_count * self._layout.manifest.piece_size
@@ -129,10 +129,14 @@ class Rates:
                 self._pullers[peer] = each.offer.pull_rate, now
 
 
+def _is_late(neighbour: Neighbour) -> bool:
+    return bool(neighbour.offer and neighbour.offer.reason == Reason.LATE.value)
+
+
 def _need_of(neighbour: Neighbour) -> Need | None:
     if not (offer := neighbour.offer) or offer.multicast_rate:
         return None
-    if offer.reason in (Reason.LATE.value, Reason.SMALL.value):
+    if offer.reason == Reason.SMALL.value:
         return None  # It pulls whatever it hears.
     if offer.pulling:
         return Need.FIRST if offer.multicast_rate is None else Need.AGAIN

@@ -11,8 +11,9 @@ from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.membership.membership import Membership
-from mergecast.protocol.messages.models import Hello
+from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
+from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 
 _PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
@@ -126,11 +127,17 @@ class Troubles:
 def _plain_cause(hello: Hello, *, is_silent: bool) -> str | None:
     if hello.role.disk == HUNG:
         return "its disk does not answer"
+    if hello.offer and hello.offer.reason == Reason.LOSSY.value:
+        return _loses_packets(hello.offer)
     return "it has stopped answering" if is_silent and not _is_lossy(hello) else None
 
 
 def _is_lossy(hello: Hello) -> bool:
     return bool(hello.offer and hello.offer.loss >= _LOSSY)
+
+
+def _loses_packets(offer: Direct) -> str:
+    return f"it loses packets ({offer.loss}% of a test burst)"
 
 
 def _slow_start(hello: Hello) -> str:
@@ -150,7 +157,7 @@ def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) 
     # A link that is merely full drops trains too, but it slows them down as well.
     is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
     if _is_lossy(hello) and is_link_fast:
-        return f"it loses packets ({hello.offer.loss}% of a test burst)"
+        return _loses_packets(hello.offer)
     return f"its link brings only {8e-6 * bytes_per_second:,.1f} Mbit/s"
 
 

@@ -38,6 +38,16 @@ def test_together_needs_a_number(cli, tmp_path):
     assert (outcome.code, "--together needs --expect" in outcome.err) == (2, True)
 
 
+def test_a_member_that_loses_much_gets_a_broadcast_of_its_own_and_is_named(lan_of):
+    with lan_of(2, 16 * MIB) as lan:
+        lan.hosts[0].run("ip", "link", "set", "eth0", "gso_max_segs", "1")
+        sharer, ticket = lan.share()
+        troubles.lose_packets(lan.hosts[1], 0.3)
+        assert lan.join(1, ticket, "--json").result(timeout=240)["via_reason"] == "lossy"
+        assert lan.are_whole([1])
+        assert "it loses packets" in sharer.stdout
+
+
 def test_a_disk_that_hangs_holds_up_nobody_and_is_named(lan_of):
     with lan_of(4, 4 * MIB) as lan:
         sharer, ticket = lan.share()
