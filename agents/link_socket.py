@@ -1,6 +1,7 @@
 """One encrypted TCP connection to another member, as a stream of records."""
 
 import asyncio
+import mmap
 import secrets
 import time
 from collections.abc import Callable, Iterable
@@ -186,6 +187,7 @@ class LinkSocket(asyncio.BufferedProtocol):
         """Move the unread bytes to the front of a buffer that holds at least `size`."""
         unread = self._buffer[self._start : self._end]
         if size > len(self._buffer):
-            self._buffer = memoryview(bytearray(size))
+            # Unlike a bytearray, a mapping costs only the pages that reads come to fill.
+            self._buffer = memoryview(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
         self._buffer[: len(unread)] = unread
         self._start, self._end = 0, len(unread)
