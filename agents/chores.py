@@ -1,4 +1,4 @@
-"""Small writes that wait for the disk's next job, so that a disk that hangs never stops the loop."""
+"""Small writes that wait for the disk's next job, so that a hung disk never stops the loop."""
 
 from collections import deque
 from collections.abc import Callable

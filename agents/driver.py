@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
-from mergecast.agents.load import Load
+from mergecast.agents.load import ProcessorLoad
 from mergecast.agents.roaming import Roaming
 from mergecast.agents.udp import MulticastSocket
 from mergecast.broker import BrokerAddress, BrokerSettingError
-from mergecast.broker.link import Finder, Link, News, Up
+from mergecast.broker.link import BrokerLink, Finder, News, Up
 from mergecast.broker.sender import Delivery
 from mergecast.broker.tasks import end_despite_aiomqtt
 from mergecast.protocol import InputError, SwarmError
@@ -94,7 +94,7 @@ class Driver:
         self._session = session
         self._on_event = on_event or (lambda _: None)
         self._awake = asyncio.Event()
-        self._broker = Link(
+        self._broker = BrokerLink(
             brokers, session.subscriptions, self._awake.set, session.will_topic, session.inbox
         )
         self._alarm: asyncio.TimerHandle | None = None
@@ -102,7 +102,7 @@ class Driver:
         self._outage: str | None = None
         self._thinking: asyncio.Future[list[Action]] | None = None
         self._disk, self._udp, self._links, self._roaming = disk, udp, links, roaming
-        self._load = Load()
+        self._load = ProcessorLoad()
         self._errands: list[Callable[[], None]] = []
         self._working: asyncio.Future[Result] | None = None
 

@@ -134,7 +134,7 @@ class LinkSocket(asyncio.BufferedProtocol):
             self._transport.abort()
         is_pulling = self._link and not self._link.serves
         if is_pulling and len(self._buffer) < min(2 * nbytes, _PULLING_BUFFER):
-            self._make_room(min(4 * nbytes, _PULLING_BUFFER))
+            self._make_space(min(4 * nbytes, _PULLING_BUFFER))
 
     # Reading
 
@@ -180,10 +180,10 @@ class LinkSocket(asyncio.BufferedProtocol):
                 self._start = body + size
                 return self._ciphers[1].open(self._buffer[body : self._start])
         if body + size > len(self._buffer):
-            self._make_room(LENGTH_BYTES + size)
+            self._make_space(LENGTH_BYTES + size)
         return None
 
-    def _make_room(self, size: int) -> None:
+    def _make_space(self, size: int) -> None:
         """Move the unread bytes to the front of a buffer that holds at least `size`."""
         unread = self._buffer[self._start : self._end]
         if size > len(self._buffer):

@@ -11,7 +11,7 @@ _WAITING_PER_PROCESSOR = 4
 _PAUSE, _READINGS = 0.5, 5
 
 
-class Load:
+class ProcessorLoad:
     def __init__(self) -> None:
         self._most = _WAITING_PER_PROCESSOR * (os.cpu_count() or 1)
         self._looked_at, self._is_high = -math.inf, False

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mergecast.protocol import Manifest
 from mergecast.protocol.folders import paths
-from mergecast.protocol.folders.entries import FileV2, Link, Subfolder
+from mergecast.protocol.folders.entries import FileV2, Subfolder, Symlink
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import ManifestV2
 
@@ -72,17 +72,17 @@ def differing_entries(manifest: Manifest, source: Path, copy: Path) -> list[str]
     """Those files, and each folder, file or link whose mode, time or target is not as listed."""
     found = differing_files(manifest, source, copy)
     if isinstance(manifest, ManifestV2):
-        entries: list[Subfolder | FileV2 | Link]
+        entries: list[Subfolder | FileV2 | Symlink]
         entries = [*manifest.folders, *manifest.files, *manifest.links]
         found += [_native(each.path) for each in entries if not _is_as_listed(each, copy)]
     return sorted(set(found))
 
 
-def _is_as_listed(entry: Subfolder | FileV2 | Link, copy: Path) -> bool:
+def _is_as_listed(entry: Subfolder | FileV2 | Symlink, copy: Path) -> bool:
     path = copy / _native(entry.path)
     try:
         status = path.lstat()
-        if isinstance(entry, Link):
+        if isinstance(entry, Symlink):
             is_right = os.readlink(path) == _native(entry.target)  # noqa: PTH115
         else:
             kind = stat.S_IFREG if isinstance(entry, FileV2) else stat.S_IFDIR

@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 from mergecast.agents.udp_batches import (
     MOST_AT_ONCE,
-    Batch,
+    DatagramBatch,
     Reader,
     Writer,
     reader_for,
@@ -97,8 +97,11 @@ class MulticastSocket:
             self._is_watched = True
             asyncio.get_running_loop().add_reader(self._reader.fileno(), self._on_readable)
 
-    def take(self) -> Batch:
-        batch, now = self._reader.read() if self._reader else Batch([], None), time.monotonic()
+    def take(self) -> DatagramBatch:
+        batch, now = (
+            self._reader.read() if self._reader else DatagramBatch([], None),
+            time.monotonic(),
+        )
         self._load += len(batch.payloads)
         # The estimate rises at once and falls slowly, as too long a rest loses datagrams.
         latest = self._load / max(now - self._taken_at, _SHORTEST_SAMPLE)

@@ -48,7 +48,7 @@ _CONTROL = np.dtype(
 )
 
 
-class Batch(NamedTuple):
+class DatagramBatch(NamedTuple):
     payloads: list[bytes]
     arrived_at: list[float] | None
     """As `time.monotonic` gives it, if the system says."""
@@ -66,12 +66,12 @@ class Reader:
     def fileno(self) -> int:
         return self._udp.fileno()
 
-    def read(self) -> Batch:
+    def read(self) -> DatagramBatch:
         payloads: list[bytes] = []
         with suppress(OSError):
             while len(payloads) < MOST_AT_ONCE:
                 payloads.append(self._udp.recv(_LONGEST_DATAGRAM))
-        return Batch(payloads, None)
+        return DatagramBatch(payloads, None)
 
     def close(self) -> None:
         pass
@@ -98,7 +98,7 @@ class _LinuxReader(Reader):
         self._stamps: NDArray[np.int64] = np.zeros(0, np.int64)
         _ask_for_stamps_and_bundles(udp)
 
-    def read(self) -> Batch:
+    def read(self) -> DatagramBatch:
         self._drain(self._udp)
         self._unpack()
         return self._hand_over(len(self._payloads))
@@ -132,9 +132,9 @@ class _LinuxReader(Reader):
         self._stamps = np.concatenate([self._stamps, stamps[slot]])
         headers["control_bytes"], controls["segment_bytes"] = _CONTROL.itemsize, 0
 
-    def _hand_over(self, count: int) -> Batch:
+    def _hand_over(self, count: int) -> DatagramBatch:
         times = self._stamps[:count] / 1e9 + (time.monotonic() - time.time())
-        batch = Batch(self._payloads[:count], times.tolist())
+        batch = DatagramBatch(self._payloads[:count], times.tolist())
         self._payloads, self._stamps = self._payloads[count:], self._stamps[count:]
         return batch
 
@@ -156,16 +156,16 @@ class _LaneReader(_LinuxReader):
     def fileno(self) -> int:
         return self._any.fileno()
 
-    def read(self) -> Batch:
+    def read(self) -> DatagramBatch:
         """A datagram may reach a lane that we have just passed, and would be taken for lost.
 
-        So a second round collects what is older than the newest of the first. The rest waits.
+        So a second sweep collects what is older than the newest of the first. The rest waits.
         """
-        self._go_round()
+        self._sweep()
         if not self._payloads:
-            return Batch([], None)
+            return DatagramBatch([], None)
         newest = self._stamps.max()
-        self._go_round()
+        self._sweep()
         order = self._stamps.argsort(kind="stable")
         self._payloads = list(map(self._payloads.__getitem__, order.tolist()))
         self._stamps = self._stamps[order]
@@ -174,7 +174,7 @@ class _LaneReader(_LinuxReader):
     def close(self) -> None:
         self._any.close()
 
-    def _go_round(self) -> None:
+    def _sweep(self) -> None:
         for lane in self._lanes:
             self._drain(lane)
         self._unpack()
@@ -214,20 +214,20 @@ class Writer:
 
     def write(self, payloads: Sequence[bytes]) -> None:
         for size, group in groupby(payloads, key=len):
-            run = list(group)
-            for start in range(0, len(run), _MOST_SEGMENTS):
-                self._write_run(run[start : start + _MOST_SEGMENTS], size)
+            series = list(group)
+            for start in range(0, len(series), _MOST_SEGMENTS):
+                self._write_series(series[start : start + _MOST_SEGMENTS], size)
 
-    def _write_run(self, run: list[bytes], size: int) -> None:
-        if self._can_segment and len(run) > 1:
+    def _write_series(self, series: list[bytes], size: int) -> None:
+        if self._can_segment and len(series) > 1:
             try:
                 option = (socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size))
-                self._offer(methodcaller("sendmsg", run, [option], 0, self._destination))
+                self._offer(methodcaller("sendmsg", series, [option], 0, self._destination))
             except OSError as error:  # A small MTU, or a device without checksums.
                 self._can_segment = error.errno not in (errno.EINVAL, errno.EIO, errno.EMSGSIZE)
             if self._can_segment:
                 return
-        for payload in run:
+        for payload in series:
             with suppress(OSError):
                 self._offer(methodcaller("sendto", payload, self._destination))
 
@@ -240,7 +240,7 @@ class Writer:
 
 
 def _knows_segments(udp: socket.socket) -> bool:
-    """Linux before 4.18 ignores the request to segment, and would send a run as one datagram."""
+    """Linux before 4.18 ignores the request to segment, and would send a series as one datagram."""
     try:
         udp.getsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT)
     except OSError:

@@ -117,9 +117,9 @@ def _likeliest_first(advert: mdns.Advert, own: list[Interface]) -> list[str]:
         hosts = list({*hosts, *(each.address for each in outward)})
 
     def rank(host: str) -> tuple[int, int, str]:
-        for place, interface in enumerate(own):
+        for position, interface in enumerate(own):
             if interface.is_beside(host):
-                return (0 if interface.is_outward else 2), place, host
+                return (0 if interface.is_outward else 2), position, host
         return 1, 0, host
 
     return sorted(hosts, key=rank)

@@ -60,7 +60,7 @@ class FedBroker:
         return serving(self._child, address, inlet=self._inlet)
 
     def take(self, connection: socket.socket) -> None:
-        """One that it has no room for is closed, and its client calls again."""
+        """One that it has no space for is closed, and its client calls again."""
         with connection, suppress(OSError):
             socket.send_fds(self._feed, [b"."], [connection.fileno()])
 

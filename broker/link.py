@@ -12,7 +12,7 @@ from mergecast.broker.address import BrokerAddress, DiscoveredAddress
 from mergecast.broker.connection import connect
 from mergecast.broker.errors import BrokerError, BrokerSettingError, HungUpError
 from mergecast.broker.route import Respelled, Route
-from mergecast.broker.sender import MAX_QUEUE_BYTES, Delivery, Sender
+from mergecast.broker.sender import MAX_QUEUE_BYTES, Delivery, SendQueue
 from mergecast.broker.traits import KEEP_ALIVES, Traits
 
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.1, 2.0
@@ -37,7 +37,7 @@ Finder: TypeAlias = Callable[[], Awaitable[BrokerAddress]]
 """For a broker that moves. It is asked before each connection, and waits until one answers."""
 
 
-class Link:
+class BrokerLink:
     """Run `maintain` as a task. `wake` is called whenever `take_news` has something."""
 
     def __init__(
@@ -63,7 +63,7 @@ class Link:
         self._alarm: asyncio.TimerHandle | None = None
         self._news: list[News] = []
         self._news_bytes = 0
-        self._sender: Sender | None = None
+        self._sender: SendQueue | None = None
         self._has_unread_limit = False
         self._restart, self._cause_of_restart = asyncio.Event(), ""
         self._extra_filter: str | None = None
@@ -183,7 +183,7 @@ class Link:
 
     async def _serve(self, rank: int) -> None:
         route = self._routes[rank]
-        self._sender = sender = Sender(route.publish)
+        self._sender = sender = SendQueue(route.publish)
         self._restart.clear()
         self._report_up(route)
         jobs = [self._keep_subscribed(route), sender.run(), self._wait_for_restart()]

@@ -32,7 +32,7 @@ class Window:
     """Allows as many bytes in flight as were acknowledged in the last two round trips and a bit.
 
     Two, because a broker that saves up small packets holds acknowledgements back for one.
-    While the link has room, the window grows with each round trip.
+    While the link has space, the window grows with each round trip.
     """
 
     def __init__(self) -> None:
@@ -63,7 +63,7 @@ class _Lane:
         self.bytes_in_flight = 0
 
 
-class Sender:
+class SendQueue:
     """Run `run` as a task. Each of the two kinds of message, urgent and bulk, stays in order."""
 
     def __init__(self, publish: Callable[[str, bytes, bool], Awaitable[None]]) -> None:
@@ -77,7 +77,7 @@ class Sender:
         self._failure: Exception | None = None
 
     def put(self, message: Delivery, *, bulk: bool, paced: bool = False) -> bool:
-        """Return whether there was room."""
+        """Return whether there was space."""
         lane = self._bulk if bulk else self._urgent
         if fits := lane.waiting_bytes + message.size <= MAX_QUEUE_BYTES:
             lane.waiting.append((message, paced))
@@ -99,7 +99,7 @@ class Sender:
                 # Acknowledgements can be stuck behind incoming data, so these do not wait for any.
                 while urgent.waiting and len(urgent.in_flight) < MAX_URGENT_IN_FLIGHT:
                     self._start_next(urgent)
-                while bulk.waiting and not urgent.waiting and self._has_room():
+                while bulk.waiting and not urgent.waiting and self._has_space():
                     self._start_next(bulk)
                 if not (urgent.in_flight or bulk.in_flight):
                     self.idle.set()
@@ -112,7 +112,7 @@ class Sender:
                 task.cancel()
             await asyncio.gather(*unfinished, return_exceptions=True)
 
-    def _has_room(self) -> bool:
+    def _has_space(self) -> bool:
         bulk = self._bulk
         # One message may go past the window, or one that fills it would leave the link idle.
         fits = bulk.waiting[0][1] or bulk.bytes_in_flight <= self._window.size(time.monotonic())

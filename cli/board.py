@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 from mergecast.agents import Event, Hashed, Notice, Recovered
+from mergecast.agents.sharing.attendance import Display, Standing
 from mergecast.agents.sharing.names import by_name
-from mergecast.agents.sharing.room import Audience, Standing
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Manifest
 from mergecast.protocol.membership.membership import STILL_HASHING
@@ -22,7 +22,7 @@ def contents(manifest: Manifest) -> str:
     return f"{counted(len(manifest.files), 'file')}, {amount(manifest.size)}"
 
 
-class Board(Audience):
+class Board(Display):
     """An event handler. Without a terminal, a bar becomes a line at each quarter."""
 
     def __init__(self, terminal: Terminal, *, shows_members: bool) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mergecast.protocol import MergecastError
 
-LONGEST_RUN = 3600.0
+LONGEST_UPDATE = 3600.0
 
 _LAST_WORDS = 5.0
 
@@ -30,7 +30,7 @@ async def run_command(command: str, folder: Path, as_json: bool, version: int) -
     except OSError as error:
         raise MergecastError(f"cannot run --on-update: {error.strerror}") from None
     try:
-        async with asyncio.timeout(LONGEST_RUN):
+        async with asyncio.timeout(LONGEST_UPDATE):
             code = await process.wait()
     except TimeoutError:
         raise MergecastError(

@@ -80,7 +80,7 @@ class BulletinRun:
         )
 
     def hold(self, run: str, head: Head) -> None:
-        entry = notes.Entry(name=f"peer {run[0]}", time=self._seq + 1).holding(head, (), ())
+        entry = notes.RegisterEntry(name=f"peer {run[0]}", time=self._seq + 1).holding(head, (), ())
         self.send(run, "card", entry=entry, stays=True, head=head)
 
     async def expect(

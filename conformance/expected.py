@@ -6,7 +6,7 @@ from itertools import count
 from typing import NamedTuple, Self, TypeAlias
 
 from mergecast.conformance import reference
-from mergecast.conformance.reference import Generation
+from mergecast.conformance.reference import ExpectedGeneration
 from mergecast.protocol import Plan
 from mergecast.protocol.messages.models import GROUPS, Hello, Move
 from mergecast.protocol.messages.seating import Seating
@@ -32,7 +32,7 @@ class ExpectedNegotiation:
     turns: tuple[Turn, ...]
     """Each after all that it depends on."""
     plans: tuple[Plan, ...]
-    generations: tuple[Generation, ...]
+    generations: tuple[ExpectedGeneration, ...]
     """Empty if the agents only plan."""
     histories: tuple[str, ...]
     """The last of each plan."""
@@ -43,7 +43,7 @@ class ExpectedNegotiation:
         cls,
         announcements: Mapping[Address, Hello],
         deal: Dealer | None = None,
-        numbering: reference.Numbering | None = None,
+        numbering: reference.PacketNumbering | None = None,
     ) -> Self:
         """Skipped packets count only with a `numbering`."""
         seating = _seated(announcements)
@@ -72,7 +72,7 @@ class ExpectedNegotiation:
             tuple(turns),
             plans,
             tuple(
-                Generation(view, number, packets, has_sets, rates[number])
+                ExpectedGeneration(view, number, packets, has_sets, rates[number])
                 for number, (packets, has_sets) in enumerate(dealt)
             ),
             tuple(result.history for result in results),
@@ -80,11 +80,13 @@ class ExpectedNegotiation:
         )
 
     @classmethod
-    def sparse(cls, announcements: Mapping[Address, Hello], numbering: reference.Numbering) -> Self:
-        """Each run is negotiated as if it were a generation, and the real ones follow from that."""
-        runs = cls.of(announcements, numbering.runs, numbering)
-        rates = [tuple(run.rates) for run in runs.generations]
-        return replace(runs, generations=numbering.sparse(_seated(announcements), rates))
+    def sparse(
+        cls, announcements: Mapping[Address, Hello], numbering: reference.PacketNumbering
+    ) -> Self:
+        """Each section is negotiated as one generation, and the real ones follow from that."""
+        sections = cls.of(announcements, numbering.sections, numbering)
+        rates = [tuple(section.rates) for section in sections.generations]
+        return replace(sections, generations=numbering.sparse(_seated(announcements), rates))
 
     @property
     def plan_digest(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from mergecast.conformance import reference, steps
 from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.harness import EARLIEST
-from mergecast.conformance.peers import Peer
+from mergecast.conformance.peers import ScriptedPeer
 from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError, FeatureAbsentError, blaming
 from mergecast.protocol.messages.models import (
@@ -51,7 +51,7 @@ class GroupRun:
         *,
         direct: Direct | None = None,
         **fields: Any,
-    ) -> Peer:
+    ) -> ScriptedPeer:
         """Add or change a peer. The `fields` are those of its `group`, or else of its hello."""
         role = {name: fields.pop(name) for name in Role.model_fields if name in fields}
         terms = {
@@ -64,7 +64,7 @@ class GroupRun:
         peer.announce()
         return peer
 
-    def announce_keeper(self, id_: str, **fields: Any) -> Peer:
+    def announce_keeper(self, id_: str, **fields: Any) -> ScriptedPeer:
         """Its price is high, so a subject that holds anything is a sender."""
         return self.announce(id_, self.everything, keeps=True, cost=_DEAR, **fields)
 

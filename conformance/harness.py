@@ -14,11 +14,11 @@ from mergecast.broker import BrokerAddress, BrokerError
 from mergecast.broker.connection import Connection, connect
 from mergecast.conformance import reference
 from mergecast.conformance.expected import ExpectedNegotiation
-from mergecast.conformance.peers import Peer
+from mergecast.conformance.peers import ScriptedPeer
 from mergecast.conformance.rules import BrokenRuleError
 from mergecast.conformance.subject import Subject
 from mergecast.conformance.tap import Published, Tap
-from mergecast.conformance.wire import Fields, Wire
+from mergecast.conformance.wire import Fields, WireCheck
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.messages.models import SPARSE, Hello, Message, Probe
 from mergecast.protocol.messages.topics import Address, Topics
@@ -47,12 +47,12 @@ class Harness:
         self.swarm = f"conformance-{secrets.token_hex(6)}"
         self.topics = Topics(self.swarm)
         self.id = subject_id
-        self.wire = Wire(self.topics, subject_id)
+        self.wire = WireCheck(self.topics, subject_id)
         self.tap = Tap(setup.broker, self._from_subject)
-        self.peers: dict[str, Peer] = {}
+        self.peers: dict[str, ScriptedPeer] = {}
         self.subject: Subject | None = None
         self.options: dict[str, object] = {}
-        self.numbering: reference.Numbering | None = None
+        self.numbering: reference.PacketNumbering | None = None
         """Set by cases that move data."""
         self.setup = setup
         self._outbox: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
@@ -81,12 +81,12 @@ class Harness:
 
     def add_peer(
         self, id_: str, has: Iterable[int], incarnation: str = EARLIEST, **fields: object
-    ) -> Peer:
+    ) -> ScriptedPeer:
         address = Address(id_, incarnation)
         hello = reference.hello(has, **fields)
         self.wire.inboxes.add(self.topics.to(address))
         topics = self.topics.of(address), self.topics.reports_of(address)
-        self.peers[id_] = Peer(address, hello, *topics, self._from_peer)
+        self.peers[id_] = ScriptedPeer(address, hello, *topics, self._from_peer)
         return self.peers[id_]
 
     async def start(
@@ -220,7 +220,7 @@ class Harness:
         if retain:
             self._retained.add(topic)
 
-    def _from_peer(self, peer: Peer, topic: str, payload: bytes, retain: bool) -> None:
+    def _from_peer(self, peer: ScriptedPeer, topic: str, payload: bytes, retain: bool) -> None:
         self.publish(f"peer {peer.address.id}", topic, payload, retain)
 
     def _from_subject(self, published: Published) -> None:

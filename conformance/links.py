@@ -17,7 +17,7 @@ Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 _MOST_RECORDS, _BYTES_LOGGED = 5000, 48
 
 
-class Link:
+class ScriptedLink:
     def __init__(
         self,
         harness: Harness,

@@ -10,12 +10,12 @@ from mergecast.protocol.messages.topics import Address
 
 
 @dataclass
-class Peer:
+class ScriptedPeer:
     address: Address
     hello: Hello
     topic: str
     report_topic: str
-    publish: Callable[["Peer", str, bytes, bool], None]
+    publish: Callable[["ScriptedPeer", str, bytes, bool], None]
     answers: bool = False
     """Whether it answers probes, which it does from its announcement until it leaves."""
     extra_fields: Fields = field(default_factory=dict)

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from mergecast.conformance import reference
 from mergecast.conformance.harness import Harness
-from mergecast.conformance.links import Link, Streams
-from mergecast.conformance.peers import Peer
+from mergecast.conformance.links import ScriptedLink, Streams
+from mergecast.conformance.peers import ScriptedPeer
 from mergecast.conformance.reference import Credentials, RecordKind, records
 from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError, FeatureAbsentError
@@ -33,7 +33,7 @@ class PullRun(RepairRun):
         """The peers'."""
         self.calls: list[Streams] = []
         """Those of the subject that no peer has taken yet."""
-        self._links: list[Link] = []
+        self._links: list[ScriptedLink] = []
 
     # Announcements
 
@@ -55,7 +55,7 @@ class PullRun(RepairRun):
 
     def announce(
         self, id_: str, has: Iterable[int] | None, *, listens: bool = False, **offer: Any
-    ) -> Peer:
+    ) -> ScriptedPeer:
         """With no has-set, the peer pulls."""
         terms: dict[str, Any] = {"manifest": self.folder.digest, "features": self.features}
         terms["multicast"] = self.harness.options.get("multicast")
@@ -89,7 +89,7 @@ class PullRun(RepairRun):
 
     # Opening links
 
-    async def connect(self, credentials: Credentials | None = None) -> Link:
+    async def connect(self, credentials: Credentials | None = None) -> ScriptedLink:
         """Nothing is sent yet."""
         offer = self.harness.heard(Hello)[-1].direct
         if not (offer and offer.port):
@@ -98,20 +98,22 @@ class PullRun(RepairRun):
             streams = await asyncio.open_connection(LOOPBACK, offer.port)
         except OSError as error:
             raise BrokenRuleError("C4", f"a listener on port {offer.port}", str(error)) from None
-        link = Link(self.harness, streams, credentials or self.credentials, self.harness.address)
+        link = ScriptedLink(
+            self.harness, streams, credentials or self.credentials, self.harness.address
+        )
         self._links.append(link)
         return link
 
-    async def dial(self, peer: Peer, *, serves: bool = False) -> Link:
+    async def dial(self, peer: ScriptedPeer, *, serves: bool = False) -> ScriptedLink:
         link = await self.connect()
         await link.greet()
         link.send(records.intro(peer.address, serves=serves))
         return link
 
-    async def answer_call(self, rule: str, peer: Peer, *, serves: bool) -> Link:
+    async def answer_call(self, rule: str, peer: ScriptedPeer, *, serves: bool) -> ScriptedLink:
         await self.harness.until(rule, "a call", lambda: self.calls)
         self._links.append(
-            link := Link(self.harness, self.calls.pop(0), self.credentials, peer.address)
+            link := ScriptedLink(self.harness, self.calls.pop(0), self.credentials, peer.address)
         )
         await link.greet()
         first = (await self.on(link, "X4", "an intro", lambda: link.records))[0]
@@ -126,7 +128,7 @@ class PullRun(RepairRun):
             writer.transport.abort()
 
     async def on(
-        self, link: Link, rule: str, expected: str, condition: Callable[[], _Found | None]
+        self, link: ScriptedLink, rule: str, expected: str, condition: Callable[[], _Found | None]
     ) -> _Found:
         """Wait for something that cannot happen once the link has closed."""
         await self.harness.until(rule, expected, lambda: condition() or link.is_closed)
@@ -136,14 +138,16 @@ class PullRun(RepairRun):
 
     # The subject serves
 
-    async def expect_offer(self, link: Link, packets: Collection[int]) -> None:
+    async def expect_offer(self, link: ScriptedLink, packets: Collection[int]) -> None:
         """Its first record must have all that it holds."""
         kinds = RecordKind.HOLDS, RecordKind.GAINED
         await self.on(link, "X7", "its holdings", lambda: any(r[0] in kinds for r in link.records))
         if (told := sorted(set(link.named_in(*kinds)))) != sorted(packets):
             raise BrokenRuleError("X7", f"an offer of {sorted(packets)}", f"one of {told}")
 
-    async def pull(self, link: Link, held: Collection[int], lacked: Collection[int] = ()) -> None:
+    async def pull(
+        self, link: ScriptedLink, held: Collection[int], lacked: Collection[int] = ()
+    ) -> None:
         def answers() -> list[int]:
             return link.named_in(RecordKind.PIECE, RecordKind.REFUSED)
 
@@ -161,7 +165,9 @@ class PullRun(RepairRun):
 
     # The subject pulls
 
-    async def requests(self, link: Link, offered: Collection[int], answered: int = 0) -> list[int]:
+    async def requests(
+        self, link: ScriptedLink, offered: Collection[int], answered: int = 0
+    ) -> list[int]:
         """Wait for those that follow the `answered` first."""
 
         def waiting() -> list[int]:
@@ -174,10 +180,10 @@ class PullRun(RepairRun):
             raise BrokenRuleError("X9", f"at most {MAX_REQUESTED} unanswered", str(len(asked)))
         return asked
 
-    def give(self, link: Link, packets: Iterable[int]) -> None:
+    def give(self, link: ScriptedLink, packets: Iterable[int]) -> None:
         link.send(*(records.piece(packet, self.folder.packet(packet)) for packet in packets))
 
-    async def serve(self, link: Link, packets: Collection[int], answered: int = 0) -> None:
+    async def serve(self, link: ScriptedLink, packets: Collection[int], answered: int = 0) -> None:
         """Until the subject has asked for each of these, and been given it."""
         while not set(packets) <= set(link.named_in(RecordKind.REQUEST)[:answered]):
             self.give(link, asked := await self.requests(link, packets, answered))

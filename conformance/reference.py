@@ -23,12 +23,12 @@ from mergecast.protocol.messages.cipher import Cipher, EncryptedDatagrams
 from mergecast.protocol.messages.compression import compress, decompress
 from mergecast.protocol.messages.datagrams import SYMBOL_BYTES, Datagram, DatagramCodec
 from mergecast.protocol.messages.digests import plan as plan_digest
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.frames import decode as decode_frame
 from mergecast.protocol.messages.frames import encode as encode_frame
 from mergecast.protocol.messages.handshake import Credentials, Handshake, RecordCipher
 from mergecast.protocol.messages.models import Hello
-from mergecast.protocol.messages.records import Kind as RecordKind
+from mergecast.protocol.messages.records import RecordKind
 from mergecast.protocol.messages.seal import Seal
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
@@ -46,8 +46,8 @@ __all__ = [
     "DatagramCodec",
     "EncryptedDatagrams",
     "Frame",
+    "FrameKind",
     "Handshake",
-    "Kind",
     "RecordCipher",
     "RecordKind",
     "Seal",
@@ -105,7 +105,7 @@ def index_of(segments: Iterable[bytes]) -> bytes:
     return b"".join(map(manifest_diff.entry_of, segments))
 
 
-class Numbering:
+class PacketNumbering:
     """A manifest's packets."""
 
     def __init__(self, manifest: bytes) -> None:
@@ -138,20 +138,20 @@ class Numbering:
         dealt = generations.deal(has_sets, self._layout.lacked(has_sets), self._layout.capacity)
         return [generation.packets for generation in dealt]
 
-    def runs(self, has_sets: Sequence[int]) -> list[list[int]]:
+    def sections(self, has_sets: Sequence[int]) -> list[list[int]]:
         """The packets of each plan under the feature `sparse`."""
-        return [bitmaps.to_numbers(run) for run in self._layout.lacked(has_sets) if run]
+        return [bitmaps.to_numbers(each) for each in self._layout.lacked(has_sets) if each]
 
     def sparse(
         self, seating: Seating, rates: Sequence[tuple[int, ...]]
-    ) -> tuple["Generation", ...]:
-        """The generations that follow from the rates of each run."""
+    ) -> tuple["ExpectedGeneration", ...]:
+        """The generations that follow from the rates of each section."""
         scheme = Sparse(self._layout, self.as_asked(seating), seating.preferences)
-        return tuple(map(Generation.of, filter(None, scheme.codes(seating.digest, rates))))
+        return tuple(map(ExpectedGeneration.of, filter(None, scheme.codes(seating.digest, rates))))
 
 
 @dataclass(frozen=True)
-class Generation:
+class ExpectedGeneration:
     view: str
     number: int
     packets: Sequence[int]
@@ -173,7 +173,7 @@ class Generation:
         """What this seat sends, given the bytes of every column."""
         rows = combine(list(map(bytes, self._code().rows(seat, seed))), packets)
         return [
-            Frame(Kind.CODED, self.view, seat, self.number, position, row)
+            Frame(FrameKind.CODED, self.view, seat, self.number, position, row)
             for position, row in enumerate(rows)
         ]
 
@@ -200,12 +200,12 @@ def window_end(piece_size: int, rows: Sequence[int], start: int) -> int:
 
 def manifest_part(digest: str, manifest: bytes, offset: int) -> Frame:
     """All of the manifest from `offset` on."""
-    return Frame(Kind.MANIFEST, digest[:32], 0, len(manifest), offset, manifest[offset:])
+    return Frame(FrameKind.MANIFEST, digest[:32], 0, len(manifest), offset, manifest[offset:])
 
 
 def chunk(view: str, seat: int, number: int, frame: bytes, offset: int, size: int) -> Frame:
     payload = len(frame).to_bytes(4) + frame[offset : offset + size]
-    return Frame(Kind.CHUNK, view, seat, number, offset, payload)
+    return Frame(FrameKind.CHUNK, view, seat, number, offset, payload)
 
 
 def symbol(block: Block, stream: bytes, position: int) -> bytes:

@@ -8,7 +8,7 @@ from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.harness import EARLIEST, Harness
 from mergecast.conformance.reference import (
     Frame,
-    Kind,
+    FrameKind,
 )
 from mergecast.conformance.rules import BrokenRuleError, FeatureAbsentError
 from mergecast.conformance.sample_folder import SampleFolder
@@ -106,7 +106,7 @@ class RepairRun:
         self, expected: ExpectedNegotiation, seat: int, generation: int, column: int
     ) -> Frame:
         packet = self.folder.packet(expected.generations[generation].packets[column])
-        return Frame(Kind.PLAIN, expected.view, seat, generation, column, packet)
+        return Frame(FrameKind.PLAIN, expected.view, seat, generation, column, packet)
 
     def send(self, sent: Iterable[Frame], topic: str | None = None) -> None:
         for frame in sent:

@@ -18,7 +18,7 @@ class SampleFolder:
         self.contents = self._made_up(pieces, small_files)
         self.manifest = self.manifest_with(folders=[])
         self.digest = reference.manifest_digest(self.manifest)
-        self.numbering = reference.Numbering(self.manifest)
+        self.numbering = reference.PacketNumbering(self.manifest)
 
     def manifest_with(self, folders: Sequence[str]) -> bytes:
         files = [

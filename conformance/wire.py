@@ -28,7 +28,7 @@ _LONGEST_ENTRY = 2000
 _NEVER_REPORTED = {"moves", "accept", "commit", "want", "reject", "bye"}
 
 
-class Wire:
+class WireCheck:
     def __init__(self, topics: Topics, subject_id: str) -> None:
         self.log: list[Fields] = []
         self.subject: Address | None = None

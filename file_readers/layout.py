@@ -22,13 +22,13 @@ from mergecast.protocol.errors import quoted
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableShape:
     header: Row | None
     labelled: bool
     start: int  # the index of the first row of marks
 
 
-def find_layout(grid: Grid, hints: Hints) -> Layout:
+def find_layout(grid: Grid, hints: Hints) -> TableShape:
     rows = grid.rows
     top = title_rows(rows)
     marks = marks_among(chain.from_iterable(row[1:] for row in rows[top + 1 :]))
@@ -50,7 +50,7 @@ def find_layout(grid: Grid, hints: Hints) -> Layout:
         raise InputError("the first column may hold names or marks; give --labels or --no-labels")
     if header and labelled and lacks_corner(header, rows[start:]):
         header = ("", *header)
-    return Layout(header, labelled, start)
+    return TableShape(header, labelled, start)
 
 
 def title_rows(rows: list[Row]) -> int:

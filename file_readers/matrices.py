@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mergecast.file_readers.cells import are_marks, is_total, mark_of, role_of
 from mergecast.file_readers.grid import Grid, Row, extent
 from mergecast.file_readers.hints import Hints
-from mergecast.file_readers.layout import Layout, find_layout
+from mergecast.file_readers.layout import TableShape, find_layout
 from mergecast.protocol import InputError, Instance
 from mergecast.protocol.errors import quoted
 from mergecast.protocol.names import checked_name
@@ -82,7 +82,7 @@ def _codes(body: list[tuple[int, Row]], skip: int, width: int, grid: Grid) -> ND
 
 
 def _refuse_misleading_words(
-    layout: Layout, last: tuple[int, Row], grid: Grid, hints: Hints
+    layout: TableShape, last: tuple[int, Row], grid: Grid, hints: Hints
 ) -> None:
     line, row = last
     header = layout.header or ("",)
@@ -147,7 +147,7 @@ def _checked(names: list[tuple[int, str]], are_clients: bool) -> list[str]:
 
 
 def _named_columns(
-    mask: NDArray[np.bool_], grid: Grid, layout: Layout, are_clients: bool
+    mask: NDArray[np.bool_], grid: Grid, layout: TableShape, are_clients: bool
 ) -> tuple[NDArray[np.bool_], list[str]]:
     line, width = grid.lines[layout.start - 1], mask.shape[1]
     names = (*(layout.header or ())[layout.labelled :], *[""] * width)[:width]
@@ -157,7 +157,7 @@ def _named_columns(
 
 
 def _with_empty_rows(
-    mask: NDArray[np.bool_], grid: Grid, layout: Layout, lines: list[int], hints: Hints
+    mask: NDArray[np.bool_], grid: Grid, layout: TableShape, lines: list[int], hints: Hints
 ) -> NDArray[np.bool_]:
     """Without labels or zeros, a client that holds nothing looks like an empty row."""
     above = grid.lines[layout.start - 1] if layout.start else 0
@@ -174,7 +174,7 @@ def _with_empty_rows(
 
 
 def _with_empty_columns(
-    mask: NDArray[np.bool_], grid: Grid, layout: Layout, hints: Hints
+    mask: NDArray[np.bool_], grid: Grid, layout: TableShape, hints: Hints
 ) -> NDArray[np.bool_]:
     """The same goes for the columns at the edges, when they are clients without a header."""
     width = mask.shape[1]
@@ -188,9 +188,9 @@ def _with_empty_columns(
     return _padded(mask, [0] * before + [width] * after, axis=1)
 
 
-def _padded(mask: NDArray[np.bool_], places: list[int], axis: int) -> NDArray[np.bool_]:
-    _check_size(mask.size + len(places) * mask.shape[1 - axis])
-    return np.insert(mask, places, False, axis) if places else mask
+def _padded(mask: NDArray[np.bool_], positions: list[int], axis: int) -> NDArray[np.bool_]:
+    _check_size(mask.size + len(positions) * mask.shape[1 - axis])
+    return np.insert(mask, positions, False, axis) if positions else mask
 
 
 def _check_size(cells: int) -> None:

@@ -14,7 +14,7 @@ _WIDEST_NAME = 150
 _GAP = 14
 
 
-class Board:
+class PlanDrawing:
     def __init__(self, instance: Instance, plan: Plan, tree: SideTree | None, width: int) -> None:
         self._rates, self._tree = plan.rates, tree
         self._has_sets = dict(zip(instance.clients, instance.has_sets, strict=True))

@@ -18,7 +18,7 @@ _SHADE_MEANINGS = ("none", "up to a third", "up to two thirds", "more", "all")
 
 
 class Matrix:
-    def __init__(self, instance: Instance, room: float) -> None:
+    def __init__(self, instance: Instance, space: float) -> None:
         everything = bitmaps.union(instance.has_sets)
         self._bit_length = everything.bit_length()
         bits = bitmaps.to_numbers(everything)
@@ -29,11 +29,11 @@ class Matrix:
         else:
             self._names = []
         self._bits = np.array(bits, np.intp)
-        most_columns = min(int(room / _NARROWEST_CELL), _MOST_CELLS // len(instance.clients))
+        most_columns = min(int(space / _NARROWEST_CELL), _MOST_CELLS // len(instance.clients))
         self._bin = max(math.ceil(len(bits) / most_columns), 1)
         self._starts = np.arange(0, len(bits), self._bin)
         self._sizes = np.diff(self._starts, append=len(bits))
-        self._cell = min(room / max(len(self._starts), 1), _WIDEST_CELL)
+        self._cell = min(space / max(len(self._starts), 1), _WIDEST_CELL)
         self.width = self._cell * len(self._starts)
 
     def row(self, has_set: int, left: float, height: float) -> Markup:
@@ -43,8 +43,8 @@ class Matrix:
         strokes: dict[int, list[str]] = {0: [f"h{len(self._starts)}"]}
         ends: dict[int, int] = {}
         column = 0
-        for shade, run in groupby(self._shades(has_set)):
-            length = len(list(run))
+        for shade, stretch in groupby(self._shades(has_set)):
+            length = len(list(stretch))
             if shade:
                 strokes.setdefault(shade, []).append(f"m{column - ends.get(shade, 0)} 0h{length}")
                 ends[shade] = column + length
@@ -67,13 +67,13 @@ class Matrix:
         width = min(max(text_width(name[:24]) for name in names), 88, max(self.width, 24))
         step = math.ceil((width + 4) / self._cell)
         if step == 1:
-            places, selector = range(len(names)), "text.packet.centred"
+            positions, selector = range(len(names)), "text.packet.centred"
             left += self._cell / 2 - 1
         else:
             step = max(step, math.ceil(len(names) / 12))
             step = step if step < 4 else 5 * math.ceil(step / 5)
             last = max(len(names) - math.ceil(width / self._cell), 0)
-            places, selector = range(0, last + 1, step), "text.packet"
+            positions, selector = range(0, last + 1, step), "text.packet"
         return joined(
             tag(
                 selector,
@@ -82,7 +82,7 @@ class Matrix:
                 x=left + column * self._cell,
                 y=y,
             )
-            for column in places
+            for column in positions
         )
 
     def legend(self, holder: str = "client") -> Markup:
@@ -108,6 +108,8 @@ def _key(shade: str, meaning: str) -> Markup:
 
 
 def _natural_order(name: str) -> list[tuple[int, str]]:
-    """Puts "p2" before "p10". Splitting leaves the runs of digits at the odd places."""
-    runs = re.split(r"([0-9]+)", name)
-    return [(len(run) if place % 2 else 0, run) for place, run in enumerate(runs)]
+    """Puts "p2" before "p10". Splitting leaves the stretches of digits at the odd positions."""
+    stretches = re.split(r"([0-9]+)", name)
+    return [
+        (len(stretch) if position % 2 else 0, stretch) for position, stretch in enumerate(stretches)
+    ]

@@ -4,7 +4,7 @@ import base64
 import hashlib
 from collections.abc import Sequence
 
-from mergecast.html_report.board import Board
+from mergecast.html_report.board import PlanDrawing
 from mergecast.html_report.certificate import Certificate
 from mergecast.html_report.forest import Forest
 from mergecast.html_report.labels import text_width
@@ -51,9 +51,9 @@ def report_html(instance: Instance, plan: Plan, *, title: str, notes: Sequence[s
 def _drawings(instance: Instance, plan: Plan) -> list[Markup]:
     forest = Forest(plan.rates, plan.merges)
     if not plan.merges or len(forest.roots) > 1:
-        return [Board(instance, plan, None, _FULL_WIDTH).section()]
+        return [PlanDrawing(instance, plan, None, _FULL_WIDTH).section()]
     if len(instance.clients) > MOST_UPRIGHT_CLIENTS:
-        return [Board(instance, plan, SideTree(forest), _FULL_WIDTH).section()]
+        return [PlanDrawing(instance, plan, SideTree(forest), _FULL_WIDTH).section()]
     tree = UprightTree(forest, plan.rates, max(plan.rates.values()))
     fit_side_by_side = (
         tree.width <= 1.2 * _HALF_WIDTH
@@ -61,5 +61,9 @@ def _drawings(instance: Instance, plan: Plan) -> list[Markup]:
         and max(map(text_width, instance.clients)) <= _HALF_WIDTH / 5
     )
     if fit_side_by_side:
-        return [tag("div.pair", tree.section(), Board(instance, plan, None, _HALF_WIDTH).section())]
-    return [tree.section(), Board(instance, plan, None, _FULL_WIDTH).section()]
+        return [
+            tag(
+                "div.pair", tree.section(), PlanDrawing(instance, plan, None, _HALF_WIDTH).section()
+            )
+        ]
+    return [tree.section(), PlanDrawing(instance, plan, None, _FULL_WIDTH).section()]

@@ -15,7 +15,7 @@ _CAPTION = (
 _RADIUS = 17
 _MARGIN = 24
 _WIDEST_NAME = 72
-_ROOM_FOR_NAMES = 440
+_SPACE_FOR_NAMES = 440
 
 
 class UprightTree:
@@ -27,17 +27,17 @@ class UprightTree:
         rates: Mapping[str, int],
         highest_rate: int,
         noun: str = "client",
-        room: int = 420,
+        space: int = 420,
     ) -> None:
-        """Room is kept for the `highest_rate`, so that nothing moves from one step to the next."""
+        """Space is kept for the `highest_rate`, so that nothing moves from one step to the next."""
         self._forest, self._rates, self._noun = forest, rates, noun
         count = forest.size
         names = (client for root in forest.roots for client in root.members)
-        self._widest_name = max(_WIDEST_NAME, _ROOM_FOR_NAMES / max(count, 3))
+        self._widest_name = max(_WIDEST_NAME, _SPACE_FOR_NAMES / max(count, 3))
         name_width = min(max(map(text_width, names)), self._widest_name)
         rate_width = text_width(number(highest_rate))
         self._client_width = max(2 * _RADIUS, name_width + 16)
-        self._slot = max(self._client_width + rate_width + 22, min(100, room / count))
+        self._slot = max(self._client_width + rate_width + 22, min(100, space / count))
         self._rise = max(46, 174 / max(count - 1, 2))
         self._floor = _MARGIN + self._rise * (count - 1)
         self.width = self._slot * count + 12
@@ -45,7 +45,7 @@ class UprightTree:
         self._shapes: list[Markup] = []
         first_slot = 0
         for root in forest.roots:
-            self._place(root, first_slot)
+            self._lay_out(root, first_slot)
             first_slot += len(root.members)
 
     def drawing(self) -> Markup:
@@ -56,12 +56,12 @@ class UprightTree:
         heading, caption = tag("h2", "Merge tree"), tag("p.caption", _CAPTION)
         return tag("section.tree", heading, self.drawing(), caption)
 
-    def _place(self, node: Node, first_slot: int) -> tuple[float, float]:
+    def _lay_out(self, node: Node, first_slot: int) -> tuple[float, float]:
         size = len(node.members)
         x, y = self._slot * (first_slot + size / 2), self._floor - self._rise * (size - 1)
         look = self._forest.look(node.merge) if node.merge else ""
         for child in node.children:
-            child_x, child_y = self._place(child, first_slot)
+            child_x, child_y = self._lay_out(child, first_slot)
             edge = f"M{px(x)} {px(y)}L{px(child_x)} {px(child_y)}"
             self._edges[look] = self._edges.get(look, "") + edge
             first_slot += len(child.members)

@@ -32,8 +32,10 @@ class PageAddress:
     def listen(self) -> socket.socket:
         family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
         try:
-            (*_, place), *_ = socket.getaddrinfo(self.host, self.port, family, socket.SOCK_STREAM)
-            return socket.create_server(place[:2], family=family)
+            (*_, endpoint), *_ = socket.getaddrinfo(
+                self.host, self.port, family, socket.SOCK_STREAM
+            )
+            return socket.create_server(endpoint[:2], family=family)
         except (OSError, UnicodeError) as error:
             cause = str(getattr(error, "strerror", None) or error).partition(" (")[0]
             raise InputError(f"--web cannot listen on {self.host}:{self.port}: {cause}") from None

@@ -6,31 +6,36 @@ from mergecast.html_report.forest import Forest
 from mergecast.html_report.labels import braced, local_sum, number, shortened, text_width
 from mergecast.html_report.markup import Markup, tag
 from mergecast.html_report.upright_tree import MOST_UPRIGHT_CLIENTS, UprightTree
-from mergecast.live_page.place import Place
-from mergecast.live_page.status import statuses
+from mergecast.live_page.badges import statuses
+from mergecast.live_page.bookmark import Bookmark
 from mergecast.protocol import Merge
-from mergecast.protocol.observing.story import Member, Round, Stage
+from mergecast.protocol.observing.story import Participant, Round, Stage
 from mergecast.protocol.wording import counted
 
-_ROOM, _ROOM_ON_A_PHONE = 680, 380
+_SPACE, _SPACE_ON_A_PHONE = 680, 380
 _NARROWEST_NAME = 72
 _MOST_RATES = 12
 _WIDEST_CHIP = 128
 
 
 def upright_on(round_: Round | None) -> str:
-    """The screens that have room for the upright tree, as a class. The others show boxes."""
+    """The screens that have space for the upright tree, as a class. The others show boxes."""
     ids = [member.id for member in round_.speakers] if round_ and round_.merges else []
     if not 0 < len(ids) <= MOST_UPRIGHT_CLIENTS:
         return "upright-nowhere"
     if len({shortened(id_, _NARROWEST_NAME) for id_ in ids}) < len(ids) > 3:
         return "upright-nowhere"
-    fits_a_phone = len(ids) * (max(map(text_width, ids)) + 56) <= _ROOM_ON_A_PHONE
+    fits_a_phone = len(ids) * (max(map(text_width, ids)) + 56) <= _SPACE_ON_A_PHONE
     return "upright-everywhere" if fits_a_phone else "upright-if-wide"
 
 
 def coalitions_section(
-    round_: Round | None, members: Sequence[Member], forest: Forest, step: int, *, has_pulls: bool
+    round_: Round | None,
+    members: Sequence[Participant],
+    forest: Forest,
+    step: int,
+    *,
+    has_pulls: bool,
 ) -> Markup:
     if has_pulls and (not round_ or round_.is_idle):
         text = "Pulls need no plan. Members merge only for what is left to broadcast."
@@ -39,8 +44,8 @@ def coalitions_section(
     if round_ and (screens := upright_on(round_)) != "upright-nowhere":
         rates = {id_: merge.rates[id_] for id_, merge in forest.coalitions.items()}
         highest = max(rate for merge in round_.merges for rate in merge.rates.values())
-        room = _ROOM if screens == "upright-if-wide" else _ROOM_ON_A_PHONE
-        parts.append(UprightTree(forest, rates, highest, "member", room).drawing())
+        space = _SPACE if screens == "upright-if-wide" else _SPACE_ON_A_PHONE
+        parts.append(UprightTree(forest, rates, highest, "member", space).drawing())
     if round_ and round_.merges:
         # The controls come first, so that they stay put while the drawing changes its height.
         stepper, history = _stepper(round_, step), _history(round_, step)
@@ -62,9 +67,9 @@ def _captions(round_: Round | None, forest: Forest) -> Iterator[str]:
         yield f"This is the first of {round_.plans:,} plans, each for a part of the packets."
 
 
-def _groups(round_: Round | None, members: Sequence[Member], forest: Forest) -> Markup:
+def _groups(round_: Round | None, members: Sequence[Participant], forest: Forest) -> Markup:
     """A box for each coalition. It shows a crowd at a glance, where a tree would be pages long."""
-    groups: dict[int, list[Member]] = {}
+    groups: dict[int, list[Participant]] = {}
     for member in members:
         groups.setdefault(id(forest.coalitions.get(member.id, member)), []).append(member)
     boxes = []
@@ -78,7 +83,7 @@ def _groups(round_: Round | None, members: Sequence[Member], forest: Forest) -> 
     return tag("div.groups", *boxes)
 
 
-def _chip(member: Member, round_: Round | None, forest: Forest) -> Markup:
+def _chip(member: Participant, round_: Round | None, forest: Forest) -> Markup:
     status = statuses(member, round_)[0]
     has_proposed = forest.latest and forest.latest.proposer == member.id
     return tag(
@@ -93,7 +98,7 @@ def _stepper(round_: Round, step: int) -> Markup:
     last = len(round_.merges)
 
     def button(name: str, sign: str, target: int, label: str) -> Markup:
-        link = Place(round_.number, max(0, min(target, last))).link
+        link = Bookmark(round_.number, max(0, min(target, last))).link
         is_idle = str(not 0 <= target <= last).lower()
         return tag("a.button", sign, id=name, href=link, aria_label=label, aria_disabled=is_idle)
 
@@ -143,7 +148,7 @@ def _history(round_: Round, step: int) -> Markup:
                 " by ",
                 tag("bdi", merge.proposer or ""),
                 f", α = {number(merge.alpha)}, sends {local_sum(merge)}",
-                href=Place(round_.number, at).link,
+                href=Bookmark(round_.number, at).link,
                 aria_current="step" if at == step else "false",
             ),
         )

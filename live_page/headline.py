@@ -3,11 +3,11 @@
 from collections import Counter
 
 from mergecast.html_report.markup import Markup, tag
-from mergecast.live_page.place import worth_showing
-from mergecast.live_page.status import INCOMPLETE, PULLING, statuses
+from mergecast.live_page.badges import INCOMPLETE, PULLING, statuses
+from mergecast.live_page.bookmark import worth_showing
 from mergecast.protocol.errors import listed
 from mergecast.protocol.observing.reasons import why
-from mergecast.protocol.observing.story import Member, PullProgress, Round, Stage, Story
+from mergecast.protocol.observing.story import Participant, PullProgress, Round, Stage, Story
 from mergecast.protocol.wording import counted
 
 _STAGE_NAMES = ("Gather", "Merge", "Agree", "Send", "Done")
@@ -134,7 +134,7 @@ def _outcome(round_: Round, members: str) -> tuple[str, str]:
     return f"All {members} {verb}", _TOGETHER
 
 
-def hero_section(story: Story, round_: Round | None, members: tuple[Member, ...]) -> Markup:
+def hero_section(story: Story, round_: Round | None, members: tuple[Participant, ...]) -> Markup:
     sentence, explanation = headline(story, round_)
     tally = Counter(status for member in members for status in statuses(member, round_))
     tally.update(PULLING for each in story.pullers if each.is_pulling)

@@ -7,9 +7,9 @@ from mergecast.html_report.labels import shortened
 from mergecast.html_report.markup import Markup, joined, px, tag
 from mergecast.html_report.matrix import Matrix
 from mergecast.html_report.side_tree import SideTree
-from mergecast.live_page.status import badges
+from mergecast.live_page.badges import badges
 from mergecast.protocol import Instance, bitmaps
-from mergecast.protocol.observing.story import Member, Round
+from mergecast.protocol.observing.story import Participant, Round
 
 _ROW_HEIGHT = 28  # as in page.css
 _STRIP_WIDTH, _STRIP_HEIGHT = 256, 14
@@ -17,7 +17,7 @@ _WIDEST_NAME = 190
 
 
 def members_section(
-    round_: Round | None, members: Sequence[Member], tree: SideTree | None
+    round_: Round | None, members: Sequence[Participant], tree: SideTree | None
 ) -> Markup:
     """The `members` are in the order of the tree, if there is one. The silent come after it."""
     has_sets = tuple(member.hello.bitmap for member in members)
@@ -28,7 +28,7 @@ def members_section(
     has_pulled = any(each.hello.offer and each.hello.offer.pulled for each in members)
     held = "Held after pulls" if has_pulled else "Held at the start"
     speakers = len(round_.speakers) if round_ else 0
-    titles = {"who": "Member", "strip": held, "has": "Holds", "out": "Sends"}
+    titles = {"who": "Participant", "strip": held, "has": "Holds", "out": "Sends"}
     head = tag(
         "tr",
         tag("th.branch", "Tree", scope="col") if tree else "",
@@ -57,7 +57,7 @@ def members_section(
     )
 
 
-def newcomers_section(members: Sequence[Member]) -> Markup:
+def newcomers_section(members: Sequence[Participant]) -> Markup:
     lines = (tag("li", name_of(each.id), badges(each, None), _hashed(each)) for each in members)
     return tag("section.newcomers", tag("h2", "Here, and not in this round"), tag("ul", *lines))
 
@@ -66,7 +66,7 @@ def name_of(id_: str) -> Markup:
     return tag("bdi", shortened(id_, _WIDEST_NAME), title=id_)
 
 
-def _hashed(member: Member) -> str:
+def _hashed(member: Participant) -> str:
     hello = member.hello
     if hello.stage != "hashing" or hello.is_pulling or hello.role.keeps or not hello.pieces:
         return ""
@@ -91,7 +91,7 @@ def _strips(has_sets: tuple[int, ...]) -> tuple[list[Markup], Markup]:
     return strips, matrix.legend("member")
 
 
-def _holding(member: Member, round_: Round | None, available: int, everything: int) -> Markup:
+def _holding(member: Participant, round_: Round | None, available: int, everything: int) -> Markup:
     """Progress is reported in generations, so between the ends the count is an estimate."""
     if member.hello.stage != "ready":
         return joined([_hashed(member)])
@@ -116,7 +116,7 @@ def holding_bar(held: int, now: int, total: int) -> Markup:
     return tag("div", bar, percent, title=f"{now:,} of {total:,} packets, {held:,} at the start")
 
 
-def _output(member: Member, round_: Round | None, speakers: int) -> Markup:
+def _output(member: Participant, round_: Round | None, speakers: int) -> Markup:
     if not round_:
         return joined([])
     output, merges = member.output, round_.merges

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from mergecast.html_report.forest import Forest
 from mergecast.html_report.markup import Markup, tag
 from mergecast.html_report.side_tree import SideTree
+from mergecast.live_page.bookmark import Bookmark, worth_showing
 from mergecast.live_page.coalitions import coalitions_section, upright_on
 from mergecast.live_page.headline import headline, hero_section
 from mergecast.live_page.members import members_section, newcomers_section
-from mergecast.live_page.place import Place, worth_showing
 from mergecast.live_page.pulls import pulls_section
 from mergecast.live_page.traffic import traffic_section
-from mergecast.protocol.observing.story import Entry, Round, Story
+from mergecast.protocol.observing.story import LogLine, Round, Story
 
 
-def page_html(story: Story, title: str, place: Place) -> str:
-    round_, rounds = place.round_in(story), worth_showing(story)
+def page_html(story: Story, title: str, bookmark: Bookmark) -> str:
+    round_, rounds = bookmark.round_in(story), worth_showing(story)
     others = [each for each in story.present if not each.hello.is_pulling]  # Those have a section.
     members, merges = (round_.members, round_.merges) if round_ else (tuple(others), ())
-    step = len(merges) if place.step is None else min(place.step, len(merges))
+    step = len(merges) if bookmark.step is None else min(bookmark.step, len(merges))
     by_id = {member.id: member for member in members}
     silent = [member for member in members if member.is_silent]
     speakers = {id_: member for id_, member in by_id.items() if not member.is_silent}
@@ -45,7 +45,9 @@ def page_html(story: Story, title: str, place: Place) -> str:
         data_step=step,
         data_merges=len(merges),
     )
-    return document(headline(story, round_)[0], _header(story, title, place, round_, rounds), main)
+    return document(
+        headline(story, round_)[0], _header(story, title, bookmark, round_, rounds), main
+    )
 
 
 def document(title: str, header: Markup, main: Markup) -> str:
@@ -64,19 +66,19 @@ def document(title: str, header: Markup, main: Markup) -> str:
 
 
 def _header(
-    story: Story, title: str, place: Place, shown: Round | None, rounds: Sequence[Round]
+    story: Story, title: str, bookmark: Bookmark, shown: Round | None, rounds: Sequence[Round]
 ) -> Markup:
     links = [
         tag(
             "a",
             str(each.number),
-            href=Place(each.number).link,
+            href=Bookmark(each.number).link,
             aria_current="page" if each is shown else "false",
         )
         for each in rounds
     ]
-    if place != Place():
-        link = tag("a.link", "Latest »", href=Place().link)
+    if bookmark != Bookmark():
+        link = tag("a.link", "Latest »", href=Bookmark().link)
     elif story.is_over:
         link = tag("span.link", "■ Ended")
     elif story.is_connected:
@@ -98,7 +100,7 @@ def header_of(title: str, nav: Markup, link: Markup) -> Markup:
     )
 
 
-def _log(entries: Sequence[Entry]) -> Markup:
+def _log(entries: Sequence[LogLine]) -> Markup:
     lines = (
         tag(
             "li",

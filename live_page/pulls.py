@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from mergecast.html_report.markup import Markup, tag
+from mergecast.live_page.badges import GONE, PULLED, PULLING, WHOLE
 from mergecast.live_page.members import holding_bar, name_of
-from mergecast.live_page.status import GONE, PULLED, PULLING, WHOLE
 from mergecast.protocol.observing.reasons import WORDS
 from mergecast.protocol.observing.story import PullProgress
 from mergecast.protocol.wording import amount

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from mergecast.protocol import Merge
-from mergecast.protocol.observing.story import Entry, Member, Round, Story
+from mergecast.protocol.observing.story import LogLine, Participant, Round, Story
 
 
 def renamed(story: Story, rename: Callable[[str], str]) -> Story:
@@ -15,17 +15,17 @@ def renamed(story: Story, rename: Callable[[str], str]) -> Story:
         rounds=tuple(_round(each, _names(each.members, rename)) for each in story.rounds),
         pullers=tuple(replace(each, id=rename(each.id)) for each in story.pullers),
         whole=frozenset(map(rename, story.whole)),
-        log=tuple(Entry(entry.seconds, rename(entry.text)) for entry in story.log),
+        log=tuple(LogLine(entry.seconds, rename(entry.text)) for entry in story.log),
     )
 
 
-def _names(members: tuple[Member, ...], rename: Callable[[str], str]) -> dict[str, str]:
+def _names(members: tuple[Participant, ...], rename: Callable[[str], str]) -> dict[str, str]:
     """If two would look alike, all keep their ids."""
     names = {member.id: rename(member.id) for member in members}
     return names if len(set(names.values())) == len(names) else {id_: id_ for id_ in names}
 
 
-def _members(members: tuple[Member, ...], names: dict[str, str]) -> tuple[Member, ...]:
+def _members(members: tuple[Participant, ...], names: dict[str, str]) -> tuple[Participant, ...]:
     return tuple(replace(member, id=names[member.id]) for member in members)
 
 

@@ -21,8 +21,8 @@ from aiohttp.http import HttpProcessingError
 
 from mergecast.html_report.style import STYLE
 from mergecast.live_page.address import PageAddress
+from mergecast.live_page.bookmark import Bookmark
 from mergecast.live_page.page import page_html
-from mergecast.live_page.place import Place
 from mergecast.live_page.renaming import renamed
 from mergecast.live_page.versions import versions_html
 from mergecast.protocol.observing.story import Story
@@ -62,7 +62,7 @@ class PageServer:
         self.is_public = not ipaddress.ip_address(host).is_loopback
         self._title, self._rename = title, rename
         self._story: Story | None = None
-        self._page: Callable[[Place], tuple[bytes, str]]
+        self._page: Callable[[Bookmark], tuple[bytes, str]]
         self._fresh_until = 0.0
         self._stop: Future[None] = Future()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()), daemon=True)
@@ -110,7 +110,7 @@ class PageServer:
 
     async def _show(self, request: web.Request) -> web.Response:
         try:
-            place = Place.of(request.query)
+            bookmark = Bookmark.of(request.query)
         except ValueError as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
         if self.status:
@@ -119,14 +119,14 @@ class PageServer:
         if began >= self._fresh_until and (story := self.source()) is not self._story:
             draw = partial(self._draw, renamed(story, self._rename))
             self._story, self._page = story, lru_cache(_PAGES_KEPT)(draw)
-        body, tag = self._page(place)
+        body, tag = self._page(bookmark)
         rest = _REST_PER_DRAWING * (time.monotonic() - began)
         if began >= self._fresh_until:
             self._fresh_until = began + rest
         return _answer(request, body, tag)
 
-    def _draw(self, story: Story, place: Place) -> tuple[bytes, str]:
-        return _tagged(page_html(story, self._title, place))
+    def _draw(self, story: Story, bookmark: Bookmark) -> tuple[bytes, str]:
+        return _tagged(page_html(story, self._title, bookmark))
 
     async def _say_if_ready(self, _: web.Request) -> web.Response:
         if not (self.status or self.source().is_connected):
@@ -146,7 +146,7 @@ def _answer(request: web.Request, body: bytes, tag: str) -> web.Response:
 
 
 def _admit(server: web.Server) -> asyncio.Protocol:
-    """The oldest connections make room, so idle ones cannot lock a browser out."""
+    """The oldest connections make space, so idle ones cannot lock a browser out."""
     for oldest in server.connections[: 1 - MOST_CONNECTIONS]:
         if oldest.transport:
             oldest.transport.abort()

@@ -3,8 +3,8 @@
 import time
 
 from mergecast.html_report.markup import Markup, tag
+from mergecast.live_page.badges import Badge
 from mergecast.live_page.page import document, header_of
-from mergecast.live_page.status import Status as Badge
 from mergecast.protocol.versions.status import TITLES, Machine, Status, ago, cells, tally
 
 

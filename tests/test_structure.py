@@ -2,6 +2,7 @@
 
 import ast
 import tomllib
+from collections import Counter
 
 import pytest
 
@@ -97,6 +98,13 @@ def test_the_suite_reaches_the_product_s_data_code_through_one_module():
         if name[:2] == ["mergecast", "protocol"] and data_code & set(name[2:])
     }
     assert users == {"reference.py"}
+
+
+def test_no_two_classes_have_one_name():
+    paths = (path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py"))
+    nodes = (node for path in paths for node in ast.parse(path.read_text()).body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_only_the_connection_uses_aiomqtt():

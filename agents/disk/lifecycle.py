@@ -21,7 +21,7 @@ keeps its ticket in `.mergecast`. `undo` is a command of its own, and claims the
 from enum import Enum, auto
 
 
-class Stage(Enum):
+class FolderStage(Enum):
     FETCHING = auto()
     """The manifest has not come yet."""
     HASHING = auto()
@@ -32,31 +32,31 @@ class Stage(Enum):
     CLOSED = auto()
 
 
-class Trigger(Enum):
+class FolderTrigger(Enum):
     MANIFEST_KNOWN = auto()
     FIRST_WRITE = auto()
     """The first job that would write has come, after an agreed plan or a pull."""
     READ_ONLY = auto()
     """This agent was started only to serve, as a sharer is."""
-    NO_ROOM = auto()
+    NO_SPACE = auto()
     """The repair would not fit. That is found out before any listed path is changed."""
     WHOLE = auto()
     """Every listed path is finished and on the disk."""
     AGENT_ENDS = auto()
 
 
-_S, _T = Stage, Trigger
+_S, _T = FolderStage, FolderTrigger
 
 # For each trigger, the stages in which it may come, and the stage that it leads to from each.
-STAGES: dict[Trigger, dict[Stage, Stage]] = {
+STAGES: dict[FolderTrigger, dict[FolderStage, FolderStage]] = {
     _T.MANIFEST_KNOWN: {_S.FETCHING: _S.HASHING},
     _T.FIRST_WRITE: {_S.HASHING: _S.REPAIRING},
     _T.READ_ONLY: {_S.HASHING: _S.SERVING},
-    _T.NO_ROOM: {_S.REPAIRING: _S.SERVING},
+    _T.NO_SPACE: {_S.REPAIRING: _S.SERVING},
     _T.WHOLE: {_S.REPAIRING: _S.SERVING},
-    _T.AGENT_ENDS: dict.fromkeys(Stage, _S.CLOSED),
+    _T.AGENT_ENDS: dict.fromkeys(FolderStage, _S.CLOSED),
 }
 
 
-def may_write(stage: Stage) -> bool:
-    return stage is Stage.REPAIRING
+def may_write(stage: FolderStage) -> bool:
+    return stage is FolderStage.REPAIRING

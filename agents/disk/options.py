@@ -22,7 +22,7 @@ class Options:
     in_place: bool = True
     """Data may replace a file's bytes before all of that file has come."""
     stop_if_full: bool = False
-    """Without room, fail at once. Otherwise serve the others first, who may count on this agent."""
+    """Without space, fail at once. Otherwise serve the others first, who may count on us."""
     only: Selection | None = None
     keeps_manifest: bool = False
     """The folder keeps it, for the next join."""

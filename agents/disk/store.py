@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from mergecast.agents.disk.fs import FileSystem
 from mergecast.agents.disk.fs.copying import tidy_up
-from mergecast.agents.disk.lifecycle import STAGES, Stage, Trigger, may_write
+from mergecast.agents.disk.lifecycle import STAGES, FolderStage, FolderTrigger, may_write
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.repair.capacity import check_capacity
 from mergecast.agents.disk.repair.drafts import Part
@@ -46,7 +46,7 @@ class FolderStore:
     def __init__(self, fs: FileSystem, options: Options | None, trust: Trust | None = None) -> None:
         """Without `options` it only serves."""
         self._fs, self._options, self._trust = fs, options, trust
-        self._stage, self._turn = Stage.FETCHING, threading.Lock()
+        self._stage, self._turn = FolderStage.FETCHING, threading.Lock()
         self._repairer: Repairer | None = None
         self._outcome = Outcome(bytearray())
         self._notices_taken = 0
@@ -65,7 +65,7 @@ class FolderStore:
     @property
     def needs_watching(self) -> bool:
         """Whether it only serves, having been whole."""
-        return self._stage is Stage.SERVING and 0 not in self._outcome.finished_files
+        return self._stage is FolderStage.SERVING and 0 not in self._outcome.finished_files
 
     @property
     def tree(self) -> Tree:
@@ -77,7 +77,7 @@ class FolderStore:
 
     def run(self, layout: Layout, job: Callable[[Store], _Result]) -> _Result:
         with self._turn:
-            if self._stage is Stage.FETCHING:
+            if self._stage is FolderStage.FETCHING:
                 self._load(layout)
             with self._space:
                 return job(self._front)
@@ -108,7 +108,7 @@ class FolderStore:
 
     def close(self) -> Outcome:
         with self._turn:
-            self._fire(Trigger.AGENT_ENDS)
+            self._fire(FolderTrigger.AGENT_ENDS)
             return self._outcome
 
     # The `Store` that jobs work on
@@ -150,11 +150,11 @@ class FolderStore:
                 record_manifest(self._fs, self._manifest)
             repairer.finish_folders()
             if not self._space.problems and 0 not in self._outcome.finished_files:
-                self._fire(Trigger.WHOLE)
+                self._fire(FolderTrigger.WHOLE)
 
     # The stages
 
-    def _fire(self, trigger: Trigger) -> None:
+    def _fire(self, trigger: FolderTrigger) -> None:
         self._stage = STAGES[trigger][self._stage]
         if self._repairer and not may_write(self._stage):
             self._repairer.close()
@@ -168,10 +168,10 @@ class FolderStore:
         self._space, self._front, self._search = self._arrange(layout, options)
         self._outcome = self._space.outcome
         self._outcome.notices += options.warnings(self._manifest)
-        self._fire(Trigger.MANIFEST_KNOWN)
+        self._fire(FolderTrigger.MANIFEST_KNOWN)
         if not self._options:
             self._outcome.finished_files[:] = [True] * self._space.tree.file_count
-            self._fire(Trigger.READ_ONLY)
+            self._fire(FolderTrigger.READ_ONLY)
 
     def _arrange(self, layout: Layout, options: Options) -> tuple[Workspace, Store, Search]:
         """With the store that jobs are to see."""
@@ -185,8 +185,8 @@ class FolderStore:
 
     def _begin(self) -> Repairer | None:
         """Jobs that write come only once a plan is agreed, or a piece has been pulled."""
-        if self._stage is Stage.HASHING:
-            self._fire(Trigger.FIRST_WRITE)
+        if self._stage is FolderStage.HASHING:
+            self._fire(FolderTrigger.FIRST_WRITE)
             try:
                 is_roomy = check_capacity(self._space)
             except OSError as error:
@@ -198,7 +198,7 @@ class FolderStore:
     def _give_up(self, error: OSError) -> None:
         space = self._space
         tidy_up(self._fs)
-        self._fire(Trigger.NO_ROOM)
+        self._fire(FolderTrigger.NO_SPACE)
         if space.options.stop_if_full:
             raise SwarmError(f"{error.strerror}; nothing was changed")
         for number in filter(space.index.count_wrong, range(space.tree.file_count)):

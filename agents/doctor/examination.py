@@ -9,7 +9,7 @@ from mergecast.agents.doctor import data, finding
 from mergecast.agents.doctor.checks import Check
 from mergecast.agents.network import Network
 from mergecast.agents.sharing.access import channel_for, check_broker, network_for
-from mergecast.agents.sharing.places import Places
+from mergecast.agents.sharing.endpoints import Endpoints
 from mergecast.agents.sharing.scout import Scout
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.agents.versions.visiting import newest_served
@@ -28,12 +28,14 @@ async def examine(
     check_broker(ticket, brokers)
     network = network_for(ticket, interface)
     yield finding.check_network(network)
-    places = Places(network, ticket.port, ticket.hosts, hints)
-    yield (discovery := await finding.check_discovery(ticket, network, places))
+    endpoints = Endpoints(network, ticket.port, ticket.hosts, hints)
+    yield (discovery := await finding.check_discovery(ticket, network, endpoints))
     check, broker = await (
         finding.check_existing_broker(brokers)
         if brokers
-        else finding.check_own_broker(ticket, network, places, is_advertised=bool(discovery.works))
+        else finding.check_own_broker(
+            ticket, network, endpoints, is_advertised=bool(discovery.works)
+        )
     )
     if broker:
         async with AsyncExitStack() as stack:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from mergecast.agents.doctor.checks import Check
 from mergecast.agents.network import Network
-from mergecast.agents.sharing.places import Place, Places
+from mergecast.agents.sharing.endpoints import Endpoint, Endpoints
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.broker import BrokerAddress, mdns
 from mergecast.broker.adverts import browse
@@ -27,8 +27,8 @@ def check_network(network: Network) -> Check:
     return Check("network", True, f"this machine is at {listed(list(map(str, own)))}")
 
 
-async def check_discovery(ticket: Ticket, network: Network, places: Places) -> Check:
-    """What it finds is added to the `places`."""
+async def check_discovery(ticket: Ticket, network: Network, endpoints: Endpoints) -> Check:
+    """What it finds is added to the `endpoints`."""
     if not ticket.hosts:
         return Check("discovery", None, "a share at an existing broker is not advertised")
     found: list[str] = []
@@ -36,7 +36,7 @@ async def check_discovery(ticket: Ticket, network: Network, places: Places) -> C
 
     def note(host: str, port: int, is_sharers: bool) -> None:
         if network.routes(host):
-            places.add(host, port, is_sharers)
+            endpoints.add(host, port, is_sharers)
             if not found:
                 search.reschedule(asyncio.get_running_loop().time() + _TIME_FOR_MORE)
             found.extend({with_port(host, port)} - set(found))
@@ -58,10 +58,10 @@ async def check_discovery(ticket: Ticket, network: Network, places: Places) -> C
 
 
 async def check_own_broker(
-    ticket: Ticket, network: Network, places: Places, *, is_advertised: bool
+    ticket: Ticket, network: Network, endpoints: Endpoints, *, is_advertised: bool
 ) -> tuple[Check, BrokerAddress | None]:
-    tried = [*places.ranked(), Place(network.local, ticket.port)]
-    addresses = [ticket.secret.broker_at(*place) for place in tried]
+    tried = [*endpoints.ranked(), Endpoint(network.local, ticket.port)]
+    addresses = [ticket.secret.broker_at(*endpoint) for endpoint in tried]
     answers = dict(zip(addresses, await asyncio.gather(*map(knock, addresses)), strict=True))
     if welcoming := [each for each in addresses if answers[each] is Answer.WELCOME]:
         return _works(welcoming[0]), welcoming[0]

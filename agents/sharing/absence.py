@@ -1,8 +1,8 @@
 """What is known when a share is not found. A closed port and a firewall look alike from outside."""
 
 from mergecast.agents.network import ANY, Network
+from mergecast.agents.sharing.endpoints import Endpoint
 from mergecast.agents.sharing.meeting import Meeting
-from mergecast.agents.sharing.places import Place
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.broker.interfaces import is_loopback
 from mergecast.broker.knocking import Answer
@@ -16,7 +16,7 @@ _ADVICE = "`mergecast doctor TICKET` tries each way"
 def answer(ticket: Ticket, meeting: Meeting) -> Answer:
     """The most telling one from the sharer's addresses."""
     hosts = _hosts(ticket, meeting.network)
-    heard = {each for place, each in meeting.answers.items() if place.host in hosts}
+    heard = {each for endpoint, each in meeting.answers.items() if endpoint.host in hosts}
     if not hosts:  # The sharer had no network, and so may well be on this machine.
         heard = {Answer.OTHER_LOGIN}.intersection(meeting.answers.values())
     if heard == {Answer.NO_ROUTE}:
@@ -71,9 +71,10 @@ def _hosts(ticket: Ticket, network: Network) -> list[str]:
     return [host for host in ticket.hosts if host != ANY]
 
 
-def _blocked(place: Place, found: Answer | None) -> str:
+def _blocked(endpoint: Endpoint, found: Answer | None) -> str:
     how = "are refused" if found is Answer.CLOSED else "get no answer"
     return (
-        f"the share is advertised at {place.host}, but connections to TCP port {place.port} {how}: "
+        f"the share is advertised at {endpoint.host}, "
+        f"but connections to TCP port {endpoint.port} {how}: "
         f"open that port in the firewall there. {_ADVICE}"
     )

@@ -10,8 +10,8 @@ from mergecast.agents.api import Brokers, broker_addresses
 from mergecast.agents.driver import EventHandler
 from mergecast.agents.network import LOOPBACK, Network
 from mergecast.agents.sharing import absence
+from mergecast.agents.sharing.endpoints import Endpoints
 from mergecast.agents.sharing.meeting import Meeting
-from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.scout import Scout
 from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.broker import BrokerAddress
@@ -82,10 +82,10 @@ async def reach(
     Unless it `may_ask` the members to announce themselves, it publishes nothing.
     """
     check_broker(ticket, broker)
-    places = Places(network, ticket.port, ticket.hosts, hints)
-    async with network.followed(tell), Meeting(ticket.secret, network, places, tell) as meeting:
+    endpoints = Endpoints(network, ticket.port, ticket.hosts, hints)
+    async with network.followed(tell), Meeting(ticket.secret, network, endpoints, tell) as meeting:
         brokers = broker_addresses(broker) if broker else meeting.find
-        search = Search(ticket, network, None if broker else meeting, timeout)
+        search = SearchTime(ticket, network, None if broker else meeting, timeout)
         async with Scout(ticket, brokers, asks=may_ask and bool(broker)) as scout:
             await scout.read(until=lambda: _is_enough(scout, search))
         if not (scout.hellos and scout.broker):
@@ -111,13 +111,13 @@ def _tells_the_port(hello: Hello) -> bool:
     return GROUPS in hello.features and bool(hello.multicast)
 
 
-def _is_enough(scout: Scout, search: "Search") -> bool:
+def _is_enough(scout: Scout, search: "SearchTime") -> bool:
     if not (scout.hellos and scout.broker):
         return search.is_in_vain(has_a_broker=bool(scout.broker))
     return any(map(_tells_the_port, scout.hellos.values())) or search.has_waited_for_the_rest()
 
 
-class Search:
+class SearchTime:
     """How long to look for the members."""
 
     def __init__(

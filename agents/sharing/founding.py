@@ -15,9 +15,9 @@ from mergecast.agents.driver import EventHandler, outlast
 from mergecast.agents.gate import Gate
 from mergecast.agents.network import ANY, Network
 from mergecast.agents.sharing import stored
+from mergecast.agents.sharing.attendance import Display
+from mergecast.agents.sharing.endpoints import Endpoints
 from mergecast.agents.sharing.meeting import Meeting
-from mergecast.agents.sharing.places import Places
-from mergecast.agents.sharing.room import Audience
 from mergecast.agents.sharing.ticket import Ticket, spare_ports
 from mergecast.broker.embedded import FedBroker, fed_broker
 from mergecast.protocol import InputError, Manifest
@@ -61,7 +61,7 @@ class Founding:
     async def found(self, ticket: Ticket, id_: str) -> tuple[Meeting, Ticket]:
         """The ticket gets the addresses, and `usual_port` is the one to use from now on."""
         network, wanted = self.network, self.network.port or self.usual_port
-        meeting = Meeting(ticket.secret, network, Places(network, wanted, ()), self._tell)
+        meeting = Meeting(ticket.secret, network, Endpoints(network, wanted, ()), self._tell)
         await self._stack.enter_async_context(meeting)
         if not self._loading:
             return meeting, ticket
@@ -145,5 +145,5 @@ class _Tickets:
         if set(ticket.hosts) - {*self.latest.hosts, ANY}:
             self.latest = ticket
             self._tell(Notice(f"the share is at {listed(list(ticket.hosts))} now"))
-            if isinstance(self._tell, Audience):
+            if isinstance(self._tell, Display):
                 self._tell.on_new_ticket(ticket.text)

@@ -21,8 +21,8 @@ from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
 from mergecast.agents.sharing import stored
 from mergecast.agents.sharing.access import PATIENCE_OFFLINE, Access, network_for, reach
+from mergecast.agents.sharing.attendance import Attendance
 from mergecast.agents.sharing.names import new_id
-from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket
 from mergecast.protocol import InputError, Manifest
@@ -111,8 +111,10 @@ async def join(
         )
         with Member.at(Root(location), subject, settings, options, network, gate) as member:
             access.meeting.volunteer(id_, gate)
-            room = Room(member.session, access.meeting.places, tell, stays=bool(stay))
-            remembering = _Remembering(location, access, options.only, member.chores, room)
+            attendance = Attendance(
+                member.session, access.meeting.endpoints, tell, stays=bool(stay)
+            )
+            remembering = _Remembering(location, access, options.only, member.chores, attendance)
             return await member.run(access.brokers, remembering, stay)
 
 
@@ -214,7 +216,7 @@ class _Remembering:
             self._chores.add(self._record)
 
     def _current_memory(self) -> stored.Memory:
-        hosts = [place.host for place in self._access.meeting.places.ranked()]
+        hosts = [endpoint.host for endpoint in self._access.meeting.endpoints.ranked()]
         return stored.Memory(self._access.ticket, hosts)
 
     def _record_selection(self) -> str | None:

@@ -1,7 +1,7 @@
 """Keeping the members of a share at one broker, with no leader.
 
-A member that has no broker knocks at every place that it knows, and takes the first that lets it
-in. If none does by its turn, it starts one. Whoever runs one keeps knocking at the places that rank
+A member that has no broker knocks at every endpoint that it knows, and takes the first that lets it
+in. If none does by its turn, it starts one. Whoever runs one keeps knocking at those that rank
 before its own, and stops it when one answers. Its guests then search again, and so follow.
 """
 
@@ -16,7 +16,7 @@ from typing import Any, Self
 from mergecast.agents.driver import EventHandler
 from mergecast.agents.gate import Gate
 from mergecast.agents.network import Network
-from mergecast.agents.sharing.places import Place, Places
+from mergecast.agents.sharing.endpoints import Endpoint, Endpoints
 from mergecast.agents.sharing.ticket import Secret
 from mergecast.broker import BrokerAddress, BrokerError
 from mergecast.broker.embedded import FedBroker, fed_broker
@@ -34,14 +34,14 @@ _LAST_WORDS = 0.3
 
 class Meeting:
     def __init__(
-        self, secret: Secret, network: Network, places: Places, tell: EventHandler
+        self, secret: Secret, network: Network, endpoints: Endpoints, tell: EventHandler
     ) -> None:
-        self.network, self.places = network, places
-        self.answers: dict[Place, Answer] = {}
+        self.network, self.endpoints = network, endpoints
+        self.answers: dict[Endpoint, Answer] = {}
         """How each place answered in the latest search."""
-        self.place: Place | None = None
+        self.endpoint: Endpoint | None = None
         """Where the broker was found last."""
-        self.sighting: Place | None = None
+        self.sighting: Endpoint | None = None
         """Where mDNS has last shown the sharer."""
         self._secret, self._tell = secret, tell
         self._gate: Gate | None = None
@@ -49,8 +49,8 @@ class Meeting:
         self._is_sharer = self._is_just_found = False
         self._hosting: asyncio.Task[None] | None = None
         self._browsing: asyncio.Task[None] | None = None
-        self._own: Place | None = None
-        self._logging_in: set[Place] = set()
+        self._own: Endpoint | None = None
+        self._logging_in: set[Endpoint] = set()
         self._tasks: set[asyncio.Task[Any]] = set()
 
     async def __aenter__(self) -> Self:
@@ -67,71 +67,75 @@ class Meeting:
         """From now on, start a broker when there is none."""
         self._host_id, self._gate = id_, gate
         # A busy broker is slow to answer a knock, which must not make a whole room start its own.
-        self._is_just_found = self.place is not None
+        self._is_just_found = self.endpoint is not None
 
     async def found(self, loaded: FedBroker) -> int:
         """Start the sharer's broker in a process that is waiting for it, and return its port."""
         self._is_sharer = True
-        started: asyncio.Future[Place] = asyncio.get_running_loop().create_future()
+        started: asyncio.Future[Endpoint] = asyncio.get_running_loop().create_future()
         self._hosting = self._spawn(self._host(started.set_result, loaded))
         either: list[asyncio.Future[Any]] = [started, self._hosting]
         await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         if not started.done():
             self._hosting.result()
-        self.place = started.result()
-        self.places.port = self.place.port
-        return self.place.port
+        self.endpoint = started.result()
+        self.endpoints.port = self.endpoint.port
+        return self.endpoint.port
 
     async def find(self) -> BrokerAddress:
         """The `Finder` for a link."""
-        if self.place and self._is_just_found:
+        if self.endpoint and self._is_just_found:
             self._is_just_found = False
-            return self._secret.broker_at(*self.place)
+            return self._secret.broker_at(*self.endpoint)
         self.answers = {}
-        self.place = await self._first_to_answer(self._candidates, _KNOCK_PAUSE, self._help_out)
+        self.endpoint = await self._first_to_answer(self._candidates, _KNOCK_PAUSE, self._help_out)
         if not self._own:
             self._stop_browsing()
-        return self._secret.broker_at(*self.place)
+        return self._secret.broker_at(*self.endpoint)
 
-    def _candidates(self) -> list[Place]:
-        here = Place(self.network.local, self.places.port)  # That outlasts any change of address.
-        return [self._own] if self._own else list(dict.fromkeys((*self.places.ranked(), here)))
+    def _candidates(self) -> list[Endpoint]:
+        here = Endpoint(
+            self.network.local, self.endpoints.port
+        )  # That outlasts any change of address.
+        return [self._own] if self._own else list(dict.fromkeys((*self.endpoints.ranked(), here)))
 
     def _help_out(self, waited: float) -> None:
         # A room that starts at once makes its broker slow, and a search by all would add to that.
-        is_promising = self._logging_in and not self.place
+        is_promising = self._logging_in and not self.endpoint
         if waited >= (_MDNS_AFTER_OPEN if is_promising else _MDNS_AFTER) and not self._own:
             self._start_browsing()
         if not self._host_id or (self._hosting and not self._hosting.done()):
             return
-        turn = 0 if self._is_sharer else self.places.turn_of(self._host_id, self.place)
+        turn = 0 if self._is_sharer else self.endpoints.turn_of(self._host_id, self.endpoint)
         if waited >= FIRST_TURN + turn * TURN:
             self._hosting = self._spawn(self._stand_in())
 
     async def _first_to_answer(
         self,
-        candidates: Callable[[], Sequence[Place]],
+        candidates: Callable[[], Sequence[Endpoint]],
         pause: float,
         meanwhile: Callable[[float], None] = lambda _: None,
-    ) -> Place:
+    ) -> Endpoint:
         """A place is asked again after each `pause`, and a silent one holds up no other."""
-        began, welcomed = time.monotonic(), asyncio.Queue[Place]()
-        knocks: dict[Place, asyncio.Task[None]] = {}
+        began, welcomed = time.monotonic(), asyncio.Queue[Endpoint]()
+        knocks: dict[Endpoint, asyncio.Task[None]] = {}
 
-        async def ask(place: Place) -> None:
+        async def ask(endpoint: Endpoint) -> None:
             try:
-                address = self._secret.broker_at(*place)
-                self.answers[place] = await knock(address, partial(self._logging_in.add, place))
+                address = self._secret.broker_at(*endpoint)
+                self.answers[endpoint] = await knock(
+                    address, partial(self._logging_in.add, endpoint)
+                )
             finally:
-                self._logging_in.discard(place)
-            if self.answers[place] is Answer.WELCOME:
-                welcomed.put_nowait(place)
+                self._logging_in.discard(endpoint)
+            if self.answers[endpoint] is Answer.WELCOME:
+                welcomed.put_nowait(endpoint)
 
         try:
             while welcomed.empty():
-                knocks = {place: task for place, task in knocks.items() if not task.done()}
-                for place in candidates():
-                    knocks[place] = knocks.get(place) or self._spawn(ask(place))
+                knocks = {endpoint: task for endpoint, task in knocks.items() if not task.done()}
+                for endpoint in candidates():
+                    knocks[endpoint] = knocks.get(endpoint) or self._spawn(ask(endpoint))
                 meanwhile(time.monotonic() - began)
                 with suppress(TimeoutError):
                     async with asyncio.timeout(pause):
@@ -142,7 +146,7 @@ class Meeting:
                 task.cancel()
 
     async def _stand_in(self) -> None:
-        def announce(_: Place) -> None:
+        def announce(_: Endpoint) -> None:
             if self._own:
                 self._tell(Notice("this machine runs the broker now"))
 
@@ -153,10 +157,10 @@ class Meeting:
             await asyncio.sleep(TURN)
 
     async def _host(
-        self, started: Callable[[Place], None], loaded: FedBroker | None = None
+        self, started: Callable[[Endpoint], None], loaded: FedBroker | None = None
     ) -> None:
         """Run a broker until a better one answers."""
-        usual = Place(self.network.local, self.places.port)
+        usual = Endpoint(self.network.local, self.endpoints.port)
         async with AsyncExitStack() as stack:
             broker = loaded or await stack.enter_async_context(fed_broker())
             if not (gate := self._usual_gate(stack)):
@@ -165,7 +169,7 @@ class Meeting:
                     return
                 # Only mDNS and a new ticket lead there.
                 gate = self._gate or stack.enter_context(Gate.on(self.network))
-            own = Place(usual.host, gate.port)
+            own = Endpoint(usual.host, gate.port)
             gate.broker = broker.take
             stack.callback(setattr, gate, "broker", None)
             await stack.enter_async_context(broker.serving(self._secret.broker_at(*own)))
@@ -177,22 +181,22 @@ class Meeting:
 
     def _usual_gate(self, stack: AsyncExitStack) -> Gate | None:
         """At the port where the others will look, unless the user has fixed another."""
-        if self._gate and (self.network.port or self._gate.port == self.places.port):
+        if self._gate and (self.network.port or self._gate.port == self.endpoints.port):
             return self._gate
         try:
-            return stack.enter_context(Gate(self.network.listen_on, self.places.port))
+            return stack.enter_context(Gate(self.network.listen_on, self.endpoints.port))
         except OSError:
             return None
 
-    async def _is_quicker(self, place: Place) -> bool:
+    async def _is_quicker(self, endpoint: Endpoint) -> bool:
         """Whether the port was taken by another member on this machine."""
-        return await knock(self._secret.broker_at(*place)) is Answer.WELCOME
+        return await knock(self._secret.broker_at(*endpoint)) is Answer.WELCOME
 
     async def _wait_for_a_better_broker(self, port: int) -> None:
         if self._is_sharer:
             await asyncio.Event().wait()
         self._start_browsing()
-        await self._first_to_answer(partial(self.places.before, port), _RIVAL_PAUSE)
+        await self._first_to_answer(partial(self.endpoints.before, port), _RIVAL_PAUSE)
 
     async def _advertise(self, port: int) -> None:
         await _load_mdns()
@@ -203,9 +207,9 @@ class Meeting:
 
     def _start_browsing(self) -> None:
         def found(host: str, port: int, is_sharers: bool) -> None:
-            self.places.add(host, port, is_sharers)
+            self.endpoints.add(host, port, is_sharers)
             if is_sharers and self.network.routes(host):
-                self.sighting = Place(host, port)
+                self.sighting = Endpoint(host, port)
 
         async def keep_browsing() -> None:
             await _load_mdns()

@@ -10,7 +10,7 @@ from typing import Self
 from mergecast.agents.driver import new_incarnation
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.broker import BrokerAddress, BrokerSettingError
-from mergecast.broker.link import Down, Finder, Link, News, Up
+from mergecast.broker.link import BrokerLink, Down, Finder, News, Up
 from mergecast.broker.tasks import end_despite_aiomqtt
 from mergecast.protocol import InputError
 from mergecast.protocol.errors import MessageError
@@ -51,7 +51,7 @@ class Scout:
         protection = protection_for(swarm, me, secret.key, encrypt=True)
         self._cipher, self._outbox = protection.seal, Outbox(self._topics, me, protection)
         self.datagram_codec = self._outbox.datagram_codec
-        self._link = Link(brokers, [self._topics.all_agents], self._awake.set)
+        self._link = BrokerLink(brokers, [self._topics.all_agents], self._awake.set)
 
     async def __aenter__(self) -> Self:
         self._maintenance = asyncio.create_task(self._link.maintain())

@@ -20,9 +20,9 @@ from mergecast.agents.member import Member
 from mergecast.agents.network import Network
 from mergecast.agents.results import Repair
 from mergecast.agents.sharing import stored
+from mergecast.agents.sharing.attendance import Attendance
 from mergecast.agents.sharing.founding import Founding, described
 from mergecast.agents.sharing.names import by_name, new_id
-from mergecast.agents.sharing.room import Room
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.broker import BrokerAddress
@@ -108,7 +108,10 @@ async def share(
         except OSError as error:
             tell(Notice(f"the ticket will not outlast this run: {error.strerror}"))
         serving = _Serving(
-            member, Room(member.session, meeting.places, tell, stays=True), expect, on_result
+            member,
+            Attendance(member.session, meeting.endpoints, tell, stays=True),
+            expect,
+            on_result,
         )
         serving.is_the_truth = not manifest
         assert settings.channel
@@ -132,29 +135,29 @@ class _Serving:
     def __init__(
         self,
         member: Member,
-        room: Room,
+        attendance: Attendance,
         expect: int | None,
         on_result: Callable[[Repair], object] | None,
     ) -> None:
         self.is_the_truth = False
-        self._member, self._room, self._expect = member, room, expect
+        self._member, self._attendance, self._expect = member, attendance, expect
         self._on_result = on_result or (lambda _: None)
         self._is_whole = False
 
     async def run(self, brokers: Sequence[BrokerAddress] | Finder) -> tuple[str, ...]:
-        await self._member.stay(brokers, self._room, self._sum_up, self._is_done)
+        await self._member.stay(brokers, self._attendance, self._sum_up, self._is_done)
         return self._whole
 
     @property
     def _whole(self) -> tuple[str, ...]:
         is_whole = self._is_whole or self.is_the_truth
-        return (*[by_name(self._member.session.me.id)] * is_whole, *self._room.whole)
+        return (*[by_name(self._member.session.me.id)] * is_whole, *self._attendance.whole)
 
     def _is_done(self) -> bool:
         """Whoever is in the middle of a transfer is served to its end."""
         if not self._expect or len(self._whole) < self._expect:
             return False
-        return self._member.session.is_idle or self._room.has_only_the_stuck_left
+        return self._member.session.is_idle or self._attendance.has_only_the_stuck_left
 
     def _sum_up(self, result: Repair) -> None:
         self._is_whole = result.complete

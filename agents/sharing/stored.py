@@ -69,8 +69,8 @@ def publications_folder() -> Path:
 
 def name_for(folder: Path) -> str:
     """Of a record about it. Machines may have one home folder between them."""
-    place = os.fsencode(f"{socket.gethostname()}\n{folder.resolve()}")
-    return hashlib.sha256(place).hexdigest()[:32]
+    location = os.fsencode(f"{socket.gethostname()}\n{folder.resolve()}")
+    return hashlib.sha256(location).hexdigest()[:32]
 
 
 def recall_share(folder: Path, digest: str) -> tuple[Secret, int]:
@@ -166,8 +166,8 @@ def record_selection(folder: Path, selection: Selection | None) -> None:
             fs.remove(_SELECTED)
 
 
-def not_private(place: Path) -> str:
-    return f"the ticket cannot be kept private in {place}: whoever can read it there can join"
+def not_private(location: Path) -> str:
+    return f"the ticket cannot be kept private in {location}: whoever can read it there can join"
 
 
 def read_ticket_file(path: Path) -> str:

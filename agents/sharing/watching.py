@@ -34,7 +34,7 @@ async def observing(
 
         def tell(event: Event) -> None:
             if isinstance(event, Joined):
-                access.meeting.places.note_members(observer.announcements)
+                access.meeting.endpoints.note_members(observer.announcements)
             on_event(event)
 
         yield observer, Driver(observer, access.brokers, tell)

@@ -11,9 +11,9 @@ from mergecast.agents.api import Brokers, broker_addresses
 from mergecast.agents.driver import Driver, EventHandler, new_incarnation
 from mergecast.agents.network import Network
 from mergecast.agents.sharing import absence
-from mergecast.agents.sharing.access import Search, check_broker
+from mergecast.agents.sharing.access import SearchTime, check_broker
+from mergecast.agents.sharing.endpoints import Endpoints
 from mergecast.agents.sharing.meeting import Meeting
-from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.ticket import Ticket
 from mergecast.agents.versions.record import BulletinRecord
 from mergecast.broker import BrokerAddress
@@ -23,7 +23,7 @@ from mergecast.protocol import MergecastError, SwarmError
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.versions.bulletin import Bulletin, Keys
 from mergecast.protocol.versions.heads import Head, Signer
-from mergecast.protocol.versions.notes import Entry, Posting
+from mergecast.protocol.versions.notes import Posting, RegisterEntry
 from mergecast.protocol.versions.status import Status, status_of
 
 _TICK, _NOTING_PAUSE, _LONGEST_UNSAVED = 0.25, 2.0, 600.0
@@ -105,7 +105,7 @@ class BulletinClient:
         self._driver.wake()
         return self.bulletin.forget(name)
 
-    def status(self, own: Entry | None = None) -> Status:
+    def status(self, own: RegisterEntry | None = None) -> Status:
         bulletin, posting = self.bulletin, self.bulletin.posting
         publishes = bool(posting.entry and posting.entry.publishes)
         is_vouched = publishes or bulletin.is_vouched(bulletin.highest)
@@ -144,7 +144,7 @@ class BulletinClient:
     async def meet(self, timeout: float | None) -> None:
         """Wait until the members are known, or raise with the reason why none was found."""
         bulletin, meeting = self.bulletin, None if self.existing else self.meeting
-        search = Search(self.ticket, self.network, meeting, timeout)
+        search = SearchTime(self.ticket, self.network, meeting, timeout)
         while not bulletin.has_met_all:
             if search.is_in_vain(has_a_broker=bulletin.is_online):
                 if bulletin.members:
@@ -192,7 +192,7 @@ class BulletinClient:
 
     def note_hosts(self) -> None:
         if cards := self.bulletin.members:  # Those that were there matter once the broker is gone.
-            self.meeting.places.note_hosts((card.run, card.hosts) for card in cards)
+            self.meeting.endpoints.note_hosts((card.run, card.hosts) for card in cards)
 
     def _tell_hosts(self) -> None:
         if self.bulletin.posting.entry and not self.existing:
@@ -225,8 +225,8 @@ async def client_of(
     """For all but a publisher that serves. `hints` are other hosts that may have the broker."""
     check_broker(ticket, broker)
     existing = broker_addresses(broker) if broker else None
-    places = Places(network, ticket.port, ticket.hosts, hints)
-    async with network.followed(tell), Meeting(ticket.secret, network, places, tell) as meeting:
+    endpoints = Endpoints(network, ticket.port, ticket.hosts, hints)
+    async with network.followed(tell), Meeting(ticket.secret, network, endpoints, tell) as meeting:
         if existing:
             await network.face(existing[0].host)
         client = BulletinClient(

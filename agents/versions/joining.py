@@ -253,7 +253,7 @@ def _remember(joining: Joining, client: BulletinClient | None) -> None:
     folder, earlier = joining.folder, memory_of(joining.folder, joining.ticket)
     hosts = earlier.hosts if earlier else []
     if client:
-        hosts = [each.host for each in client.meeting.places.ranked()]
+        hosts = [each.host for each in client.meeting.endpoints.ranked()]
     try:
         record = stored.Memory(joining.ticket, hosts)
         if record != earlier and not stored.record_ticket(folder, record) and not earlier:
@@ -292,7 +292,7 @@ async def _stand_by(
     while True:
         with suppress(MergecastError):
             _restore_any_records(client, joining)
-        if known != (known := client.meeting.places.ranked()):
+        if known != (known := client.meeting.endpoints.ranked()):
             with suppress(MergecastError):
                 await in_thread(partial(_remember, joining, client))
         await asyncio.sleep(_RECORDS_PAUSE)

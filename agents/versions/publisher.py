@@ -26,7 +26,12 @@ from mergecast.agents.versions.callbacks import Callback, call
 from mergecast.agents.versions.client import BulletinClient
 from mergecast.agents.versions.publication import Publication
 from mergecast.agents.versions.record import BulletinRecord
-from mergecast.agents.versions.rollback import Route, bring_to, earlier_version, end_any_rollback
+from mergecast.agents.versions.rollback import (
+    WayToMembers,
+    bring_to,
+    earlier_version,
+    end_any_rollback,
+)
 from mergecast.agents.versions.serving import VersionServer
 from mergecast.agents.versions.transfers import Transfers
 from mergecast.broker.tasks import end_tasks
@@ -119,7 +124,7 @@ async def publish(
             "exclude": None if patterns is None else tuple(patterns),
             "follow_links": follow_links,
         }
-        route = Route(broker, interface, common)
+        route = WayToMembers(broker, interface, common)
         make = partial(_make, author, chosen, rollback, manifest, route, confirm)
         if not serves:
             if watch or expect or port or advertise:
@@ -127,23 +132,23 @@ async def publish(
             return await make()
         founding = Founding(stack, network, broker, tell)
         await founding.prepare(serves_pulls=bool(common.offer))
-        run = _Run(stack, author, founding, common, id)
+        publisher = _Publisher(stack, author, founding, common, id)
         if watch:
-            await run.watch(root, patterns)
+            await publisher.watch(root, patterns)
         needs_members = rollback or manifest or (publisher_key and not publication.head())
         version = None if needs_members else await make()
-        await run.start(together and expect, expect, on_status)
+        await publisher.start(together and expect, expect, on_status)
         if not version:
             if not publication.head() and publisher_key:
-                bulletin = run.client.bulletin
-                await run.client.until(
+                bulletin = publisher.client.bulletin
+                await publisher.client.until(
                     lambda: bulletin.head and bulletin.has_met_all, LISTENING_TIME
                 )
                 if not bulletin.head:
                     tell(Notice(_NOBODY_HEARD))
             version = await make()
-        await call(on_ready, run.ready(version))
-        return await run.serve(version, confirm, on_version)
+        await call(on_ready, publisher.ready(version))
+        return await publisher.serve(version, confirm, on_version)
 
 
 def _check_sources(
@@ -171,7 +176,7 @@ async def _make(
     chosen: Mapping[str, object],
     rollback: int,
     manifest: Manifest | None,
-    route: Route,
+    route: WayToMembers,
     confirm: Callback[Version],
 ) -> Version:
     chosen = {name: value for name, value in chosen.items() if value is not None}
@@ -197,7 +202,7 @@ async def _make(
         return version
 
 
-class _Run:
+class _Publisher:
     """The one that serves."""
 
     client: BulletinClient

@@ -18,7 +18,7 @@ from mergecast.protocol.folders.entries import Model
 from mergecast.protocol.folders.paths import OWN_FOLDER
 from mergecast.protocol.messages.models import Name
 from mergecast.protocol.versions.heads import Checker, Head
-from mergecast.protocol.versions.notes import Entry
+from mergecast.protocol.versions.notes import RegisterEntry
 from mergecast.protocol.versions.register import Register
 
 _RECORD, _OPTIONS = f"{OWN_FOLDER}/bulletin-v1", f"{OWN_FOLDER}/options-v1"
@@ -37,7 +37,7 @@ class _Stored(Model):
     version: Literal[1]
     key: str
     head: Head | None = None
-    entries: tuple[Entry, ...] = ()
+    entries: tuple[RegisterEntry, ...] = ()
 
 
 class BulletinRecord:
@@ -58,11 +58,11 @@ class BulletinRecord:
         self._choices = {k: v for k, v in (("id", id_), ("keep", keep)) if v is not None}
         self.id, self.keep = id_ or self.id, self.keep if keep is None else keep
 
-    def blank_entry(self, folder: Path) -> Entry:
+    def blank_entry(self, folder: Path) -> RegisterEntry:
         if self.id:
-            return Entry(name=self.id)
+            return RegisterEntry(name=self.id)
         tag = blake3(os.fsencode(folder.resolve()), key=self._key).hexdigest(3)
-        return Entry(name=host_name(), tag=tag)
+        return RegisterEntry(name=host_name(), tag=tag)
 
     def note_head(self, head: Head | None) -> None:
         if head and head.is_above(self.head) and Checker(self._key).accepts_head(head):

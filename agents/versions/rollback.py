@@ -41,7 +41,7 @@ _OPTIONS = for_a_switch(Options())
 
 
 @dataclass(frozen=True)
-class Route:
+class WayToMembers:
     """To the members."""
 
     broker: Brokers | None
@@ -71,7 +71,7 @@ def earlier_version(author: Author, number: int | bool) -> SignedManifest:
 
 
 async def bring_to(
-    author: Author, manifest: Manifest, name: str, route: Route, *, is_earlier: bool
+    author: Author, manifest: Manifest, name: str, route: WayToMembers, *, is_earlier: bool
 ) -> Version:
     """It is the caller's `turn`. The `name` says in errors what the manifest is."""
     latest, head, root = await in_thread(author.latest), author.sign(manifest), _root_of(author)
@@ -145,7 +145,7 @@ def _adopt(author: Author) -> bool:
 
 
 async def _recall(
-    author: Author, manifest: Manifest, assignment: Assignment, route: Route
+    author: Author, manifest: Manifest, assignment: Assignment, route: WayToMembers
 ) -> Update | None:
     """Ask the members for what their files and backups have of it."""
     if not (text := author.publication.choices().ticket):

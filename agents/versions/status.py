@@ -20,7 +20,7 @@ from mergecast.agents.versions.replica import Replica
 from mergecast.protocol import InputError, MergecastError
 from mergecast.protocol.errors import listed, quoted
 from mergecast.protocol.interface.events import Notice
-from mergecast.protocol.versions.notes import Entry, Posting
+from mergecast.protocol.versions.notes import Posting, RegisterEntry
 from mergecast.protocol.versions.status import Status, status_of
 
 SEARCH_TIME = 3.0
@@ -33,7 +33,7 @@ class _Target(NamedTuple):
     ticket: Ticket
     hints: Iterable[str]
     record: BulletinRecord
-    own: Entry | None = None
+    own: RegisterEntry | None = None
 
 
 async def status(

@@ -10,7 +10,7 @@ class Holder(Protocol):
 
 
 class Budget:
-    """Nobody ever waits for room, because a slow client would then hold up the others."""
+    """Nobody ever waits for space, because a slow client would then hold up the others."""
 
     def __init__(self, most: int) -> None:
         self._most = most

@@ -62,12 +62,12 @@ class Door:
             except OSError:  # The caller has gone already, or the system is out of descriptors.
                 await asyncio.sleep(_PAUSE)
                 continue
-            await self._make_room()
+            await self._make_space()
             self._strangers[wire := Wire(self._broker.budget)] = None
             self._visits.add(visit := asyncio.create_task(self._visit(new, wire)))
             visit.add_done_callback(self._visits.discard)
 
-    async def _make_room(self) -> None:
+    async def _make_space(self) -> None:
         """A crowd waits its turn in the backlog, so that its members do not push out each other."""
         while len(self._strangers) >= self._most_strangers:
             oldest = next(iter(self._strangers))
@@ -90,10 +90,10 @@ class Door:
             await wire.close()
 
     def _admit(self, wire: Wire) -> bool:
-        if has_room := len(self._clients) < self._most_clients:
+        if has_space := len(self._clients) < self._most_clients:
             del self._strangers[wire]
             self._clients.add(wire)
-        return has_room
+        return has_space
 
 
 async def _accepted(listener: socket.socket) -> socket.socket:

@@ -59,12 +59,12 @@ class Inbox:
 
     def _read_size(self) -> int | None:
         length = 0
-        for place, byte in enumerate(self._data[1:_LONGEST_HEADER]):
-            length |= (byte & 0x7F) << 7 * place
+        for position, byte in enumerate(self._data[1:_LONGEST_HEADER]):
+            length |= (byte & 0x7F) << 7 * position
             if byte < 0x80:
                 if length > self._largest(self._data[0] >> 4):
                     raise MQTTError("an oversized packet")
-                return 2 + place + length
+                return 2 + position + length
         if len(self._data) >= _LONGEST_HEADER:
             raise MQTTError("a length without an end")
         return None

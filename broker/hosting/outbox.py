@@ -19,7 +19,7 @@ class Parcel:
         self.holders = 0
 
 
-class Outbox:
+class ClientOutbox:
     def __init__(self, budget: Budget) -> None:
         self.size = 0
         self._budget = budget

@@ -25,7 +25,7 @@ class Retained:
         self._total = 0
 
     def keep(self, topic: str, parcel: Parcel, publisher: Hashable) -> None:
-        """Room is made at the expense of whoever retains most."""
+        """Space is made at the expense of whoever retains most."""
         self.remove(topic)
         cost = _BOOKKEEPING_BYTES + sys.getsizeof(topic) + parcel.cost
         cost = max(cost, limits.LEAST_RETAINED_COST)

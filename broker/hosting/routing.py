@@ -52,7 +52,7 @@ class RoutingBroker(Broker):
         pattern, filters = subscription[0], client_of(session).filters
         if pattern in filters:
             return 0
-        if len(filters) >= limits.MAX_FILTERS_PER_CLIENT or not self._has_room_for(pattern):
+        if len(filters) >= limits.MAX_FILTERS_PER_CLIENT or not self._has_space_for(pattern):
             return _REFUSED
         if await super().add_subscription((pattern, 0), session) == _REFUSED:
             return _REFUSED
@@ -62,7 +62,7 @@ class RoutingBroker(Broker):
             self._wildcards.add(pattern)
         return 0
 
-    def _has_room_for(self, pattern: str) -> bool:
+    def _has_space_for(self, pattern: str) -> bool:
         is_new_wildcard = has_wildcard(pattern) and pattern not in self._wildcards
         return (
             0 < len(pattern) <= limits.MAX_TOPIC_LENGTH

@@ -35,7 +35,7 @@ class BoundedBroker(RoutingBroker):
         self._username, self._password = username, password
 
     async def attend(self, wire: Wire, admit: Callable[[], bool]) -> None:
-        """Serve a connection to its end. After a good login, `admit` says whether there is room."""
+        """Serve a connection to its end. After a good login, `admit` says if there is space."""
         if (hello := await wire.next_packet()) is None:
             return
         handler, session = await Handler.init_from_connect(

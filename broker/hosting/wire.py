@@ -11,7 +11,7 @@ from amqtt.adapters import WriterAdapter
 from mergecast.broker.hosting import limits
 from mergecast.broker.hosting.budget import Budget
 from mergecast.broker.hosting.inbox import Inbox
-from mergecast.broker.hosting.outbox import Outbox, Parcel
+from mergecast.broker.hosting.outbox import ClientOutbox, Parcel
 
 READ_AHEAD = 16 * 1024
 _SLICE, _TLS_SLICE = 64 * 1024, 8 * 1024
@@ -26,7 +26,7 @@ class Wire(asyncio.BufferedProtocol, WriterAdapter):
         self.is_open = True
         self.opened_at = self._heard_at = self._sent_at = monotonic()
         self._budget = budget
-        self._inbox, self._outbox = Inbox(budget), Outbox(budget)
+        self._inbox, self._outbox = Inbox(budget), ClientOutbox(budget)
         self._loop = asyncio.get_running_loop()
         self._socket: asyncio.Transport | None = None
         self._stream: asyncio.Transport | None = None
@@ -47,7 +47,7 @@ class Wire(asyncio.BufferedProtocol, WriterAdapter):
             self._stream = await self._loop.start_tls(self._socket, self, tls, server_side=True)
             if not self._stream:
                 raise ConnectionAbortedError
-            self._stream.set_write_buffer_limits(1, 0)  # With no room, TLS would always pause.
+            self._stream.set_write_buffer_limits(1, 0)  # With no space, TLS would always pause.
             self._slice = _TLS_SLICE
 
     def keep_alive(self, period: int) -> None:

@@ -66,13 +66,13 @@ def demo(
         preparation = narrator if source else None
         if not source:
             source = scratch / "original"
-            _check_room(scratch, byte_count(size) * (agents + 1))
+            _check_space(scratch, byte_count(size) * (agents + 1))
             samples.make_up_folder(source, byte_count(size), seed)
         manifest = describe(
             source, version=2, exclude=exclude or (), leave_out=[scratch], on_event=preparation
         )
         layout = Layout(manifest)
-        _check_room(scratch, _size_without_holes(layout) * agents)
+        _check_space(scratch, _size_without_holes(layout) * agents)
         kept = samples.surviving_pieces(layout.piece_count, agents, loss, seed)
         lacking = 1 - sum(map(len, kept)) / (agents * layout.piece_count) if any(kept) else 0
         terminal.say(
@@ -171,7 +171,7 @@ def _size_without_holes(layout: Layout) -> int:
     return sum(extent.length * len(layout.places(extent)) for extent in extents)
 
 
-def _check_room(scratch: Path, needed: int) -> None:
+def _check_space(scratch: Path, needed: int) -> None:
     if needed > (free := shutil.disk_usage(scratch).free):
         raise InputError(
             f"the copies need {amount(needed)}, and {scratch.parent} has {amount(free)} free; "

@@ -6,7 +6,7 @@ from mergecast.conformance import reference
 from mergecast.conformance.cases.catalog import case
 from mergecast.conformance.cases.manifest_2 import RunOfVersion2
 from mergecast.conformance.harness import EARLIEST, Harness
-from mergecast.conformance.peers import Peer
+from mergecast.conformance.peers import ScriptedPeer
 from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError, blaming
 from mergecast.conformance.sample_folder import AnchoredFolder
@@ -29,14 +29,14 @@ class _AnchoredRun(RunOfVersion2):
     sample = AnchoredFolder
 
 
-def _add_asker(run: RepairRun, *features: str) -> Peer:
+def _add_asker(run: RepairRun, *features: str) -> ScriptedPeer:
     terms = {"manifest": run.folder.digest, "stage": "fetching", "features": features}
     (asker := run.harness.add_peer("5", [], EARLIEST, **terms)).announce()
     return asker
 
 
 async def _fetch(
-    harness: Harness, rule: str, asker: Peer, form: int = 0, held: int | None = None
+    harness: Harness, rule: str, asker: ScriptedPeer, form: int = 0, held: int | None = None
 ) -> bytes:
     """It fits one part, as these manifests are short."""
     frames, left_out = harness.wire.frames, None if held is None else to_base64(held)

@@ -5,7 +5,7 @@ from mergecast.conformance.cases.catalog import case
 from mergecast.conformance.cases.direct import pulling, serving
 from mergecast.conformance.harness import Harness
 from mergecast.conformance.pull_run import PullRun, pull_run
-from mergecast.conformance.reference import Frame, Kind, RecordKind, records
+from mergecast.conformance.reference import Frame, FrameKind, RecordKind, records
 from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError, FeatureAbsentError, blaming
 from mergecast.conformance.sample_folder import CompressibleFolder
@@ -28,7 +28,7 @@ def _require_the_feature(harness: Harness) -> None:
 
 
 def _compressed(row: Frame, payload: bytes) -> Frame:
-    return row._replace(kind=Kind.COMPRESSED_ROW, payload=reference.compress(payload))
+    return row._replace(kind=FrameKind.COMPRESSED_ROW, payload=reference.compress(payload))
 
 
 @case("repair.zstd.serves", "Z1", features=(DIRECT, ZSTD))
@@ -91,11 +91,11 @@ async def sends_rows(harness: Harness, featureless: tuple[str, ...]) -> None:
     frames = harness.wire.frames
     await harness.until("D4", "its rows", lambda: len(frames) >= _PIECES)
     for position, frame in enumerate(frames):
-        if frame.kind is Kind.COMPRESSED_ROW:
+        if frame.kind is FrameKind.COMPRESSED_ROW:
             if featureless:
                 raise BrokenRuleError("Z1", "plain rows", "a compressed one")
             plain = reference.decompressed(frame.payload, run.folder.piece_size)
-            frames[position] = frame._replace(kind=Kind.CODED, payload=plain or b"")
+            frames[position] = frame._replace(kind=FrameKind.CODED, payload=plain or b"")
     await run.expect_frames("Z1", run.rows(expected, ["1"]))
     await run.conclude(expected)
 

@@ -6,8 +6,8 @@ from mergecast.conformance import reference, steps
 from mergecast.conformance.cases import keys
 from mergecast.conformance.cases.catalog import case
 from mergecast.conformance.harness import LATEST, Harness
-from mergecast.conformance.links import Link
-from mergecast.conformance.peers import Peer
+from mergecast.conformance.links import ScriptedLink
+from mergecast.conformance.peers import ScriptedPeer
 from mergecast.conformance.pull_run import PullRun, pull_run
 from mergecast.conformance.reference import RecordKind, records
 from mergecast.conformance.rules import BrokenRuleError, blaming
@@ -18,7 +18,7 @@ from mergecast.protocol.messages.topics import Address
 _UNKNOWN_RECORDS = b"\0", b"\x70 from a later release", b"\xff" * MAX_SHORT_RECORD_BYTES
 
 
-async def serving(run: PullRun) -> Peer:
+async def serving(run: PullRun) -> ScriptedPeer:
     """The subject has everything, and knows of a peer that pulls."""
     await run.begin(run.everything)
     peer = run.announce("2", None)
@@ -26,7 +26,7 @@ async def serving(run: PullRun) -> Peer:
     return peer
 
 
-async def pulling(run: PullRun) -> Link:
+async def pulling(run: PullRun) -> ScriptedLink:
     """The subject has packet 0, and has dialed a peer that has everything."""
     await run.begin([0])
     peer = run.announce("2", run.everything, listens=True)
@@ -58,7 +58,7 @@ async def with_key(harness: Harness) -> None:
         await _expect_closed(run, link, "an intro without the key")
 
 
-async def _expect_closed(run: PullRun, link: Link, cause: str, known: int = 0) -> None:
+async def _expect_closed(run: PullRun, link: ScriptedLink, cause: str, known: int = 0) -> None:
     expected = f"the link to close after {cause}"
     await run.harness.until("X5", expected, lambda: link.is_closed or link.records[known:])
     if link.records[known:]:

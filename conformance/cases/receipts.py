@@ -7,7 +7,7 @@ from mergecast.conformance.cases.catalog import case
 from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.harness import Harness
 from mergecast.conformance.reference import (
-    Kind,
+    FrameKind,
 )
 from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError
@@ -34,7 +34,7 @@ async def sends_chunks(harness: Harness) -> None:
     await harness.catch_up("L1", expected.view)
     allowed = int(64 * _KIB + 4 * _KIB * (time.monotonic() - started))
     if (in_flight := sum(len(chunk.payload) - 4 for chunk in chunks)) > allowed:
-        rule = "R4" if chunks[0].kind is Kind.CHUNK else "R1"
+        rule = "R4" if chunks[0].kind is FrameKind.CHUNK else "R1"
         raise BrokenRuleError(rule, f"chunks of {allowed} bytes at most", f"{in_flight} bytes")
     rows = [reference.encode_frame(row) for row in repair.rows(expected, ["1"])]
     while sum(len(chunk.payload) - 4 for chunk in chunks) < sum(map(len, rows)):

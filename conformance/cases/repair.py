@@ -8,7 +8,7 @@ from mergecast.conformance.cases.catalog import FIGURE_1, case
 from mergecast.conformance.expected import ExpectedNegotiation
 from mergecast.conformance.harness import Harness
 from mergecast.conformance.reference import (
-    Kind,
+    FrameKind,
 )
 from mergecast.conformance.repair_run import RepairRun
 from mergecast.conformance.rules import BrokenRuleError
@@ -175,7 +175,7 @@ async def serves_manifest(harness: Harness) -> None:
         digest = reference.manifest_digest(part.payload)
     except InputError as error:
         raise BrokenRuleError("D11", "the manifest", str(error)) from None
-    wanted = (Kind.MANIFEST, repair.folder.digest[:32], 0, len(part.payload), 0)
+    wanted = (FrameKind.MANIFEST, repair.folder.digest[:32], 0, len(part.payload), 0)
     if (digest, part[:-1]) != (repair.folder.digest, wanted):
         raise BrokenRuleError("D11", f"the manifest under {wanted}", f"{digest} under {part[:-1]}")
 

@@ -31,7 +31,7 @@ FALLBACK = {
     "3": [0, 3, 9, 11, 12, 13],
     "4": [1, 3, 6, 7],
 }
-TWO_RUNS = {"1": [0, 3, 4], "2": [1, 4, 5], "3": [0, 3]}  # Nobody has the pack, packet 2.
+TWO_SECTIONS = {"1": [0, 3, 4], "2": [1, 4, 5], "3": [0, 3]}  # Nobody has the pack, packet 2.
 WIDE = {str(n + 1): [p for p in range(280) if p % 10 != n] for n in range(10)}
 
 _ABOUT_MOVES = "D2 N1 N4 N6 N7 N8"
@@ -54,7 +54,7 @@ async def _agreed(
 @case("repair.sparse.later-seed", "S3 D3", "1", holdings=SPLIT, seed=5)
 @case("repair.sparse.left-overs", "S3 S4", "1", holdings=LEFT_OVER)
 @case("repair.sparse.dense-fallback", "S3 S4", holdings=FALLBACK)
-@case("repair.sparse.two-runs", "S2 S3 S4", holdings=TWO_RUNS, small_files=3)
+@case("repair.sparse.two-runs", "S2 S3 S4", holdings=TWO_SECTIONS, small_files=3)
 async def exchange(
     harness: Harness, holdings: Mapping[str, Collection[int]], small_files: int = 0, seed: int = 0
 ) -> None:

@@ -7,7 +7,7 @@ from mergecast.conformance.cases.catalog import case
 from mergecast.conformance.harness import Harness
 from mergecast.conformance.rules import BrokenRuleError
 from mergecast.protocol.versions.heads import KEY_BYTES, Signer
-from mergecast.protocol.versions.notes import Entry, Roll
+from mergecast.protocol.versions.notes import RegisterEntry, Roll
 
 _FIRST, _SECOND = (
     {"kept": b"same", "changed": b"one", "withdrawn": b"old"},
@@ -64,7 +64,7 @@ async def serves(harness: Harness) -> None:
     await run.start()
     await run.apply(head := run.version(1, _FIRST))
     run.send(PUBLISHER, "farewell")
-    run.send(OTHER, "card", entry=Entry(name="late"), head=head, wants=head.manifest)
+    run.send(OTHER, "card", entry=RegisterEntry(name="late"), head=head, wants=head.manifest)
     await run.fetch("B6", head)
 
 
@@ -96,10 +96,13 @@ async def register(harness: Harness) -> None:
     """Of two entries for a machine the later holds, in whichever order they come."""
     run = BulletinRun(harness)
     await run.start()
-    wanted = {Entry(name="a", time=9, version=2), Entry(name="b", time=9, forgotten=True)}
-    run.send(OTHER, "roll", entries=(Entry(name="a", time=5, version=1),))
+    wanted = {
+        RegisterEntry(name="a", time=9, version=2),
+        RegisterEntry(name="b", time=9, forgotten=True),
+    }
+    run.send(OTHER, "roll", entries=(RegisterEntry(name="a", time=5, version=1),))
     run.send(OTHER, "roll", entries=tuple(wanted))
-    run.send(OTHER, "roll", entries=(Entry(name="b", time=5, version=1),))
+    run.send(OTHER, "roll", entries=(RegisterEntry(name="b", time=5, version=1),))
     await run.latest_card("B8")
     run.send(OTHER, "ask", to=run.run)
     await run.expect("B8", "the end of a register", Roll, lambda roll: roll.present, to=OTHER)

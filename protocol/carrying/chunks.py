@@ -5,7 +5,7 @@ import struct
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.limits import MAX_WINDOW_BYTES
 from mergecast.protocol.messages import frames
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 
 _LENGTH = struct.Struct("!I")
 
@@ -13,7 +13,7 @@ _LENGTH = struct.Struct("!I")
 def chunk_of(view: str, seat: int, seq: int, whole: bytes, start: int, size: int) -> Frame:
     """The chunk with up to `size` bytes of the encoded frame `whole`."""
     payload = _LENGTH.pack(len(whole)) + memoryview(whole)[start : start + size]
-    return Frame(Kind.CHUNK, view, seat, seq, start, payload)
+    return Frame(FrameKind.CHUNK, view, seat, seq, start, payload)
 
 
 class Assembler:
@@ -51,6 +51,6 @@ class Assembler:
 
 def _inner_frame(chunk: Frame, whole: bytes) -> Frame:
     frame = frames.decode(whole)
-    if frame.kind in (Kind.MANIFEST, Kind.CHUNK) or frame[1:3] != chunk[1:3]:
+    if frame.kind in (FrameKind.MANIFEST, FrameKind.CHUNK) or frame[1:3] != chunk[1:3]:
         raise MessageError("malformed", "chunks hold a row or a top-up of their own sender")
     return frame

@@ -41,7 +41,7 @@ class Flight:
         self._seems_lost = False
 
     @property
-    def room(self) -> int:
+    def space(self) -> int:
         return self.window - (self._sent - self._arrived)
 
     @property
@@ -52,7 +52,7 @@ class Flight:
     @property
     def is_open(self) -> bool:
         """Whether something may go. Past the window, its receipt would write off what was lost."""
-        return self.room > 0 or self._seems_lost
+        return self.space > 0 or self._seems_lost
 
     def learn_from(self, earlier: "Flight") -> None:
         """A larger window waits for the first receipt, which shows that the member is there."""

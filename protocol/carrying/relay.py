@@ -10,7 +10,7 @@ from mergecast.protocol.carrying.flight import SMALLEST_WINDOW, Flight
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.compression import Compressor
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.topics import Address
 
 
@@ -50,13 +50,15 @@ class Relay:
 
     @property
     def is_sending_top_ups(self) -> bool:
-        return bool(self._top_ups or (self._current and self._current.frame.kind is Kind.PLAIN))
+        return bool(
+            self._top_ups or (self._current and self._current.frame.kind is FrameKind.PLAIN)
+        )
 
     @property
     def first_unsent(self) -> float:
         """The lowest generation of which a row still waits here."""
         waiting = (*self._rows, *filter(None, [self._current]))
-        rows = (frame.generation for frame, _ in waiting if frame.kind is Kind.CODED)
+        rows = (frame.generation for frame, _ in waiting if frame.kind is FrameKind.CODED)
         return min(rows, default=math.inf)
 
     def send(self, outgoing: Iterable[Frame], seats: Collection[int], *, spare: bool) -> None:
@@ -66,7 +68,7 @@ class Relay:
             if not self._flights:
                 self._publish(frames.compressed(frame, self._compressor), to)
             elif to is None or to in self._flights:
-                (self._rows if frame.kind is Kind.CODED else self._top_ups).append(
+                (self._rows if frame.kind is FrameKind.CODED else self._top_ups).append(
                     _Waiting(frame, to)
                 )
 
@@ -111,7 +113,7 @@ class Relay:
     def _send_chunk(self, waiting: _Waiting, now: float) -> None:
         """Past a full window, only a small one goes."""
         flights = self._flights_for(waiting)
-        fitting = min(each.window // 2 if each.room > 0 else 0 for each in flights)
+        fitting = min(each.window // 2 if each.space > 0 else 0 for each in flights)
         size = min(max(fitting, SMALLEST_WINDOW), self._outbox.largest_part)
         view = waiting.frame.view
         (seq,) = self._outbox.chunk_numbers.take(view)

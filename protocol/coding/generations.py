@@ -51,9 +51,9 @@ class Pool:
         return Generation(tuple(self.numbers.tolist()), has_sets)
 
 
-def deal(has_sets: Sequence[int], runs: Sequence[int], capacity: int) -> list[Generation]:
-    """No generation mixes the packets of two runs."""
-    pools = [Pool.of(has_sets, packets) for packets in runs if packets]
+def deal(has_sets: Sequence[int], sections: Sequence[int], capacity: int) -> list[Generation]:
+    """No generation mixes the packets of two sections."""
+    pools = [Pool.of(has_sets, packets) for packets in sections if packets]
     return [
         pool.part(hand).as_generation()
         for pool in pools

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from mergecast.protocol.coding.dealing import classes_of
 
-PACKETS_PER_ROUND = 8192
-"""Larger folders are placed in rounds, so that the slices to choose from stay few."""
+PACKETS_PER_SWEEP = 8192
+"""Larger folders are placed in sweeps, so that the slices to choose from stay few."""
 
 
 class Placement:
@@ -33,13 +33,13 @@ class Placement:
         self._free: NDArray[np.uint64] = np.bitwise_or.reduce(self._sent_by) & ~self._sent_by
         """For each seat and slice, a bit for each row in which its place is free."""
 
-    def rounds(self) -> Iterator[None]:
-        """Place everything, pausing after each round."""
+    def sweeps(self) -> Iterator[None]:
+        """Place everything, pausing after each sweep."""
         classes = classes_of(self._lacks)
-        count = -(-self._lacks.shape[1] // PACKETS_PER_ROUND)
+        count = -(-self._lacks.shape[1] // PACKETS_PER_SWEEP)
         slices = self._free.shape[1]
         for number in range(count):
-            # The round before's slices stay open, as chance leaves some members room there.
+            # The sweep before's slices stay open, as chance leaves some members space there.
             start, stop = (-(-slices * max(0, n) // count) for n in (number - 1, number + 1))
             for packets in _share(classes, number, count):
                 lackers = self._lacks[:, packets[0]].nonzero()[0]
@@ -66,14 +66,14 @@ class Placement:
         return packets[placed:]
 
     def _place_split(self, packet: int, lackers: NDArray[np.intp], start: int, stop: int) -> bool:
-        """Take the slice in which the lackers have most room, and as few of its rows as is easy."""
+        """Take the slice where the lackers have most space, and as few of its rows as is easy."""
         of_lackers = np.bitwise_or.reduce(self._sent_by[lackers, start:stop])
         usable = self._free[lackers, start:stop] & ~of_lackers
-        room = np.bitwise_count(usable)
-        least = room.min(axis=0, initial=64)
+        space = np.bitwise_count(usable)
+        least = space.min(axis=0, initial=64)
         if not least.any():
             return False
-        offset = int((room.sum(axis=0, dtype=np.int64) + (least.astype(np.int64) << 16)).argmax())
+        offset = int((space.sum(axis=0, dtype=np.int64) + (least.astype(np.int64) << 16)).argmax())
         options: list[int] = usable[:, offset].tolist()
         waiting, taken = list(range(len(options))), [0] * len(options)
         while waiting:
@@ -106,7 +106,7 @@ def _interleaved(rates: Sequence[int]) -> list[int]:
 
 
 def _share(classes: list[list[int]], number: int, count: int) -> Iterator[list[int]]:
-    """Each class gives a round as many packets as dealing in turn would, but its lowest first."""
+    """Each class gives a sweep as many packets as dealing in turn would, but its lowest first."""
     position = 0
     for packets in classes:
         whole, extra = divmod(len(packets), count)

@@ -76,7 +76,7 @@ class _Entry:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class File(_Entry):
+class FileV1(_Entry):
     """A file of version 1."""
 
     path: Annotated[str, Strict()]
@@ -116,7 +116,7 @@ class Subfolder(Top):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Link(_Timed):
+class Symlink(_Timed):
     mtime: Time
     path: Escaped
     target: Escaped

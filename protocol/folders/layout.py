@@ -51,13 +51,13 @@ class Layout:
         self._repeats: dict[Extent, list[Extent]] = {}
         self.packets: list[tuple[Extent, ...]] = [(each,) for each in self._new(small=False)]
         packs: list[list[Extent]] = []
-        room = 0
+        space = 0
         for extent in self._new(small=True):
-            if extent.length > room:
+            if extent.length > space:
                 packs.append([])
-                room = size
+                space = size
             packs[-1].append(extent)
-            room -= extent.length
+            space -= extent.length
         first_pack = len(self.packets)
         self.packets += map(tuple, packs)
         self.piece_count = len(self.packets)

@@ -14,11 +14,11 @@ from mergecast.protocol.folders import paths
 from mergecast.protocol.folders.entries import (
     ZEROS,
     Escaped,
-    File,
+    FileV1,
     FileV2,
-    Link,
     Model,
     Subfolder,
+    Symlink,
     Top,
 )
 from mergecast.protocol.limits import (
@@ -61,7 +61,7 @@ class Manifest(_Header):
 
     piece_size: Annotated[int, Field(ge=MIN_PIECE_BYTES, le=MAX_PIECE_BYTES)]
     folders: Annotated[tuple[str, ...], _Entries]
-    files: Annotated[tuple[File, ...], _Entries]
+    files: Annotated[tuple[FileV1, ...], _Entries]
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Manifest":
@@ -150,7 +150,7 @@ class ManifestV2(Manifest):
     piece_size: Annotated[int, Field(ge=MIN_PIECE_BYTES, le=MAX_PIECE_BYTES_V2)]
     folders: Annotated[tuple[Subfolder, ...], _Entries]  # type: ignore[assignment]
     files: Annotated[tuple[FileV2, ...], _Entries]  # type: ignore[assignment]
-    links: Annotated[tuple[Link, ...], _Entries] = ()
+    links: Annotated[tuple[Symlink, ...], _Entries] = ()
     top: Top
     exclude: Annotated[
         tuple[Annotated[Escaped, Field(max_length=_LONGEST_PATTERN)], ...],
@@ -178,7 +178,7 @@ class ManifestV2(Manifest):
             paths.check_target(link.path, link.target)
 
 
-def with_files(manifest: Manifest, files: tuple[File | FileV2, ...]) -> Manifest:
+def with_files(manifest: Manifest, files: tuple[FileV1 | FileV2, ...]) -> Manifest:
     """All are of version 2 and of one piece size, so only their fitting together is checked."""
     assert isinstance(manifest, ManifestV2)
     _check_length("files", len(files))
@@ -254,5 +254,5 @@ def _first_cause(error: ValidationError, field: str = "", skipped: int = 0) -> s
     if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
         return str(cause)
     steps = first["loc"]
-    place = ".".join(map(str, (field, skipped + steps[0], *steps[1:]) if field else steps))
-    return f"not a valid manifest: {place + ': ' if place else ''}{first['msg'][:200]}"
+    location = ".".join(map(str, (field, skipped + steps[0], *steps[1:]) if field else steps))
+    return f"not a valid manifest: {location + ': ' if location else ''}{first['msg'][:200]}"

@@ -27,7 +27,7 @@ _NOT_BLANK = re.compile(rb"[^ \t\r\n]")
 _BLANKS = bytes(code if code == ord("\n") else ord(" ") for code in range(256))
 
 
-class Batch(NamedTuple):
+class Stretch(NamedTuple):
     """Where some neighbouring items of a list lie."""
 
     start: int
@@ -48,7 +48,7 @@ class Outline:
 
     def __init__(self, data: bytes) -> None:
         self._data = data
-        self._lists: list[list[Batch]] = []
+        self._lists: list[list[Stretch]] = []
         self._around: list[bytes] = []
         self._cut()
         self.frame = b"[]".join(self._around)
@@ -56,29 +56,29 @@ class Outline:
         if not _is_json(self.frame):
             self._check_syntax(len(data))
 
-    def lists(self) -> dict[str, list[Batch]]:
+    def lists(self) -> dict[str, list[Stretch]]:
         """By the name of their field. The parser settles escaped and repeated names."""
         numbered = (b"[%d]%b" % each for each in enumerate(self._around[1:]))
         fields = from_json(b"".join([self._around[0], *numbered]))
         return {name: self._lists[v[0]] for name, v in fields.items() if isinstance(v, list)}
 
-    def text_of(self, batch: Batch) -> bytes:
+    def text_of(self, batch: Stretch) -> bytes:
         return b"[%b]" % self._data[batch.start : batch.stop]
 
     def _cut(self) -> None:
-        data, room, last, in_list = self._data, MOST_BULK, _Mark(-1, 0, 0), False
+        data, space, last, in_list = self._data, MOST_BULK, _Mark(-1, 0, 0), False
         for mark in _marks(data):
             sign = data[mark.at : mark.at + 1]
             if in_list:
                 self._add_batch(last, mark)
                 in_list = sign == b","
-            elif mark.bulk - last.bulk > room:
+            elif mark.bulk - last.bulk > space:
                 what = "what lies outside the manifest's lists"
                 self._refuse(last.at + 1, f"{what} is over the limit of {MOST_BULK >> 20} MiB")
             elif sign in (b"[", b""):
                 self._around.append(data[last.at + 1 : mark.at].strip(b" \t\r\n"))
                 self._lists.append([])
-                room, in_list = room - (mark.bulk - last.bulk), True
+                space, in_list = space - (mark.bulk - last.bulk), True
             else:
                 continue
             last = mark
@@ -92,7 +92,7 @@ class Outline:
             self._refuse(start, f"the entry at byte {start:,} is over the limit of {limit}")
         ends = data[before.at : start] + data[stop : stop + 1]
         if first := _NOT_BLANK.search(data, start, stop):
-            batch = Batch(first.start(), stop, after.commas - before.commas + (ends[1:] != b","))
+            batch = Stretch(first.start(), stop, after.commas - before.commas + (ends[1:] != b","))
             if ends[1:] in (b",", b"]") and _is_json(b'{"":%b}' % self.text_of(batch)):
                 self._lists[-1].append(batch)
                 return
@@ -152,9 +152,11 @@ def _marks(data: bytes) -> Iterator[_Mark]:
         between = np.flatnonzero((codes == ord(",")) & (depths == 2))
         wanted = opens & (depths == 2) | closes & (depths == 1)
         wanted[between[:1]] = wanted[between[-1:]] = True
-        places = np.flatnonzero(wanted)
-        counts = commas + np.searchsorted(between, places, "right")
-        yield from map(_Mark, (start + places).tolist(), bulks[places].tolist(), counts.tolist())
+        positions = np.flatnonzero(wanted)
+        counts = commas + np.searchsorted(between, positions, "right")
+        yield from map(
+            _Mark, (start + positions).tolist(), bulks[positions].tolist(), counts.tolist()
+        )
         depth, bulk, in_string = int(depths[-1]), int(bulks[-1]), bool(quoted[-1])
         commas += len(between)
     yield _Mark(len(data), bulk, commas)

@@ -51,8 +51,8 @@ class Outbox:
         self._actions: list[Action] = []
 
     def limit_payloads(self, largest: int | None) -> None:
-        room = MAX_PART_BYTES if largest is None else largest - _HEADERS_AND_TAG
-        self.largest_part = max(1, min(MAX_PART_BYTES, room))
+        space = MAX_PART_BYTES if largest is None else largest - _HEADERS_AND_TAG
+        self.largest_part = max(1, min(MAX_PART_BYTES, space))
 
     def add(self, action: Action) -> None:
         self._actions.append(action)
@@ -118,4 +118,4 @@ class Outbox:
 
     def _publish_frame(self, topic: str, frame: Frame) -> None:
         payload = self._seal.close(topic, frames.encode(frame))
-        self.add(Publish(topic, payload, bulk=True, paced=frame.kind is frames.Kind.CHUNK))
+        self.add(Publish(topic, payload, bulk=True, paced=frame.kind is frames.FrameKind.CHUNK))

@@ -22,7 +22,7 @@ QUIET = 2.0
 
 
 def crowding(members: int) -> float:
-    """Seconds to allow for a round of probes, which costs members² deliveries."""
+    """Seconds to allow for a probe by each member, which costs members² deliveries."""
     return members**2 / 2500
 
 

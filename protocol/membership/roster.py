@@ -171,7 +171,7 @@ class Roster:
         is_report: bool = False,
     ) -> Peer:
         """Note a message from this sender, or raise `MessageError` if it is to be dropped."""
-        peer = self.peers.get(address) or self._make_room_for(address)
+        peer = self.peers.get(address) or self._make_space_for(address)
         if peer.rejected:
             raise MessageError("rejected-sender")
         if is_report:  # It may overtake messages on the other topic, which must still count.
@@ -322,7 +322,7 @@ class Roster:
             if not namesakes:
                 del self._announced[address.id]
 
-    def _make_room_for(self, address: Address) -> Peer:
+    def _make_space_for(self, address: Address) -> Peer:
         if len(self.peers) >= _MOST_REMEMBERED:
             oldest = next((peer for peer in self.peers.values() if peer.hello is None), None)
             if not oldest:

@@ -60,7 +60,7 @@ class Cipher(Seal):
         return body
 
     def close_datagrams(self, bodies: Sequence[bytes]) -> list[bytes]:
-        """There is no room for the whole salt, which receivers know from our announcement."""
+        """There is no space for the whole salt, which receivers know from our announcement."""
         hint, encrypt = self._salt[:_HINT_BYTES], self._own.encrypt
         return [
             hint + counter + encrypt(_FOR_A_DATAGRAM + counter, body, None)
@@ -93,7 +93,7 @@ class EncryptedDatagrams(DatagramCodec):
     def __init__(self, cipher: Cipher) -> None:
         self._cipher = cipher
 
-    def encode_run(
+    def encode_series(
         self, first: Datagram, positions: Sequence[int], symbols: Sequence[bytes]
     ) -> list[bytes]:
         view, seat, first_seq, front, block = first[:5]

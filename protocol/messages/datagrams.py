@@ -49,9 +49,9 @@ class DatagramCodec:
         self._context = f"mergecast/v{VERSION}/{swarm}/datagram"
 
     def encode(self, datagram: Datagram) -> bytes:
-        return self.encode_run(datagram, [datagram.position], [datagram.symbol])[0]
+        return self.encode_series(datagram, [datagram.position], [datagram.symbol])[0]
 
-    def encode_run(
+    def encode_series(
         self, first: Datagram, positions: Sequence[int], symbols: Sequence[bytes]
     ) -> list[bytes]:
         """Datagrams like `first`, with the `seq`s that follow and these symbols."""

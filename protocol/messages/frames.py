@@ -14,7 +14,7 @@ _HEADER = struct.Struct("!BB16sHII")
 LONGEST = _HEADER.size + MAX_PIECE_BYTES_V2
 
 
-class Kind(IntEnum):
+class FrameKind(IntEnum):
     CODED = 1
     """Row `position` of the sender's share of a generation."""
     PLAIN = 2
@@ -27,12 +27,15 @@ class Kind(IntEnum):
     COMPRESSED_TOP_UP = 6
 
 
-_COMPRESSED = {Kind.CODED: Kind.COMPRESSED_ROW, Kind.PLAIN: Kind.COMPRESSED_TOP_UP}
+_COMPRESSED = {
+    FrameKind.CODED: FrameKind.COMPRESSED_ROW,
+    FrameKind.PLAIN: FrameKind.COMPRESSED_TOP_UP,
+}
 _DECOMPRESSED = {compressed: kind for kind, compressed in _COMPRESSED.items()}
 
 
 class Frame(NamedTuple):
-    kind: Kind
+    kind: FrameKind
     view: str
     """For a part of a manifest, the first half of the manifest's digest."""
     seat: int
@@ -54,7 +57,7 @@ def decompressed(frame: Frame, limit: int) -> Frame:
     try:
         payload = decompress(frame.payload, limit)
     except MessageError:
-        if frame.kind is Kind.COMPRESSED_ROW:
+        if frame.kind is FrameKind.COMPRESSED_ROW:
             raise
         payload = b""
     return frame._replace(kind=_DECOMPRESSED[frame.kind], payload=payload)
@@ -72,6 +75,6 @@ def decode(data: bytes) -> Frame:
     if len(data) > LONGEST:
         raise MessageError("oversized")
     version, kind, view, seat, generation, position = _HEADER.unpack_from(data)
-    if version != VERSION or kind not in tuple(Kind):
+    if version != VERSION or kind not in tuple(FrameKind):
         raise MessageError("unknown")
-    return Frame(Kind(kind), view.hex(), seat, generation, position, data[_HEADER.size :])
+    return Frame(FrameKind(kind), view.hex(), seat, generation, position, data[_HEADER.size :])

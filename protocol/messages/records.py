@@ -10,7 +10,7 @@ from mergecast.protocol.limits import MAX_PACKETS
 from mergecast.protocol.messages.topics import Address, parse_address
 
 
-class Kind(IntEnum):
+class RecordKind(IntEnum):
     INTRO = 1
     HOLDS = 2
     GAINED = 3
@@ -21,12 +21,12 @@ class Kind(IntEnum):
 
 
 def intro(me: Address, *, serves: bool) -> bytes:
-    return bytes([Kind.INTRO, serves]) + f"{me.id}/{me.incarnation}".encode()
+    return bytes([RecordKind.INTRO, serves]) + f"{me.id}/{me.incarnation}".encode()
 
 
 def read_intro(record: bytes) -> tuple[Address, bool]:
     """Who has opened the link, and whether it is the end that serves."""
-    if len(record) < 2 or record[0] != Kind.INTRO or record[1] > 1:
+    if len(record) < 2 or record[0] != RecordKind.INTRO or record[1] > 1:
         raise MessageError("malformed", "a link starts with an intro")
     return parse_address(record[2:].decode(errors="replace")), bool(record[1])
 
@@ -34,19 +34,19 @@ def read_intro(record: bytes) -> tuple[Address, bool]:
 def holdings(packets: int) -> bytes:
     """As a bitmap or as numbers, whichever is shorter."""
     if 32 * packets.bit_count() < packets.bit_length():
-        return listing(Kind.GAINED, bitmaps.to_numbers(packets))
-    return bytes([Kind.HOLDS]) + bitmaps.to_bytes(packets)
+        return listing(RecordKind.GAINED, bitmaps.to_numbers(packets))
+    return bytes([RecordKind.HOLDS]) + bitmaps.to_bytes(packets)
 
 
 def read_holdings(record: bytes) -> int:
-    if record[0] == Kind.GAINED:
+    if record[0] == RecordKind.GAINED:
         return bitmaps.from_numbers(read_listing(record))
     if len(record) - 1 > MAX_PACKETS // 8:
         raise MessageError("oversized")
     return int.from_bytes(record[1:], "little")
 
 
-def listing(kind: Kind, packets: Sequence[int]) -> bytes:
+def listing(kind: RecordKind, packets: Sequence[int]) -> bytes:
     return struct.pack(f"!B{len(packets)}I", kind, *packets)
 
 
@@ -61,11 +61,11 @@ def read_listing(record: bytes) -> tuple[int, ...]:
 
 
 def piece(packet: int, data: bytes) -> bytes:
-    return listing(Kind.PIECE, [packet]) + data
+    return listing(RecordKind.PIECE, [packet]) + data
 
 
 def compressed_piece(packet: int, frame: bytes) -> bytes:
-    return listing(Kind.COMPRESSED, [packet]) + frame
+    return listing(RecordKind.COMPRESSED, [packet]) + frame
 
 
 def read_piece(record: bytes) -> tuple[int, memoryview]:

@@ -37,8 +37,8 @@ class Audience:
         return not self._needy <= self.served_by_broker
 
     @property
-    def room(self) -> float:
-        return min((path.flight.room for path in self._heeded().values()), default=math.inf)
+    def space(self) -> float:
+        return min((path.flight.space for path in self._heeded().values()), default=math.inf)
 
     @property
     def rate(self) -> float:
@@ -55,7 +55,7 @@ class Audience:
         return {
             seat
             for seat, path in paths.items()
-            if path.flight.room <= 0 or path.rate < least_rate or path.loss > most_loss
+            if path.flight.space <= 0 or path.rate < least_rate or path.loss > most_loss
         }
 
     def forget(self, seat: int) -> None:
@@ -73,7 +73,7 @@ class Audience:
     def on_receipt(self, seat: int, receipt: Receipt, now: float) -> None:
         if path := self._paths.get(seat):
             path.on_receipt(receipt, now, self._hold_ups)
-            if path.flight.room > 0:
+            if path.flight.space > 0:
                 self._given_up.discard(seat)
 
     def on_reception(self, seat: int, reception: Reception, now: float) -> None:
@@ -96,7 +96,7 @@ class Audience:
 
     def give_up_on_the_silent(self, now: float) -> None:
         for seat, path in self._heeded().items():
-            if path.flight.room > 0:
+            if path.flight.space > 0:
                 self._full_since.pop(seat, None)
             elif now >= self._full_since.setdefault(seat, now) + _PATIENCE:
                 self._given_up.add(seat)

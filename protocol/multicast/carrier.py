@@ -14,7 +14,7 @@ from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_SENDERS_REPORTED
 from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.datagrams import Arrivals
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.models import RECEIPTS, ZSTD, Nack, Progress, Receipt
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
@@ -81,7 +81,7 @@ class MulticastCarrier(Carrier):
     def deadline(self) -> float:
         sending = math.inf
         if self._sender and self._audience.is_listening:
-            sending = self._sender.deadline(self._audience.room)
+            sending = self._sender.deadline(self._audience.space)
         return min(sending, self._feedback_at if self._has_news else math.inf)
 
     @property
@@ -164,14 +164,16 @@ class MulticastCarrier(Carrier):
         rate = self._audience.rate
         self._pacer.keep_below(rate * _evening_out(self._lead(sender) / rate))
         self._audience.give_up_on_the_silent(now)
-        if size := sender.send(now, self._audience.room):
+        if size := sender.send(now, self._audience.space):
             self._audience.on_sent(sender.seq, size, now)
 
     def _lead(self, sender: Sender) -> float:
         """The bytes by which we are further through our rows than all senders are on average."""
         heard = [each for each in self._listeners.values() if not each.is_unheard]
-        fronts, counts = map(sum, zip(sender.place, *(each.place for each in heard), strict=True))
-        front, count = sender.place
+        fronts, counts = map(
+            sum, zip(sender.progress, *(each.progress for each in heard), strict=True)
+        )
+        front, count = sender.progress
         return float(self._own_bytes * (front / count - fronts / counts))
 
     def _report_losses(self) -> None:
@@ -207,7 +209,7 @@ class MulticastCarrier(Carrier):
         rates, length, _ = self._loads[number]
         view, starts = self._seating.digest, range(0, rates[seat] * length, length)
         return [
-            Frame(Kind.CODED, view, seat, number, row, stream[start : start + length])
+            Frame(FrameKind.CODED, view, seat, number, row, stream[start : start + length])
             for row, start in enumerate(starts)
         ]
 

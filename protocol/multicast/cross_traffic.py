@@ -1,4 +1,4 @@
-"""Noticing that another flow shares the link, and leaving it room.
+"""Noticing that another flow shares the link, and leaving it space.
 
 A flow that keeps its queue short, as BBR does, gives way to whoever keeps a longer one, so neither
 loss nor a long delay would ever tell us of it. But a queue of our own drains when we ease off, and
@@ -11,7 +11,7 @@ from collections import deque
 _EMPTY = 0.003
 """Seconds of queue, beyond what our own bursts explain."""
 _UNYIELDING = 0.06
-"""A flow that keeps this much queued takes its room by itself, through the loss that it causes."""
+"""A flow that keeps this much queued takes its space by itself, through the loss that it causes."""
 _FIRST_LOOK, _BETWEEN_LOOKS, _BESIDE_THE_UNYIELDING = 0.3, 3.0, 60.0
 _SHARE_TO_DRAIN, _SHARE_TO_LOOK, _SHARE_BESIDE_IT = 0.75, 0.95, 0.58
 _SIGNS_OF_A_FLOW = 3

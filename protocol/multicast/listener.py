@@ -18,7 +18,7 @@ from mergecast.protocol.multicast.blocks import (
 
 SILENCE = 1.5
 """A sender that speaks over MQTT for this long with no datagram is unheard. Twice as long once one
-has come, since under random loss a short run of beacons is bound to go missing."""
+has come, since under random loss a short series of beacons is bound to go missing."""
 
 _FEWEST_TO_JUDGE = 500
 
@@ -52,7 +52,7 @@ class Listener:
         return self._first_seq is not None
 
     @property
-    def place(self) -> tuple[int, int]:
+    def progress(self) -> tuple[int, int]:
         """The sender's front, and its number of blocks."""
         return min(self._front, len(self._blocks)), len(self._blocks)
 
@@ -70,8 +70,8 @@ class Listener:
             has_gap = newest.seq > self._seq + len(datagrams)
             self.arrivals += has_gap or any(map(_SYMBOL, datagrams))
             self._seq, self._front, self._latest_at = newest.seq, newest.front, latest_at
-        runs = groupby(filter(_SYMBOL, datagrams), key=_BLOCK)
-        return sum(self._add(number, dict(map(_PLACED, run))) for number, run in runs) > 0
+        by_block = groupby(filter(_SYMBOL, datagrams), key=_BLOCK)
+        return sum(self._add(number, dict(map(_PLACED, series))) for number, series in by_block) > 0
 
     def _add(self, name: int, arrived: dict[int, bytes]) -> bool:
         fewer, number = divmod(name, FIRST_COMPRESSED)

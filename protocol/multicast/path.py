@@ -76,7 +76,7 @@ class Path:
         """Delays are not taken over, as the member's clock starts again in each view."""
         self.flight.learn_from(earlier.flight)
         self._loss = earlier._loss
-        # With a larger share, the others may have gone, or may have left us the room before.
+        # With a larger share, the others may have gone, or may have left us the space before.
         scale = min(1, self._share / earlier._share)
         known = max(earlier._rate * scale, _SLOWEST_RATE)
         self._rate = known if earlier._capacity else max(known, self._rate)

@@ -26,7 +26,7 @@ BEACON_INTERVAL = 0.25
 _LARGEST_BURST = 512 * 1024
 
 
-class _Run(NamedTuple):
+class _Series(NamedTuple):
     """Symbols of one block that are next to go."""
 
     block: int
@@ -64,7 +64,7 @@ class Sender:
         self._seq = self._front = 0
         self._released = 0
         self._repairs: dict[int, _Repairs] = {}
-        self._run: _Run | None = None
+        self._series: _Series | None = None
         self._beacon_at = -math.inf
 
     @property
@@ -72,15 +72,15 @@ class Sender:
         return self._seq
 
     @property
-    def place(self) -> tuple[int, int]:
+    def progress(self) -> tuple[int, int]:
         """The front, and the number of blocks."""
         return self._front, len(self._blocks)
 
-    def deadline(self, room: float) -> float:
+    def deadline(self, space: float) -> float:
         if self._released > self._blocks[-1].generation:
             return math.inf
         ready_at = self._pacer.ready_at
-        return ready_at if room > 0 and self._has_work else max(self._beacon_at, ready_at)
+        return ready_at if space > 0 and self._has_work else max(self._beacon_at, ready_at)
 
     def add_stream(self, generation: int, rows: bytes) -> None:
         self.streams[generation] = rows
@@ -105,23 +105,23 @@ class Sender:
                 repairs = self._repairs.setdefault(number, _Repairs())
                 # Repairs that the report could not know of count for this receiver too.
                 under_way = sum(seq > reception.seq for seq in repairs.recent_seqs)
-                if self._run and self._run.block == number:
-                    under_way += len(self._run.symbols)
+                if self._series and self._series.block == number:
+                    under_way += len(self._series.symbols)
                 # One that has heard nothing of a compressed block takes it for a plain one.
                 needed = min(lacking, self._as_sent(number)[0].symbols)
                 repairs.owed = max(repairs.owed, needed - under_way)
 
-    def send(self, now: float, room: float) -> int:
-        """Send what the pace and `room` allow, and return the number of bytes."""
-        if now < self.deadline(room):
+    def send(self, now: float, space: float) -> int:
+        """Send what the pace and `space` allow, and return the number of bytes."""
+        if now < self.deadline(space):
             return 0
         self._pacer.refill(now)
         payloads: list[bytes] = []
         size = 0
-        while size < min(room, _LARGEST_BURST) and self._pacer.may_send and self._next_run():
-            allowed = min(room - size, _LARGEST_BURST - size, self._pacer.allowance)
-            payloads += (run := self._take(allowed))
-            size += len(run) * len(run[0])
+        while size < min(space, _LARGEST_BURST) and self._pacer.may_send and self._next_series():
+            allowed = min(space - size, _LARGEST_BURST - size, self._pacer.allowance)
+            payloads += (series := self._take(allowed))
+            size += len(series) * len(series[0])
         # A beacon shows that multicast works, and that the last datagrams were lost if they were.
         if not payloads and now >= self._beacon_at and self._pacer.may_send:
             payloads = self._datagrams(0, [0], [b""])
@@ -133,17 +133,17 @@ class Sender:
 
     @property
     def _has_work(self) -> bool:
-        return bool(self._run or self._next_block or any(r.owed for r in self._repairs.values()))
+        return bool(self._series or self._next_block or any(r.owed for r in self._repairs.values()))
 
     @property
     def _next_block(self) -> Block | None:
         block = self._blocks[self._front] if self._front < len(self._blocks) else None
         return block if block and block.generation in self.streams else None
 
-    def _next_run(self) -> _Run | None:
+    def _next_series(self) -> _Series | None:
         """The oldest repairs go first, as they hold up the window."""
-        if self._run:
-            return self._run
+        if self._series:
+            return self._series
         if owing := [number for number, repairs in self._repairs.items() if repairs.owed]:
             number = min(owing)
             repairs = self._repairs[number]
@@ -152,14 +152,16 @@ class Sender:
             symbols = repair_symbols(sources_of(*self._as_sent(number)), positions)
             repairs.sent, repairs.owed = counts.stop, 0
             rows = [row.tobytes() for row in symbols]
-            self._run = _Run(number, positions, rows, self._name_of(number))
+            self._series = _Series(number, positions, rows, self._name_of(number))
         elif fresh := self._next_block:
             stream = self.streams[fresh.generation]
             if self._compressor and (smaller := compressed(fresh, stream, self._compressor)):
                 self._compressed[self._front] = smaller
             cut = source_symbols(*self._as_sent(self._front))
-            self._run = _Run(self._front, list(range(len(cut))), cut, self._name_of(self._front))
-        return self._run
+            self._series = _Series(
+                self._front, list(range(len(cut))), cut, self._name_of(self._front)
+            )
+        return self._series
 
     def _as_sent(self, number: int) -> tuple[Block, bytes]:
         block = self._blocks[number]
@@ -170,9 +172,9 @@ class Sender:
         return number + (FIRST_COMPRESSED * smaller[0].symbols if smaller else 0)
 
     def _take(self, allowed: float) -> list[bytes]:
-        """At least one datagram of the run. A block's last source symbol moves the front."""
-        assert self._run
-        number, positions, symbols, name = self._run
+        """At least one datagram of the series. A block's last source symbol moves the front."""
+        assert self._series
+        number, positions, symbols, name = self._series
         count = min(len(symbols), 1 + int(allowed // (len(symbols[0]) + OVERHEAD_BYTES)))
         is_repair = positions[0] >= FIRST_REPAIR
         if not is_repair and len(symbols) == 1:
@@ -180,8 +182,8 @@ class Sender:
         elif not is_repair:
             count = min(count, len(symbols) - 1)
         payloads = self._datagrams(name, positions[:count], symbols[:count])
-        rest = _Run(number, positions[count:], symbols[count:], name)
-        self._run = rest if rest.symbols else None
+        rest = _Series(number, positions[count:], symbols[count:], name)
+        self._series = rest if rest.symbols else None
         if is_repair and number in self._repairs:
             self._repairs[number].recent_seqs += range(self._seq - count + 1, self._seq + 1)
             self._outbox.count_repair_datagrams(count)
@@ -190,7 +192,7 @@ class Sender:
     def _datagrams(self, block: int, positions: list[int], symbols: list[bytes]) -> list[bytes]:
         seqs = self._outbox.datagram_numbers.take(self._view, len(symbols))
         first = Datagram(self._view, self._seat, seqs[0], self._front, block, 0, b"")
-        payloads = self._codec.encode_run(first, positions, symbols)
+        payloads = self._codec.encode_series(first, positions, symbols)
         self._seq = seqs[-1]
         self._pacer.spend(len(payloads) * (len(payloads[0]) + OVERHEAD_BYTES))
         return payloads

@@ -20,7 +20,7 @@ from mergecast.protocol.planning.partition import Partition
 from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.search import CandidateSearch, line_up, search_share
 
-# A search round costs a publish for each share, and saves one for each part past the second.
+# A search costs a publish for each share, and saves one for each part past the second.
 _MOST_SHARES = 8
 _NARROWEST_SHARE = 6
 
@@ -35,12 +35,12 @@ class _Bid(NamedTuple):
 
 
 class EarlyMoveBudget:
-    """How much room each member's early moves may take, over all generations of a view."""
+    """How much space each member's early moves may take, over all generations of a view."""
 
     def __init__(self, members: int) -> None:
         self._left = [MAX_BUFFERED_BYTES // members] * members
 
-    def has_room(self, seat: int, move: Move) -> bool:
+    def has_space(self, seat: int, move: Move) -> bool:
         return self._left[seat] >= move.size
 
     def take(self, seat: int, move: Move) -> None:
@@ -86,12 +86,12 @@ class IterativeMerging:
         return [] if self.partition.is_whole else [s for s in seats if (kind, s) not in heard]
 
     def receive(self, seat: int, move: Move) -> bool:
-        """Keep the move for its turn. Return whether it was new, and there was room for it."""
+        """Keep the move for its turn. Return whether it was new, and there was space for it."""
         if self.partition.is_whole or not self.step <= move.step < len(self.partition.has_sets):
             return False
         heard = self._heard.setdefault(move.step, {})
-        no_room = move.step > self.step and not self._budget.has_room(seat, move)
-        if no_room or (move.kind, seat) in heard:
+        no_space = move.step > self.step and not self._budget.has_space(seat, move)
+        if no_space or (move.kind, seat) in heard:
             return False
         heard[move.kind, seat] = move
         self._budget.take(seat, move)
@@ -111,7 +111,7 @@ class IterativeMerging:
         while not partition.is_whole:
             yield from self._hear_offers(newcomers)
             offer = self._offers.winner()
-            bid = self._bids[offer] if offer else (yield from self._hear_search_round())
+            bid = self._bids[offer] if offer else (yield from self._hear_searchers())
             newcomers = [self._merge(bid)]
 
     def _hear_offers(self, newcomers: list[Coalition]) -> _Waiting[None]:
@@ -127,7 +127,7 @@ class IterativeMerging:
             self._offers.add(offer)
             self._bids[offer] = bid
 
-    def _hear_search_round(self) -> _Waiting[_Bid]:
+    def _hear_searchers(self) -> _Waiting[_Bid]:
         """The shares speak in turn until one has a candidate. Failing that, all merge."""
         everyone = list(self.partition.coalitions.values())
         shares = self._shares()

@@ -13,7 +13,7 @@ from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
 from mergecast.protocol.observing.pullers import Pullers
 from mergecast.protocol.observing.standings import Standings
-from mergecast.protocol.observing.story import Entry, Figures, Member, Round, Stage, Story
+from mergecast.protocol.observing.story import Figures, LogLine, Participant, Round, Stage, Story
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.plan import Merge
 from mergecast.protocol.planning.solver import merge_all
@@ -31,7 +31,7 @@ class Chronicle:
         self.pullers = Pullers()
         self._began_at: float | None = None
         self._is_connected = False
-        self._log: deque[Entry] = deque(maxlen=MOST_ENTRIES)
+        self._log: deque[LogLine] = deque(maxlen=MOST_ENTRIES)
         self._earlier: list[Round] = []
         self._round: Round | None = None
         self._instance = Instance((), ())
@@ -48,7 +48,7 @@ class Chronicle:
 
     def write(self, text: str) -> None:
         began_at = self.now if self._began_at is None else self._began_at
-        self._log.append(Entry(self.now - began_at, text))
+        self._log.append(LogLine(self.now - began_at, text))
 
     def note(self, action: Action) -> None:
         match action:
@@ -124,7 +124,7 @@ class Chronicle:
     def story(
         self, announcements: Mapping[Address, Hello], *, has_concluded: bool = False
     ) -> Story:
-        present = [Member(address.id, hello) for address, hello in announcements.items()]
+        present = [Participant(address.id, hello) for address, hello in announcements.items()]
         present.sort(key=lambda member: seat_order(member.id))
         rounds = (*self._earlier, self._round) if self._round else ()
         return Story(

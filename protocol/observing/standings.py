@@ -6,7 +6,7 @@ from statistics import median_high
 
 from mergecast.protocol.messages.models import Hello, Probe, Progress
 from mergecast.protocol.messages.seating import Seating
-from mergecast.protocol.observing.story import NO_OUTPUT, Member
+from mergecast.protocol.observing.story import NO_OUTPUT, Participant
 
 _GENERATIONS_BEHIND, _SECONDS_BEHIND = 2, 2.0
 
@@ -16,7 +16,9 @@ class Standings:
         self.seating = seating
         speakers, untuned = set(seating.speakers), _untuned(seating)
         self._members = [
-            Member(id_, hello, is_served_over_mqtt=untuned[seat], is_silent=seat not in speakers)
+            Participant(
+                id_, hello, is_served_over_mqtt=untuned[seat], is_silent=seat not in speakers
+            )
             for seat, (id_, hello) in enumerate(zip(seating.ids, seating.hellos, strict=True))
         ]
         self._seats = {id_: seat for seat, id_ in enumerate(seating.ids)}
@@ -35,7 +37,7 @@ class Standings:
     def all_have_finished(self) -> bool:
         return all(member.has_finished or member.is_dropped for member in self._members)
 
-    def member(self, seat: int) -> Member:
+    def member(self, seat: int) -> Participant:
         return self._members[seat]
 
     def heard(self, seat: int) -> None:
@@ -53,7 +55,7 @@ class Standings:
             member = replace(member, received=1, has_finished=True, is_whole=True)
         self._members[seat] = member
 
-    def drop(self, seats: Iterable[int]) -> list[Member]:
+    def drop(self, seats: Iterable[int]) -> list[Participant]:
         """Return those of whom it is news. Senders also list the ones that stepped aside."""
         if not self.seating.is_group:
             return []
@@ -95,7 +97,7 @@ class Standings:
             for each in self._members
         ]
 
-    def members(self, turn: Collection[int], now: float) -> tuple[Member, ...]:
+    def members(self, turn: Collection[int], now: float) -> tuple[Participant, ...]:
         """A member is awaited if it is its `turn`, or it has not answered a probe."""
         slow, members = self._slow(now), []
         asked = set() if self.all_have_finished else self._asked - self._out

@@ -18,7 +18,7 @@ class Stage(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Member:
+class Participant:
     id: str
     hello: Hello
     """Its announcement when the round began."""
@@ -58,7 +58,7 @@ class Round:
     """One view: its members, their merges, and their exchange."""
 
     number: int
-    members: tuple[Member, ...]
+    members: tuple[Participant, ...]
     figures: Figures
     stage: Stage = Stage.MERGING
     merges: tuple[Merge, ...] = ()
@@ -70,7 +70,7 @@ class Round:
     """Once it is agreed, it goes on when it loses a member that sends nothing."""
 
     @property
-    def speakers(self) -> tuple[Member, ...]:
+    def speakers(self) -> tuple[Participant, ...]:
         return tuple(each for each in self.members if not each.is_silent)
 
     @property
@@ -122,7 +122,7 @@ class PullProgress:
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class LogLine:
     seconds: float
     """Since the observer first reached the broker."""
     text: str
@@ -131,10 +131,10 @@ class Entry:
 @dataclass(frozen=True)
 class Story:
     is_connected: bool = False
-    present: tuple[Member, ...] = ()
+    present: tuple[Participant, ...] = ()
     """Everybody who is announced now, in a round or not."""
     rounds: tuple[Round, ...] = ()
-    log: tuple[Entry, ...] = ()
+    log: tuple[LogLine, ...] = ()
     is_over: bool = False
     """Nobody is observing any more."""
     pullers: tuple[PullProgress, ...] = ()

@@ -13,7 +13,7 @@ _HOLDERS_PER_PATH = 64
 _WORD = 120  # bits that are cheap to work on
 
 
-class Assignment:
+class Matching:
     """Gives holders packets from their own has-sets, no packet twice.
 
     While one holder gathers, every other keeps the number of packets that it has, though not the

@@ -72,8 +72,8 @@ def price_of(cost: object) -> int:
 def _filled_evenly(filling: RateFilling, seats: list[int]) -> RateFilling:
     """Raise the seats by one in turn, each until its ceiling. Leap while nobody would hit one."""
     level, leap = 0, 1
-    while seats and filling.room:
-        leap = max(1, min(leap, filling.room // len(seats)))
+    while seats and filling.space:
+        leap = max(1, min(leap, filling.space // len(seats)))
         trial = filling.copy() if leap > 1 else filling
         outcomes = (trial.raise_towards(seat, level + leap) for seat in seats)
         if leap == 1:

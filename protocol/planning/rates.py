@@ -12,7 +12,7 @@ from typing import Self
 
 from mergecast.protocol import bitmaps
 from mergecast.protocol.planning.coalition import Coalition, partition_bound
-from mergecast.protocol.planning.flow import Assignment
+from mergecast.protocol.planning.flow import Matching
 
 
 def merged(parts: Sequence[Coalition], has_sets: Sequence[int]) -> Coalition | None:
@@ -87,26 +87,26 @@ class RateFilling:
 
     def __init__(self, has_sets: Sequence[int], slack: int, total: int) -> None:
         self.rates: dict[int, int] = {}
-        self.room = total
+        self.space = total
         self._has_sets = has_sets
         self._slack = slack
-        self._assignment = Assignment()
+        self._assignment = Matching()
 
     def enter(self, seat: int, rate: int) -> None:
         """Add a client at a rate that is known to fit."""
         self._assignment.add(seat, self._has_sets[seat])
         self._assignment.gather(seat, rate)
         self.rates[seat] = rate
-        self.room -= rate
+        self.space -= rate
 
     def raise_towards(self, seat: int, target: int) -> bool:
         """Raise the client's rate to `target`, or else to its ceiling. Return whether the first."""
         rate, slack = self.rates[seat], self._slack
-        most = min(target, rate + self.room, self._has_sets[seat].bit_count() - slack)
+        most = min(target, rate + self.space, self._has_sets[seat].bit_count() - slack)
         if most > rate:
             raised = self._assignment.gather_and_release(seat, most + slack, slack) - slack
             self.rates[seat] = raised
-            self.room -= raised - rate
+            self.space -= raised - rate
         return self.rates[seat] >= target
 
     def copy(self) -> Self:

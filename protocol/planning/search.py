@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mergecast.protocol.planning.coalition import Coalition
-from mergecast.protocol.planning.flow import Assignment
+from mergecast.protocol.planning.flow import Matching
 from mergecast.protocol.planning.partition import Partition
 
 
@@ -30,7 +30,7 @@ class CandidateSearch:
     def __init__(self, partition: Partition) -> None:
         self._partition = partition
         self._slack = partition.slack
-        self._assignment = Assignment()
+        self._assignment = Matching()
         self._cleared: dict[int, Coalition] = {}
 
     def find(self) -> Candidate | None:
@@ -41,7 +41,7 @@ class CandidateSearch:
 
     def _forget_outdated(self) -> None:
         if self._slack != self._partition.slack:
-            self._slack, self._assignment, self._cleared = self._partition.slack, Assignment(), {}
+            self._slack, self._assignment, self._cleared = self._partition.slack, Matching(), {}
         for key in [key for key, part in self._cleared.items() if not self._partition.holds(part)]:
             self._assignment.remove(key)
             del self._cleared[key]
@@ -50,12 +50,12 @@ class CandidateSearch:
 def search_share(partition: Partition, share: range) -> Candidate | None:
     """The first candidate that ends at a position in `share`, given that none ends earlier."""
     line = line_up(partition)[: share.stop]
-    assignment, cleared = Assignment(), {}
+    assignment, cleared = Matching(), {}
     for part in line[: share.start]:
         assignment.add(_key(part), part.has)
         quota = part.size - partition.slack
         if assignment.gather(_key(part), quota) < quota:
-            return None  # an earlier share said "none" wrongly, which the round's end will show
+            return None  # an earlier share said "none" wrongly, which the search's end will show
         cleared[_key(part)] = part
     return _first_candidate(assignment, cleared, line, partition.slack)
 
@@ -65,7 +65,7 @@ def _key(part: Coalition) -> int:
 
 
 def _first_candidate(
-    assignment: Assignment, cleared: dict[int, Coalition], line: Sequence[Coalition], slack: int
+    assignment: Matching, cleared: dict[int, Coalition], line: Sequence[Coalition], slack: int
 ) -> Candidate | None:
     for position, part in enumerate(line):
         key = _key(part)
@@ -82,7 +82,7 @@ def _first_candidate(
     return None
 
 
-def _minimal(assignment: Assignment, last: int, wanted: int, shortfall: int) -> set[int]:
+def _minimal(assignment: Matching, last: int, wanted: int, shortfall: int) -> set[int]:
     """Try dropping each member in line order, and keep the worst set that is left, if any.
 
     Holders outside the worst set need not be removed: no path leads to them from inside it. A

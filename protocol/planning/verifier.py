@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from mergecast.protocol import bitmaps
 from mergecast.protocol.errors import PlanError, quoted
 from mergecast.protocol.planning.coalition import partition_bound
-from mergecast.protocol.planning.flow import Assignment
+from mergecast.protocol.planning.flow import Matching
 from mergecast.protocol.planning.instance import Holdings, Instance
 from mergecast.protocol.planning.plan import Plan
 
@@ -45,7 +45,7 @@ def shortfall(has_sets: Sequence[int], rates: Sequence[int], seat: int) -> int:
     """How many of the client's missing packets cannot be matched to a broadcast."""
     missing = bitmaps.union(has_sets) & ~has_sets[seat]
     unmatched = missing.bit_count()
-    assignment = Assignment()
+    assignment = Matching()
     for sender, rate in enumerate(rates):
         if rate and unmatched:
             assignment.add(sender, has_sets[sender] & missing)

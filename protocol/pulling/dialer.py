@@ -45,7 +45,7 @@ class Dialer:
         self._resting = {link: at for link, at in self._resting.items() if link.peer in present}
         self._drained.intersection_update(present)
 
-    def make_room(self, holders: Collection[Address], idle: Collection[Address]) -> list[Address]:
+    def make_space(self, holders: Collection[Address], idle: Collection[Address]) -> list[Address]:
         """Which of the `idle` links to give up for holders that have not been tried."""
         if len(idle) + self._calls(serves=False) < _sources_among(len(holders)):
             return []
@@ -66,13 +66,13 @@ class Dialer:
         """Return the ids of those that should call us instead."""
         unreached, slow = [], _SLOW_ANSWER * slowdown(len(holders))
         most = _sources_among(len(holders))
-        room = most - len(linked) - self._calls(serves=False)
+        space = most - len(linked) - self._calls(serves=False)
         for peer in self._in_order(holders) if len(linked) < most else ():
             if peer in linked:
                 continue
             link = PeerLink(peer, serves=False)
-            if room > 0 and self._dial(link, holders[peer], now):
-                room -= 1
+            if space > 0 and self._dial(link, holders[peer], now):
+                space -= 1
             if link in self._resting or now >= self._dialing.get(link, math.inf) + slow:
                 unreached.append(peer.id)
         return tuple(unreached[: max(0, most - len(linked))])
@@ -81,11 +81,11 @@ class Dialer:
         self, members: Mapping[Address, Neighbour], linked: Collection[Address], now: float
     ) -> None:
         """Offer pieces to those that say that they cannot reach us."""
-        room = MAX_ASKERS - len(linked) - self._calls(serves=True)
+        space = MAX_ASKERS - len(linked) - self._calls(serves=True)
         for peer, member in members.items():
             is_calling = member.offer and self._me.id in member.offer.unreached
-            if is_calling and peer not in linked and room > 0:
-                room -= self._dial(PeerLink(peer, serves=True), member, now)
+            if is_calling and peer not in linked and space > 0:
+                space -= self._dial(PeerLink(peer, serves=True), member, now)
 
     def _calls(self, *, serves: bool) -> int:
         return sum(link.serves == serves for link in self._dialing)

@@ -9,11 +9,11 @@ _FIRST_SAMPLE, _LAP = 0.75, 1.5
 _SPEEDING_UP, _BROADCAST_SAMPLE, _NOTABLY_SLOWER = 2.0, 3.0, 0.6
 
 
-class _Reading(NamedTuple):
+class _Sample(NamedTuple):
     total: int
     time: float
 
-    def rate_since(self, earlier: "_Reading") -> float:
+    def rate_since(self, earlier: "_Sample") -> float:
         return (self.total - earlier.total) / (self.time - earlier.time)
 
 
@@ -26,12 +26,12 @@ class PullGauge:
         self.restart(0, math.inf)
 
     def restart(self, total: int, now: float) -> None:
-        self._start = self._lap = _Reading(total, now)
+        self._start = self._lap = _Sample(total, now)
         self._last_lap_rate = 0.0
 
     def read(self, total: int, now: float) -> None:
         """`total` is all the bytes that have been pulled."""
-        reading = _Reading(total, now)
+        reading = _Sample(total, now)
         if total == self._start.total:
             self.restart(total, now)
         elif now >= self._start.time + _FIRST_SAMPLE:

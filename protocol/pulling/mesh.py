@@ -143,14 +143,14 @@ class Mesh:
         since = max(self._swapped_at, puller.received_at)
         if not puller.is_asking and now >= since + _WAIT_FOR_GAINS * slowdown(len(holders)):
             self._swapped_at = now
-            for peer in self._dialer.make_room(holders, puller.links):
+            for peer in self._dialer.make_space(holders, puller.links):
                 puller.hang_up(peer)
 
     def _is_welcome(self, link: PeerLink) -> bool:
         if link.serves:
             return link.peer in self.neighbours and len(self._server.links) < MAX_ASKERS
-        has_room = len(self.puller.links) < MAX_SOURCES
-        return self._is_calling and has_room and link.peer in self.holders
+        has_space = len(self.puller.links) < MAX_SOURCES
+        return self._is_calling and has_space and link.peer in self.holders
 
     def _on_record(self, link: PeerLink, record: bytes | None, now: float) -> None:
         try:

@@ -38,9 +38,9 @@ class Picker:
                     if part == -1:  # Members that took the same ones could give each other nothing.
                         skipped = self._random.randrange(candidates.bit_count())
                         candidates = bitmaps.highest(candidates, candidates.bit_count() - skipped)
-                    run = _lowest(candidates, count - len(picked))
-                    picked += run
-                    offered &= ~sum(1 << each for each in run)
+                    lowest = _lowest(candidates, count - len(picked))
+                    picked += lowest
+                    offered &= ~sum(1 << each for each in lowest)
         return picked
 
 

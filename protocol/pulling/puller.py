@@ -17,7 +17,7 @@ from mergecast.protocol.interface.settings import slowdown
 from mergecast.protocol.limits import MAX_PULL_BYTES, MAX_REQUESTED
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.compression import decompress
-from mergecast.protocol.messages.records import Kind
+from mergecast.protocol.messages.records import RecordKind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.picker import Picker
@@ -136,7 +136,7 @@ class Puller:
     def on_record(self, peer: Address, record: bytes | None, now: float) -> None:
         if not (source := self._sources.get(peer)):
             return
-        if record is None or record[0] in (Kind.PIECE, Kind.COMPRESSED):
+        if record is None or record[0] in (RecordKind.PIECE, RecordKind.COMPRESSED):
             if record:
                 self._save_at = self._save_at if self._inbox else now + self._save_pause
                 self._on_piece(peer, source, record)
@@ -146,12 +146,12 @@ class Puller:
                     self._usual_answer = median(self._answer_times)
                 source.heard_at = self.received_at = now
                 source.is_starting, self._lull_at = False, now + self._lull
-        elif record[0] in (Kind.HOLDS, Kind.GAINED):
+        elif record[0] in (RecordKind.HOLDS, RecordKind.GAINED):
             held = records.read_holdings(record)
             if skipped := held & self._skipped:
                 held |= self._ledger.layout.expanded(skipped)
             source.has, self._offered = (source.has or 0) | held, None
-        elif record[0] == Kind.REFUSED:
+        elif record[0] == RecordKind.REFUSED:
             refused = source.asked.keys() & records.read_listing(record)
             source.asked = {p: since for p, since in source.asked.items() if p not in refused}
             source.has, self._offered = (source.has or 0) & ~bitmaps.from_numbers(refused), None
@@ -170,17 +170,17 @@ class Puller:
         size = self._ledger.layout.manifest.piece_size
         window = max(_SMALLEST_WINDOW, _ALL_WINDOWS // max(2, len(self._sources))) // size
         window = max(2, min(window, MAX_REQUESTED))
-        room = MAX_PULL_BYTES // size - len(self._inbox) - len(self._saving)
-        room -= sum(len(source.asked) for source in self._sources.values())
+        space = MAX_PULL_BYTES // size - len(self._inbox) - len(self._saving)
+        space -= sum(len(source.asked) for source in self._sources.values())
         if (router := self.router).far:
             far = (each for peer, each in self._sources.items() if peer in router.far)
             router.owed = sum(len(each.asked) for each in far)
             router.note_pulled(self._outbox.counters.bytes_pulled, self._lull, now)
         for peer, source in self._sources.items():
-            if source.has and len(source.asked) <= window // 2 and room > 0:
-                room -= self._request(peer, source, min(room, window - len(source.asked)), now)
+            if source.has and len(source.asked) <= window // 2 and space > 0:
+                space -= self._request(peer, source, min(space, window - len(source.asked)), now)
         if self.is_asking and not self._obtainable() & ~self._claimed:
-            self._relieve_the_slow(room, now)
+            self._relieve_the_slow(space, now)
 
     def next_task(self) -> Task | None:
         is_full = len(self._inbox) * self._ledger.layout.manifest.piece_size >= _BYTES_PER_SAVE
@@ -208,7 +208,7 @@ class Puller:
             self.router.owed += len(picked) * (peer in self.router.far)
         return len(picked)
 
-    def _relieve_the_slow(self, room: int, now: float) -> None:
+    def _relieve_the_slow(self, space: int, now: float) -> None:
         """At the end, idle holders take over from the far end of what others have long owed.
 
         They take little at a time, so little comes twice when they meet those others.
@@ -225,9 +225,9 @@ class Puller:
         count = max(1, min(_BYTES_PER_RELIEF // ledger.layout.manifest.piece_size, MAX_REQUESTED))
         for peer, source in idle:
             offered = self.router.worth_asking(peer, (source.has or 0) & wanted)
-            if picked := [p for p in late if offered >> p & 1][: max(0, min(count, room))]:
+            if picked := [p for p in late if offered >> p & 1][: max(0, min(count, space))]:
                 self._send_request(peer, source, picked, now)
-                late, room = [p for p in late if p not in picked], room - len(picked)
+                late, space = [p for p in late if p not in picked], space - len(picked)
 
     def _send_request(self, peer: Address, source: _Source, packets: list[int], now: float) -> None:
         if not source.asked:
@@ -235,7 +235,7 @@ class Puller:
         source.asked.update(dict.fromkeys(packets, now))
         self._claimed |= bitmaps.from_numbers(packets)
         self._lull_at = min(self._lull_at, now + self._lull)
-        request = records.listing(Kind.REQUEST, packets)
+        request = records.listing(RecordKind.REQUEST, packets)
         self._outbox.add(Send(PeerLink(peer, serves=False), [request]))
 
     def _obtainable(self) -> int:
@@ -251,7 +251,7 @@ class Puller:
     def _on_piece(self, peer: Address, source: _Source, record: bytes) -> None:
         data: Data
         (packet, data), limit = records.read_piece(record), self._ledger.layout.manifest.piece_size
-        if packet in source.asked and record[0] == Kind.COMPRESSED:
+        if packet in source.asked and record[0] == RecordKind.COMPRESSED:
             data = decompress(data, limit)
         if packet not in source.asked or len(data) > limit:
             raise MessageError("malformed", "a piece that was not asked for")

@@ -51,7 +51,7 @@ class Router:
     def allow(self, offered: int, count: int, stripe: int) -> tuple[int, int]:
         """Which of a far holder's packets to choose from, and how many.
 
-        A neighbour's stripe is taken over only if the router has room, and bit by bit.
+        A neighbour's stripe is taken over only if the router has space, and bit by bit.
         """
         offered &= ~self._near
         window = max(2, max(_FIRST_WINDOW, self._pulled // _PULLED_PER_WINDOW) // self._piece_size)

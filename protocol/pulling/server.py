@@ -11,7 +11,7 @@ from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.limits import MAX_REQUESTED
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.compression import Compressor
-from mergecast.protocol.messages.records import Kind
+from mergecast.protocol.messages.records import RecordKind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.slack import Slack
 from mergecast.protocol.transfer import pieces
@@ -63,7 +63,7 @@ class Server:
             asker.is_congested = is_congested
 
     def on_record(self, peer: Address, record: bytes | None) -> None:
-        if record and record[0] == Kind.REQUEST and (asker := self._askers.get(peer)):
+        if record and record[0] == RecordKind.REQUEST and (asker := self._askers.get(peer)):
             packets = records.read_listing(record)
             if len(asker.requested) + len(packets) > MAX_REQUESTED:
                 raise MessageError("overflow")
@@ -82,12 +82,12 @@ class Server:
         """Askers take turns, and one whose link is congested waits."""
         layout = self._ledger.layout
         turn = max(1, _BYTES_PER_TURN // layout.manifest.piece_size)
-        room = max(1, _BYTES_PER_JOB // layout.manifest.piece_size)
+        space = max(1, _BYTES_PER_JOB // layout.manifest.piece_size)
         served: list[tuple[_Asker, list[int]]] = []
         for peer, asker in list(self._askers.items()):
-            if count := 0 if asker.is_congested else min(len(asker.requested), turn, room):
+            if count := 0 if asker.is_congested else min(len(asker.requested), turn, space):
                 served.append((asker, [asker.requested.popleft() for _ in range(count)]))
-                room -= count
+                space -= count
                 self._askers[peer] = self._askers.pop(peer)
         if not served:
             return None
@@ -111,7 +111,7 @@ class Server:
                 for packet, data in found
             ]
             if refused := [p for p in packets if p not in result.payloads]:
-                answers.append(records.listing(Kind.REFUSED, refused))
+                answers.append(records.listing(RecordKind.REFUSED, refused))
             for _, data in found:
                 self._outbox.count_served(len(data))
             self._outbox.add(Send(asker.link, answers))

@@ -62,7 +62,7 @@ class TrainSender:
             self._sent, self._sent_at = self._sent + 1, now
             first = Datagram(self._mark, 0, 1, 0, self._sent, 0, b"")
             symbols = [bytes(SYMBOL_BYTES)] * TRAIN_LENGTH
-            train = self._outbox.datagram_codec.encode_run(first, range(TRAIN_LENGTH), symbols)
+            train = self._outbox.datagram_codec.encode_series(first, range(TRAIN_LENGTH), symbols)
             self._outbox.add(Multicast(train))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from mergecast.protocol.coding.dealing import LACK_PER_GENERATION, deal_by_class, hands_needed
 from mergecast.protocol.coding.generations import Code, Pool, SparseCode
-from mergecast.protocol.coding.placement import PACKETS_PER_ROUND, Placement
+from mergecast.protocol.coding.placement import PACKETS_PER_SWEEP, Placement
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.planning.preferences import Preferences
 from mergecast.protocol.planning.solver import merge_all
@@ -29,22 +29,22 @@ _Pausing: TypeAlias = Generator[None, None, _Result]
 class Sparse:
     def __init__(self, layout: Layout, has_sets: Sequence[int], preferences: Preferences) -> None:
         """Files that travel singly get a plan of their own, so that their rows can be short."""
-        self._runs = [packets for packets in layout.lacked(has_sets) if packets]
-        self.problems = [[has & packets for has in has_sets] for packets in self._runs]
+        self._sections = [packets for packets in layout.lacked(has_sets) if packets]
+        self.problems = [[has & packets for has in has_sets] for packets in self._sections]
         self._capacity, self._preferences = layout.capacity, preferences
         width = _NARROW_SLICE if len(has_sets) <= _NARROW_SLICE else _WIDE_SLICE
         self._width = min(width, self._capacity)
 
     def codes(self, view: str, rates: Sequence[tuple[int, ...]]) -> Iterator[Code | None]:
         number = 0
-        for has_sets, packets, planned in zip(self.problems, self._runs, rates, strict=True):
+        for has_sets, packets, planned in zip(self.problems, self._sections, rates, strict=True):
             for code in (yield from self._codes_of(Pool.of(has_sets, packets), planned)):
                 yield replace(code, view=view, number=number)
                 number += 1
 
     def _codes_of(self, pool: Pool, rates: tuple[int, ...]) -> _Pausing[list[Code]]:
         placement = Placement(pool.lacks, rates, self._width)
-        yield from placement.rounds()
+        yield from placement.sweeps()
         best: list[Code] = []
         for start in range(0, len(placement.terms), self._width):
             rows = slice(start, start + self._width)
@@ -61,7 +61,7 @@ class Sparse:
     def _dense(self, pool: Pool, most_lacked: int) -> _Pausing[list[Code]]:
         """Dealing in two steps keeps down the number of hands that each packet chooses from."""
         codes: list[Code] = []
-        count = math.ceil(len(pool) / PACKETS_PER_ROUND)
+        count = math.ceil(len(pool) / PACKETS_PER_SWEEP)
         for batch in map(pool.part, deal_by_class(pool.lacks, count, len(pool)) if count else ()):
             hands = hands_needed(batch.lacks, self._capacity, most_lacked)
             for hand in deal_by_class(batch.lacks, hands, self._capacity):

@@ -160,7 +160,7 @@ class Intake:
 
     def _on_frame(self, topic: str, frame: frames.Frame, view: View | None, now: float) -> None:
         assert self._folder
-        if frame.kind is frames.Kind.MANIFEST:
+        if frame.kind is frames.FrameKind.MANIFEST:
             if self._folder.is_fetching:
                 self._folder.on_manifest_part(frame, now)
                 self._timeout.restart_if_record("fetched", frame.position, now)

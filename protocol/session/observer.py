@@ -26,8 +26,8 @@ from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.names import seat_order
-from mergecast.protocol.observing.batches import Batch
 from mergecast.protocol.observing.chronicle import Chronicle
+from mergecast.protocol.observing.cohorts import Cohort
 from mergecast.protocol.observing.repairs import RepairView
 from mergecast.protocol.observing.standings import Standings
 from mergecast.protocol.observing.story import Stage, Story
@@ -63,7 +63,7 @@ class Observer:
         self._view: PlanView | RepairView | None = None
         self._candidate: Seating | None = None
         """The view that the roster would make, until that changes."""
-        self._batch = Batch()
+        self._cohort = Cohort()
         self._hears_reports = self._is_committed = self._has_conclusion = False
         self._actions: list[Action] = []
 
@@ -88,7 +88,7 @@ class Observer:
         self._chronicle.set_connected(False)
         self._follow()
         self._roster.forget_announcements()
-        self._batch.on_outage()
+        self._cohort.on_outage()
         self._candidate = None
 
     def leave(self) -> list[Action]:
@@ -138,11 +138,11 @@ class Observer:
         self._told_at, self._tell_at, self._told_stage = now, math.inf, stage
         self._has_conclusion = False
         self._update_round()
-        self.story = self._chronicle.story(self.announcements, has_concluded=self._batch.is_over)
+        self.story = self._chronicle.story(self.announcements, has_concluded=self._cohort.is_over)
 
     def _on_message(self, peer: Peer, message: Message, size: int, now: float) -> None:
-        if place := self._place_of(peer.address):
-            standings, seat = place
+        if seated := self._seat_of(peer.address):
+            standings, seat = seated
             standings.heard(seat)
             if isinstance(message, Probe):
                 standings.on_probe(message)
@@ -178,7 +178,7 @@ class Observer:
     def _on_stance(self, address: Address, hello: Hello, before: Hello | None) -> None:
         role, keepers = hello.role, self._roster.keepers
         is_kept = len(keepers) > (address in keepers)
-        self._batch.on_stance(address, hello, is_new=not before, is_kept=is_kept)
+        self._cohort.on_stance(address, hello, is_new=not before, is_kept=is_kept)
         if role.aside and not (before and before.role.aside):
             self._outbox.add(Whole(address.id))
         elif role.keeps:
@@ -222,16 +222,16 @@ class Observer:
         self._candidate = None
         if not is_aside:
             self._outbox.add(Left(address.id, reason))
-        if place := self._place_of(address):
-            standings, seat = place
+        if seated := self._seat_of(address):
+            standings, seat = seated
             standings.on_departure(seat, reason)
             if standings.seating.has_keeper and standings.member(seat).has_finished:
                 self._finish([address])
-        self._batch.forget(address)
+        self._cohort.forget(address)
 
     def _on_view_message(self, peer: Peer, message: ViewMessage, size: int, now: float) -> None:
         if isinstance(message, Commit) and peer.address in self._roster.keepers:
-            self._batch.on_keepers_commit()
+            self._cohort.on_keepers_commit()
         if not (self._view and self._view.seating.digest == message.view):
             if self._candidate is None:
                 self._candidate = Seating(self._roster.members())
@@ -240,8 +240,8 @@ class Observer:
                 self._roster.hold_early(peer, message, size)
                 return
             self._start_view(seating, now)
-        if place := self._place_of(peer.address):
-            self._pass_on(place[1], message, now)
+        if seated := self._seat_of(peer.address):
+            self._pass_on(seated[1], message, now)
 
     def _start_view(self, seating: Seating, now: float) -> None:
         self._follow()
@@ -274,7 +274,7 @@ class Observer:
         self._outbox.add(Notice(text))
         self._chronicle.write(text)
 
-    def _place_of(self, address: Address) -> tuple[Standings, int] | None:
+    def _seat_of(self, address: Address) -> tuple[Standings, int] | None:
         standings = self._chronicle.standings
         seat = standings.seating.seats.get(address) if standings else None
         return (standings, seat) if standings and seat is not None else None
@@ -285,9 +285,9 @@ class Observer:
         if isinstance(view, RepairView) and view.stage is Stage.FINISHED and not self._is_committed:
             self._is_committed = True
             self._on_commit(view.seating)
-        if self._batch.is_due:
+        if self._cohort.is_due:
             keepers = (address.id for address in self._roster.keepers)
-            self._conclude({*self._batch.end(), *keepers})
+            self._conclude({*self._cohort.end(), *keepers})
         self._drain()
 
     def _on_commit(self, seating: Seating) -> None:
@@ -299,13 +299,13 @@ class Observer:
         if seating.has_keeper:
             self._finish(finished)
         else:
-            self._batch.finish(finished)
-            self._conclude({*self._batch.end(), *(address.id for address in finished)})
+            self._cohort.finish(finished)
+            self._conclude({*self._cohort.end(), *(address.id for address in finished)})
 
     def _finish(self, addresses: list[Address]) -> None:
         """These have finished in a view with a keeper, and may go without stepping aside."""
-        self._batch.finish(addresses)
-        for standings, seat in filter(None, map(self._place_of, addresses)):
+        self._cohort.finish(addresses)
+        for standings, seat in filter(None, map(self._seat_of, addresses)):
             if (member := standings.member(seat)).is_whole:
                 self._chronicle.note_whole(member.id)
 

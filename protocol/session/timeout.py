@@ -25,8 +25,8 @@ class Timeout:
         self._extra = max(self._extra, int(_PROBES_TO_RECOVER * crowding(members)))
 
     def restart_if_record(self, measure: str, value: int, now: float) -> None:
-        has_room = measure in self._records or len(self._records) < _MOST_RECORDS
-        if has_room and value > self._records.get(measure, 0):
+        has_space = measure in self._records or len(self._records) < _MOST_RECORDS
+        if has_space and value > self._records.get(measure, 0):
             self._records[measure] = value
             self._ends_at = now + self._seconds
 

@@ -17,7 +17,7 @@ from mergecast.protocol.limits import MAX_WINDOW_BYTES, MAX_WINDOW_FRAMES, MAX_W
 from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.datagrams import Arrivals
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.models import RECEIPTS, ZSTD, Nack, Output, Progress, Receipt, Want
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast.carrier import MulticastCarrier
@@ -246,7 +246,7 @@ class Exchange:
     def on_frame(self, frame: Frame, now: float, *, is_private: bool) -> None:
         if frame.seat != self._seat and frame.seat not in self._progress:
             raise MessageError("not-a-member")
-        if frame.kind is Kind.CHUNK:
+        if frame.kind is FrameKind.CHUNK:
             self._chunks += frame.seat != self._seat
             whole = self._relay.on_chunk(frame, now, is_private=is_private)
             self._ledger.note_work()  # On a slow link, a whole frame can take longer than a stall.
@@ -300,16 +300,16 @@ class Exchange:
         return min([len(self._codes), *(progress.done for progress in heeded)])
 
     def _window(self, start: int) -> range:
-        room = min(MAX_WINDOW_FRAMES, MAX_WINDOW_BYTES // self._ledger.layout.manifest.piece_size)
+        space = min(MAX_WINDOW_FRAMES, MAX_WINDOW_BYTES // self._ledger.layout.manifest.piece_size)
         stop = start
         for total in self._totals[start : start + MAX_WINDOW_GENERATIONS]:
-            if (room := room - total) < 0:
+            if (space := space - total) < 0:
                 break
             stop += 1
         return range(start, stop)
 
     def _send_rows(self, code: Code, result: Result) -> None:
-        if rows := self._frames(Kind.CODED, code, result):
+        if rows := self._frames(FrameKind.CODED, code, result):
             self._carrier.send_rows(rows)
         self._sent = code.number + 1
         self._ledger.note_work()
@@ -317,10 +317,10 @@ class Exchange:
     def _send_top_ups(
         self, code: Code, askers: Mapping[int, Collection[int]], result: Result
     ) -> None:
-        for frame in self._frames(Kind.PLAIN, code, result):
+        for frame in self._frames(FrameKind.PLAIN, code, result):
             self._relay.send([frame], askers[frame.position], spare=False)
 
-    def _frames(self, kind: Kind, code: Code, result: Result) -> list[Frame]:
+    def _frames(self, kind: FrameKind, code: Code, result: Result) -> list[Frame]:
         payloads = result.payloads.items()
         made = [Frame(kind, code.view, self._seat, code.number, *each) for each in payloads]
         for frame in made:

@@ -9,10 +9,10 @@ from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.folders.revisions import Parsed, parse_revision
 from mergecast.protocol.limits import MAX_MANIFEST_BYTES, MAX_PART_BYTES
 from mergecast.protocol.messages.compression import decompress
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.models import Fetch, from_base64, to_base64
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.transfer.manifest_diff import Difference, Form, Forms
+from mergecast.protocol.transfer.manifest_diff import Form, Forms, ManifestPatch
 
 _TRIES_PER_HOLDER = 3
 _WORTH_AN_INDEX = 8 * 1024
@@ -23,7 +23,7 @@ def answer(fetch: Fetch, digest: str, forms: Forms, largest_part: int) -> Frame 
     content = forms.content(form, from_base64(fetch.held or ""))
     end = fetch.offset + min(fetch.length or largest_part, largest_part)
     if part := content[fetch.offset : end]:
-        return Frame(Kind.MANIFEST, digest[:32], form, len(content), fetch.offset, part)
+        return Frame(FrameKind.MANIFEST, digest[:32], form, len(content), fetch.offset, part)
     return None
 
 
@@ -36,7 +36,7 @@ class Fetcher:
         self._digest, self._earlier = digest, earlier if len(earlier) >= _WORTH_AN_INDEX else b""
         self._known = Parsed(parsed, earlier) if parsed else None
         self._form = Form.PLAIN
-        self._difference: Difference | None = None
+        self._difference: ManifestPatch | None = None
         self._holder: Address | None = None
         self._tries = 0
         self._unanswered = 0
@@ -117,7 +117,7 @@ class Fetcher:
         self.ask_at, self._unanswered = -math.inf, 0
         return None
 
-    def _begin(self, form: Form, difference: Difference | None = None) -> None:
+    def _begin(self, form: Form, difference: ManifestPatch | None = None) -> None:
         self._form, self._difference = form, difference
         self._content.clear()
 
@@ -129,7 +129,7 @@ class Fetcher:
             return self._difference.completed(content)
         if self._form is Form.SEGMENTS:
             return decompress(content, MAX_MANIFEST_BYTES)
-        if (difference := Difference(self._earlier, content)).is_whole:
+        if (difference := ManifestPatch(self._earlier, content)).is_whole:
             return difference.completed(b"")
         self._begin(Form.SEGMENTS, None if difference.saves_little else difference)
         return None

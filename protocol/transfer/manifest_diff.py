@@ -92,7 +92,7 @@ def _weight(held: int, frame: bytes) -> int:
     return _BYTES_PER_ENTRY + held.bit_length() // 8 + len(frame)
 
 
-class Difference:
+class ManifestPatch:
     """An asker's side, for one holder's index. Its methods raise `MessageError`."""
 
     def __init__(self, earlier: bytes, index: bytes) -> None:

@@ -9,7 +9,7 @@ from mergecast.protocol.coding.generations import Code
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.limits import MAX_WANTED
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.models import Want, Wish
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer import row_jobs
@@ -69,7 +69,7 @@ class Receiver:
         if not (inbox := self._inboxes.get(frame.generation)):
             return
         key, code = (frame.seat, frame.position), inbox.code
-        if frame.kind is Kind.CODED:
+        if frame.kind is FrameKind.CODED:
             if frame.position >= code.rates[frame.seat] or len(frame.payload) != inbox.frame_length:
                 raise MessageError("malformed", "not a frame of this plan")
             if not self._trusts(frame.seat):

@@ -16,7 +16,15 @@ from mergecast.protocol.messages.cipher import Cipher
 from mergecast.protocol.messages.topics import Address, Topics
 from mergecast.protocol.versions import notes
 from mergecast.protocol.versions.heads import Checker, Head, Signer
-from mergecast.protocol.versions.notes import Ask, Card, Entry, Farewell, Posting, Roll, Voucher
+from mergecast.protocol.versions.notes import (
+    Ask,
+    Card,
+    Farewell,
+    Posting,
+    RegisterEntry,
+    Roll,
+    Voucher,
+)
 from mergecast.protocol.versions.register import Register, in_parts
 
 ANSWER_TIME, ASKING_PAUSE, HEARTBEAT = 0.2, 2.0, 30.0
@@ -74,7 +82,7 @@ class Bulletin:
         self._publisher: str | None = None
         self._vouched = 0
         self._ask_at = self._beat_at = self._met_by = math.inf
-        self._their_entries: dict[tuple[str, str], Entry] = {}
+        self._their_entries: dict[tuple[str, str], RegisterEntry] = {}
         self._expected: int | None = None
         if head and self._checker.accepts_head(head):
             self.head = head
@@ -288,7 +296,7 @@ class Bulletin:
             self.register.merge([fields["entry"]])
         self._send(topic, Card, type="card", head=self.head, **fields, **flags)
 
-    def _send_entries(self, topic: str, entries: Iterable[Entry]) -> None:
+    def _send_entries(self, topic: str, entries: Iterable[RegisterEntry]) -> None:
         for part in in_parts(entries):
             self._send(topic, Roll, type="roll", entries=part)
 

@@ -19,7 +19,7 @@ Activity: TypeAlias = Literal["idle", "fetching", "stalled", "updating"]
 _Text = Annotated[str, Field(max_length=LONGEST_TEXT)]
 
 
-class Entry(Model):
+class RegisterEntry(Model):
     """What is remembered of a machine."""
 
     name: Name
@@ -60,7 +60,7 @@ class _Note(Model):
 class Posting(Model):
     """What a member says of itself. A visitor has no entry."""
 
-    entry: Entry | None = None
+    entry: RegisterEntry | None = None
     stays: bool = False
     """It goes on following or publishing, and serves others."""
     hosts: LinkHosts = ()
@@ -95,7 +95,9 @@ class Ask(_Note):
 
 class Roll(_Note):
     type: Literal["roll"]
-    entries: Annotated[tuple[Entry, ...], Field(max_length=MOST_ENTRIES, fail_fast=True)] = ()
+    entries: Annotated[
+        tuple[RegisterEntry, ...], Field(max_length=MOST_ENTRIES, fail_fast=True)
+    ] = ()
     present: Tally | None = None
     """In the last part of an answer, the number of members that are connected."""
 

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Iterator, Mapping
 
 from mergecast.protocol.versions.heads import LAST_SECOND
-from mergecast.protocol.versions.notes import MOST_ENTRIES, Entry
+from mergecast.protocol.versions.notes import MOST_ENTRIES, RegisterEntry
 
 _BYTES_PER_PART = 32 * 1024
 
 
 class Register:
-    def __init__(self, entries: Iterable[Entry] = ()) -> None:
-        self.entries: dict[tuple[str, str], Entry] = {}
+    def __init__(self, entries: Iterable[RegisterEntry] = ()) -> None:
+        self.entries: dict[tuple[str, str], RegisterEntry] = {}
         self.revision = 0
         self.merge(entries)
 
-    def merge(self, entries: Iterable[Entry]) -> None:
+    def merge(self, entries: Iterable[RegisterEntry]) -> None:
         for entry in entries:
             if _is_later(entry, self.entries.get(entry.key)):
                 self.entries[entry.key] = entry
@@ -24,27 +24,28 @@ class Register:
             for entry in by_worth[:excess]:
                 del self.entries[entry.key]
 
-    def stamped(self, entry: Entry, milliseconds: int) -> Entry:
+    def stamped(self, entry: RegisterEntry, milliseconds: int) -> RegisterEntry:
         """Later than all that is known of its machine, whatever the clock says."""
         known = self.entries.get(entry.key)
         time = min(max(milliseconds, known.time + 1 if known else 0), 1000 * LAST_SECOND)
         return entry.model_copy(update={"time": time})
 
-    def forget(self, name: str, milliseconds: int) -> list[Entry]:
+    def forget(self, name: str, milliseconds: int) -> list[RegisterEntry]:
         """The marks that it leaves keep others from bringing the machine back."""
         found = [each for each in self.entries.values() if each.name == name and not each.forgotten]
         marks = [
-            self.stamped(Entry(name=name, tag=e.tag, forgotten=True), milliseconds) for e in found
+            self.stamped(RegisterEntry(name=name, tag=e.tag, forgotten=True), milliseconds)
+            for e in found
         ]
         self.merge(marks)
         return marks
 
-    def beyond(self, theirs: Mapping[tuple[str, str], Entry]) -> list[Entry]:
+    def beyond(self, theirs: Mapping[tuple[str, str], RegisterEntry]) -> list[RegisterEntry]:
         return [each for key, each in self.entries.items() if _is_later(each, theirs.get(key))]
 
 
-def in_parts(entries: Iterable[Entry]) -> Iterator[tuple[Entry, ...]]:
-    part, size = list[Entry](), 0
+def in_parts(entries: Iterable[RegisterEntry]) -> Iterator[tuple[RegisterEntry, ...]]:
+    part, size = list[RegisterEntry](), 0
     for entry in entries:
         part.append(entry)
         if (size := size + len(entry.model_dump_json().encode())) >= _BYTES_PER_PART:
@@ -54,7 +55,7 @@ def in_parts(entries: Iterable[Entry]) -> Iterator[tuple[Entry, ...]]:
         yield tuple(part)
 
 
-def _is_later(entry: Entry, other: Entry | None) -> bool:
+def _is_later(entry: RegisterEntry, other: RegisterEntry | None) -> bool:
     if not other or entry.time != other.time:
         return not other or entry.time > other.time
     return entry.model_dump_json() > other.model_dump_json()

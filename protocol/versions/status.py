@@ -7,7 +7,7 @@ from typing import Any
 from mergecast.protocol.errors import listed
 from mergecast.protocol.names import seat_order
 from mergecast.protocol.versions.heads import Head
-from mergecast.protocol.versions.notes import Entry, Posting
+from mergecast.protocol.versions.notes import Posting, RegisterEntry
 from mergecast.protocol.wording import amount, counted
 
 TITLES = "Name", "Version", "Last seen", "State", "Edited files", "Problems"
@@ -63,8 +63,8 @@ class Status:
 def status_of(
     head: Head | None,
     present: Sequence[Posting],
-    register: Mapping[tuple[str, str], Entry],
-    own: Entry | None,
+    register: Mapping[tuple[str, str], RegisterEntry],
+    own: RegisterEntry | None,
     now: int,
     *,
     is_vouched: bool = False,
@@ -109,7 +109,7 @@ def tally(status: Status) -> str:
     return f"{current:,} of {counted(len(others), 'machine')} up to date"
 
 
-def _machine(head: Head | None, entry: Entry, posting: Posting | None, now: int) -> Machine:
+def _machine(head: Head | None, entry: RegisterEntry, posting: Posting | None, now: int) -> Machine:
     doing = posting or Posting()
     has_it = head is not None and (entry.version, entry.manifest) == (head.version, head.manifest)
     return Machine(

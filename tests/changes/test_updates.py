@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from mergecast.agents import describe
 from mergecast.protocol import Manifest
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.transfer import folder as folder_module
 from mergecast.protocol.transfer import manifest_diff
 from mergecast.protocol.transfer.fetching import Fetcher, answer
-from mergecast.protocol.transfer.manifest_diff import Difference, Form, Forms
+from mergecast.protocol.transfer.manifest_diff import Form, Forms, ManifestPatch
 from simulator.lines import Line
 from simulator.rooms import ShareRoom
 from support.folders import all_complete, differences, make_folder, noise, repair_all
@@ -99,7 +99,7 @@ def test_a_difference_gives_the_holder_s_text_whatever_came_before(edits):
     for at, cut, inserted in edits:
         text[at : at + cut] = inserted
     forms = Forms(bytes(text))
-    difference = Difference(earlier, forms.content(Form.INDEX, 0))
+    difference = ManifestPatch(earlier, forms.content(Form.INDEX, 0))
     assert difference.completed(forms.content(Form.SEGMENTS, difference.held)) == text
 
 
@@ -124,7 +124,7 @@ def test_after_a_wrong_index_the_whole_manifest_is_fetched(source, index):
         asked.append(fetch.form)
         part = answer(fetch, manifest.digest, forms, 100_000)
         if fetch.form == Form.INDEX:
-            part = Frame(Kind.MANIFEST, manifest.digest[:32], Form.INDEX, len(index), 0, index)
+            part = Frame(FrameKind.MANIFEST, manifest.digest[:32], Form.INDEX, len(index), 0, index)
         try:
             fetched = fetcher.receive(part, now)
         except MessageError:

@@ -68,7 +68,7 @@ def test_everyone_can_decode_what_it_lacks(family, clients, packets, capacity, s
 @pytest.mark.parametrize("family", [instances.uneven, instances.few_holder])
 def test_large_folders_are_placed_and_dealt_in_rounds(monkeypatch, family):
     for module in (placement, sparse):
-        monkeypatch.setattr(module, "PACKETS_PER_ROUND", 100)
+        monkeypatch.setattr(module, "PACKETS_PER_SWEEP", 100)
     has_sets = of_family(family, 6, 730)
     check_everyone_decodes(has_sets, *planned(has_sets, 64)[1:], 64)
 

@@ -9,7 +9,7 @@ import pytest
 
 from mergecast.broker import BrokerAddress, BrokerSettingError
 from mergecast.broker.connection import connect
-from mergecast.broker.link import Delivery, Link, Up
+from mergecast.broker.link import BrokerLink, Delivery, Up
 from mergecast.protocol.interface.actions import Publish
 from mergecast.protocol.interface.events import Agreed
 from mergecast.protocol.interface.settings import Settings
@@ -114,7 +114,7 @@ def test_watching_with_another_key_says_so_once(ours, theirs):
 
 async def test_control_messages_overtake_queued_data(mosquitto):
     stirred, news = asyncio.Event(), []
-    link = Link([mosquitto], ["t/+"], stirred.set)
+    link = BrokerLink([mosquitto], ["t/+"], stirred.set)
     running = asyncio.create_task(link.maintain())
 
     async def until(condition):

@@ -14,7 +14,7 @@ from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.actions import Publish
 from mergecast.protocol.limits import MAX_BUFFERED_BYTES
 from mergecast.protocol.messages import codec, frames
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 from mergecast.protocol.messages.models import Hello, Move, Moves
 from simulator.machine import Machine
 from simulator.world import World
@@ -132,7 +132,9 @@ def test_a_member_that_scrambles_numbers_crashes_nobody_and_gets_nothing_wrong_w
             elif rng.random() < 0.3:
                 numbers = (rng.choice([0, 1, 2, 3, 300, 65535]) for _ in range(3))
                 view = frames.decode(payload).view
-                payload = frames.encode(Frame(rng.choice(list(Kind)), view, *numbers, payload[27:]))
+                payload = frames.encode(
+                    Frame(rng.choice(list(FrameKind)), view, *numbers, payload[27:])
+                )
             scrambled += payload != action.payload
         honest(machine, session, Publish(action.topic, payload, action.retain))
 

@@ -190,7 +190,7 @@ async def test_garbage_on_every_topic_is_dropped_and_counted(broker, tmp_path):
     ordeal = Ordeal(tmp_path, [broker], expect=2)
     a = ordeal.start("a")
     await ordeal.until_joined("a", "a")
-    stray = frames.encode(frames.Frame(frames.Kind.CODED, "0" * 32, 0, 0, 0, b"x"))
+    stray = frames.encode(frames.Frame(frames.FrameKind.CODED, "0" * 32, 0, 0, 0, b"x"))
     async with connect(broker, lambda *_: None) as vandal:
         for payload in (b"\xff", b"[" * 99_999, b"x" * 1_500_000, stray):
             for topic in ("data", "agent/x/" + "0" * 24):

@@ -6,7 +6,7 @@ import pytest
 
 from mergecast.conformance.rules import BrokenRuleError
 from mergecast.conformance.tap import Published
-from mergecast.conformance.wire import Wire
+from mergecast.conformance.wire import WireCheck
 from mergecast.protocol.messages.topics import Address, Topics
 
 TOPICS, SUBJECT = Topics("test"), Address("1", "0" * 24)
@@ -38,7 +38,7 @@ def hello(topic=OWN, seq=1, *, retain=True, features=("groups",)):
     ],
 )
 async def test_reports_are_excepted_only_as_far_as_specified(messages, rule):
-    wire, broken = Wire(TOPICS, SUBJECT.id), None
+    wire, broken = WireCheck(TOPICS, SUBJECT.id), None
     for message in messages:
         wire.from_subject(message)
     try:

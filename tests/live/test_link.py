@@ -11,7 +11,13 @@ import pytest
 
 from mergecast.broker import BrokerAddress, BrokerError, echoes
 from mergecast.broker.connection import connect
-from mergecast.broker.sender import MAX_URGENT_IN_FLIGHT, QUEUEING_DELAY, Delivery, Sender, Window
+from mergecast.broker.sender import (
+    MAX_URGENT_IN_FLIGHT,
+    QUEUEING_DELAY,
+    Delivery,
+    SendQueue,
+    Window,
+)
 from mergecast.broker.spelling import Spelling
 
 
@@ -51,7 +57,7 @@ async def test_without_acknowledgements_urgent_messages_go_and_bulk_waits():
             full.set()
         await asyncio.Event().wait()
 
-    sender = Sender(publish)
+    sender = SendQueue(publish)
     running = asyncio.create_task(sender.run())
     for topic in ("data", "control"):
         full.clear()

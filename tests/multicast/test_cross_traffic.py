@@ -23,7 +23,7 @@ def share_of_each_second(other_window, seconds, lateness=0.0):
         others = [through_at for through_at in others if through_at > now]
         while len(others) < other_window(now) / DATAGRAM:
             others.append(free_at := max(free_at, now) + DATAGRAM / CAPACITY)
-        count, credit = divmod(credit + path.rate * TURN * (path.flight.room > 0), DATAGRAM)
+        count, credit = divmod(credit + path.rate * TURN * (path.flight.space > 0), DATAGRAM)
         for _ in range(int(count)):
             seq += 1
             if free_at - now < 0.1:

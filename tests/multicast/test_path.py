@@ -19,7 +19,7 @@ def carried_and_dropped(capacity, queue_seconds, loss=0.0, foreign_queue=0.0):
     for turn in range(3000):
         now = turn * TURN
         credit = min(credit + path.rate * TURN, DATAGRAM + path.rate * TURN)
-        count = int(credit // DATAGRAM) if path.flight.room > 0 else turn % 25 == 0
+        count = int(credit // DATAGRAM) if path.flight.space > 0 else turn % 25 == 0
         credit = max(0, credit - count * DATAGRAM)
         for _ in range(count):
             seq += 1

@@ -21,7 +21,7 @@ def use(path, capacity):
     seq, credit, free_at = 0, 0.0, 0.0
     for turn in range(2000):
         now = turn * TURN
-        count, credit = divmod(credit + path.rate * TURN * (path.flight.room > 0), DATAGRAM)
+        count, credit = divmod(credit + path.rate * TURN * (path.flight.space > 0), DATAGRAM)
         if count:
             seq, free_at = seq + int(count), max(free_at, now) + count * DATAGRAM / capacity
             path.on_sent(seq, int(count) * (DATAGRAM - 42), now)

@@ -8,7 +8,7 @@ from mergecast.live_page.address import PageAddress
 from mergecast.live_page.server import PageServer
 from mergecast.protocol.observing.story import Story
 from mergecast.protocol.versions.heads import Signer
-from mergecast.protocol.versions.notes import Entry, Posting
+from mergecast.protocol.versions.notes import Posting, RegisterEntry
 from mergecast.protocol.versions.status import cells, status_of
 from support.browser import CHROMIUM, chromium
 from support.stories import crowd, observe, run, scattered
@@ -99,8 +99,8 @@ def test_it_fits_the_screen_and_says_each_trouble_in_words(tab, members, width, 
 
 def test_a_publication_s_page_has_the_table_of_status_and_follows_it(tab):
     head, now = Signer(bytes(32)).head(2, 0, "0" * 64), int(time.time())
-    entry = Entry(name="<b>lab-1").holding(head, ["<script>", "b", "c"], ["a problem"])
-    off = Entry(name="lab-2", version=1, time=1000 * (now - 200_000))
+    entry = RegisterEntry(name="<b>lab-1").holding(head, ["<script>", "b", "c"], ["a problem"])
+    off = RegisterEntry(name="lab-2", version=1, time=1000 * (now - 200_000))
     with serving(Story()) as server:
         for doing in ({"activity": "fetching", "percent": 40, "rate": 2048}, {}):
             present = [Posting(entry=entry, stays=True, **doing)]

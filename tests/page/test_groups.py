@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
+from mergecast.live_page.bookmark import Bookmark
 from mergecast.live_page.headline import headline
 from mergecast.live_page.page import page_html
-from mergecast.live_page.place import Place
 from mergecast.protocol import bitmaps, solve
 from mergecast.protocol.interface.actions import Concluded, Subscribe
 from mergecast.protocol.interface.events import Left, Merged, Notice, Whole
@@ -29,7 +29,7 @@ def seen(observer, kind):
 
 
 def top_of(story):
-    return headline(story, Place().round_in(story))
+    return headline(story, Bookmark().round_in(story))
 
 
 def share(joiners, pieces=300, together=0, **options):
@@ -76,7 +76,7 @@ def test_a_crowd_is_followed_among_its_speakers(kinds):
     assert round_.figures.minimum == solve(held).sum_rate > 0
     assert seen(observer, Subscribe) == [Subscribe(TOPICS.all_reports)]
     assert [len(each.instance.clients) for each in seen(observer, Concluded)] == [12]
-    page = page_html(observer.story, "", Place())
+    page = page_html(observer.story, "", Bookmark())
     assert "All 12 members are whole" in page
     assert f"also stand for {12 - kinds} other members" in page
     assert "Merges are missing" not in page
@@ -111,10 +111,10 @@ def test_a_held_crowd_is_shown_waiting_and_then_receiving():
         machine.start()
     room.clock.run(5)
     assert top_of(observer.story)[0] == "The start is held: 4 of 10 members ready"
-    assert "holding the start" in page_html(observer.story, "", Place())
+    assert "holding the start" in page_html(observer.story, "", Bookmark())
     assert Notice("0 holds the start until there are 10 members") in observer.actions
     finish(room, room.machines[1:])
-    round_ = Place().round_in(observer.story)
+    round_ = Bookmark().round_in(observer.story)
     assert (len(round_.members), len(round_.speakers), round_.stage) == (10, 2, Stage.FINISHED)
     assert not round_.has_dropped_some
     listeners = (m for s in observer.stories for r in s.rounds for m in r.members[1:])
@@ -127,12 +127,12 @@ def test_a_dropped_member_is_shown_and_awaited_until_it_has_pulled_the_rest():
     room, observer = share(3, pieces=1000, together=4, multicast=True)
     room.machines[3].is_deaf = True
     finish(room, room.machines[1:])
-    round_ = Place().round_in(observer.story)
+    round_ = Bookmark().round_in(observer.story)
     assert [(m.id, m.is_whole) for m in round_.members if m.is_dropped] == [("3", True)]
     assert observer.actions.count(Notice("the broadcast goes on without 3")) == 1
     assert any("It goes on without 3." in top_of(story)[1] for story in observer.stories)
     assert [each.instance.clients for each in seen(observer, Concluded)] == [tuple("0123")]
-    page = page_html(observer.story, "", Place())
+    page = page_html(observer.story, "", Bookmark())
     for words in ("All 4 members are whole", "dropped", "no saving is given"):
         assert words in page
 

@@ -2,8 +2,8 @@
 
 import pytest
 
+from mergecast.live_page.bookmark import Bookmark
 from mergecast.live_page.page import page_html
-from mergecast.live_page.place import Place
 from mergecast.protocol import Instance, bitmaps, solve
 from mergecast.protocol.interface.actions import Publish
 from mergecast.protocol.interface.channel import Channel
@@ -93,7 +93,7 @@ def test_small_files_are_followed_and_a_wrong_guess_blames_nobody(announces_piec
     is_followed = announces_pieces or last_holds == slice(2)
     assert (list(round_.merges), round_.stage) == (merges * is_followed, Stage.FINISHED)
     assert {action.reason for action in observer.actions if isinstance(action, Left)} == {"left"}
-    page = page_html(observer.story, "", Place())
+    page = page_html(observer.story, "", Bookmark())
     assert ("Merges are missing" not in page) == is_followed
     assert ("does not say what it sends" not in page) == announces_pieces
 
@@ -109,8 +109,8 @@ def test_a_member_that_goes_cuts_a_round_short_and_both_rounds_are_kept():
     first, second = observer.story.rounds
     assert (first.is_replaced, second.stage) == (True, Stage.FINISHED)
     assert [m.id for m in first.members if m.departure] == ["d"]
-    assert "was cut short" in page_html(observer.story, "", Place(round=1))
-    assert "sent in 2 rounds together" in page_html(observer.story, "", Place())
+    assert "was cut short" in page_html(observer.story, "", Bookmark(round=1))
+    assert "sent in 2 rounds together" in page_html(observer.story, "", Bookmark())
 
 
 def test_a_member_that_multicast_does_not_reach_is_served_over_mqtt():
@@ -162,7 +162,7 @@ def test_it_follows_a_swarm_that_only_plans(is_late):
         () if is_late else plan.merges,
         plan.sum_rate,
     )
-    assert ("Merges are missing" in page_html(observer.story, "", Place())) == is_late
+    assert ("Merges are missing" in page_html(observer.story, "", Bookmark())) == is_late
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -171,6 +171,6 @@ def test_every_moment_of_a_troubled_swarm_can_be_drawn(seed):
     observer = observe(world)
     world.run()
     for story in observer.stories[:: 1 + len(observer.stories) // 12]:
-        for place in (Place(), Place(1, 1)):
+        for place in (Bookmark(), Bookmark(1, 1)):
             assert page_html(story, "", place).count("<h1") == 1
     assert observer.story.log

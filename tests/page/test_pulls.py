@@ -1,7 +1,7 @@
 """What an observer and its page make of members that pull."""
 
+from mergecast.live_page.bookmark import Bookmark
 from mergecast.live_page.page import page_html
-from mergecast.live_page.place import Place
 from mergecast.protocol.interface.events import Pulled
 from mergecast.protocol.messages import codec
 from mergecast.protocol.messages.models import DIRECT, Direct, Hello, Pieces
@@ -20,7 +20,7 @@ def test_a_member_that_pulls_is_shown_with_its_progress_and_no_minimum():
         hello = Hello.holding(0, stage="hashing", hashed=seq, direct=direct, **TERMS)
         observer.receive(TOPIC, codec.encode(hello, seq), False, seq)
     assert observer.advance(2)[-1] == Pulled("guest", 70, 100)
-    page = page_html(observer.story, "", Place())
+    page = page_html(observer.story, "", Bookmark())
     for words in ("1 member is pulling", "70 of 100 packets, 20 at the start", "50 KiB", "faster"):
         assert words in page
     for words in ("hashing", "Minimum", "saves", "Nothing has to be sent"):

@@ -7,7 +7,7 @@ import pytest
 from mergecast.protocol.interface.links import Heard, PeerLink
 from mergecast.protocol.limits import MAX_PACKETS, MAX_REQUESTED
 from mergecast.protocol.messages import records
-from mergecast.protocol.messages.records import Kind
+from mergecast.protocol.messages.records import RecordKind
 from simulator.rooms import Room
 
 
@@ -29,7 +29,10 @@ def amid_a_pull(*, serves):
         pytest.param(True, b"", "malformed", id="an empty record"),
         pytest.param(True, b"\4\0", "malformed", id="a cut request"),
         pytest.param(
-            True, records.listing(Kind.REQUEST, [0] * (MAX_REQUESTED + 1)), "overflow", id="greed"
+            True,
+            records.listing(RecordKind.REQUEST, [0] * (MAX_REQUESTED + 1)),
+            "overflow",
+            id="greed",
         ),
         pytest.param(False, records.piece(99, b"x"), "malformed", id="a piece not asked for"),
         pytest.param(False, records.piece(23, bytes(1025)), "malformed", id="a long piece"),

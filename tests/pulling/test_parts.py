@@ -10,7 +10,7 @@ from mergecast.protocol.limits import MAX_PACKETS, MAX_REQUESTED, MAX_SHORT_RECO
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.handshake import GREETING_BYTES, Credentials, Handshake
 from mergecast.protocol.messages.models import Direct, Role
-from mergecast.protocol.messages.records import Kind
+from mergecast.protocol.messages.records import RecordKind
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.pulling.choice import Reason, choose
 from mergecast.protocol.pulling.neighbours import Neighbour
@@ -155,7 +155,7 @@ def test_holdings_come_back_as_they_were(packets):
 def test_the_other_records_come_back_as_they_were():
     assert records.read_intro(records.intro(ADDRESS, serves=True)) == (ADDRESS, True)
     assert records.read_piece(records.piece(7, b"data")) == (7, b"data")
-    request = records.listing(Kind.REQUEST, range(MAX_REQUESTED))
+    request = records.listing(RecordKind.REQUEST, range(MAX_REQUESTED))
     assert records.read_listing(request) == tuple(range(MAX_REQUESTED))
     assert len(request) <= MAX_SHORT_RECORD_BYTES
 
@@ -167,8 +167,8 @@ def test_the_other_records_come_back_as_they_were():
         (records.read_intro, b"\1\2a/" + b"0" * 24),
         (records.read_intro, b"\1\0a/" + b"\xff" * 24),
         (records.read_listing, b"\4\0\0\0"),
-        (records.read_listing, records.listing(Kind.REQUEST, [MAX_PACKETS])),
-        (records.read_holdings, records.listing(Kind.GAINED, [2**32 - 1])),
+        (records.read_listing, records.listing(RecordKind.REQUEST, [MAX_PACKETS])),
+        (records.read_holdings, records.listing(RecordKind.GAINED, [2**32 - 1])),
         (records.read_holdings, b"\2" + bytes(MAX_PACKETS // 8 + 1)),
         (records.read_piece, b"\5\0\0\0"),
     ],

@@ -8,10 +8,10 @@ from mergecast.protocol.carrying.chunks import Assembler, chunk_of
 from mergecast.protocol.carrying.flight import SMALLEST_WINDOW, Flight
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.messages import frames
-from mergecast.protocol.messages.frames import Frame, Kind
+from mergecast.protocol.messages.frames import Frame, FrameKind
 
 VIEW = "0" * 32
-ROWS = [Frame(Kind.CODED, VIEW, 1, 0, row, bytes([row]) * 100) for row in range(3)]
+ROWS = [Frame(FrameKind.CODED, VIEW, 1, 0, row, bytes([row]) * 100) for row in range(3)]
 
 
 @given(st.integers(1, 150), st.sets(st.integers(1, 20)))
@@ -34,7 +34,7 @@ def test_any_chunks_give_the_one_error_or_a_frame_of_their_sender(parts):
     assembler = Assembler()
     for seq, (position, length, data) in enumerate(parts, 1):
         with suppress(MessageError):
-            chunk = Frame(Kind.CHUNK, VIEW, 1, seq, position, length.to_bytes(4) + data)
+            chunk = Frame(FrameKind.CHUNK, VIEW, 1, seq, position, length.to_bytes(4) + data)
             frame = assembler.add(chunk, is_private=True)
             assert frame is None or frame[1:3] == (VIEW, 1)
 
@@ -48,7 +48,7 @@ def test_a_frame_cannot_pose_as_another_seat():
 def test_the_window_settles_on_a_round_trip_and_the_headroom(rate):
     flight, now, link_free_at, seq, receipts = Flight(1, headroom=1), 0.0, 0.0, 0, []
     while now < 30:
-        while flight.room > 0:
+        while flight.space > 0:
             seq, link_free_at = seq + 1, max(now, link_free_at) + SMALLEST_WINDOW / rate
             flight.on_sent(seq, SMALLEST_WINDOW, now)
             receipts.append((seq, link_free_at + 0.6))

@@ -8,7 +8,7 @@ from unittest.mock import patch
 import pytest
 
 from mergecast.agents import network
-from mergecast.agents.sharing.places import MOST_PLACES, Place, Places
+from mergecast.agents.sharing.endpoints import MOST_ENDPOINTS, Endpoint, Endpoints
 from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.broker.interfaces import Interface
 from mergecast.protocol import InputError
@@ -71,28 +71,28 @@ def test_the_guide_s_example_is_what_the_code_derives():
 
 def places_at(host, members=()):
     with patch.object(network, "own_interfaces", lambda: [Interface("eth0", ip_interface(host))]):
-        places = Places(network.Network(), 20_000, ["10.0.0.50"])
-    places.note_members({Address(h, ""): Hello.holding(0, hosts=(h,)) for h in members})
-    return places
+        endpoints = Endpoints(network.Network(), 20_000, ["10.0.0.50"])
+    endpoints.note_members({Address(h, ""): Hello.holding(0, hosts=(h,)) for h in members})
+    return endpoints
 
 
 def test_members_agree_on_their_turns_and_the_lost_machine_comes_last():
-    members, lost = ["10.0.0.9", "10.0.0.10", "10.0.0.50", "10.0.0.2"], Place("10.0.0.2", 20_000)
+    members, lost = ["10.0.0.9", "10.0.0.10", "10.0.0.50", "10.0.0.2"], Endpoint("10.0.0.2", 20_000)
     assert [places_at(h, members).turn_of(h, lost) for h in members] == [0, 1, 2, 3]
-    ranked = [place.host for place in places_at("10.0.0.9", members).ranked()]
+    ranked = [endpoint.host for endpoint in places_at("10.0.0.9", members).ranked()]
     assert ranked == ["10.0.0.50", "10.0.0.2", "10.0.0.9", "10.0.0.10"]
 
 
 def test_a_member_that_was_given_the_sharer_s_old_address_still_yields_to_the_sharer():
-    places = places_at("10.0.0.50")
-    places.add("10.0.0.60", 20_000, is_sharers=True)
-    assert places.before(20_000) == [Place("10.0.0.60", 20_000)]
+    endpoints = places_at("10.0.0.50")
+    endpoints.add("10.0.0.60", 20_000, is_sharers=True)
+    assert endpoints.before(20_000) == [Endpoint("10.0.0.60", 20_000)]
 
 
 def test_others_cannot_name_just_any_place_or_any_number():
-    places = places_at("10.0.0.9", ["127.0.0.1", "0.0.0.0", "224.0.0.1", "999.1.1.1"])
-    assert places.ranked() == [Place("10.0.0.50", 20_000)]
+    endpoints = places_at("10.0.0.9", ["127.0.0.1", "0.0.0.0", "224.0.0.1", "999.1.1.1"])
+    assert endpoints.ranked() == [Endpoint("10.0.0.50", 20_000)]
     for port in range(1, 1000):
-        places.add("10.0.0.3", port, is_sharers=True)
-    assert len(places.ranked()) <= 2 * MOST_PLACES
-    assert not Places(network.Network("127.0.0.1"), 20_000, ["10.0.0.50"]).ranked()
+        endpoints.add("10.0.0.3", port, is_sharers=True)
+    assert len(endpoints.ranked()) <= 2 * MOST_ENDPOINTS
+    assert not Endpoints(network.Network("127.0.0.1"), 20_000, ["10.0.0.50"]).ranked()

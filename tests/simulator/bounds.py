@@ -4,7 +4,7 @@ from collections import Counter
 
 from mergecast.protocol.interface.links import HangUp, Heard, Linked, Send, Unlinked
 from mergecast.protocol.messages import records
-from mergecast.protocol.messages.records import Kind
+from mergecast.protocol.messages.records import RecordKind
 from mergecast.protocol.pulling import mesh, puller
 
 
@@ -24,14 +24,19 @@ class Bounds:
         elif isinstance(news, Unlinked):
             del self._unanswered[news.link]
         elif isinstance(news, Heard) and news.record and news.link in self._unanswered:
-            self._unanswered[news.link] -= news.record[0] in (Kind.PIECE, Kind.COMPRESSED)
-            self._unanswered[news.link] -= _listed(news.record, Kind.REFUSED)
+            self._unanswered[news.link] -= news.record[0] in (
+                RecordKind.PIECE,
+                RecordKind.COMPRESSED,
+            )
+            self._unanswered[news.link] -= _listed(news.record, RecordKind.REFUSED)
 
     def on_action(self, action):
         if isinstance(action, HangUp):
             del self._unanswered[action.link]
         elif isinstance(action, Send) and action.link in self._unanswered:
-            self._unanswered[action.link] += sum(_listed(r, Kind.REQUEST) for r in action.records)
+            self._unanswered[action.link] += sum(
+                _listed(r, RecordKind.REQUEST) for r in action.records
+            )
 
     def check(self, session, links):
         if not (its_pulls := session._pulling._pulls):

@@ -12,7 +12,7 @@ from mergecast.protocol.versions import notes
 from mergecast.protocol.versions.bulletin import HEARTBEAT, Bulletin, Keys
 from mergecast.protocol.versions.duties import Duties
 from mergecast.protocol.versions.heads import Signer
-from mergecast.protocol.versions.notes import Entry, Posting
+from mergecast.protocol.versions.notes import Posting, RegisterEntry
 from mergecast.protocol.versions.register import Register
 from simulator.network import Clock
 
@@ -35,7 +35,9 @@ class Member:
             Keys(SWARM, KEY, SIGNER.public_key, SIGNER if self.publishes else None),
         )
         run = incarnation(int(1000 * self.time()), world.rng.randbytes(6))
-        entry = Entry(name=self.name, publishes=self.publishes).holding(self.applied, (), ())
+        entry = RegisterEntry(name=self.name, publishes=self.publishes).holding(
+            self.applied, (), ()
+        )
         posting, register = Posting(entry=entry, stays=True), Register(self.entries)
         self.bulletin, self.duties = (
             Bulletin(keys, run, posting, self.head, register, self.time),

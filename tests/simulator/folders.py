@@ -1,6 +1,6 @@
 """Made-up folders, and the disk of one machine."""
 
-from mergecast.protocol.folders.entries import File, FileV2, Top
+from mergecast.protocol.folders.entries import FileV1, FileV2, Top
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import Manifest, ManifestV2
 
@@ -27,7 +27,7 @@ def make_up_folder(contents, piece, version):
     def entry(number, data):
         hashes = tuple(kind.hash_of(data[at : at + piece]) for at in range(0, len(data), piece))
         if version == 1:
-            return File(path=str(number), size=len(data), sha256=hashes)
+            return FileV1(path=str(number), size=len(data), sha256=hashes)
         return FileV2(path=str(number), size=len(data), blake3=hashes, **stamp)
 
     files = tuple(entry(number, data) for number, data in enumerate(contents))

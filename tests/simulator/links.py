@@ -15,7 +15,7 @@ from mergecast.protocol.interface.links import (
     Unlinked,
 )
 from mergecast.protocol.messages.handshake import LENGTH_BYTES, TAG_BYTES
-from mergecast.protocol.messages.records import Kind
+from mergecast.protocol.messages.records import RecordKind
 from simulator.lines import SEGMENT
 
 _SIGN_OF_LIFE = 0.5
@@ -41,7 +41,7 @@ class End:
 
     def send(self, records):
         for record in records:
-            if self._machine.corrupts and record[0] == Kind.PIECE:
+            if self._machine.corrupts and record[0] == RecordKind.PIECE:
                 record = record[:-1] + bytes([record[-1] ^ 0x55])
             self._queue.append((size := LENGTH_BYTES + len(record) + TAG_BYTES, record))
             self._unsent += size

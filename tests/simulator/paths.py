@@ -2,7 +2,7 @@
 
 from typing import get_args
 
-from mergecast.protocol.messages.frames import Kind
+from mergecast.protocol.messages.frames import FrameKind
 from mergecast.protocol.messages.models import FEATURES, Message
 from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES
@@ -66,7 +66,7 @@ PATHS = (
     *transitions("phase", PHASES),
     *transitions("roster", ROSTER_STATES),
     *(f"message: {model.model_fields['type'].default}" for model in get_args(Message)),
-    *(f"frame: {kind.name}" for kind in Kind),
+    *(f"frame: {kind.name}" for kind in FrameKind),
     *(f"trouble: {trouble.__name__.replace('_', ' ')}" for trouble in TROUBLES),
     *(f"choice: {reason.value}" for reason in Reason),
     *(f"feature: {who} {name}" for name in FEATURES for who in ("all have", "some lack")),

@@ -15,7 +15,7 @@ from mergecast.protocol.interface.statement import Statement
 from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages import records
 from mergecast.protocol.messages.cipher import Cipher
-from mergecast.protocol.messages.frames import Kind
+from mergecast.protocol.messages.frames import FrameKind
 from mergecast.protocol.messages.models import FEATURES, GROUPS, SPARSE
 from mergecast.protocol.session.lifecycle import PHASES, ROSTER_STATES, Lifecycle
 from mergecast.protocol.transfer import jobs, row_jobs
@@ -34,7 +34,7 @@ _TYPE, _LATER_SEED = re.compile(rb'"type":"(\w+)"'), re.compile(rb'"seeds":\[[0,
 def of_action(machine, action):
     match action:
         case Publish(bulk=True):
-            yield f"frame: {Kind(action.payload[1]).name}"
+            yield f"frame: {FrameKind(action.payload[1]).name}"
         case Publish(payload=payload) if payload:
             yield f"message: {_TYPE.search(payload)[1].decode()}"
             yield "/report/" in action.topic and "groups: report"
@@ -108,13 +108,13 @@ def _of_link(machine, event):
             yield "pulls: congestion"
         case Unlinked():
             yield "pulls: link lost"
-        case Heard(record=record) if record and record[0] == records.Kind.PIECE:
+        case Heard(record=record) if record and record[0] == records.RecordKind.PIECE:
             packet, layout = records.read_piece(record)[0], machine.world.layout
             yield "record: PIECE"
             yield packet in layout.singles and "pulls: pack"
             yield packet >= layout.piece_count and "pulls: single"
         case Heard(record=record) if record:
-            yield f"record: {records.Kind(record[0]).name}"
+            yield f"record: {records.RecordKind(record[0]).name}"
 
 
 def of_counters(counters):

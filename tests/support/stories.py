@@ -8,7 +8,7 @@ from mergecast.protocol import Instance, solve
 from mergecast.protocol.interface.actions import Subscribe
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.messages.models import Hello, Output, Pieces
-from mergecast.protocol.observing.story import Figures, Member, Round, Stage, Story
+from mergecast.protocol.observing.story import Figures, Participant, Round, Stage, Story
 from mergecast.protocol.session.observer import Observer
 from simulator.folders import Disk, make_up_folder
 from simulator.machine import Machine
@@ -85,7 +85,7 @@ def crowd(count, packets=200):
     instance = Instance(tuple(ids), tuple(has_sets))
     plan, pieces = solve(instance), Pieces(count=packets, size=65536)
     members = [
-        Member(
+        Participant(
             id_,
             Hello.holding(has, manifest="0" * 64, pieces=pieces),
             received=rng.uniform(0.5, 0.7),

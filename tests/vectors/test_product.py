@@ -48,7 +48,7 @@ from mergecast.protocol.schemes import sparse
 from mergecast.protocol.transfer import jobs, manifest_diff, row_jobs
 from mergecast.protocol.transfer.exchange import Exchange
 from mergecast.protocol.versions.heads import Checker, Signer
-from mergecast.protocol.versions.notes import Entry
+from mergecast.protocol.versions.notes import RegisterEntry
 from mergecast.protocol.versions.register import Register
 from support import sparse_vectors, vectors
 from support.sparse_vectors import hashed_if_long
@@ -64,7 +64,7 @@ def test_the_product_gives_the_frozen_outputs(section):
     ("section", "owner", "name", "mistake"),
     [
         ("dealing", generations, "LACK_PER_GENERATION", 32),
-        ("sparse_placing", placement, "PACKETS_PER_ROUND", 16384),
+        ("sparse_placing", placement, "PACKETS_PER_SWEEP", 16384),
         ("sparse_choice", sparse, "_ROWS_PER_SPARE_ROW", 10),
         ("views", digests, "VERSION", 2),
         ("encrypted_datagrams", cipher, "_FOR_A_DATAGRAM", bytes(7)),
@@ -349,7 +349,7 @@ def sparse_rows(rates, capacity):
 def sparse_placing(packets, lack, rates, capacity):
     scheme, pool = _sparse(packets, lack, capacity)
     placed = placement.Placement(pool.lacks, rates, width := scheme._width)
-    list(placed.rounds())
+    list(placed.sweeps())
     cuts = [slice(at, at + width) for at in range(0, sum(rates), width)]
     slices = [
         sparse_vectors.shape(sparse._slice(pool, placed.senders[rows], placed.terms[rows]))
@@ -388,14 +388,14 @@ def link_keys(**inputs):
 
 
 def link_records(kind, **body):
-    if kind == records.Kind.INTRO:
+    if kind == records.RecordKind.INTRO:
         sender = Address(body["sender_id"], body["incarnation"])
         record = records.intro(sender, serves=body["serves"])
         assert records.read_intro(record) == (sender, body["serves"])
-    elif kind == records.Kind.PIECE:
+    elif kind == records.RecordKind.PIECE:
         record = records.piece(body["packet"], data := bytes.fromhex(body["data"]))
         assert records.read_piece(record) == (body["packet"], data)
-    elif kind in (records.Kind.HOLDS, records.Kind.GAINED):
+    elif kind in (records.RecordKind.HOLDS, records.RecordKind.GAINED):
         record = records.holdings(bitmap(body["packets"]))
         assert records.read_holdings(record) == bitmap(body["packets"])
     else:
@@ -583,5 +583,5 @@ def lasting_tickets(secret, public_key, port, hosts, manifest):
 
 
 def registers(entries):
-    given = [Entry(**each) for each in entries]
+    given = [RegisterEntry(**each) for each in entries]
     return {"kept": sorted(map(given.index, Register(given).entries.values()))}

@@ -10,7 +10,13 @@ import pytest
 from mergecast.conformance import reference
 from mergecast.conformance.encryption import Encryption
 from mergecast.conformance.expected import ExpectedNegotiation
-from mergecast.conformance.reference import Datagram, DatagramCodec, Frame, Generation, Kind
+from mergecast.conformance.reference import (
+    Datagram,
+    DatagramCodec,
+    ExpectedGeneration,
+    Frame,
+    FrameKind,
+)
 from mergecast.protocol.bitmaps import to_numbers
 from mergecast.protocol.coding import generations, kernel
 from mergecast.protocol.messages import seal
@@ -62,12 +68,12 @@ def _expected(manifest, members, columns=None):
 
 
 def _numbering(piece_size, file_sizes):
-    return reference.Numbering(vectors.manifest_bytes(piece_size, file_sizes))
+    return reference.PacketNumbering(vectors.manifest_bytes(piece_size, file_sizes))
 
 
 def _rows(packets, view, generation, seed, seat, held, rate):
     has_sets, rates = [bitmap(held)] * (seat + 1), [rate] * (seat + 1)
-    dealt = Generation(view, generation, range(len(packets)), has_sets, rates)
+    dealt = ExpectedGeneration(view, generation, range(len(packets)), has_sets, rates)
     return [frame.payload.hex() for frame in dealt.coded_frames(seat, seed, packets)]
 
 
@@ -142,7 +148,7 @@ def coefficients(columns, **sender):
 
 
 def seeds(view, generation, columns, held, rates):
-    dealt = Generation(view, generation, range(columns), list(map(bitmap, held)), rates)
+    dealt = ExpectedGeneration(view, generation, range(columns), list(map(bitmap, held)), rates)
     every, seats = range(16), range(len(held))
     return {"bad_seeds": [[s for s in every if dealt.first_good_seed(j, s) != s] for j in seats]}
 
@@ -152,8 +158,8 @@ def rows(packets, **sender):
 
 
 def frames(kind, digest, seat, generation, position, payload):
-    frame = Frame(Kind(kind), digest, seat, generation, position, bytes.fromhex(payload))
-    if frame.kind is Kind.MANIFEST:
+    frame = Frame(FrameKind(kind), digest, seat, generation, position, bytes.fromhex(payload))
+    if frame.kind is FrameKind.MANIFEST:
         frame = reference.manifest_part(digest, bytes(position) + frame.payload, position)
     assert reference.decode_frame(reference.encode_frame(frame)) == frame
     return {"frame": reference.encode_frame(frame).hex()}
@@ -236,13 +242,13 @@ def v2_manifests(manifest):
 
 
 def v2_packets(piece_size, files):
-    numbering = reference.Numbering(vectors.manifest_v2_bytes(piece_size, files))
+    numbering = reference.PacketNumbering(vectors.manifest_v2_bytes(piece_size, files))
     repeats = sorted(each for each in numbering.places.values() if each[1:])
     return {"packets": numbering.packets, "repeats": repeats}
 
 
 def sparse_choice(packets, lack, capacity, costs, fair):
-    numbering = reference.Numbering(sparse_vectors.manifest(packets, capacity))
+    numbering = reference.PacketNumbering(sparse_vectors.manifest(packets, capacity))
     members = {
         Address(str(seat), "0" * 24): reference.hello(has, cost=costs[seat], fair=fair)
         for seat, has in enumerate(sparse_vectors.drawn(packets, lack))
@@ -318,10 +324,10 @@ def segments(parts):
 
 
 def skips(piece_size, file_sizes, has, skipped):
-    numbering = reference.Numbering(vectors.manifest_bytes(piece_size, file_sizes))
+    numbering = reference.PacketNumbering(vectors.manifest_bytes(piece_size, file_sizes))
     seating = SimpleNamespace(has_sets=[*map(bitmap, has)], skip_sets=[*map(bitmap, skipped)])
     has_sets = numbering.as_asked(seating)
-    return {"has": [*map(to_numbers, has_sets)], "runs": numbering.runs(has_sets)}
+    return {"has": [*map(to_numbers, has_sets)], "runs": numbering.sections(has_sets)}
 
 
 def compressed_data(frame, limit):

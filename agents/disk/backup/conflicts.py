@@ -10,9 +10,9 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from mergecast.agents.disk.backup import journal
-from mergecast.agents.disk.backup.history import Change, History
+from mergecast.agents.disk.backup.history import History, Reversal
 from mergecast.agents.disk.backup.intents import ABSENT, digest_from
-from mergecast.agents.disk.backup.journal import Created, Found, Left, Shelved
+from mergecast.agents.disk.backup.journal import Created, EndState, Found, Shelved
 from mergecast.agents.disk.backup.runs import Run, RunKind
 from mergecast.agents.disk.fs import FileSystem, Status, inside, parent_of, way_to
 from mergecast.agents.disk.fs.copying import walk
@@ -28,8 +28,8 @@ class RefusalError(Exception):
     """Its text says why the path is left alone."""
 
 
-class Step(NamedTuple):
-    change: Change
+class UndoStep(NamedTuple):
+    change: Reversal
     now: Status | None
     stored: str | None
     """Where the thing waits that takes the path's place, if one does."""
@@ -42,7 +42,7 @@ class ConflictCheck:
     ) -> None:
         self._fs, self._history, self._later_runs, self._force = fs, history, later_runs, force
 
-    def step_for(self, change: Change, restored: Set[str], removed: Set[str]) -> Step | None:
+    def step_for(self, change: Reversal, restored: Set[str], removed: Set[str]) -> UndoStep | None:
         """None if the path is as it was before the run. The sets say what this undo has done."""
         now = self._fs.status(change.path)
         stored = self._stored(change, now)
@@ -63,20 +63,20 @@ class ConflictCheck:
             is_checked = False
         if now and not is_checked and not stored and _lacks_an_end(change, now):
             raise RefusalError("was cut short since the repair, which kept only a part of it")
-        return Step(change, now, stored, is_checked)
+        return UndoStep(change, now, stored, is_checked)
 
-    def _stored(self, change: Change, now: Status | None) -> str | None:
+    def _stored(self, change: Reversal, now: Status | None) -> str | None:
         if not isinstance(change.origin, Shelved):
             return None
-        place = f"{self._history.run.shelf(change.origin.shelf)}/{change.path}"
-        if status := self._fs.status(place):
-            return None if is_same(now, status) else place
+        location = f"{self._history.run.shelf(change.origin.shelf)}/{change.path}"
+        if status := self._fs.status(location):
+            return None if is_same(now, status) else location
         # A kill came before it was put there, or after it was taken out. Or else it was deleted.
         if change.left and change.path not in self._history.progress.begun:
             raise RefusalError("its backup is gone")
         return None
 
-    def _needs_work(self, change: Change, now: Status | None) -> bool:
+    def _needs_work(self, change: Reversal, now: Status | None) -> bool:
         """For a path with nothing on a shelf. Raises where even force could not put it back."""
         if isinstance(change.origin, Created):
             return bool(now)
@@ -88,7 +88,7 @@ class ConflictCheck:
             raise RefusalError(_CHANGED)
         return True
 
-    def _check(self, change: Change, now: Status | None) -> bool:
+    def _check(self, change: Reversal, now: Status | None) -> bool:
         """Raise if there is a sign of a later change. True if there is proof of none."""
         proof, is_begun = self._history.proof, change.path in self._history.progress.begun
         has_record = proof.exists if is_begun else change.left or proof.is_from_the_run
@@ -104,13 +104,13 @@ class ConflictCheck:
             raise RefusalError(_CHANGED if now else _REMOVED)
         return bool(has_record)
 
-    def _may_be_absent(self, change: Change) -> bool:
+    def _may_be_absent(self, change: Reversal) -> bool:
         if change.left:
             return change.left.mode == 0
         intents = self._history.proof.intents.get(change.path)
         return not intents or intents[-1].old_size == ABSENT
 
-    def _is_the_runs_work(self, change: Change, now: Status) -> bool:
+    def _is_the_runs_work(self, change: Reversal, now: Status) -> bool:
         history, left = self._history, change.left
         if left and not _is_as_left(change, left, now):
             return False
@@ -133,7 +133,7 @@ class ConflictCheck:
                     mounts.add(path)
         return mounts
 
-    def _check_inside(self, change: Change, removed: Set[str]) -> None:
+    def _check_inside(self, change: Reversal, removed: Set[str]) -> None:
         history, path = self._history, change.path
         if history.run.kind is not RunKind.UNDO:
             names = self._fs.names_in_any(path)
@@ -146,20 +146,20 @@ class ConflictCheck:
         if not is_ours:
             raise RefusalError("holds something that is new or changed since the repair")
 
-    def _came_with(self, folder: Change, path: str, now: Status) -> bool:
+    def _came_with(self, folder: Reversal, path: str, now: Status) -> bool:
         if self._history.proof.is_from_the_run:
             return self._fits_an_intent(path, now)
         return folder.left is not None and now.st_mtime_ns <= folder.left.ctime
 
     # The rest is for the runs of earlier releases, which noted no intents.
 
-    def _seems_changed(self, change: Change, now: Status | None) -> bool:
+    def _seems_changed(self, change: Reversal, now: Status | None) -> bool:
         if not change.is_journaled and not (now and stat.S_ISREG(now.st_mode)):
             return True
         too_late = self._history.last_sign_of_life + _LAST_WRITES_WITHIN
         return now is not None and not stat.S_ISDIR(now.st_mode) and now.st_mtime_ns > too_late
 
-    def _has_data_as_left(self, change: Change, left: Left, now: Status) -> bool:
+    def _has_data_as_left(self, change: Reversal, left: EndState, now: Status) -> bool:
         if stat.S_ISDIR(now.st_mode):
             return True
         if left.digest and self._digest(change) != left.digest:
@@ -170,7 +170,7 @@ class ConflictCheck:
         has_moved = now.st_ino == left.inode and now.st_ctime_ns != left.ctime
         return not has_moved or change.path in self._changed_by_later_runs
 
-    def _digest(self, change: Change) -> str:
+    def _digest(self, change: Reversal) -> str:
         with self._fs.open(change.path) as file:
             if change.digested is None:
                 return digest_from(file, 0)
@@ -189,7 +189,7 @@ class ConflictCheck:
         return paths
 
 
-def _is_as_left(change: Change, left: Left, now: Status) -> bool:
+def _is_as_left(change: Reversal, left: EndState, now: Status) -> bool:
     if stat.S_ISDIR(now.st_mode):  # One that the run made is judged by what it holds.
         return stat.S_ISDIR(left.mode) if change.origin else now.st_mode == left.mode
     return (now.st_mode, now.st_size, now.st_mtime_ns) == (left.mode, left.size, left.mtime)
@@ -201,7 +201,7 @@ def _is_as(found: Found, now: Status) -> bool:
     return stat.S_ISDIR(now.st_mode) or now.st_mtime_ns == found.mtime
 
 
-def _lacks_an_end(change: Change, now: Status) -> bool:
+def _lacks_an_end(change: Reversal, now: Status) -> bool:
     """Whether the file has lost old bytes that the backup does not hold either."""
     if change.origin or not change.found or not stat.S_ISREG(now.st_mode):
         return False

@@ -11,9 +11,9 @@ from mergecast.agents.disk.backup.journal import (
     Bytes,
     Created,
     Done,
+    EndState,
     Found,
     Hole,
-    Left,
     NotShelved,
     Shelved,
 )
@@ -24,7 +24,7 @@ from mergecast.protocol.folders.paths import check_path
 
 
 @dataclass(slots=True)
-class Change:
+class Reversal:
     """The way back for one path: start from its `origin`, apply the `patches` from last to first,
     and then give it the length, mode and time that were `found`."""
 
@@ -35,7 +35,7 @@ class Change:
     patches: list[tuple[Bytes | Hole, int]] = field(default_factory=list)
     """Each with the position of its bytes in the journal."""
     found: Found | None = None
-    left: Left | None = None
+    left: EndState | None = None
     digested: list[tuple[int, int]] | None = field(default_factory=list)
     """The ranges that a digest in `left` covers, or None for the whole file."""
     is_journaled: bool = True
@@ -57,7 +57,7 @@ class Change:
         return not self.is_folder_in_place and (found.size, found.mtime) != (left.size, left.mtime)
 
 
-class Progress:
+class UndoProgress:
     """What earlier undos of a run have done."""
 
     def __init__(self, fs: FileSystem, run: Run) -> None:
@@ -71,7 +71,7 @@ class History:
     """All of the journal is checked here, before anything is changed on its word."""
 
     def __init__(self, fs: FileSystem, run: Run) -> None:
-        self.run, self.proof, self.progress = run, intent_log.read(fs, run), Progress(fs, run)
+        self.run, self.proof, self.progress = run, intent_log.read(fs, run), UndoProgress(fs, run)
         changes = _recorded(fs, run, self.proof.journal_length)
         logs = [run.journal] if self.proof.exists else [run.journal, run.progress]
         statuses = filter(None, map(fs.status, logs))
@@ -79,7 +79,7 @@ class History:
         for path, kept_at in (
             _unrecorded(fs, run, changes) if run.kind is RunKind.WHOLE_FILES else ()
         ):
-            change = changes.setdefault(path, Change(path, -1, is_journaled=False))
+            change = changes.setdefault(path, Reversal(path, -1, is_journaled=False))
             change.origin = Shelved(path, 1)
             self.last_sign_of_life = max(self.last_sign_of_life, kept_at)
         real = (change for change in changes.values() if change.is_real)
@@ -87,12 +87,12 @@ class History:
         """Latest first, which is the order in which they can be taken back."""
 
 
-def _recorded(fs: FileSystem, run: Run, known_length: int) -> dict[str, Change]:
-    changes: dict[str, Change] = {}
+def _recorded(fs: FileSystem, run: Run, known_length: int) -> dict[str, Reversal]:
+    changes: dict[str, Reversal] = {}
     before_shelving: dict[str, tuple[Created | Shelved | None, list[tuple[int, int]] | None]] = {}
     for order, (record, position) in enumerate(journal.read(fs, run.journal, known_length)):
-        change = changes.setdefault(record.path, Change(record.path, order))
-        change.left = record if isinstance(record, Left) else None
+        change = changes.setdefault(record.path, Reversal(record.path, order))
+        change.left = record if isinstance(record, EndState) else None
         if isinstance(record, Shelved):
             before_shelving[record.path] = change.origin, change.digested
             change.digested = None
@@ -111,7 +111,9 @@ def _recorded(fs: FileSystem, run: Run, known_length: int) -> dict[str, Change]:
     return changes
 
 
-def _unrecorded(fs: FileSystem, run: Run, changes: dict[str, Change]) -> Iterator[tuple[str, int]]:
+def _unrecorded(
+    fs: FileSystem, run: Run, changes: dict[str, Reversal]
+) -> Iterator[tuple[str, int]]:
     """The first release wrote no journal, and a loss of power may cost one its last records."""
     folders = [""]
     while folders:

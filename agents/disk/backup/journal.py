@@ -55,7 +55,7 @@ class NotShelved(NamedTuple):
     path: str
 
 
-class Left(NamedTuple):
+class EndState(NamedTuple):
     """How the run left the path. A mode of 0 says that nothing was there."""
 
     path: str
@@ -92,7 +92,7 @@ class AllDone(NamedTuple):
 
 
 Record: TypeAlias = (
-    Created | Found | Bytes | Hole | Shelved | NotShelved | Left | Begun | Done | AllDone
+    Created | Found | Bytes | Hole | Shelved | NotShelved | EndState | Begun | Done | AllDone
 )
 
 

@@ -27,7 +27,7 @@ class Format(NamedTuple):
         return f"mergecast {self.name} 1\n".encode()
 
 
-class Frame(NamedTuple):
+class LogRecord(NamedTuple):
     start: int
     text: bytes
     data: bytes
@@ -87,7 +87,7 @@ class Log:
         self._file.close()
 
 
-def frames(file: File, format_: Format) -> Iterator[Frame]:
+def frames(file: File, format_: Format) -> Iterator[LogRecord]:
     """Raises `InputError` at damage. An end that was cut short is none: the change that it would
     have covered was never made."""
     size, first_line = file.status().st_size, format_.first_line
@@ -112,7 +112,7 @@ def frames(file: File, format_: Format) -> Iterator[Frame]:
             if _was_never_written(file, end - _CHECK, size):
                 return
             raise InputError(f"it is damaged at byte {at}")
-        yield Frame(at, body[:text_length], body[text_length:-_HASH])
+        yield LogRecord(at, body[:text_length], body[text_length:-_HASH])
         at = end
 
 

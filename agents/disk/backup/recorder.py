@@ -33,13 +33,13 @@ class Recorder:
         above, number = way_to(path)[1:], 1
         while path in self._folders[number] or not self._things[number].isdisjoint([path, *above]):
             number += 1
-        place = f"{self.run.shelf(number)}/{path}"
-        self._fs.make_private(parent_of(place))
-        self._unflushed_folders.update(way_to(place))
+        location = f"{self.run.shelf(number)}/{path}"
+        self._fs.make_private(parent_of(location))
+        self._unflushed_folders.update(way_to(location))
         self._folders[number].update(above)
         self.journal.add(Shelved(path, number))
         try:
-            yield place
+            yield location
         except OSError:
             with suppress(OSError):
                 self.journal.add(NotShelved(path))

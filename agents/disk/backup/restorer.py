@@ -8,8 +8,8 @@ from contextlib import ExitStack, closing, suppress
 from itertools import islice
 from pathlib import Path
 
-from mergecast.agents.disk.backup.conflicts import Step
-from mergecast.agents.disk.backup.history import Change
+from mergecast.agents.disk.backup.conflicts import UndoStep
+from mergecast.agents.disk.backup.history import Reversal
 from mergecast.agents.disk.backup.intent_log import IntentLog
 from mergecast.agents.disk.backup.intents import ABSENT, Intent, Overwrite, digest_from
 from mergecast.agents.disk.backup.journal import (
@@ -50,7 +50,7 @@ class Restorer:
     def kept(self) -> Path | None:
         return self._backup.location
 
-    def begin(self, step: Step) -> None:
+    def begin(self, step: UndoStep) -> None:
         path = step.change.path
         self._progress.add(Begun(path))
         if not isinstance(step.change.origin, Created):
@@ -71,7 +71,7 @@ class Restorer:
             self._progress.add(AllDone())
         self._progress.flush()
 
-    def take(self, step: Step) -> None:
+    def take(self, step: UndoStep) -> None:
         """Taking the same step again after a kill does no harm."""
         fs, backup, change, path = self._fs, self._backup, step.change, step.change.path
         if step.stored or isinstance(change.origin, Created):
@@ -81,7 +81,7 @@ class Restorer:
             self._note(path, None)
             with suppress(OSError):  # Otherwise it takes force to take this undo back.
                 for inner, _ in islice(copying.walk(fs, step.stored), 1, None):
-                    intent = self._intent(Change(inner, 0), inner)
+                    intent = self._intent(Reversal(inner, 0), inner)
                     backup.vouch_for(path + inner.removeprefix(step.stored), intent)
             # One that was changed during the repair is patched next, and may hold the user's edit.
             stored, found = fs.status(step.stored), change.found
@@ -97,7 +97,7 @@ class Restorer:
                 self._put_data_back(change, found, now)
             self._put_metadata_back(path, found)
 
-    def close_to_others(self, change: Change) -> None:
+    def close_to_others(self, change: Reversal) -> None:
         """Take away the access that others did not have to the old bytes."""
         now, found = self._fs.status(change.path), change.found
         if now and found and (excess := now.st_mode & ~found.mode & 0o077):
@@ -107,7 +107,7 @@ class Restorer:
     def _note(self, path: str, status: Status | None) -> None:
         self._backup.note(path, status, lambda: self._intended[path])
 
-    def _intent(self, change: Change, source: str) -> Intent:
+    def _intent(self, change: Reversal, source: str) -> Intent:
         """The states that `take` will lead the path through."""
         if not (start := self._fs.status(source)):
             raise OSError(errno.ESTALE, CHANGED_MEANWHILE)
@@ -131,7 +131,7 @@ class Restorer:
             self._backup.note(parent, None, lambda: Intent(stat.S_IFDIR, (), ABSENT))
             self._fs.make_folder(parent)
 
-    def _put_data_back(self, change: Change, found: Found, now: Status) -> None:
+    def _put_data_back(self, change: Reversal, found: Found, now: Status) -> None:
         fs, path = self._fs, change.path
         has_new_data = bool(change.patches) or now.st_size != found.size
         spans = [(patch.offset, patch.offset + patch.length) for patch, _ in change.patches]
@@ -156,7 +156,7 @@ class Restorer:
             self._patch(change, found.size, path, self._intents.note_overwrite)
 
     def _patch(
-        self, change: Change, size: int, path: str, note: Callable[[Overwrite], None]
+        self, change: Reversal, size: int, path: str, note: Callable[[Overwrite], None]
     ) -> None:
         with (
             self._fs.open(self._run.journal) as journal,
@@ -179,7 +179,7 @@ class Restorer:
 class _Patches:
     """A file's patches, a chunk of the file at a time."""
 
-    def __init__(self, change: Change, size: int, journal: File) -> None:
+    def __init__(self, change: Reversal, size: int, journal: File) -> None:
         self._size, self._journal = size, journal
         self._by_chunk: defaultdict[int, list[tuple[Bytes | Hole, int]]] = defaultdict(list)
         for patch, position in reversed(change.patches):
@@ -227,13 +227,13 @@ class _Patches:
         return max(0, start), min(self._length(offset), start + patch.length)
 
 
-def _is_as_found(change: Change, found: Found, now: Status) -> bool:
+def _is_as_found(change: Reversal, found: Found, now: Status) -> bool:
     """The time does not count, since it is set in place even if the file has other names."""
     is_same = (now.st_mode, now.st_size) == (found.mode, found.size)
     return is_same and not change.patches
 
 
-def _is_worth_a_copy(step: Step) -> bool:
+def _is_worth_a_copy(step: UndoStep) -> bool:
     """What may be the user's own work is easier to get at as a whole file than as ranges."""
     now, found = step.now, step.change.found
     if step.is_checked or not now or not found or not stat.S_ISREG(now.st_mode):

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from mergecast.agents.disk.backup import intent_log
-from mergecast.agents.disk.backup.conflicts import ConflictCheck, RefusalError, Step
-from mergecast.agents.disk.backup.history import Change, History, Progress
+from mergecast.agents.disk.backup.conflicts import ConflictCheck, RefusalError, UndoStep
+from mergecast.agents.disk.backup.history import History, Reversal, UndoProgress
 from mergecast.agents.disk.backup.journal import Created
 from mergecast.agents.disk.backup.restorer import Restorer
 from mergecast.agents.disk.backup.runs import Run, RunKind, runs_in
@@ -43,11 +43,11 @@ class Undo:
         return not self.skipped
 
     def to_json(self) -> dict[str, Any]:
-        places = {name: getattr(self, name) for name in ("backup", "kept", "earlier")}
+        locations = {name: getattr(self, name) for name in ("backup", "kept", "earlier")}
         return {
             "complete": self.complete,
             **asdict(self),
-            **{name: place and str(place) for name, place in places.items()},
+            **{name: location and str(location) for name, location in locations.items()},
         }
 
 
@@ -94,7 +94,7 @@ def undo(
 def is_undone(fs: FileSystem, runs: list[Run], run: Run) -> bool:
     """Wholly or in part, and that was not taken back in turn."""
     in_force = _in_force(fs, runs, run)
-    return not in_force or bool(Progress(fs, in_force).begun)
+    return not in_force or bool(UndoProgress(fs, in_force).begun)
 
 
 def _choose(fs: FileSystem, runs: list[Run], wanted: str | PathLike[str] | None) -> History:
@@ -130,7 +130,7 @@ def _waiting(fs: FileSystem, runs: list[Run], *, before: int) -> Iterator[Histor
 def _in_force(fs: FileSystem, runs: list[Run], run: Run) -> Run | None:
     """The backup that takes a run back now. Once its undo was taken back, that is a later one."""
     chain = [run]
-    while Progress(fs, chain[-1]).is_all_done:
+    while UndoProgress(fs, chain[-1]).is_all_done:
         name, later = intent_log.read(fs, chain[-1]).undone_by, runs[runs.index(chain[-1]) + 1 :]
         if not (undoer := next((each for each in later if each.name == name), None)):
             return None
@@ -178,12 +178,12 @@ class _Pass:
         if self._restorer:
             self._restorer.finish(self.restored | self.removed, is_all_done=not self.skipped)
 
-    def _begin(self, change: Change) -> Step | None:
+    def _begin(self, change: Reversal) -> UndoStep | None:
         if (step := self._check.step_for(change, self.restored, self.removed)) and self._restorer:
             self._restorer.begin(step)
         return step
 
-    def _put_back(self, change: Change, step: Step | None) -> None:
+    def _put_back(self, change: Reversal, step: UndoStep | None) -> None:
         if step:
             if self._restorer:
                 self._restorer.take(step)

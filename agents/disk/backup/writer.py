@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from mergecast.agents.disk.backup.intents import Intent, Overwrite
-from mergecast.agents.disk.backup.journal import Bytes, Created, Found, Hole, Left
+from mergecast.agents.disk.backup.journal import Bytes, Created, EndState, Found, Hole
 from mergecast.agents.disk.backup.recorder import Recorder
 from mergecast.agents.disk.backup.runs import Run, RunKind, runs_in
 from mergecast.agents.disk.fs import FileSystem, Status, copying, inside
@@ -141,7 +141,7 @@ class BackupWriter:
         if recorder := self._recorder:
             for path in sorted(self._touched):
                 with suppress(PermissionError):
-                    recorder.journal.add(Left.of(path, self._fs.status(path)))
+                    recorder.journal.add(EndState.of(path, self._fs.status(path)))
             self._touched.clear()
             recorder.finish()
 

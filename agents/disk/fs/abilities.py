@@ -28,7 +28,7 @@ class Abilities(NamedTuple):
     reflinks: bool = False
 
 
-class Probe:
+class AbilityTests:
     """Tries each file system when it is first asked about, so a whole folder is never touched.
 
     While nothing may be written, it goes by what the last repair found at the top.

@@ -1,4 +1,4 @@
-"""Finding out before the first write whether the disks have room for all of them."""
+"""Finding out before the first write whether the disks have space for all of them."""
 
 import errno
 from collections import Counter
@@ -145,7 +145,7 @@ class _Estimate:
 
 def check_capacity(space: Workspace) -> bool:
     """Raise ENOSPC, with a whole message as `strerror`, unless the repair fits. Return whether
-    there is room to spare: for a whole draft of every file at once.
+    there is space to spare: for a whole draft of every file at once.
 
     Files are opened, and the file system is tried out, only if there is a doubt.
     """

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from blake3 import blake3
 
 from mergecast.agents.disk.fs import File, FileSystem, Status, is_owned, parent_of, way_to
-from mergecast.agents.disk.fs.abilities import Probe
+from mergecast.agents.disk.fs.abilities import AbilityTests
 from mergecast.agents.disk.fs.copying import lies_in_a_mount, scratch_path
 from mergecast.agents.disk.scan.index import Index
 from mergecast.agents.disk.scan.sources import Sources, Spot
@@ -38,7 +38,7 @@ class Drafts:
     folder = _STAGED
 
     def __init__(
-        self, fs: FileSystem, tree: Tree, index: Index, sources: Sources, probe: Probe
+        self, fs: FileSystem, tree: Tree, index: Index, sources: Sources, probe: AbilityTests
     ) -> None:
         self._fs, self._tree, self._index = fs, tree, index
         self._sources, self._probe = sources, probe
@@ -59,7 +59,7 @@ class Drafts:
         self._forget_if_changed(number)
         return all(map(self.has, places))
 
-    def has_room_for_the_rest(self, number: int) -> bool:
+    def has_space_for_the_rest(self, number: int) -> bool:
         entry = self._tree.file(number)
         lacking = entry.size - self.count(number) * self._tree.piece_size
         needs = {"": lacking + self._index.bytes_at_stake(number)} if lacking > 0 else {}

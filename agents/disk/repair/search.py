@@ -75,7 +75,7 @@ class Search:
                 yield from self._look_in(entry.path, tail)
 
     def _can_stage(self, size: int) -> bool:
-        """Writing in place has to move shifted pieces out of the way, which takes room.
+        """Writing in place has to move shifted pieces out of the way, which takes space.
 
         The file's growth and its backup may each take as much again.
         """

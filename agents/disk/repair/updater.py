@@ -10,8 +10,8 @@ from mergecast.agents.disk.fs import Status
 from mergecast.agents.disk.repair.drafts import Part, in_batches
 from mergecast.agents.disk.repair.updates import (
     COPY_PER_DAMAGE,
+    FileUpdate,
     Method,
-    Update,
     needs_update,
     update_for,
 )
@@ -155,13 +155,13 @@ class Updater:
         yield from self._stage(number, wrong)
         drafts = self._drafts
         needs_a_copy = update.method is Method.RENAME and not drafts.clone_the_rest(number)
-        is_affordable = not update.needs_reflink and drafts.has_room_for_the_rest(number)
+        is_affordable = not update.needs_reflink and drafts.has_space_for_the_rest(number)
         if needs_a_copy and (update.is_forced or is_affordable):
             yield from self._stage(number, self._index.places(number))
         if status := self._writer.make_way(number):  # It may have been opened or edited since.
             self._commit(number, status, self._update(number, status))
 
-    def _commit(self, number: int, status: Status, update: Update) -> None:
+    def _commit(self, number: int, status: Status, update: FileUpdate) -> None:
         index = self._index
         self._allowed.pop(number, None)
         self._staying.pop(number, None)
@@ -199,5 +199,5 @@ class Updater:
             else:  # Its source has changed, so it is looked for again.
                 self._index.suspect(place.file)
 
-    def _update(self, number: int, status: Status | None) -> Update:
+    def _update(self, number: int, status: Status | None) -> FileUpdate:
         return update_for(self._space, number, status, in_place=self._space.options.in_place)

@@ -28,7 +28,7 @@ class Method(Enum):
     """The draft is completed, and takes the file's name."""
 
 
-class Update(NamedTuple):
+class FileUpdate(NamedTuple):
     method: Method
     is_forced: bool = False
     """The old file must stay as it is. Otherwise a PATCH will do where a RENAME cannot be had."""
@@ -51,42 +51,44 @@ def needs_update(space: Workspace, number: int) -> bool:
     return space.metadata.mode_to_give(entry, status) is not None
 
 
-def update_for(space: Workspace, number: int, status: Status | None, *, in_place: bool) -> Update:
+def update_for(
+    space: Workspace, number: int, status: Status | None, *, in_place: bool
+) -> FileUpdate:
     """Raises if the user may not write the file."""
     fs, index, entry = space.fs, space.index, space.tree.file(number)
     if not status:
-        return Update(Method.DIRECT)
+        return FileUpdate(Method.DIRECT)
     (size, mtime), at_stake = index.original(number), index.bytes_at_stake(number)
     is_harmless = not at_stake and not index.is_disturbed(number) and status.st_nlink == 1
     may_matter_to_a_program = status.st_mode & 0o111 or stored_bytes(status) < size
     if is_harmless and not (size and may_matter_to_a_program) and not space.options.at_once:
-        return Update(Method.DIRECT)
+        return FileUpdate(Method.DIRECT)
     fs.check_writable(entry.path, status)
     if fs.is_mount(entry.path, status):  # Nothing can take its name.
         is_direct = (in_place or is_harmless) and not space.options.at_once
-        return Update(Method.DIRECT if is_direct else Method.PATCH)
+        return FileUpdate(Method.DIRECT if is_direct else Method.PATCH)
 
     index.release()
     with fs.open(entry.path) as file:
         is_program, is_open = file.is_program(), file.is_open_elsewhere()
     if space.options.at_once:
-        return Update(Method.RENAME, True, status.st_nlink == 1, is_open)
+        return FileUpdate(Method.RENAME, True, status.st_nlink == 1, is_open)
     # What a program goes on writing, or wrote during this run, is easiest to get at in a file.
     is_live = is_open or (index.was_edited(number) and not is_harmless)
     is_worth_ranges = space.tree.policy.keeps_ranges and size > max(SMALL_FILE, 2 * at_stake)
     keeps_whole = status.st_nlink == 1 and (is_live or not is_worth_ranges)
     if is_live or is_program or status.st_nlink > 1:
-        return Update(Method.RENAME, True, keeps_whole, is_open)
+        return FileUpdate(Method.RENAME, True, keeps_whole, is_open)
     if is_harmless:
-        return Update(Method.DIRECT)
+        return FileUpdate(Method.DIRECT)
 
     may_rename = is_owned(status) or is_root()  # Otherwise the file would change hands.
     comes_at_once = may_rename and entry.size <= space.tree.piece_size
     is_listed_version = size == entry.size and is_time(entry, mtime)
     if (in_place or is_listed_version) and not comes_at_once:
-        return Update(Method.DIRECT)
+        return FileUpdate(Method.DIRECT)
     damage = index.count_wrong(number) * space.tree.piece_size
     is_cheap = entry.size - damage <= max(_CHEAP_COPY, COPY_PER_DAMAGE * damage)
     if may_rename and (is_cheap or space.probe.at("").reflinks):
-        return Update(Method.RENAME, False, keeps_whole, needs_reflink=not is_cheap)
-    return Update(Method.PATCH)
+        return FileUpdate(Method.RENAME, False, keeps_whole, needs_reflink=not is_cheap)
+    return FileUpdate(Method.PATCH)

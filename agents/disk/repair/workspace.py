@@ -6,7 +6,7 @@ from typing import Self
 from mergecast.agents.disk.backup.runs import RunKind
 from mergecast.agents.disk.backup.writer import BackupWriter
 from mergecast.agents.disk.fs import FileSystem
-from mergecast.agents.disk.fs.abilities import Probe
+from mergecast.agents.disk.fs.abilities import AbilityTests
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.problems import Problems
 from mergecast.agents.disk.repair.drafts import Drafts
@@ -53,7 +53,7 @@ class Workspace:
         self.fs, self.layout, self.options = fs, layout, options
         self.tree = tree = Tree(layout.manifest)
         self.problems, self.outcome = Problems(), Outcome(bytearray(tree.file_count))
-        self.probe = Probe(fs)
+        self.probe = AbilityTests(fs)
         self.metadata, self.collisions = Metadata(self.probe), Collisions(fs, tree)
         self.unlisted: Unlisted | None = None
         if tree.policy.lists_everything:

@@ -12,7 +12,7 @@ from mergecast.agents.disk.fs import File, Status, parent_of
 from mergecast.agents.disk.fs.copying import copy_beside, lies_in_a_mount
 from mergecast.agents.disk.repair.drafts import Part, write_part
 from mergecast.agents.disk.repair.folders import Folders
-from mergecast.agents.disk.repair.updates import SMALL_FILE, Update
+from mergecast.agents.disk.repair.updates import SMALL_FILE, FileUpdate
 from mergecast.agents.disk.repair.workspace import Workspace
 from mergecast.agents.disk.scan.sources import Spot
 from mergecast.agents.disk.tree import Entry
@@ -75,7 +75,7 @@ class FileWriter:
         self._index.note_cut_off(number)
         self._drafts.discard(number)
 
-    def replace(self, number: int, status: Status, update: Update) -> None:
+    def replace(self, number: int, status: Status, update: FileUpdate) -> None:
         """Let its complete draft take the file's name."""
         fs, index, entry = self._fs, self._index, self._tree.file(number)
         self.note(number, status)

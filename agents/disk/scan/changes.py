@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from mergecast.agents.disk.fs import FileSystem
-from mergecast.agents.disk.fs.abilities import Probe
+from mergecast.agents.disk.fs.abilities import AbilityTests
 from mergecast.agents.disk.scan.metadata import Metadata
 from mergecast.agents.disk.scan.root import Root
 from mergecast.agents.disk.tree import Entry, Tree
@@ -23,7 +23,7 @@ def changed_paths(root: Root, tree: Tree, *, with_folders: bool) -> list[str]:
 
 
 def _changed(fs: FileSystem, entries: Iterator[Entry]) -> Iterator[str]:
-    metadata = Metadata(Probe(fs))
+    metadata = Metadata(AbilityTests(fs))
     for entry in entries:
         with suppress(OSError):  # A listed mode may shut us out.
             if not (status := fs.status(entry.path)):

@@ -7,7 +7,7 @@ from blake3 import blake3
 from mergecast.agents.disk.fs import Status
 from mergecast.agents.disk.scan.verified import COARSE_TICK, FINE_TICK, facts_of
 from mergecast.protocol import Manifest
-from mergecast.protocol.folders.entries import File
+from mergecast.protocol.folders.entries import FileV1
 
 _FIRST_LINE = b"mergecast stamps 1\n"
 _STAMP = 16
@@ -34,7 +34,7 @@ class Earlier:
         ):
             self._facts[path] = facts_of(path, status)
 
-    def unchanged(self, piece_size: int) -> dict[str, File]:
+    def unchanged(self, piece_size: int) -> dict[str, FileV1]:
         """By path, the entries that still hold for the files that were noted."""
         noted = (file for file in self._files if file.path in self._facts)
         return {file.path: file for file in noted if self._stamp(file, piece_size) in self._stamps}
@@ -43,7 +43,7 @@ class Earlier:
         settled = (file for file in manifest.files if file.path in self._facts)
         return _FIRST_LINE + b"".join(self._stamp(file, manifest.piece_size) for file in settled)
 
-    def _stamp(self, file: File, piece_size: int) -> bytes:
+    def _stamp(self, file: FileV1, piece_size: int) -> bytes:
         times_and_mode = getattr(file, "mtime", ()), getattr(file, "mode", 0)
         entry = f"\0{piece_size} {times_and_mode} {' '.join(file.hashes)}".encode()
         return blake3(self._facts[file.path] + entry).digest(_STAMP)

@@ -45,13 +45,13 @@ class Exclusions:
 
     def _latest_fit(self, path: str, is_folder: bool) -> int:
         """Its place among the rules, or their number if none fits."""
-        for place, rule in enumerate(self._latest_first):
+        for position, rule in enumerate(self._latest_first):
             if (is_folder or not rule.only_folders) and rule.paths.fullmatch(path):
-                return place
+                return position
         return len(self._latest_first)
 
-    def _says_yes(self, place: int) -> bool:
-        return place < len(self._latest_first) and self._latest_first[place].excludes
+    def _says_yes(self, position: int) -> bool:
+        return position < len(self._latest_first) and self._latest_first[position].excludes
 
 
 class Selection(Exclusions):

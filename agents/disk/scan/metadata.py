@@ -3,7 +3,7 @@
 import stat
 
 from mergecast.agents.disk.fs import FileSystem, Status, parent_of
-from mergecast.agents.disk.fs.abilities import Probe
+from mergecast.agents.disk.fs.abilities import AbilityTests
 from mergecast.agents.disk.tree import Entry
 
 _CARRIED = 0o1777
@@ -14,7 +14,7 @@ _FAT_TIMES, _FAT_TICK = range(315_619_200 * _SECOND, 4_354_732_800 * _SECOND), 2
 
 
 class Metadata:
-    def __init__(self, probe: Probe) -> None:
+    def __init__(self, probe: AbilityTests) -> None:
         self._probe = probe
 
     def mode_to_give(self, entry: Entry, status: Status) -> int | None:

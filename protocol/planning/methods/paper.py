@@ -40,16 +40,18 @@ def solve(instance: Instance) -> Solution:
 
 def unverified(instance: Instance) -> tuple[Solution, int]:
     """What the printed algorithms give, and their last α."""
-    run = _Run(instance)
+    algorithm = _Algorithm(instance)
     if len(instance.clients) > 1:
-        run.iterative_merge()
+        algorithm.iterative_merge()
     clients = instance.clients
-    rates = dict(zip(clients, run.rates, strict=True))
-    certificate = tuple(tuple(clients[j] for j in group.members) for group in run.certificate)
-    return Solution("paper", rates, certificate, tuple(run.merges), run.evaluations), run.alpha
+    rates = dict(zip(clients, algorithm.rates, strict=True))
+    certificate = tuple(tuple(clients[j] for j in group.members) for group in algorithm.certificate)
+    return Solution(
+        "paper", rates, certificate, tuple(algorithm.merges), algorithm.evaluations
+    ), algorithm.alpha
 
 
-class _Run:
+class _Algorithm:
     def __init__(self, instance: Instance) -> None:
         self._clients = instance.clients
         self._singles = [

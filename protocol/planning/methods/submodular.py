@@ -5,7 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 from mergecast.protocol.planning.coalition import partition_bound
-from mergecast.protocol.planning.flow import Assignment
+from mergecast.protocol.planning.flow import Matching
 from mergecast.protocol.planning.instance import Instance
 from mergecast.protocol.planning.methods.solution import Solution
 from mergecast.protocol.planning.verifier import certified_bound
@@ -27,7 +27,7 @@ def saturate(has_sets: Sequence[int], slack: int, enough: int | None = None) -> 
     `slack` is L − α, and no has-set may be smaller. Once the rates add up to `enough`, the other
     clients get none, and no partition is given.
     """
-    assignment, total = Assignment(), 0
+    assignment, total = Matching(), 0
     rates: list[int] = []
     part_of: dict[int, list[int]] = {}
     for client, has in enumerate(has_sets):

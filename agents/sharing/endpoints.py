@@ -10,17 +10,17 @@ from mergecast.protocol.limits import MAX_HOSTS, MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 
-MOST_PLACES = 64
+MOST_ENDPOINTS = 64
 
 _Order: TypeAlias = tuple[int, int]
 
 
-class Place(NamedTuple):
+class Endpoint(NamedTuple):
     host: str
     port: int
 
 
-class Places:
+class Endpoints:
     """All members rank them alike: the sharer's first, and then by address and port."""
 
     def __init__(
@@ -28,28 +28,28 @@ class Places:
     ) -> None:
         self.port = port
         self._network = network
-        self._known: dict[Place, None] = {}
-        self._sharers = {Place(host, port): None for host in sharers_hosts if is_a_host(host)}
+        self._known: dict[Endpoint, None] = {}
+        self._sharers = {Endpoint(host, port): None for host in sharers_hosts if is_a_host(host)}
         self._members: dict[str, tuple[str, ...]] = {}
         for host in hints:
             self.add(host, port)
 
-    def ranked(self) -> list[Place]:
+    def ranked(self) -> list[Endpoint]:
         """As they can be dialed from where this machine is now."""
         return self._dialable(sorted(self._sharers | self._known, key=self._rank))
 
-    def before(self, port: int) -> list[Place]:
+    def before(self, port: int) -> list[Endpoint]:
         """Those that outrank a broker here. Our address may be one that the sharer once had."""
         network = self._network
         best = min((True, _order(host), port) for host in network.hosts())
         known = self._sharers | self._known
         others = (each for each in known if each.port != port or not network.is_ours(each.host))
-        return self._dialable(place for place in others if self._rank(place) < best)
+        return self._dialable(endpoint for endpoint in others if self._rank(endpoint) < best)
 
     def add(self, host: str, port: int, is_sharers: bool = False) -> None:
-        """Places outlast their members, which may be running a broker beyond a broken link."""
+        """Endpoints outlast their members, which may be running a broker beyond a broken link."""
         if is_a_host(host):
-            _remember(self._sharers if is_sharers else self._known, Place(host, port))
+            _remember(self._sharers if is_sharers else self._known, Endpoint(host, port))
 
     def note_members(self, announcements: Mapping[Address, Hello]) -> None:
         """Only the addresses for links can be IPv6."""
@@ -63,11 +63,11 @@ class Places:
         has_news, self._members = members.items() - self._members.items(), members
         if has_news:
             # Those whose turn comes first are added last, and so are never the ones forgotten.
-            for hosts in sorted(members.values(), key=_lowest)[MOST_PLACES::-1]:
+            for hosts in sorted(members.values(), key=_lowest)[MOST_ENDPOINTS::-1]:
                 for host in hosts:
-                    _remember(self._known, Place(host, self.port))
+                    _remember(self._known, Endpoint(host, self.port))
 
-    def turn_of(self, id_: str, lost: Place | None) -> int:
+    def turn_of(self, id_: str, lost: Endpoint | None) -> int:
         """How many members come before this one. The machine whose broker was lost comes last."""
         own = self._network.hosts()
         members = {id_: own} | self._members
@@ -78,18 +78,22 @@ class Places:
 
         return sorted(members, key=order).index(id_)
 
-    def _rank(self, place: Place) -> tuple[bool, _Order, int]:
-        return place not in self._sharers, _order(place.host), place.port
+    def _rank(self, endpoint: Endpoint) -> tuple[bool, _Order, int]:
+        return endpoint not in self._sharers, _order(endpoint.host), endpoint.port
 
-    def _dialable(self, places: Iterable[Place]) -> list[Place]:
-        return [Place(route, port) for host, port in places for route in self._network.routes(host)]
+    def _dialable(self, endpoints: Iterable[Endpoint]) -> list[Endpoint]:
+        return [
+            Endpoint(route, port)
+            for host, port in endpoints
+            for route in self._network.routes(host)
+        ]
 
 
-def _remember(places: dict[Place, None], place: Place) -> None:
-    places.pop(place, None)
-    places[place] = None
-    if len(places) > MOST_PLACES:
-        del places[next(iter(places))]
+def _remember(endpoints: dict[Endpoint, None], endpoint: Endpoint) -> None:
+    endpoints.pop(endpoint, None)
+    endpoints[endpoint] = None
+    if len(endpoints) > MOST_ENDPOINTS:
+        del endpoints[next(iter(endpoints))]
 
 
 @lru_cache(maxsize=MAX_MEMBERS)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from mergecast.html_report.markup import Markup, joined, tag
-from mergecast.protocol.observing.story import Member, Round, Stage
+from mergecast.protocol.observing.story import Participant, Round, Stage
 
 
-class Status(NamedTuple):
+class Badge(NamedTuple):
     kind: str
     sign: str
     words: str
@@ -19,26 +19,26 @@ class Status(NamedTuple):
         return tag("span.sign", self.sign, aria_hidden="true")
 
 
-GONE = Status("gone", "✕", "gone")
-DROPPED = Status("slow", "↷", "dropped")
-HOLDING = Status("awaited", "…", "holding the start")
-AWAITED = Status("awaited", "…", "awaited")
-SLOW = Status("slow", "!", "slow")
-OVER_MQTT = Status("mqtt", "↪", "over MQTT")
-WHOLE = Status("done", "✓", "whole")
-FINISHED = Status("done", "✓", "finished")
-INCOMPLETE = Status("slow", "!", "lacks pieces")
-RECEIVING = Status("busy", "↓", "receiving")
-PULLING = Status("busy", "↓", "pulling")
-PULLED = Status("done", "✓", "pulled")
-READY = Status("idle", "•", "ready")
+GONE = Badge("gone", "✕", "gone")
+DROPPED = Badge("slow", "↷", "dropped")
+HOLDING = Badge("awaited", "…", "holding the start")
+AWAITED = Badge("awaited", "…", "awaited")
+SLOW = Badge("slow", "!", "slow")
+OVER_MQTT = Badge("mqtt", "↪", "over MQTT")
+WHOLE = Badge("done", "✓", "whole")
+FINISHED = Badge("done", "✓", "finished")
+INCOMPLETE = Badge("slow", "!", "lacks pieces")
+RECEIVING = Badge("busy", "↓", "receiving")
+PULLING = Badge("busy", "↓", "pulling")
+PULLED = Badge("done", "✓", "pulled")
+READY = Badge("idle", "•", "ready")
 _PREPARING = {
-    "fetching": Status("awaited", "…", "fetching the manifest"),
-    "hashing": Status("awaited", "…", "hashing"),
+    "fetching": Badge("awaited", "…", "fetching the manifest"),
+    "hashing": Badge("awaited", "…", "hashing"),
 }
 
 
-def statuses(member: Member, round_: Round | None) -> list[Status]:
+def statuses(member: Participant, round_: Round | None) -> list[Badge]:
     """The most pressing comes first."""
     if member.hello.is_pulling:
         return [PULLING]
@@ -61,5 +61,5 @@ def statuses(member: Member, round_: Round | None) -> list[Status]:
     return flags + [OVER_MQTT] * member.is_served_over_mqtt
 
 
-def badges(member: Member, round_: Round | None) -> Markup:
+def badges(member: Participant, round_: Round | None) -> Markup:
     return joined(status.badge() for status in statuses(member, round_))

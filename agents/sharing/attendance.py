@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from mergecast.agents.driver import EventHandler
+from mergecast.agents.sharing.endpoints import Endpoints
 from mergecast.agents.sharing.names import by_name, former_runs
-from mergecast.agents.sharing.places import Places
 from mergecast.agents.sharing.restarts import MOST_REMEMBERED, Restarts
 from mergecast.protocol import Manifest, bitmaps
 from mergecast.protocol.folders.layout import Layout
@@ -41,7 +41,7 @@ class Standing:
     held: float
 
 
-class Audience:
+class Display:
     """What people are shown besides the agent's events. By itself it shows nothing."""
 
     def on_manifest(self, manifest: Manifest) -> None:
@@ -57,17 +57,17 @@ class Audience:
         pass
 
 
-class Room:
+class Attendance:
     """An event handler that passes each event on."""
 
     def __init__(
-        self, session: Session, places: Places, tell: EventHandler, *, stays: bool
+        self, session: Session, endpoints: Endpoints, tell: EventHandler, *, stays: bool
     ) -> None:
         self._stays, self._glanced_at = stays, 0.0
         self.whole: dict[str, None] = {}
         """The other members that have become whole, in that order. They may have left since."""
-        self._session, self._places, self._tell = session, places, tell
-        self._audience = tell if isinstance(tell, Audience) else Audience()
+        self._session, self._endpoints, self._tell = session, endpoints, tell
+        self._audience = tell if isinstance(tell, Display) else Display()
         self._layout: Layout | None = None
         self._standings: dict[str, Standing] = {}
         self._replaced: set[Address] = set()
@@ -141,7 +141,7 @@ class Room:
             self._audience.on_trouble(name, "it keeps being restarted")
         self._drop_former_runs()
         announcements, before = self._session.announcements, self._announced
-        self._places.note_members(announcements)
+        self._endpoints.note_members(announcements)
         self._present = {by_name(address.id) for address in announcements}
         if not self._layout:
             return

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from mergecast.protocol.observing.story import Round, Story
 
 
-class Place(NamedTuple):
+class Bookmark(NamedTuple):
     """None stands for the latest, and so follows the swarm."""
 
     round: int | None = None

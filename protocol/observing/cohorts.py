@@ -7,7 +7,7 @@ from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 
 
-class Batch:
+class Cohort:
     """The members that have had work to do since everybody last had finished."""
 
     def __init__(self) -> None:
