@@ -2,7 +2,7 @@
 #
 #   docker compose up        then open http://127.0.0.1:8080
 #   AGENTS=12 docker compose up
-#   MERGECAST_MULTICAST=239.255.77.1:7701 docker compose up
+#   MERGECAST_MULTICAST= docker compose up        all data through the broker
 
 services:
   broker:
@@ -63,10 +63,11 @@ services:
       AGENTS: ${AGENTS:-5}
       MERGECAST_BROKER: mqtt://broker:1883
       MERGECAST_SWARM: compose
+      # Where this does not arrive, the agents turn to the broker by themselves.
+      MERGECAST_MULTICAST: ${MERGECAST_MULTICAST-239.255.77.1:7701}
       # These are passed on from the shell, if it sets them.
       MEBIBYTES:
       MERGECAST_JSON:
-      MERGECAST_MULTICAST:
       MERGECAST_PEER_TIMEOUT:
       MERGECAST_RATE:
       MERGECAST_STAY:

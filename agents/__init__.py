@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from mergecast.protocol.errors import InputError, MergecastError, PlanError, SwarmError
 from mergecast.protocol.interface.events import (
     Agreed,
     Event,
@@ -13,23 +14,28 @@ from mergecast.protocol.interface.events import (
     Progressed,
     Pulled,
     Recovered,
+    StillHashing,
     Troubled,
     ViewStarted,
+    Waiting,
 )
 from mergecast.protocol.lazy import on_first_use
 
 if TYPE_CHECKING:
     from mergecast.agents.api import negotiate, repair
     from mergecast.agents.disk.backup.undo import Undo, undo
+    from mergecast.agents.disk.repair.dry_run import Change, Survey
     from mergecast.agents.disk.scan.describe import describe
     from mergecast.agents.disk.versions.catalog import Backup, backups, remove_backups
     from mergecast.agents.local import negotiate_locally
     from mergecast.agents.results import Agreement, Repair, Update, Version
     from mergecast.agents.sharing.joiner import join
-    from mergecast.agents.sharing.sharer import Share, share
+    from mergecast.agents.sharing.preview import dry_run
+    from mergecast.agents.sharing.sharer import Share, share, shared
     from mergecast.agents.versions.joining import follow
     from mergecast.agents.versions.publisher import Publishing, publish
     from mergecast.agents.versions.status import status
+    from mergecast.broker import BrokerError
     from mergecast.protocol.versions.status import Machine, Status
 else:
     __getattr__, __dir__ = on_first_use(
@@ -45,6 +51,11 @@ else:
             "Repair": ".results",
             "join": ".sharing.joiner",
             "share": ".sharing.sharer",
+            "shared": ".sharing.sharer",
+            "dry_run": ".sharing.preview",
+            "Survey": ".disk.repair.dry_run",
+            "Change": ".disk.repair.dry_run",
+            "BrokerError": "..broker",
             "Share": ".sharing.sharer",
             "backups": ".disk.versions.catalog",
             "remove_backups": ".disk.versions.catalog",
@@ -64,13 +75,18 @@ __all__ = [
     "Agreed",
     "Agreement",
     "Backup",
+    "BrokerError",
+    "Change",
     "Event",
     "Hashed",
+    "InputError",
     "Joined",
     "Left",
     "Machine",
+    "MergecastError",
     "Merged",
     "Notice",
+    "PlanError",
     "Progressed",
     "Publishing",
     "Pulled",
@@ -78,13 +94,18 @@ __all__ = [
     "Repair",
     "Share",
     "Status",
+    "StillHashing",
+    "Survey",
+    "SwarmError",
     "Troubled",
     "Undo",
     "Update",
     "Version",
     "ViewStarted",
+    "Waiting",
     "backups",
     "describe",
+    "dry_run",
     "follow",
     "join",
     "negotiate",
@@ -93,6 +114,7 @@ __all__ = [
     "remove_backups",
     "repair",
     "share",
+    "shared",
     "status",
     "undo",
 ]

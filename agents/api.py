@@ -8,6 +8,7 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from pathlib import Path
 from typing import TypeAlias
 
+from mergecast.agents.arguments import public
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions, Selection
@@ -26,6 +27,7 @@ from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.interface.channel import Channel
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT, Settings
 from mergecast.protocol.limits import MAX_PACKETS
+from mergecast.protocol.quantities import bit_rate
 from mergecast.protocol.session.session import Session
 
 Brokers: TypeAlias = str | BrokerAddress | Sequence[str | BrokerAddress]
@@ -33,6 +35,7 @@ Brokers: TypeAlias = str | BrokerAddress | Sequence[str | BrokerAddress]
 MANIFEST_DIGEST = re.compile("(?:sha256:)?([0-9a-f]{64})")
 
 
+@public("stay")
 async def negotiate(
     broker: Brokers,
     *,
@@ -88,6 +91,7 @@ async def negotiate(
         return result(await Driver(session, brokers, on_event).run(carry_on))
 
 
+@public("stay")
 async def repair(
     broker: Brokers,
     *,
@@ -105,7 +109,7 @@ async def repair(
     interface: str | None = None,
     port: int | None = None,
     advertise: str | None = None,
-    rate: float | None = None,
+    rate: float | str | None = None,
     via: str = "broadcast",
     expect: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
@@ -129,14 +133,16 @@ async def repair(
     With `follow_links`, the agent serves what the folder's links point to, and changes nothing.
 
     With `multicast`, such as "239.255.77.1:7701", data goes by UDP from the address `interface`,
-    as fast as the members take it, and at most at `rate` bits per second for all senders together.
+    as fast as the members take it, and at most at `rate` for all senders together. That is bits
+    per second, or a text such as "90Mbit".
 
     With `via` "direct", members pull pieces from each other over TCP. With "auto", they measure,
     and pull where that is clearly sooner than the broadcast. The others call at `port`, or at
     the "HOST[:PORT]" to `advertise` if that is not this machine's own.
     """
     require_posix()
-    channel = None if multicast is None else Channel.parse(multicast, rate)
+    limit = bit_rate(rate)
+    channel = None if multicast is None else Channel.parse(multicast, limit)
     settings = Settings(
         channel=channel,
         via=via,

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from mergecast.agents.links import Links
     from mergecast.protocol.versions.bulletin import Bulletin
 
-EventHandler: TypeAlias = Callable[[Event], None]
+EventHandler: TypeAlias = Callable[[Event], object]
 
 GOODBYE_TIMEOUT = 5.0
 
@@ -177,6 +177,8 @@ class Driver:
         if self._links and isinstance(self._session, Session):
             for link_news in self._links.take_news():
                 self._session.on_link(link_news, time.monotonic())
+            for unsent in self._links.take_unsent():
+                self._session.note_unsent(*unsent)
             self._session.note_load(is_high=self._load.is_high(time.monotonic()))
         self._collect_job()
         while self._errands:

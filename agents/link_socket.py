@@ -4,9 +4,11 @@ import asyncio
 import mmap
 import secrets
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, repeat
 from typing import cast
 
+from mergecast.agents.unsent import PieceLog, Unsent
 from mergecast.protocol.errors import MessageError
 from mergecast.protocol.interface.links import Congested, Heard, LinkNews, PeerLink, Unlinked
 from mergecast.protocol.limits import MAX_RECORD_BYTES, MAX_SHORT_RECORD_BYTES
@@ -44,6 +46,8 @@ class LinkSocket(asyncio.BufferedProtocol):
         self._is_closed = False
         self._link: PeerLink | None = None
         self._tell: Callable[[LinkNews], None] = lambda _: None
+        self._on_unsent: Callable[[Unsent], None] = lambda _: None
+        self._log = PieceLog()
         self._largest = MAX_SHORT_RECORD_BYTES
         self._buffer = memoryview(bytearray(2 * MAX_SHORT_RECORD_BYTES))
         self._start = self._end = 0
@@ -67,8 +71,10 @@ class LinkSocket(asyncio.BufferedProtocol):
     def introduce(self, me: Address, *, serves: bool) -> None:
         self.send([records.intro(me, serves=serves)])
 
-    def begin(self, link: PeerLink, tell: Callable[[LinkNews], None]) -> None:
-        self._link, self._tell = link, tell
+    def begin(
+        self, link: PeerLink, tell: Callable[[LinkNews], None], on_unsent: Callable[[Unsent], None]
+    ) -> None:
+        self._link, self._tell, self._on_unsent = link, tell, on_unsent
         if self._is_closed:
             tell(Unlinked(link))
             return
@@ -77,11 +83,17 @@ class LinkSocket(asyncio.BufferedProtocol):
         self.on_news_taken()
         self.buffer_updated(0)
 
-    def send(self, plain: Iterable[bytes]) -> None:
-        if self._transport and self._ciphers and not self._transport.is_closing():
-            close = self._ciphers[0].close
-            # Before Python 3.12.9, `writelines` does not report congestion.
-            self._transport.write(b"".join([part for each in plain for part in close(each)]))
+    def send(self, plain: Iterable[bytes], piece_sizes: Sequence[int] = ()) -> bool:
+        """Return whether the link was still open."""
+        if not (self._transport and self._ciphers) or self._transport.is_closing():
+            return False
+        parts: list[bytes] = []
+        for record, size in zip(plain, chain(piece_sizes, repeat(0)), strict=False):
+            parts += self._ciphers[0].close(record)
+            self._log.note(LENGTH_BYTES + len(record) + TAG_BYTES, size, len(record))
+        # Before Python 3.12.9, `writelines` does not report congestion.
+        self._transport.write(b"".join(parts))
+        return True
 
     def on_news_taken(self) -> None:
         self._untaken_bytes = self._untaken_records = 0
@@ -103,10 +115,13 @@ class LinkSocket(asyncio.BufferedProtocol):
         else:
             self._transport.set_write_buffer_limits(_MOST_UNSENT)
             self._transport.write(self._handshake.greeting)
+            self._log.note(len(self._handshake.greeting))
 
     def connection_lost(self, _: Exception | None) -> None:
+        assert self._transport
         self._is_closed = True
         self._settled.set()
+        self._on_unsent(self._log.close(self._transport.get_extra_info("socket")))
         if self._link:
             self._tell(Unlinked(self._link))
 

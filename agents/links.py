@@ -8,6 +8,7 @@ from contextlib import suppress
 from mergecast.agents.gate import Gate
 from mergecast.agents.link_socket import LinkSocket
 from mergecast.agents.network import Network
+from mergecast.agents.unsent import Unsent
 from mergecast.broker.descriptors import raise_descriptor_limit
 from mergecast.broker.interfaces import is_own
 from mergecast.protocol.interface.links import (
@@ -48,6 +49,7 @@ class Links:
         self._dialing: dict[PeerLink, asyncio.Task[None]] = {}
         self._strangers: dict[LinkSocket, asyncio.Task[None]] = {}
         self._news: list[LinkNews] = []
+        self._unsent: list[Unsent] = []
         self._unseen_bytes = 0
         self._rest: asyncio.TimerHandle | None = None
 
@@ -71,11 +73,22 @@ class Links:
             each.on_news_taken()
         return news
 
+    def take_unsent(self) -> list[Unsent]:
+        unsent, self._unsent = self._unsent, []
+        return unsent
+
+    def _note_unsent(self, unsent: Unsent) -> None:
+        if unsent.pieces:
+            self._unsent.append(unsent)
+            self._wake()
+
     def carry_out(self, action: LinkAction) -> None:
         link = action.link
         if isinstance(action, Send):
-            if open_ := self._open.get(link):
-                open_.send(action.records)
+            open_, sizes = self._open.get(link), action.piece_sizes
+            if not (open_ and open_.send(action.records, sizes)):
+                on_wire = sum(map(len, action.records[: len(sizes)]))
+                self._note_unsent(Unsent(len(sizes), sum(sizes), on_wire))
         elif isinstance(action, Dial):
             if link not in self._open and link not in self._dialing:
                 self._dialing[link] = asyncio.create_task(self._dial(action))
@@ -109,7 +122,7 @@ class Links:
         self._forget(link)
         self._open[link] = new
         self._tell(Linked(link))
-        new.begin(link, self._tell)
+        new.begin(link, self._tell, self._note_unsent)
 
     def _accept(self, caller: socket.socket) -> None:
         if len(self._strangers) >= self._most_strangers:

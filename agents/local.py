@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from mergecast.agents.api import Brokers, broker_addresses, negotiate
+from mergecast.agents.arguments import public
 from mergecast.agents.driver import EventHandler
 from mergecast.agents.results import Agreement
 from mergecast.agents.worker import in_own_process
@@ -21,6 +22,7 @@ from mergecast.protocol.planning.preferences import UNIT_PRICE, Preferences
 _Result = TypeVar("_Result")
 
 
+@public()
 async def negotiate_locally(
     holdings: Holdings,
     *,

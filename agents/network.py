@@ -138,7 +138,7 @@ class Network:
         await self._look()
 
     @asynccontextmanager
-    async def followed(self, tell: Callable[[Event], None]) -> AsyncIterator[Self]:
+    async def followed(self, tell: Callable[[Event], object]) -> AsyncIterator[Self]:
         """Keep up with the machine for the length of the block."""
         async with on_changes(self._must_look.set):
             await self._look()
@@ -156,7 +156,7 @@ class Network:
     def _waiting(self) -> str:
         return f"{self.lack}; going on when that comes" if self._only else NO_NETWORK
 
-    async def _follow(self, tell: Callable[[Event], None], *, was_offline: bool) -> None:
+    async def _follow(self, tell: Callable[[Event], object], *, was_offline: bool) -> None:
         while True:
             await self._must_look.wait()
             await asyncio.sleep(_SETTLING_TIME)

@@ -81,6 +81,8 @@ class Repair:
     bytes_served: int = 0
     via_reason: str | None = None
     """Why this member pulled or did not. One that lacked nothing gives the others' reason."""
+    bytes_on_wire: int = 0
+    """What the pieces that it sent took on the network, compressed and with repair symbols."""
 
     @property
     def via(self) -> str:

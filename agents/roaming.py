@@ -55,7 +55,7 @@ class Roaming:
         self._has_changed = True
         self._wake()
 
-    def catch_up(self, session: Session, tell: Callable[[Event], None]) -> bool:
+    def catch_up(self, session: Session, tell: Callable[[Event], object]) -> bool:
         """Return whether the address is gone from which the broker was reached."""
         network, has_changed, self._has_changed = self.network, self._has_changed, False
         self._wait_out(session)
@@ -86,7 +86,7 @@ class Roaming:
             if now < self._offline_since + self.network.patience:
                 session.restart_timeout(now)
 
-    def _join_group(self, tell: Callable[[Event], None]) -> None:
+    def _join_group(self, tell: Callable[[Event], object]) -> None:
         try:
             if self._udp:
                 self._udp.use(self._multicast_addresses())
@@ -149,7 +149,7 @@ def likely_interfaces(network: Network, channel: Channel) -> list[Interface]:
     return chosen[:1] or candidates
 
 
-def check_choice(network: Network, channel: Channel, tell: Callable[[Event], None]) -> None:
+def check_choice(network: Network, channel: Channel, tell: Callable[[Event], object]) -> None:
     """For an agent, whose peers may not say where they are."""
     candidates = likely_interfaces(network, channel)
     if len({each.name for each in candidates}) > 1:

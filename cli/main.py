@@ -1,38 +1,58 @@
 """The command line, where every error becomes one line and an exit code."""
 
+import os
 import re
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from mergecast.cli.exits import Exit
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import InputError, MergecastError
 
-COMMANDS = {
-    "share": "share",
-    "join": "join",
-    "publish": "publish",
-    "status": "status",
-    "doctor": "doctor",
-    "demo": "demo",
-    "solve": "planning",
-    "verify": "planning",
-    "compare": "planning",
-    "swarm": "swarm",
-    "agent": "agent",
-    "manifest": "manifest",
-    "undo": "undo",
-    "backups": "backups",
-    "broker": "broker",
-    "watch": "watch",
-    "conformance": "conformance",
+SECTIONS = {
+    "Everyday commands": {
+        "share": "share",
+        "join": "join",
+        "publish": "publish",
+        "status": "status",
+        "undo": "undo",
+        "backups": "backups",
+        "doctor": "doctor",
+        "watch": "watch",
+        "demo": "demo",
+    },
+    "Planning, without moving data": {
+        "solve": "planning",
+        "verify": "planning",
+        "compare": "planning",
+        "swarm": "swarm",
+    },
+    "For implementers, and swarms of your own": {
+        "agent": "agent",
+        "manifest": "manifest",
+        "broker": "broker",
+        "conformance": "conformance",
+    },
 }
-"""In the order of the help. Each is a function of that name, in this module of `commands`."""
+"""As in the help. Each command is a function of that name, in this module of `commands`."""
+COMMANDS = {name: module for section in SECTIONS.values() for name, module in section.items()}
 
+_COMPLETING = "_MERGECAST_COMPLETE"
 _LONG_RUNNING = {"share", "publish", "join", "demo", "swarm", "agent", "broker", "watch"}
+
+
+class _Sections(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, COMMANDS))
+        for title, names in SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(f"{n:<{width}}", self.commands[n].get_short_help_str(200)) for n in names]
+                )
 
 
 def is_long_running(arguments: Sequence[str]) -> bool:
@@ -42,19 +62,24 @@ def is_long_running(arguments: Sequence[str]) -> bool:
 
 def app_for(arguments: Sequence[str]) -> typer.Typer:
     """With only the command that the arguments name, as loading is most of a short run."""
+    needed = _commands_needed(arguments)
     app = typer.Typer(
-        add_completion=False,
+        cls=_Sections,
+        add_completion=len(needed) > 1 or _COMPLETING in os.environ,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_mergecast)
-    for name in _commands_needed(arguments):
+    for name in needed:
         app.command()(getattr(import_module(f"mergecast.cli.commands.{COMMANDS[name]}"), name))
     return app
 
 
 def _commands_needed(arguments: Sequence[str]) -> list[str]:
+    if _COMPLETING in os.environ:  # The shell asks at each Tab, and gives the line in a variable.
+        line = os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")
+        arguments = line.split()[1:]
     match arguments:
         case ["--version"]:
             return []
@@ -80,7 +105,9 @@ def _mergecast(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Get all of the data to all of the devices in the provably fewest broadcasts.
+    """Get a folder to all the machines near you, with few broadcasts and no coordinator.
+
+    Start with `mergecast share DIR`, which prints the line to run on the others.
 
     Exit codes: 0 done, 1 failed or timed out, 2 bad input, 3 done but some pieces could not be had.
     """

@@ -1,7 +1,7 @@
 """A live swarm's events, as lines and progress bars for people."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from mergecast.agents import (
     Agreed,
@@ -15,14 +15,12 @@ from mergecast.agents import (
     Recovered,
     ViewStarted,
 )
+from mergecast.cli.progress import Meters
 from mergecast.cli.summary import merge_line
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol.errors import listed
 from mergecast.protocol.interface.events import Whole
 from mergecast.protocol.wording import counted
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
 
 
 class Narrator:
@@ -31,8 +29,7 @@ class Narrator:
     def __init__(self, terminal: Terminal, awaited: Iterable[str] = ()) -> None:
         self._terminal = terminal
         self._awaited = dict.fromkeys(awaited)
-        self._bar: Progress | None = None
-        self._quarters_shown: dict[str, int] = {}
+        self._meters = Meters(terminal)
         self._pulling: dict[str, int] = {}
         """By id, the quarters of the folder that a member was last said to hold."""
 
@@ -40,13 +37,15 @@ class Narrator:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._close_bar()
+        self._meters.clear()
 
     def __call__(self, event: Event) -> None:
         say = self._terminal.say
         match event:
             case Hashed() | Recovered():
-                self._show_progress("hashing" if isinstance(event, Hashed) else "repair", event)
+                label = "checked" if isinstance(event, Hashed) else "received"
+                done, total = event.bytes_done, event.bytes_total
+                self._meters.advance("", label, done, total, is_minor=isinstance(event, Hashed))
             case Pulled():
                 self._show_pull(event)
             case Joined() if self._pulling.pop(event.id, None) is not None:
@@ -76,40 +75,6 @@ class Narrator:
             self._pulling[event.id] = quarters
             pieces = counted(event.total, "piece")
             self._terminal.say(f"pulling {event.id} has {event.held:,} of {pieces}")
-
-    def _show_progress(self, label: str, event: Hashed | Recovered) -> None:
-        done, total = event.done, max(1, event.total)
-        if self._terminal.console.is_interactive and done < total:
-            self._draw_bar(label, done, total)
-            return
-        self._close_bar()
-        if (quarters := 4 * done // total) != self._quarters_shown.get(label, 0):
-            self._quarters_shown[label] = quarters
-            self._terminal.say(f"{label:<8}{done:,} of {counted(event.total, 'piece')}")
-
-    def _draw_bar(self, label: str, done: int, total: int) -> None:
-        from rich import progress  # slow to import, and only a terminal gets a bar
-
-        if self._bar and self._bar.tasks[0].description != label:
-            self._close_bar()
-        if not self._bar:
-            self._bar = progress.Progress(
-                progress.TextColumn(f"{label:<7}"),
-                progress.BarColumn(),
-                progress.MofNCompleteColumn(),
-                progress.TimeRemainingColumn(),
-                console=self._terminal.console,
-                transient=True,
-                redirect_stdout=False,  # with --json, the bar is on stderr and the result is not
-            )
-            self._bar.add_task(label, completed=done, total=total)
-            self._bar.start()
-        self._bar.update(self._bar.task_ids[0], completed=done, total=total)
-
-    def _close_bar(self) -> None:
-        if self._bar:
-            self._bar.stop()
-            self._bar = None
 
     def _tally(self, event: Joined) -> str:
         self._awaited.pop(event.id, None)

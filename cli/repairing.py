@@ -9,7 +9,7 @@ import typer
 
 from mergecast.agents import Repair
 from mergecast.agents.disk.options import Options
-from mergecast.agents.disk.repair.dry_run import Change, survey
+from mergecast.agents.disk.repair.dry_run import Survey
 from mergecast.agents.disk.tree import pattern_for
 from mergecast.cli.exits import Exit, run_until_stopped
 from mergecast.cli.options import option
@@ -95,30 +95,17 @@ def patterns_for(files: Sequence[str | Path | None], folder: Path | None) -> Ite
                 yield pattern_for(os.path.relpath(path, top))
 
 
-def show_survey(
-    terminal: Terminal,
-    manifest: Manifest,
-    folder: Path,
-    options: Options,
-    withdrawn: Sequence[str] = (),
-) -> None:
-    changes, missing, pieces, causes = survey(manifest, folder, options)
-    changes += [Change("withdraw", path) for path in withdrawn]
+def show_survey(terminal: Terminal, found: Survey, manifest: Manifest, options: Options) -> None:
     for warning in options.for_manifest(manifest).warnings(manifest):
         terminal.note(warning)
     if not terminal.as_json:
-        for change in changes:
+        for change in found.changes:
             terminal.say(f"would {change.action:<9}{change.path}")
-        lack = f"{missing:,} of {counted(pieces, 'piece')} missing"
-        work = f"{counted(len(changes), 'change')} to make"
+        lack = f"{found.pieces_missing:,} of {counted(found.pieces, 'piece')} missing"
+        work = f"{counted(len(found.changes), 'change')} to make"
         terminal.say(f"{work}, {lack}; nothing was changed", "bold")
-    fields = {
-        "complete": not changes and not causes,
-        "pieces_missing": missing,
-        "changes": [change._asdict() for change in changes],
-    }
-    if causes:
-        show_problems(terminal, causes, {**fields, "problems": causes})
+    if found.problems:
+        show_problems(terminal, found.problems, found.to_json())
         raise typer.Exit(Exit.FAILED)
     if terminal.as_json:
-        terminal.result(fields)
+        terminal.result(found.to_json())

@@ -12,7 +12,7 @@ from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Instance, Merge, Plan
 from mergecast.protocol.errors import listed
 from mergecast.protocol.planning.merge_tree import Node, merge_tree
-from mergecast.protocol.wording import amount, counted, saving
+from mergecast.protocol.wording import amount, counted, savings
 
 if TYPE_CHECKING:  # `solve` should not pay for loading the agents
     from mergecast.agents import Agreement, Repair
@@ -72,8 +72,11 @@ def show_baselines(
 ) -> None:
     if minimum is not None:
         terminal.say(f"  {'proven minimum':<18}{minimum:>8,}")
-    for name, count in (("uncoded broadcast", uncoded), ("unicast", unicast)):
-        terminal.say(f"  {name:<18}{count:>8,}  ({saving(sent, count)})")
+    baselines = {"uncoded broadcast": uncoded, "unicast": unicast}
+    for (name, count), remark in zip(
+        baselines.items(), savings(sent, uncoded, unicast), strict=True
+    ):
+        terminal.say(f"  {name:<18}{count:>8,}  ({remark})")
 
 
 def show_missing(terminal: Terminal, repair: Repair) -> None:

@@ -5,16 +5,16 @@ from fractions import Fraction
 from mergecast.html_report.labels import Rate, number
 from mergecast.html_report.markup import Markup, tag
 from mergecast.protocol import Instance
-from mergecast.protocol.wording import saving
+from mergecast.protocol.wording import savings
 
 
 def savings_section(instance: Instance, sent: Rate, verdict: str) -> Markup:
     baselines = {"Uncoded broadcast": instance.uncoded_broadcast, "Unicast": instance.unicast}
     longest = full_length(sent, instance.uncoded_broadcast, instance.unicast)
     rows = [_row("This plan", sent, longest, "sent", "")]
-    for name, count in baselines.items():
-        # Scaled to whole numbers, so that a fractional sum is compared exactly.
-        remark = saving(sent.numerator, count * sent.denominator)
+    # Scaled to whole numbers, so that a fractional sum is compared exactly.
+    remarks = savings(sent.numerator, *(count * sent.denominator for count in baselines.values()))
+    for (name, count), remark in zip(baselines.items(), remarks, strict=True):
         rows.append(_row(name, count, longest, "baseline", remark))
     return tag(
         "section.savings",

@@ -31,6 +31,7 @@ INCOMPLETE = Badge("slow", "!", "lacks pieces")
 RECEIVING = Badge("busy", "↓", "receiving")
 PULLING = Badge("busy", "↓", "pulling")
 PULLED = Badge("done", "✓", "pulled")
+CHECKING = Badge("idle", "…", "checking")
 READY = Badge("idle", "•", "ready")
 _PREPARING = {
     "fetching": Badge("awaited", "…", "fetching the manifest"),

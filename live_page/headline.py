@@ -5,9 +5,17 @@ from collections import Counter
 from mergecast.html_report.markup import Markup, tag
 from mergecast.live_page.badges import INCOMPLETE, PULLING, statuses
 from mergecast.live_page.bookmark import worth_showing
+from mergecast.live_page.copies import count_of_the_whole, figures_of, tally_of, who_has_gone
 from mergecast.protocol.errors import listed
 from mergecast.protocol.observing.reasons import why
-from mergecast.protocol.observing.story import Participant, PullProgress, Round, Stage, Story
+from mergecast.protocol.observing.story import (
+    Activity,
+    Participant,
+    PullProgress,
+    Round,
+    Stage,
+    Story,
+)
 from mergecast.protocol.wording import counted
 
 _STAGE_NAMES = ("Gather", "Merge", "Agree", "Send", "Done")
@@ -16,13 +24,11 @@ _TOGETHER = "They made the plan together, with nobody in charge."
 
 def headline(story: Story, round_: Round | None) -> tuple[str, str]:
     """The sentence, and one that explains it."""
-    if news := _hold(story, round_) or _conclusion(story, round_) or _pulls(story, round_):
+    if news := _hold(story, round_) or _copies(story, round_) or _pulls(story, round_):
         return news
     if not round_:
         if not story.is_connected:
             return "Waiting for the broker", "The page fills in as soon as it answers."
-        if any(each.hello.role.broadcast for each in story.present):
-            return "A broadcast is under way", "Its start was not seen, so its figures are missing."
         here = f"{counted(len(story.present), 'member')} so far" if story.present else None
         return here or "Nobody is here yet", "Each says what it holds. Then they merge."
     members = counted(len(round_.members), "member")
@@ -71,22 +77,40 @@ def _hold(story: Story, round_: Round | None) -> tuple[str, str] | None:
     )
 
 
-def _conclusion(story: Story, round_: Round | None) -> tuple[str, str] | None:
-    """Beside a keeper, no round need have had everybody in it."""
-    if not (story.has_concluded and len(story.whole) > 1 and _is_latest(story, round_)):
+def is_about_copies(story: Story, round_: Round | None) -> bool:
+    """In a share, people ask first how far each copy is. An earlier round is shown for its plan."""
+    return story.is_a_share and _is_latest(story, round_)
+
+
+def _copies(story: Story, round_: Round | None) -> tuple[str, str] | None:
+    """No round need have had everybody in it, so an ending too is told by all who were seen."""
+    copies, activities = story.copies, {each.activity for each in story.copies}
+    has_ended = story.has_concluded and activities <= {Activity.WHOLE, Activity.GONE}
+    is_news = has_ended and len(copies) > 1 and _is_latest(story, round_)
+    if not (is_news or is_about_copies(story, round_)):
         return None
-    members = round_.members if round_ else ()
-    if any(each.has_finished and each.id not in story.whole for each in members):
-        return None
-    whole = f"{counted(len(story.whole), 'member')} are whole"
-    lost = {m.id for m in members if m.is_lost} | {p.id for p in story.pullers if p.has_gone}
-    if lost := lost - story.whole:
-        return whole, f"Gone before the end: {listed(sorted(lost), 4)}."
+    if len(copies) == 1:
+        return "Nobody has joined yet", "Each member appears here as it comes."
+    return count_of_the_whole(copies), f"{who_has_gone(copies)} {_way(story, round_)}".strip()
+
+
+def _way(story: Story, round_: Round | None) -> str:
+    if pulling := _pulling(story, round_):
+        return f"Data goes directly between members{why(pulling)}"
+    if round_ and not round_.is_idle and round_.stage < Stage.FINISHED and not round_.is_replaced:
+        out = _left_out(round_)
+        without = f" It goes on without {listed(out, 3)}." if out else ""
+        doing = "under way" if round_.stage is Stage.SENDING else "being planned"
+        return f"A broadcast is {doing}.{without}"
+    if any(each.hello.role.broadcast for each in story.present):
+        return "A broadcast is under way. Its start was not seen, so its figures are missing."
     has_broadcast = bool(round_ and round_.sent and round_.sent.frames)
     if story.pullers:
         way = "Some data was broadcast, and some went" if has_broadcast else "Data went"
-        return f"All {whole}", f"{way} directly between members{why(story.pullers)}"
-    return f"All {whole}", _TOGETHER if has_broadcast else "Nothing is left to send."
+        return f"{way} directly between members{why(story.pullers)}"
+    if has_broadcast:
+        return _TOGETHER
+    return "Nothing is left to send." if story.has_concluded else ""
 
 
 def _pulls(story: Story, round_: Round | None) -> tuple[str, str] | None:
@@ -136,9 +160,13 @@ def _outcome(round_: Round, members: str) -> tuple[str, str]:
 
 def hero_section(story: Story, round_: Round | None, members: tuple[Participant, ...]) -> Markup:
     sentence, explanation = headline(story, round_)
-    tally = Counter(status for member in members for status in statuses(member, round_))
-    tally.update(PULLING for each in story.pullers if each.is_pulling)
+    if is_about_copies(story, round_) or _copies(story, round_):
+        tally = tally_of(story.copies)
+    else:
+        tally = Counter(status for member in members for status in statuses(member, round_))
+        tally.update(PULLING for each in story.pullers if each.is_pulling)
     has_no_plan = (story.pullers or story.has_concluded) and (not round_ or round_.is_idle)
+    aside = "" if has_no_plan or _pulling(story, round_) else _stages(round_)
     return tag(
         "section.hero",
         tag(
@@ -147,7 +175,7 @@ def hero_section(story: Story, round_: Round | None, members: tuple[Participant,
             tag("p.lead", tag("bdi", explanation)),
             tag("p.tally", *(status.badge(count) for status, count in tally.most_common())),
         ),
-        "" if has_no_plan or _pulling(story, round_) else _stages(round_),
+        figures_of(story.copies) if is_about_copies(story, round_) else aside,
     )
 
 

@@ -17,7 +17,7 @@ _WIDEST_NAME = 190
 
 
 def members_section(
-    round_: Round | None, members: Sequence[Participant], tree: SideTree | None
+    round_: Round | None, members: Sequence[Participant], tree: SideTree | None, heading: str
 ) -> Markup:
     """The `members` are in the order of the tree, if there is one. The silent come after it."""
     has_sets = tuple(member.hello.bitmap for member in members)
@@ -51,7 +51,7 @@ def members_section(
     key = tag("span.key", swatch, " received since the start")
     return tag(
         "section.members",
-        tag("h2", "Members"),
+        tag("h2", heading),
         tag("div.scroll", tag("table", tag("thead", head), tag("tbody", *rows))),
         tag("p.caption", tag("span.strip", legend), key if round_ and round_.is_repair else ""),
     )

@@ -7,7 +7,8 @@ from mergecast.html_report.markup import Markup, tag
 from mergecast.html_report.side_tree import SideTree
 from mergecast.live_page.bookmark import Bookmark, worth_showing
 from mergecast.live_page.coalitions import coalitions_section, upright_on
-from mergecast.live_page.headline import headline, hero_section
+from mergecast.live_page.copies import copies_section
+from mergecast.live_page.headline import headline, hero_section, is_about_copies
 from mergecast.live_page.members import members_section, newcomers_section
 from mergecast.live_page.pulls import pulls_section
 from mergecast.live_page.traffic import traffic_section
@@ -29,17 +30,28 @@ def page_html(story: Story, title: str, bookmark: Bookmark) -> str:
     in_merges = [member for member in members if not member.is_silent]
     is_latest = not rounds or round_ is rounds[-1]
     newcomers = [each for each in others if each.id not in by_id and is_latest]
+    is_share = is_about_copies(story, round_)
+    shown = {*by_id, *(each.id for each in story.present), *(each.id for each in story.pullers)}
+    earlier = [each for each in story.copies if each.id not in shown and is_latest]
+    has_plan = bool(round_ and not round_.is_idle)
     main = tag(
         f"main.{screens}",
         hero_section(story, round_, members),
+        tag("div", copies_section(story.copies, "Members") if is_share else ""),
         tag(
             "div.pair",
             coalitions_section(round_, in_merges, forest, step, has_pulls=bool(story.pullers)),
             traffic_section(round_, rounds, story.pullers),
         ),
-        tag("div", pulls_section(story.pullers) if story.pullers else ""),
-        tag("div", newcomers_section(newcomers) if newcomers else ""),
-        tag("div", members_section(round_, members, tree) if members else ""),
+        tag("div", pulls_section(story.pullers) if story.pullers and not is_share else ""),
+        tag("div", newcomers_section(newcomers) if newcomers and not is_share else ""),
+        tag(
+            "div",
+            members_section(round_, members, tree, "In the broadcast" if is_share else "Members")
+            if members and (has_plan or not is_share)
+            else "",
+        ),
+        tag("div", copies_section(earlier, "Seen earlier") if earlier and not is_share else ""),
         _log(story.log),
         data_round=str(round_.number if round_ else 0),
         data_step=step,

@@ -14,7 +14,8 @@ def renamed(story: Story, rename: Callable[[str], str]) -> Story:
         present=_members(story.present, _names(story.present, rename)),
         rounds=tuple(_round(each, _names(each.members, rename)) for each in story.rounds),
         pullers=tuple(replace(each, id=rename(each.id)) for each in story.pullers),
-        whole=frozenset(map(rename, story.whole)),
+        # A member that was restarted has a new id and its old name, and its latest run counts.
+        copies=tuple({rename(c.id): replace(c, id=rename(c.id)) for c in story.copies}.values()),
         log=tuple(LogLine(entry.seconds, rename(entry.text)) for entry in story.log),
     )
 

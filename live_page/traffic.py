@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from mergecast.html_report.markup import Markup, joined, tag
 from mergecast.html_report.savings import bar, full_length
 from mergecast.protocol import bitmaps
+from mergecast.protocol.observing.reasons import wire_sentence
 from mergecast.protocol.observing.story import PullProgress, Round, Stage
-from mergecast.protocol.wording import amount, counted, saving
+from mergecast.protocol.wording import amount, counted, savings
 
 
 def traffic_section(
@@ -17,7 +18,7 @@ def traffic_section(
     if pullers and (not round_ or round_.is_idle):
         verb = " pulled so far" if any(each.is_pulling for each in pullers) else " pulled"
         figure = tag("p.headline", tag("strong", pulled), verb)
-        text = "Each member fetches its own copy of a piece. Nothing is coded."
+        text = "Each member fetches its own copy of a piece. This is counted before compression."
         return tag("section.traffic", heading, figure, tag("p.caption", text))
     if not round_ or round_.is_idle:
         text = "Nothing has to be sent." if round_ else "What is sent will be counted here."
@@ -48,8 +49,9 @@ def traffic_section(
     rows = [row("Sent", sent.frames, "sent", "by all members")] if sent else []
     rows.append(row("Minimum", figures.minimum, "minimum", "no plan sends fewer"))
     baselines = {"Uncoded broadcast": figures.uncoded_broadcast, "Unicast": figures.unicast}
-    for name, count in baselines.items():
-        rows.append(row(name, count, "baseline", saving(compared, count) if compared else ""))
+    remarks = savings(compared, *baselines.values()) if compared else ("", "")
+    for (name, count), remark in zip(baselines.items(), remarks, strict=True):
+        rows.append(row(name, count, "baseline", remark))
     texts = _captions(round_, rounds)
     if pullers:
         texts.insert(0, f"These figures are for the broadcast alone. Members also pulled {pulled}.")
@@ -67,7 +69,7 @@ def _figure(round_: Round) -> Markup:
 
 
 def _captions(round_: Round, rounds: Sequence[Round]) -> list[str]:
-    captions = ["Over a broker, coding saves sending, not receiving."]
+    captions = [wire_sentence(round_)]
     if round_.is_repair and not round_.sent:
         captions.append("Some members run a release that does not say what it sends.")
     if round_.has_dropped_some:

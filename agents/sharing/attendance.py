@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from dataclasses import replace
 
 from mergecast.agents.driver import EventHandler
+from mergecast.agents.sharing.display import Display, Standing
 from mergecast.agents.sharing.endpoints import Endpoints
 from mergecast.agents.sharing.names import by_name, former_runs
 from mergecast.agents.sharing.restarts import MOST_REMEMBERED, Restarts
-from mergecast.protocol import Manifest, bitmaps
+from mergecast.protocol import bitmaps
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.events import (
     Event,
@@ -29,33 +29,6 @@ from mergecast.protocol.transfer.disk_watch import HUNG
 
 _PAUSE_PER_MEMBER = 0.2
 
-State: TypeAlias = Literal["checking", "here", "whole", "gone"]
-
-
-@dataclass(frozen=True)
-class Standing:
-    """Another member, and the share of the folder that it holds."""
-
-    name: str
-    state: State
-    held: float
-
-
-class Display:
-    """What people are shown besides the agent's events. By itself it shows nothing."""
-
-    def on_manifest(self, manifest: Manifest) -> None:
-        pass
-
-    def on_new_ticket(self, ticket: str) -> None:
-        """The sharer's addresses have changed. The earlier tickets hold, but name the old ones."""
-
-    def on_standing(self, standing: Standing) -> None:
-        pass
-
-    def on_trouble(self, name: str, cause: str) -> None:
-        pass
-
 
 class Attendance:
     """An event handler that passes each event on."""
@@ -67,7 +40,8 @@ class Attendance:
         self.whole: dict[str, None] = {}
         """The other members that have become whole, in that order. They may have left since."""
         self._session, self._endpoints, self._tell = session, endpoints, tell
-        self._audience = tell if isinstance(tell, Display) else Display()
+        self._display = tell if isinstance(tell, Display) else Display()
+        self._display.on_counters(session.counters)
         self._layout: Layout | None = None
         self._standings: dict[str, Standing] = {}
         self._replaced: set[Address] = set()
@@ -96,7 +70,7 @@ class Attendance:
         folder = self._session.folder
         if not self._layout and folder and folder.ledger:
             self._layout = folder.layout
-            self._audience.on_manifest(folder.layout.manifest)
+            self._display.on_manifest(folder.layout.manifest)
         if not isinstance(event, Joined | Pulled) or self._has_time_for_news():
             self._follow(event)
         self._tell(event)
@@ -123,7 +97,7 @@ class Attendance:
     def _on_troubled(self, name: str, cause: str) -> None:
         self._look_around()
         if not self._restarts.keeps_restarting(name):  # That explains all the rest.
-            self._audience.on_trouble(name, cause)
+            self._display.on_trouble(name, cause)
 
     def _on_pulled(self, event: Pulled) -> None:
         """The event comes first, as the announcements may already be further on."""
@@ -138,7 +112,7 @@ class Attendance:
         if self._revision == self._session.revision:
             return
         for name in self._restarts.note_present(self._session.announcements):
-            self._audience.on_trouble(name, "it keeps being restarted")
+            self._display.on_trouble(name, "it keeps being restarted")
         self._drop_former_runs()
         announcements, before = self._session.announcements, self._announced
         self._endpoints.note_members(announcements)
@@ -171,7 +145,7 @@ class Attendance:
         for name in gone:
             standing = self._standings.pop(name)
             if standing.state != "whole" and not went_whole.get(name):
-                self._audience.on_standing(replace(standing, state="gone"))
+                self._display.on_standing(replace(standing, state="gone"))
 
     def _note_hashing(self, announcements: Mapping[Address, Hello]) -> None:
         others = {by_name(address.id) for address, hello in announcements.items() if hello.hashed}
@@ -209,7 +183,7 @@ class Attendance:
             self._restarts.forget(name)
         if name in self._present:
             self._standings[name] = standing
-        self._audience.on_standing(standing)
+        self._display.on_standing(standing)
 
     def _held(self, *hellos: Hello) -> float:
         """The share of the pieces that these members hold between them, or one of its part."""

@@ -15,7 +15,7 @@ from mergecast.agents.driver import EventHandler, outlast
 from mergecast.agents.gate import Gate
 from mergecast.agents.network import ANY, Network
 from mergecast.agents.sharing import stored
-from mergecast.agents.sharing.attendance import Display
+from mergecast.agents.sharing.display import Display
 from mergecast.agents.sharing.endpoints import Endpoints
 from mergecast.agents.sharing.meeting import Meeting
 from mergecast.agents.sharing.ticket import Ticket, spare_ports

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mergecast.agents.api import Brokers
+from mergecast.agents.arguments import public
 from mergecast.agents.chores import Chores
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
@@ -28,9 +29,11 @@ from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.events import Event, Hashed, Notice, Recovered, ViewStarted
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
+from mergecast.protocol.quantities import bit_rate
 from mergecast.protocol.session.session import Session
 
 
+@public("stay")
 async def join(
     ticket: str | None,
     folder: str | os.PathLike[str],
@@ -46,7 +49,7 @@ async def join(
     only: Iterable[str] | None = None,
     quick: bool = False,
     in_place: bool = False,
-    rate: float | None = None,
+    rate: float | str | None = None,
     via: str = "auto",
     timeout: float | None = None,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
@@ -100,7 +103,7 @@ async def join(
         settings = terms(
             id=id_,
             hosts=() if broker else network.hosts(),
-            channel=replace(access.channel, rate=rate),
+            channel=replace(access.channel, rate=bit_rate(rate)),
             expect=2,
             patient=True,
             stay=bool(stay),

@@ -1,14 +1,17 @@
 """Sharing a folder: describing it, making its ticket, and serving it as an ordinary member."""
 
+import asyncio
 import os
 import time
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mergecast.agents.api import Brokers
+from mergecast.agents.arguments import public
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.root import Root
@@ -27,6 +30,7 @@ from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.broker import BrokerAddress
 from mergecast.broker.link import Finder
+from mergecast.broker.tasks import beside
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.events import Notice
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
@@ -44,6 +48,7 @@ class Share:
     """The UDP port that the joiners' firewalls should let in."""
 
 
+@public("on_ready", "on_result")
 async def share(
     folder: str | os.PathLike[str],
     *,
@@ -58,7 +63,7 @@ async def share(
     interface: str | None = None,
     port: int | None = None,
     advertise: str | None = None,
-    rate: float | None = None,
+    rate: float | str | None = None,
     via: str = "auto",
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
     on_result: Callable[[Repair], object] | None = None,
@@ -117,6 +122,19 @@ async def share(
         assert settings.channel
         on_ready(Share(ticket.text, truth, founding.port, settings.channel.port))
         return await serving.run(founding.existing or meeting.find)
+
+
+@asynccontextmanager
+async def shared(folder: str | os.PathLike[str], **options: Any) -> AsyncIterator[Share]:
+    """`share` for the length of a block, with the same options.
+
+    With `expect`, the end of the block waits until that many members are whole.
+    """
+    ready: asyncio.Future[Share] = asyncio.get_running_loop().create_future()
+    async with beside(share(folder, on_ready=ready.set_result, **options)) as serving:
+        yield await asyncio.shield(ready)
+        if options.get("expect"):
+            await asyncio.wait([serving])
 
 
 def check_options(

@@ -4,13 +4,13 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from mergecast.agents.callbacks import Callback, call
 from mergecast.agents.disk.scan.earlier import Earlier
 from mergecast.agents.disk.tree import Tree
 from mergecast.agents.disk.versions.difference import difference, files_among
 from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.results import Version
 from mergecast.agents.sharing.founding import described
-from mergecast.agents.versions.callbacks import Callback, call
 from mergecast.agents.versions.publication import Key, Publication, SignedManifest
 from mergecast.agents.versions.record import BulletinRecord
 from mergecast.protocol import Manifest, MergecastError

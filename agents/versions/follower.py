@@ -6,10 +6,10 @@ import time
 from collections.abc import Coroutine
 from typing import Any
 
+from mergecast.agents.callbacks import Callback, call
 from mergecast.agents.disk.versions.transition import Scope
 from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.results import Update
-from mergecast.agents.versions.callbacks import Callback, call
 from mergecast.agents.versions.client import BulletinClient
 from mergecast.agents.versions.heap import release_memory
 from mergecast.agents.versions.replica import Replica

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from mergecast.agents.api import Brokers
+from mergecast.agents.arguments import public
+from mergecast.agents.callbacks import Callback, call
 from mergecast.agents.disk.fs import FileSystem, require_posix
 from mergecast.agents.disk.options import Options
 from mergecast.agents.disk.scan.exclusions import Exclusions
@@ -25,7 +27,6 @@ from mergecast.agents.sharing.access import PATIENCE_OFFLINE, check_broker, netw
 from mergecast.agents.sharing.joiner import memory_of, ticket_for
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket
-from mergecast.agents.versions.callbacks import Callback, call
 from mergecast.agents.versions.client import BulletinClient, client_of
 from mergecast.agents.versions.follower import Follower, causes_of
 from mergecast.agents.versions.record import BulletinRecord
@@ -66,6 +67,7 @@ class Joining:
     """A follower holds it."""
 
 
+@public()
 async def follow(
     ticket: str | None,
     folder: str | os.PathLike[str],
@@ -80,7 +82,7 @@ async def follow(
     advertise: str | None = None,
     exclude: Iterable[str] = (),
     only: Iterable[str] | None = None,
-    rate: float | None = None,
+    rate: float | str | None = None,
     via: str = "auto",
     timeout: float | None = None,
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,

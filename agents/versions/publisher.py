@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mergecast.agents.api import Brokers
+from mergecast.agents.arguments import public
+from mergecast.agents.callbacks import Callback, call
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.fs.names import path_within
 from mergecast.agents.disk.scan.exclusions import Exclusions
@@ -22,7 +24,6 @@ from mergecast.agents.sharing.sharer import Share, check_options
 from mergecast.agents.sharing.terms import settings_for
 from mergecast.agents.sharing.ticket import Secret
 from mergecast.agents.versions.author import Author, get_consent, version_of
-from mergecast.agents.versions.callbacks import Callback, call
 from mergecast.agents.versions.client import BulletinClient
 from mergecast.agents.versions.publication import Publication
 from mergecast.agents.versions.record import BulletinRecord
@@ -64,6 +65,7 @@ class Publishing(Share):
     """As it was given, or remembered."""
 
 
+@public("on_status")
 async def publish(
     folder: str | os.PathLike[str],
     *,
@@ -85,7 +87,7 @@ async def publish(
     interface: str | None = None,
     port: int | None = None,
     advertise: str | None = None,
-    rate: float | None = None,
+    rate: float | str | None = None,
     via: str = "auto",
     peer_timeout: float = DEFAULT_PEER_TIMEOUT,
     on_event: EventHandler | None = None,

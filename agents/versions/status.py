@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mergecast.agents.api import Brokers
+from mergecast.agents.arguments import public
 from mergecast.agents.disk.options import Options
 from mergecast.agents.driver import EventHandler, in_thread
 from mergecast.agents.sharing import stored
@@ -36,6 +37,7 @@ class _Target(NamedTuple):
     own: RegisterEntry | None = None
 
 
+@public("on_status")
 async def status(
     target: str | os.PathLike[str],
     *,

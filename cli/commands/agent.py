@@ -7,11 +7,12 @@ from typing import Annotated, Any
 from mergecast.agents import Repair, negotiate, repair
 from mergecast.agents.disk.fs import require_posix
 from mergecast.agents.disk.options import Options
+from mergecast.agents.disk.repair.dry_run import survey
 from mergecast.agents.disk.scan.exclusions import Exclusions, Selection
 from mergecast.cli.keys import Encrypt, KeyFile, read_key
 from mergecast.cli.login import Brokers, CaFile, Login, Password, User
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Fair, Json, SwarmName, Timeout, bit_rate, option, packet_numbers
+from mergecast.cli.options import Fair, Json, SwarmName, Timeout, option
 from mergecast.cli.repairing import (
     Advertise,
     DryRun,
@@ -36,6 +37,7 @@ from mergecast.cli.ways import way_sentence
 from mergecast.file_readers.manifests import read_manifest
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.quantities import bit_rate, packet_numbers
 
 
 def agent(
@@ -133,7 +135,7 @@ def agent(
             shared |= {"multicast": multicast, "interface": interface}
             shared |= {"port": port, "advertise": advertise}
             shared["via"] = "broadcast" if via is None else via
-            shared["rate"] = None if rate is None else bit_rate(rate)
+            shared["rate"] = bit_rate(rate)
             shared |= {"prune": prune, "exclude": exclude, "quick": quick}
             shared |= {"only": only, "follow_links": follow_links}
             run = partial(repair, manifest=subject, folder=folder, backup=not no_backup, **shared)
@@ -155,7 +157,7 @@ def _dry_run(
         raise InputError("--dry-run joins no swarm, so it needs --manifest to be a file")
     if follow_links:
         raise InputError("--follow-links changes nothing, so it needs no --dry-run")
-    show_survey(terminal, subject, folder, options)
+    show_survey(terminal, survey(subject, folder, options), subject, options)
 
 
 def _show_result(

@@ -20,7 +20,7 @@ from mergecast.agents.local import run_swarm
 from mergecast.broker import embedded_broker
 from mergecast.cli.exits import Exit, run_until_stopped, stop_signals
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import Json, OwnBroker, Processes, Report, Timeout, byte_count, option
+from mergecast.cli.options import Json, OwnBroker, Processes, Report, Timeout, option
 from mergecast.cli.reporting import check_report_path, write_report
 from mergecast.cli.summary import show_baselines
 from mergecast.cli.terminal import Terminal
@@ -28,6 +28,7 @@ from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.protocol import InputError, Instance, solve
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.interface.settings import DEFAULT_TIMEOUT
+from mergecast.protocol.quantities import byte_count
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.wording import amount, counted
 

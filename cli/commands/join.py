@@ -17,12 +17,13 @@ from mergecast.agents.disk.scan.exclusions import Exclusions
 from mergecast.agents.disk.scan.likeness import holds_files, looks_related
 from mergecast.agents.disk.tree import is_one_file
 from mergecast.agents.sharing.joiner import fetch_manifest, ticket_for
+from mergecast.agents.sharing.preview import survey_joining
 from mergecast.agents.sharing.stored import as_before, recall_ticket, selection_for
 from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket, looks_like_ticket
 from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
-from mergecast.cli.options import Json, bit_rate, option
+from mergecast.cli.options import Json, option
 from mergecast.cli.repairing import (
     Advertise,
     DryRun,
@@ -46,6 +47,7 @@ from mergecast.cli.terminal import Terminal
 from mergecast.cli.ways import way_sentence
 from mergecast.protocol import InputError, Manifest, MergecastError
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.quantities import bit_rate
 from mergecast.protocol.wording import amount, counted
 
 _LOSSES = {"repair": "overwrite", "truncate": "shorten", "displace": "replace", "prune": "remove"}
@@ -116,7 +118,7 @@ def join(
     if follow:
         flags = {"--prune": prune, "--no-backup": no_backup, "--in-place": in_place, "--stay": stay}
         _check_following(ticket, flags)
-    limit = None if rate is None else bit_rate(rate)
+    limit = bit_rate(rate)
     brokers = Login(user, password, ca_file).find(broker, terminal, timeout or DEFAULT_TIMEOUT)
     memory = recall_ticket(folder)
     is_resumed = memory and memory.ticket.secret == ticket.secret
@@ -131,8 +133,8 @@ def join(
             if dry_run:
                 if selection and not only:
                     terminal.note(as_before(selection))
-                going = _withdrawals(ticket, folder, manifest, options)
-                show_survey(terminal, manifest, folder, options, going)
+                found = survey_joining(ticket, manifest, folder, options)
+                show_survey(terminal, found, manifest, options)
                 return
             if not looks_related(folder, manifest):
                 _ask(terminal, board, manifest, folder, options)
@@ -194,14 +196,6 @@ def _check_following(ticket: Ticket, flags: dict[str, bool]) -> None:
         raise InputError(NEEDS_A_LASTING_TICKET.format("--follow"))
     for flag in (flag for flag, is_given in flags.items() if is_given):
         raise InputError(f"--follow rules out {flag}: {_FOLLOWING[flag]}")
-
-
-def _withdrawals(ticket: Ticket, folder: Path, manifest: Manifest, options: Options) -> list[str]:
-    if not (ticket.is_lasting and folder.is_dir()) or options.prune:
-        return []
-    from mergecast.agents.disk.versions.transition import withdrawals_in
-
-    return withdrawals_in(folder, ticket.binding, manifest, options)
 
 
 def _ask(

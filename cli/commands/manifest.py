@@ -11,12 +11,13 @@ import typer
 
 from mergecast.agents import describe
 from mergecast.cli.narration import Narrator
-from mergecast.cli.options import FollowLinks, Json, byte_count, option
+from mergecast.cli.options import FollowLinks, Json, option
 from mergecast.cli.terminal import Terminal
 from mergecast.file_readers.manifests import read_manifest
 from mergecast.file_readers.text import blaming
 from mergecast.protocol import InputError
 from mergecast.protocol.folders.layout import Layout
+from mergecast.protocol.quantities import byte_count
 from mergecast.protocol.wording import amount, counted
 
 

@@ -13,7 +13,7 @@ from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.inviting import Invitation, TicketOutput, Together, manifest_in
 from mergecast.cli.login import CaFile, Login, Password, User
-from mergecast.cli.options import Json, bit_rate, option
+from mergecast.cli.options import Json, option
 from mergecast.cli.repairing import Advertise, PeerTimeout, Port, Rate, Via
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.terminal import Terminal
@@ -21,6 +21,7 @@ from mergecast.cli.versions import StatusLog, name_paths, show_version
 from mergecast.cli.web import Web, live_page
 from mergecast.protocol import InputError
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.quantities import bit_rate
 from mergecast.protocol.wording import counted
 
 
@@ -132,7 +133,7 @@ def publish(
             interface=interface,
             port=port,
             advertise=advertise,
-            rate=None if rate is None else bit_rate(rate),
+            rate=bit_rate(rate),
             via=via,
             peer_timeout=peer_timeout,
             on_event=board,

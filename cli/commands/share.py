@@ -19,7 +19,7 @@ from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.inviting import Invitation, TicketOutput, Together, manifest_in
 from mergecast.cli.login import CaFile, Login, Password, User
-from mergecast.cli.options import FollowLinks, Json, bit_rate, option
+from mergecast.cli.options import FollowLinks, Json, option
 from mergecast.cli.repairing import Advertise, PeerTimeout, Port, Rate, Via
 from mergecast.cli.sharing import ExistingBrokers, Interface, MemberId
 from mergecast.cli.summary import loss_lines
@@ -27,6 +27,7 @@ from mergecast.cli.terminal import Terminal
 from mergecast.cli.ways import way_sentence
 from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT, DEFAULT_TIMEOUT
+from mergecast.protocol.quantities import bit_rate
 from mergecast.protocol.wording import counted
 
 
@@ -100,7 +101,7 @@ def share(
             interface=interface,
             port=port,
             advertise=advertise,
-            rate=None if rate is None else bit_rate(rate),
+            rate=bit_rate(rate),
             via=via,
             peer_timeout=peer_timeout,
             on_result=results,
@@ -111,12 +112,17 @@ def share(
                 _watched(sharing, page, tickets, brokers, interface) if page else sharing
             )
         except typer.Exit:  # Without --expect, being stopped is how a share ends.
-            if expect or not board.manifest:
+            if not board.manifest:
                 raise
             board.clear()
+            terminal.say("Stopped.", "bold")
+            board.sum_up()
             results.show_way(terminal)
+            if expect:
+                raise
             return
     terminal.say(f"Done: {counted(len(whole), 'member')} whole, this one included.", "bold green")
+    board.sum_up()
     results.show_way(terminal)
     if page:
         page.linger()

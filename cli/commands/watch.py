@@ -21,7 +21,7 @@ from mergecast.cli.web import LivePage, Web, live_page
 from mergecast.protocol import InputError
 from mergecast.protocol.interface.actions import Concluded
 from mergecast.protocol.interface.events import Event, Joined, Pulled, ViewStarted
-from mergecast.protocol.observing.reasons import why
+from mergecast.protocol.observing.reasons import why, wire_sentence
 from mergecast.protocol.observing.story import Round, Stage, Story
 from mergecast.protocol.session.observer import Observer
 from mergecast.protocol.wording import amount
@@ -150,3 +150,4 @@ def _show_traffic(terminal: Terminal, round_: Round, *, has_pulls: bool) -> None
             show_baselines(
                 terminal, sent.frames, figures.uncoded_broadcast, figures.unicast, figures.minimum
             )
+        terminal.say(wire_sentence(round_))

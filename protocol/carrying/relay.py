@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mergecast.protocol.carrying.chunks import Assembler, chunk_of
 from mergecast.protocol.carrying.flight import SMALLEST_WINDOW, Flight
+from mergecast.protocol.carrying.output import OutputCounter
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.compression import Compressor
@@ -29,11 +30,13 @@ class Relay:
         addresses: Sequence[Address],
         seat: int,
         flights: Sequence[Flight],
+        counter: OutputCounter,
         compressor: Compressor | None = None,
     ) -> None:
         self.heard: dict[int, int] = {}
         """The highest `seq` of each other sender's chunks."""
         self._outbox, self._addresses, self._seat = outbox, addresses, seat
+        self.counter = counter
         self._flights = dict(enumerate(flights))
         self._assembler, self._compressor = Assembler(), compressor
         self._rows: deque[_Waiting] = deque()
@@ -67,6 +70,7 @@ class Relay:
         for frame in outgoing:
             if not self._flights:
                 self._publish(frames.compressed(frame, self._compressor), to)
+                self.counter.on_published(frame)
             elif to is None or to in self._flights:
                 (self._rows if frame.kind is FrameKind.CODED else self._top_ups).append(
                     _Waiting(frame, to)
@@ -124,11 +128,14 @@ class Relay:
         self._offset += size
         if self._offset >= len(self._encoded):
             self._current = None
+            self.counter.on_published(waiting.frame)
 
     def _flights_for(self, waiting: _Waiting) -> Collection[Flight]:
         return self._flights.values() if waiting.to is None else [self._flights[waiting.to]]
 
     def _publish(self, frame: Frame, to: int | None) -> None:
+        copies = len(self._addresses) - 1 if to is None else 1
+        self.counter.on_wire(copies * len(frame.payload))
         if to is None:
             self._outbox.send_to_all(frame)
         else:

@@ -1,6 +1,6 @@
 """What an agent tells its user as it goes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from mergecast.protocol.planning.partition import Step
@@ -23,6 +23,8 @@ class Hashed:
 
     done: int
     total: int
+    bytes_done: int = field(default=0, compare=False)
+    bytes_total: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +33,8 @@ class Recovered:
 
     done: int
     total: int
+    bytes_done: int = field(default=0, compare=False)
+    bytes_total: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +112,16 @@ class Notice:
     """Something that a person would want to know: a wait, a lost connection, a rejected peer."""
 
     text: str
+
+
+@dataclass(frozen=True, slots=True)
+class StillHashing(Notice):
+    """Another member is there, and has yet to check what it holds."""
+
+
+@dataclass(frozen=True, slots=True)
+class Waiting(Notice):
+    """Nothing has moved for a while, as this agent needs to hear from some members."""
 
 
 Event: TypeAlias = (

@@ -1,5 +1,6 @@
 """Links between two members: what the state machine asks for, and what it is told."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -29,6 +30,8 @@ class Send:
 
     link: PeerLink
     records: list[bytes]
+    piece_sizes: Sequence[int] = ()
+    """The leading records are pieces of these sizes, before compression."""
 
 
 @dataclass(frozen=True, slots=True)

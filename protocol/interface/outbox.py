@@ -31,6 +31,7 @@ class Counters:
     bytes_pulled: int = 0
     pieces_served: int = 0
     bytes_served: int = 0
+    bytes_on_wire: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     """Messages received but not used, by `MessageError.kind`."""
 
@@ -65,9 +66,12 @@ class Outbox:
         payload = self._seal.close(topic, codec.encode(message, self._seq))
         self.add(Publish(topic, payload, retain=isinstance(message, Hello) and not as_report))
 
-    def count_sent(self, frame: Frame) -> None:
-        self.counters.pieces_sent += 1
-        self.counters.bytes_sent += len(frame.payload)
+    def count_sent(self, pieces: int, size: int) -> None:
+        self.counters.pieces_sent += pieces
+        self.counters.bytes_sent += size
+
+    def count_wire(self, size: int) -> None:
+        self.counters.bytes_on_wire += size
 
     def count_received(self, frame: Frame) -> None:
         self.counters.pieces_received += 1
@@ -79,10 +83,10 @@ class Outbox:
         self.counters.pieces_pulled += 1
         self.counters.bytes_pulled += size
 
-    def count_served(self, size: int) -> None:
-        self.counters.pieces_sent += 1
-        self.counters.bytes_sent += size
-        self.counters.pieces_served += 1
+    def count_served(self, pieces: int, size: int, on_wire: int) -> None:
+        self.count_sent(pieces, size)
+        self.count_wire(on_wire)
+        self.counters.pieces_served += pieces
         self.counters.bytes_served += size
 
     def count_recovered(self, pieces: int) -> None:

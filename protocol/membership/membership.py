@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from mergecast.protocol.errors import MessageError
-from mergecast.protocol.interface.events import Joined, Left, Notice, Progressed, Pulled
+from mergecast.protocol.interface.events import Joined, Left, Progressed, Pulled, StillHashing
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.limits import MAX_MEMBERS
@@ -24,8 +24,6 @@ from mergecast.protocol.messages.models import (
 )
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
-
-STILL_HASHING = "is here, and still hashing"
 
 
 class Departure(NamedTuple):
@@ -101,7 +99,7 @@ class Membership:
                 self._outbox.add(Pulled(id_, max(0, total - hello.offer.lacks), total))
         elif hello.stage != "ready":
             if before and not before.hashed and hello.hashed and not is_own:
-                self._outbox.add(Notice(f"{id_} {STILL_HASHING}"))
+                self._outbox.add(StillHashing(f"{id_} is here, and still hashing"))
         elif not before or before.stage != "ready":
             self._outbox.add(Joined(id_, hello.size, len(self.roster), self._settings.expect))
         if hello.role.aside and has_changed and not (is_own or self.roster.is_foreign(peer)):

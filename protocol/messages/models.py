@@ -292,6 +292,8 @@ class Output(_Model):
     planned: Tally
     frames: Tally
     bytes: Tally
+    wire: Tally | None = None
+    """The bytes that those have taken on the network."""
 
 
 class Progress(_Message):

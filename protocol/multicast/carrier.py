@@ -49,6 +49,7 @@ class MulticastCarrier(Carrier):
         assert channel
         self._sink, self._outbox, self._seating, self._seat = sink, outbox, seating, seat
         self._channel, self._view = channel, bytes.fromhex(seating.digest)[:8]
+        relay.counter.relays_for_multicast = True
         self._feedback_at = -math.inf
         self._has_news = False
         self._spoke: set[int] = set()
@@ -166,6 +167,12 @@ class MulticastCarrier(Carrier):
         self._audience.give_up_on_the_silent(now)
         if size := sender.send(now, self._audience.space):
             self._audience.on_sent(sender.seq, size, now)
+        blocks, on_wire = sender.take_sent()
+        self._relay.counter.on_wire(on_wire)
+        for generation, offset, symbols, symbol_bytes in blocks:
+            rates, length, _ = self._loads[generation]
+            rows = min(rates[self._seat], (offset + symbols * symbol_bytes) // length)
+            self._relay.counter.on_multicast(generation, rows, length)
 
     def _lead(self, sender: Sender) -> float:
         """The bytes by which we are further through our rows than all senders are on average."""
@@ -202,7 +209,6 @@ class MulticastCarrier(Carrier):
         if len(needy) > 1:
             self._published.add(rows[0].generation)
         if needy:
-            self._outbox.count_relayed(len(rows))
             self._relay.send(rows, needy, spare=True)
 
     def _rows(self, seat: int, number: int, stream: bytes) -> list[Frame]:

@@ -66,6 +66,7 @@ class Sender:
         self._repairs: dict[int, _Repairs] = {}
         self._series: _Series | None = None
         self._beacon_at = -math.inf
+        self._sent_blocks, self._sent_bytes = list[Block](), 0
 
     @property
     def seq(self) -> int:
@@ -81,6 +82,12 @@ class Sender:
             return math.inf
         ready_at = self._pacer.ready_at
         return ready_at if space > 0 and self._has_work else max(self._beacon_at, ready_at)
+
+    def take_sent(self) -> tuple[list[Block], int]:
+        """Since the last call: the blocks that have gone, and the bytes of all but beacons."""
+        sent = self._sent_blocks, self._sent_bytes
+        self._sent_blocks, self._sent_bytes = [], 0
+        return sent
 
     def add_stream(self, generation: int, rows: bytes) -> None:
         self.streams[generation] = rows
@@ -179,9 +186,11 @@ class Sender:
         is_repair = positions[0] >= FIRST_REPAIR
         if not is_repair and len(symbols) == 1:
             self._front = max(self._front, number + 1)
+            self._sent_blocks.append(self._blocks[number])
         elif not is_repair:
             count = min(count, len(symbols) - 1)
         payloads = self._datagrams(name, positions[:count], symbols[:count])
+        self._sent_bytes += sum(map(len, payloads)) + count * OVERHEAD_BYTES
         rest = _Series(number, positions[count:], symbols[count:], name)
         self._series = rest if rest.symbols else None
         if is_repair and number in self._repairs:

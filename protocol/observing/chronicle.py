@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from mergecast.protocol.interface.actions import Action
 from mergecast.protocol.interface.events import Joined, Left, Merged, Pulled, Whole
-from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.names import seat_order
+from mergecast.protocol.observing.census import Census
 from mergecast.protocol.observing.pullers import Pullers
 from mergecast.protocol.observing.standings import Standings
 from mergecast.protocol.observing.story import Figures, LogLine, Participant, Round, Stage, Story
@@ -28,7 +28,7 @@ class Chronicle:
     def __init__(self) -> None:
         self.now = 0.0
         self.standings: Standings | None = None
-        self.pullers = Pullers()
+        self.pullers, self.census = Pullers(), Census()
         self._began_at: float | None = None
         self._is_connected = False
         self._log: deque[LogLine] = deque(maxlen=MOST_ENTRIES)
@@ -37,7 +37,6 @@ class Chronicle:
         self._instance = Instance((), ())
         self._merges: list[Merge] = []
         self._pulling: set[str] = set()
-        self._whole: dict[str, None] = {}
 
     def set_connected(self, is_connected: bool) -> None:
         if is_connected != self._is_connected and self._began_at is not None:
@@ -64,20 +63,10 @@ class Chronicle:
             case Joined():
                 self.write(f"{action.id} joined with {counted(action.size, 'packet')}")
             case Whole():
-                self.note_whole(action.id)
                 self.write(f"{action.id} is whole")
             case Left():
                 self._pulling.discard(action.id)
                 self.write(f"{action.id} {action.reason}")
-
-    def note_whole(self, id_: str) -> None:
-        self._whole[id_] = None
-        if len(self._whole) > MAX_MEMBERS:
-            del self._whole[next(iter(self._whole))]
-
-    def forget_the_whole(self) -> None:
-        """They were whole by another manifest."""
-        self._whole.clear()
 
     def begin_round(self, seating: Seating, instance: Instance) -> None:
         """A round with nothing to exchange is kept only until the next, which takes its number."""
@@ -133,7 +122,7 @@ class Chronicle:
             rounds,
             tuple(self._log),
             pullers=self.pullers.all(announcements),
-            whole=frozenset(self._whole),
+            copies=self.census.copies(self.now),
             has_concluded=has_concluded,
         )
 

@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from statistics import mode
 
-from mergecast.protocol.observing.story import PullProgress
+from mergecast.protocol.observing.story import PullProgress, Round
+from mergecast.protocol.wording import amount, counted
 
 WORDS = {
     "asked": "a member was given --via direct",
@@ -28,3 +29,15 @@ def why(pullers: Iterable[PullProgress]) -> str:
     """The commonest reason, as the end of a sentence."""
     known = [WORDS[each.reason] for each in pullers if each.reason in WORDS]
     return f": {mode(known)}." if known else "."
+
+
+def wire_sentence(round_: Round) -> str:
+    """Which way the rows go, and what that costs the network."""
+    wire = round_.sent and round_.sent.wire
+    took = f" That took {amount(wire)} on the wire." if wire else ""
+    if not (by_broker := len(round_.members) - round_.by_multicast):
+        return f"By multicast, each packet crosses the network once for all.{took}"
+    if round_.by_multicast:
+        members = counted(by_broker, "member")
+        return f"Packets go by multicast, and the broker copies them to {members}.{took}"
+    return f"Over a broker, coding saves sending, not receiving.{took}"

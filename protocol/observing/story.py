@@ -1,7 +1,7 @@
 """What an observer has seen. It is immutable, so another thread can draw it at any time."""
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 
 from mergecast.protocol.messages.models import Hello, Output, Pieces
 from mergecast.protocol.planning.plan import Merge
@@ -87,6 +87,11 @@ class Round:
         return next((each.hello.pieces for each in self.members if each.hello.pieces), None)
 
     @property
+    def by_multicast(self) -> int:
+        """How many members hear the rows that way. The broker carries them to the others."""
+        return sum(bool(m.hello.multicast) and not m.is_served_over_mqtt for m in self.members)
+
+    @property
     def is_idle(self) -> bool:
         """Nobody lacks anything that another has."""
         return len({each.hello.has for each in self.members}) == 1
@@ -101,6 +106,9 @@ class Round:
             planned=sum(each.planned for each in outputs),
             frames=sum(each.frames for each in outputs),
             bytes=sum(each.bytes for each in outputs),
+            wire=sum(each.wire or 0 for each in outputs)
+            if all(each.wire is not None or not each.frames for each in outputs)
+            else None,
         )
 
 
@@ -121,6 +129,39 @@ class PullProgress:
     is_whole: bool = False
 
 
+class Activity(Enum):
+    CHECKING = auto()
+    RECEIVING = auto()
+    WHOLE = auto()
+    INCOMPLETE = auto()
+    GONE = auto()
+    """It went before it had finished."""
+
+
+@dataclass(frozen=True, slots=True)
+class Copy:
+    """How far one member's folder has got, in pieces, whichever way they came."""
+
+    id: str
+    activity: Activity
+    pieces: int
+    held_at_first: int
+    held: int
+    is_keeper: bool = False
+    rate: float | None = None
+    """Bytes per second, of late."""
+    seconds_left: float | None = None
+    trouble: str | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.activity is Activity.WHOLE
+
+    @property
+    def percent(self) -> int:
+        return 100 * self.held // max(1, self.pieces)
+
+
 @dataclass(frozen=True, slots=True)
 class LogLine:
     seconds: float
@@ -138,7 +179,11 @@ class Story:
     is_over: bool = False
     """Nobody is observing any more."""
     pullers: tuple[PullProgress, ...] = ()
-    whole: frozenset[str] = frozenset()
-    """The keepers, and all who were seen whole beside one. They may have left since."""
+    copies: tuple[Copy, ...] = ()
+    """Of everybody who was seen with the manifest, also those that have left."""
     has_concluded: bool = False
     """Everybody has finished, and nobody has come since."""
+
+    @property
+    def is_a_share(self) -> bool:
+        return any(each.is_keeper for each in self.copies)

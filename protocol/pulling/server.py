@@ -110,11 +110,11 @@ class Server:
                 else records.piece(packet, data)
                 for packet, data in found
             ]
+            sizes = [len(data) for _, data in found]
+            self._outbox.count_served(len(sizes), sum(sizes), sum(map(len, answers)))
             if refused := [p for p in packets if p not in result.payloads]:
                 answers.append(records.listing(RecordKind.REFUSED, refused))
-            for _, data in found:
-                self._outbox.count_served(len(data))
-            self._outbox.add(Send(asker.link, answers))
+            self._outbox.add(Send(asker.link, answers, sizes))
 
     def _uninformed(self) -> list[_Asker]:
         has = self._ledger.has

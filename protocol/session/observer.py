@@ -36,7 +36,7 @@ from mergecast.protocol.session.following import PlanView
 from mergecast.protocol.wording import counted
 
 _NOBODY = Address("", "")
-_STORY_PAUSE = 0.2
+_STORY_PAUSE, _SPEED_PAUSE = 0.2, 1.0
 
 
 class Observer:
@@ -87,6 +87,8 @@ class Observer:
     def disconnected(self) -> None:
         self._chronicle.set_connected(False)
         self._follow()
+        for address in self.announcements:
+            self._chronicle.census.on_departure(address)
         self._roster.forget_announcements()
         self._cohort.on_outage()
         self._candidate = None
@@ -135,10 +137,12 @@ class Observer:
             and not self._has_conclusion
         ):
             return
-        self._told_at, self._tell_at, self._told_stage = now, math.inf, stage
+        self._told_at, self._told_stage = now, stage
         self._has_conclusion = False
         self._update_round()
         self.story = self._chronicle.story(self.announcements, has_concluded=self._cohort.is_over)
+        is_moving = any(each.rate for each in self.story.copies)  # A stall brings no message.
+        self._tell_at = now + _SPEED_PAUSE if is_moving else math.inf
 
     def _on_message(self, peer: Peer, message: Message, size: int, now: float) -> None:
         if seated := self._seat_of(peer.address):
@@ -164,8 +168,10 @@ class Observer:
         roster, before, manifest = self._roster, peer.hello, self._roster.manifest
         roster.follow(hello.manifest)
         if roster.manifest != manifest:
-            self._chronicle.forget_the_whole()
+            self._chronicle.census.clear()
         has_changed = roster.announce(peer, hello)
+        if hello.manifest and not roster.is_foreign(peer):
+            self._chronicle.census.on_hello(peer.address, hello, self._chronicle.now)
         self._tell_of(peer, hello, before)
         if has_changed:
             self._candidate = None
@@ -181,8 +187,6 @@ class Observer:
         self._cohort.on_stance(address, hello, is_new=not before, is_kept=is_kept)
         if role.aside and not (before and before.role.aside):
             self._outbox.add(Whole(address.id))
-        elif role.keeps:
-            self._chronicle.note_whole(address.id)
 
     def _tell_of(self, peer: Peer, hello: Hello, before: Hello | None) -> None:
         roster = self._roster
@@ -220,18 +224,21 @@ class Observer:
 
     def _see_off(self, address: Address, reason: str, *, is_aside: bool = False) -> None:
         self._candidate = None
+        self._chronicle.census.on_departure(address)
         if not is_aside:
             self._outbox.add(Left(address.id, reason))
         if seated := self._seat_of(address):
             standings, seat = seated
             standings.on_departure(seat, reason)
             if standings.seating.has_keeper and standings.member(seat).has_finished:
-                self._finish([address])
+                self._cohort.finish([address])
         self._cohort.forget(address)
 
     def _on_view_message(self, peer: Peer, message: ViewMessage, size: int, now: float) -> None:
         if isinstance(message, Commit) and peer.address in self._roster.keepers:
             self._cohort.on_keepers_commit()
+        elif isinstance(message, Progress):
+            self._chronicle.census.on_progress(peer.address, message, now)
         if not (self._view and self._view.seating.digest == message.view):
             if self._candidate is None:
                 self._candidate = Seating(self._roster.members())
@@ -296,18 +303,9 @@ class Observer:
         assert standings
         standings.finish()
         finished = [a for a, seat in seating.seats.items() if standings.member(seat).has_finished]
-        if seating.has_keeper:
-            self._finish(finished)
-        else:
-            self._cohort.finish(finished)
+        self._cohort.finish(finished)
+        if not seating.has_keeper:
             self._conclude({*self._cohort.end(), *(address.id for address in finished)})
-
-    def _finish(self, addresses: list[Address]) -> None:
-        """These have finished in a view with a keeper, and may go without stepping aside."""
-        self._cohort.finish(addresses)
-        for standings, seat in filter(None, map(self._seat_of, addresses)):
-            if (member := standings.member(seat)).is_whole:
-                self._chronicle.note_whole(member.id)
 
     def _conclude(self, ids: set[str]) -> None:
         seating = self._view.seating if self._view else Seating(self._roster.members())

@@ -272,6 +272,10 @@ class Session:
     def on_link(self, news: LinkNews, now: float) -> None:
         self._pulling.on_link(news, now)
 
+    def note_unsent(self, pieces: int, size: int, on_wire: int) -> None:
+        """These were given to a link that closed before they had left."""
+        self._outbox.count_served(-pieces, -size, -on_wire)
+
     def job_done(self, result: Result, now: float) -> None:
         assert self.folder
         was_hashing = not self.folder.is_ready
@@ -502,7 +506,7 @@ class Session:
             self._life.fire(Trigger.MAY_GO)
             self._outbox.add(Concluded.outside_views(self.me.id))
         if self._life.phase is not Phase.CONCLUDED:
-            cause = self._stalls.waiting_for(self.view, self._pieces_awaited)
+            cause = self._stalls.waiting_for(self.view, self._pieces_awaited).text
             raise SwarmError(f"gave up after {self._settings.timeout:g} s of {cause}")
         self._timeout.cancel()
 

@@ -88,26 +88,27 @@ class Stalls:
                 detail = "it answers, but does not make its move"
                 self._membership.reject(address, "stalling", detail, now)
 
-    def waiting_for(self, view: View | None, pieces_awaited: int) -> str:
+    def waiting_for(self, view: View | None, pieces_awaited: int) -> Notice:
         folder, roster = self._folder, self._roster
         if not self._life.is_online:
-            return "waiting for the broker"
+            return Notice("waiting for the broker")
         if folder and folder.is_fetching:
-            return f"waiting for an agent that has the manifest {folder.digest[:12]}"
+            return Notice(f"waiting for an agent that has the manifest {folder.digest[:12]}")
         if roster.hold:
-            return waiting.for_the_start(roster.hold)
+            return Notice(waiting.for_the_start(roster.hold))
         if folder and folder.is_pulling:
-            return "waiting for pieces from the other members"
+            return Notice("waiting for pieces from the other members")
         if view and not self._life.is_outdated:
             return waiting.for_members(self._awaited(view), roster, pieces_awaited)
         unreadable = self._sign_of_another_key in self._outbox.counters.dropped
-        return waiting.for_peers(self._settings, self._me, roster, keys_may_differ=unreadable)
+        text = waiting.for_peers(self._settings, self._me, roster, keys_may_differ=unreadable)
+        return Notice(text)
 
-    def _say(self, text: str) -> None:
+    def _say(self, notice: Notice) -> None:
         """The cause of a stall can change while it lasts."""
-        if text != self._said:
-            self._said = text
-            self._outbox.add(Notice(text))
+        if notice.text != self._said:
+            self._said = notice.text
+            self._outbox.add(notice)
 
     def _awaited(self, view: View | None) -> list[Address]:
         return view.awaited if view and self._life.phase is not Phase.CONCLUDED else []

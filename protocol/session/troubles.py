@@ -17,7 +17,7 @@ from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 
 _PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
-_PROBES_OF_SILENCE = 3
+_PROBES_OF_SILENCE, _TRICKLE = 3, 6250
 _FEW, _MEMBERS_PER_SLOW_ONE = 2, 16
 
 
@@ -158,6 +158,8 @@ def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) 
     is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
     if _is_lossy(hello) and is_link_fast:
         return _loses_packets(hello.offer)
+    if bytes_per_second < _TRICKLE:
+        return "its link brings next to nothing"
     return f"its link brings only {8e-6 * bytes_per_second:,.1f} Mbit/s"
 
 

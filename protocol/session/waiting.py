@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from mergecast.protocol.errors import listed, quoted
+from mergecast.protocol.interface.events import Notice, Waiting
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.membership.roster import Roster
 from mergecast.protocol.messages.seal import KEYS_MAY_DIFFER
@@ -10,13 +11,12 @@ from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.wording import counted
 
 
-def for_members(awaited: Sequence[Address], roster: Roster, pieces_awaited: int) -> str:
+def for_members(awaited: Sequence[Address], roster: Roster, pieces_awaited: int) -> Notice:
     if pieces_awaited and not roster.preparing:
-        return (
-            f"waiting for somebody to bring {counted(pieces_awaited, 'piece')} that all here lack"
-        )
+        pieces = counted(pieces_awaited, "piece")
+        return Notice(f"waiting for somebody to bring {pieces} that all here lack")
     names = [address.id for address in (*awaited, *roster.preparing)]
-    return f"waiting for {listed(names) or 'the disk'}"
+    return Waiting(f"waiting for {listed(names)}") if names else Notice("waiting for the disk")
 
 
 def for_the_start(members: int) -> str:

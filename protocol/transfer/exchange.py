@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 from mergecast.protocol.carrying.flight import Flight
+from mergecast.protocol.carrying.output import OutputCounter
 from mergecast.protocol.carrying.relay import Relay
 from mergecast.protocol.carrying.rows import Carrier, Load
 from mergecast.protocol.coding.generations import Code
@@ -18,7 +19,7 @@ from mergecast.protocol.messages import frames
 from mergecast.protocol.messages.compression import Compressor
 from mergecast.protocol.messages.datagrams import Arrivals
 from mergecast.protocol.messages.frames import Frame, FrameKind
-from mergecast.protocol.messages.models import RECEIPTS, ZSTD, Nack, Output, Progress, Receipt, Want
+from mergecast.protocol.messages.models import RECEIPTS, ZSTD, Nack, Progress, Receipt, Want
 from mergecast.protocol.messages.seating import Seating
 from mergecast.protocol.multicast.carrier import MulticastCarrier
 from mergecast.protocol.transfer import row_jobs
@@ -71,7 +72,8 @@ class Exchange:
         peers = seating.addresses if self._gives_receipts else ()
         flights = [ledger.paths.by_broker(peer, new_flight()) for peer in peers]
         compressor = Compressor() if seating.all_have(ZSTD) else None
-        self._relay = Relay(outbox, seating.addresses, seat, flights, compressor)
+        self._counter = OutputCounter(outbox, sum(code.rates[seat] for code in codes))
+        self._relay = Relay(outbox, seating.addresses, seat, flights, self._counter, compressor)
         self._carrier = Carrier(self._relay, loads)
         if settings.channel and codes:
             new_path = partial(ledger.paths.by_multicast, new_flight)
@@ -79,7 +81,6 @@ class Exchange:
                 self._relay, loads, self._receiver, settings, outbox, seating, seat, new_path
             )
         self._totals = [sum(code.rates) for code in codes]
-        self._output = Output(planned=sum(code.rates[seat] for code in codes), frames=0, bytes=0)
         self._sent = 0
         self._peers_work = self._listeners_work = 0
         self._work_seen = ledger.work
@@ -167,7 +168,7 @@ class Exchange:
             finished=is_finished,
             whole=is_finished and not self._ledger.lacks,
             unheard=self._carrier.unheard,
-            output=self._output if self._output.planned or self._output.frames else None,
+            output=self._counter.output,
             dropped=tuple(sorted(self.dropped)) or None if self._seat in self.senders else None,
         )
         # Where receipts come anyway, senders need no news of each generation at once.
@@ -322,15 +323,7 @@ class Exchange:
 
     def _frames(self, kind: FrameKind, code: Code, result: Result) -> list[Frame]:
         payloads = result.payloads.items()
-        made = [Frame(kind, code.view, self._seat, code.number, *each) for each in payloads]
-        for frame in made:
-            self._outbox.count_sent(frame)
-        self._output = Output(
-            planned=self._output.planned,
-            frames=self._output.frames + len(made),
-            bytes=self._output.bytes + sum(len(frame.payload) for frame in made),
-        )
-        return made
+        return [Frame(kind, code.view, self._seat, code.number, *each) for each in payloads]
 
 
 def _load(ledger: Ledger, code: Code) -> Load:

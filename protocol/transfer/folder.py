@@ -10,7 +10,6 @@ from mergecast.protocol.errors import MessageError
 from mergecast.protocol.folders.layout import Layout
 from mergecast.protocol.folders.manifest import Manifest
 from mergecast.protocol.interface.actions import Job
-from mergecast.protocol.interface.events import Recovered
 from mergecast.protocol.interface.outbox import Outbox
 from mergecast.protocol.interface.settings import Settings
 from mergecast.protocol.interface.statement import Statement
@@ -36,6 +35,7 @@ from mergecast.protocol.transfer.fetching import Fetcher, answer
 from mergecast.protocol.transfer.jobs import Result
 from mergecast.protocol.transfer.ledger import Ledger, Task
 from mergecast.protocol.transfer.manifest_diff import Forms
+from mergecast.protocol.transfer.recovery import Recovery
 from mergecast.protocol.transfer.stages import Finishing, Hashing
 
 _ASKERS_AT_ONCE = 32
@@ -79,8 +79,7 @@ class Folder:
         self._purpose = _Purpose.OWN
         self._pulls_saved = 0
         self._may_copy_ahead = False
-        self._most_lacked = 0
-        """The number of pieces out of which recovery is counted."""
+        self._recovery: Recovery | None = None
 
     @property
     def layout(self) -> Layout:
@@ -262,7 +261,7 @@ class Folder:
         before, losses, has_news = self.ledger.has, self.ledger.losses, False
         self.ledger.apply(result)
         if not self.is_ready:
-            self._most_lacked, has_news = self._lack, True
+            has_news = True
             self._before_pulls = self.ledger.has
             self._hashing.note_job_time(seconds)
         elif self.ledger.has != before:
@@ -276,18 +275,14 @@ class Folder:
                 self._before_pulls = None
             self._pulls_saved += bool(result.gained) and self._purpose is _Purpose.PULLS
         task.then(result)
+        if self.is_ready and not self._recovery:
+            self._recovery = Recovery(self.ledger)
         return has_news
 
     def _count_recovery(self, packets: int) -> None:
-        lack = self._lack
-        self._most_lacked = max(self._most_lacked, lack)
+        assert self._recovery
         self._outbox.count_recovered(packets.bit_count())
-        self._outbox.add(Recovered(self._most_lacked - lack, self._most_lacked))
-
-    @property
-    def _lack(self) -> int:
-        assert self.ledger
-        return self.ledger.lacks.bit_count()
+        self._outbox.add(self._recovery.look())
 
     @cached_property
     def _forms(self) -> Forms:

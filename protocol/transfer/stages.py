@@ -33,13 +33,13 @@ def _sample(layout: Layout, store: Store) -> Result:
 class Hashing:
     """Learns what the folder holds: it scans each piece in its place, then searches elsewhere."""
 
-    def __init__(self, tell: Callable[[Hashed], None], *, takes_a_sample: bool) -> None:
+    def __init__(self, tell: Callable[[Hashed], object], *, takes_a_sample: bool) -> None:
         self.is_done = False
         self.compressed = 100
         """The percentage of its size that the sample has when it is compressed."""
         self._must_sample = takes_a_sample
         self._tell = tell
-        self._scanned = self._searches = 0
+        self._scanned = self._searches = self._size = 0
         self._bytes = _BYTES_PER_SCAN // _STEP
 
     def note_job_time(self, seconds: float) -> None:
@@ -58,15 +58,16 @@ class Hashing:
         total = layout.piece_count
         count = max(1, self._bytes // layout.manifest.piece_size)
         if batch := range(self._scanned, min(self._scanned + count, total)):
-            then = partial(self._on_scanned, batch.stop, total)
+            then = partial(self._on_scanned, batch.stop, layout)
             return Task(partial(jobs.scan, layout, batch), then)
         if self._must_sample:
             return Task(partial(_sample, layout), self._on_sampled)
         return Task(partial(jobs.search, layout), self._on_searched)
 
-    def _on_scanned(self, scanned: int, total: int, _: Result) -> None:
-        self._scanned = scanned
-        self._tell(Hashed(scanned, total))
+    def _on_scanned(self, scanned: int, layout: Layout, _: Result) -> None:
+        self._scanned, total = scanned, layout.piece_count
+        self._size = self._size or layout.manifest.size
+        self._tell(Hashed(scanned, total, self._size * scanned // total, self._size))
 
     def _on_sampled(self, result: Result) -> None:
         self._must_sample = False

@@ -2,9 +2,10 @@
 
 import stat
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from mergecast.agents.disk.fs import FileSystem, require_posix
 from mergecast.agents.disk.options import Options
@@ -38,11 +39,27 @@ class Change(NamedTuple):
     path: str
 
 
-class Survey(NamedTuple):
+@dataclass(frozen=True)
+class Survey:
+    """What a dry run has found."""
+
     changes: list[Change]
     pieces_missing: int
     pieces: int
     problems: dict[str, str]
+    """The paths that could not be put right, each with its cause."""
+
+    @property
+    def complete(self) -> bool:
+        return not self.changes and not self.problems
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "complete": self.complete,
+            "pieces_missing": self.pieces_missing,
+            "changes": [change._asdict() for change in self.changes],
+            **({"problems": self.problems} if self.problems else {}),
+        }
 
 
 def survey(manifest: Manifest, folder: Path, options: Options) -> Survey:

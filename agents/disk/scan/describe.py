@@ -4,11 +4,13 @@ import json
 import re
 import stat
 from collections.abc import Callable, Collection, Container, Iterable, Iterator
+from inspect import iscoroutinefunction
 from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from mergecast.agents.arguments import checked
 from mergecast.agents.disk.fs.names import real_path
 from mergecast.agents.disk.scan.earlier import Earlier
 from mergecast.agents.disk.scan.exclusions import Exclusions
@@ -38,6 +40,7 @@ _HashedFiles: TypeAlias = Iterable[tuple[str, Listed, list[str], str]]
 _to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 
+@checked
 def describe(
     folder: str | PathLike[str],
     *,
@@ -56,6 +59,8 @@ def describe(
     There is a `Notice` for each path that is skipped, and for each that cannot be read. The latter
     end in an `InputError`.
     """
+    if iscoroutinefunction(on_event):
+        raise InputError("describe runs without an event loop, so its on_event cannot be async")
     tell = on_event or (lambda _: None)
     return describe_again(Path(folder), version, piece_size, exclude, follow_links, leave_out, tell)
 
@@ -145,13 +150,16 @@ def _hashed(
 ) -> _HashedFiles:
     to_read = sorted(path for path in listing.files if path not in kept)
     done, total = 0, sum(-(-listing.files[path].size // piece_size) for path in to_read)
+    bytes_done, size = 0, sum(listing.files[path].size for path in to_read)
     for path in to_read:
         hashes, marks = [], []
+        file_end = bytes_done + listing.files[path].size
         for hash_, anchor in listing.hashes(path, piece_size):
             hashes.append(hash_)
             marks.append(anchor)
+            bytes_done = min(bytes_done + piece_size, file_end)
             if (done := done + 1) % _PIECES_PER_EVENT == 0 or done == total:
-                tell(Hashed(done, total))
+                tell(Hashed(done, total, bytes_done, size))
         has_any = marks.count(anchors.NO_ANCHOR) < len(marks)
         yield path, listing.files[path], hashes, anchors.encode(marks) if has_any else ""
 
