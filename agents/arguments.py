@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 from mergecast.agents.callbacks import as_plain
 from mergecast.agents.sharing.display import Display
+from mergecast.broker import BrokerAddress
+from mergecast.protocol import Manifest
 from mergecast.protocol.errors import InputError, quoted
 from mergecast.protocol.quantities import byte_count, packet_numbers
 
@@ -42,6 +44,12 @@ def _texts(value: Any) -> list[str]:
     return [value] if isinstance(value, str) else [*map(_text, value)]
 
 
+def _brokers(value: Any) -> Any:
+    is_one = _fitting(lambda each: isinstance(each, str | BrokerAddress))
+    is_several = isinstance(value, Iterable) and not isinstance(value, str | BrokerAddress)
+    return [*map(is_one, value)] if is_several else is_one(value)
+
+
 def _packets(value: Any) -> Iterable[int]:
     return packet_numbers(value) if isinstance(value, str) else iter(value)
 
@@ -51,8 +59,10 @@ _KINDS: list[tuple[str, Callable[[Any], Any], str]] = [
     ("piece_size", lambda v: byte_count(v) if isinstance(v, str) else _whole(v), "a size"),
     ("timeout peer_timeout cost", _number, "a number"),
     ("expect port keep", _whole, "a whole number"),
-    ("ticket swarm interface advertise multicast via", _text, "a text"),
+    ("ticket swarm id interface advertise multicast via", _text, "a text"),
     ("exclude only forget", _texts, "a text, or several"),
+    ("broker", _brokers, "a URL, or several"),
+    ("manifest", _fitting(lambda value: isinstance(value, Manifest | str)), "a Manifest"),
     ("has", _packets, "packet numbers"),
     ("folder target", _fitting(lambda value: isinstance(os.fspath(value), str)), "a path"),
     (

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from typing import Self
 
-from mergecast.agents.network_options import Endpoint, checked_interface, checked_port
+from mergecast.agents.network_options import Forwarding, checked_interface, checked_port
 from mergecast.broker.interface_news import on_changes
 from mergecast.broker.interfaces import (
     NO_NETWORK,
@@ -36,7 +36,7 @@ class Network:
         self, interface: str | None = None, port: int | None = None, advertise: str | None = None
     ) -> None:
         """The arguments are the user's options. An `interface` may be yet to come, as at boot."""
-        self.advertised = None if advertise is None else Endpoint.parse(advertise)
+        self.advertised = None if advertise is None else Forwarding.parse(advertise)
         self.port = self.advertised and self.advertised.port
         """The port that the user has fixed."""
         if port is not None:

@@ -16,7 +16,7 @@ from mergecast.protocol.errors import listed, quoted
 _MDNS_PORT = 5353
 
 
-class Endpoint(NamedTuple):
+class Forwarding(NamedTuple):
     """Where others reach this member, if that is not where it listens."""
 
     host: str

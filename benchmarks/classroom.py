@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmarks.race import positive
 from benchmarks.racing import sharing, user
-from benchmarks.rooms import chatter, late, router, size, sleep, trouble
+from benchmarks.rooms import chatter, late, router, size, sleep, trouble, volume
 from benchmarks.rooms.patients import PATIENTS
 from support import lan
 
@@ -24,6 +24,7 @@ CASES = {
     "router": router,
     "trouble": trouble,
     "sleep": sleep,
+    "volume": volume,
 }
 MEDIA = list(dict.fromkeys(size.MEDIA + trouble.MEDIA))
 STARTS = "default", "together"

@@ -142,6 +142,8 @@ def check_options(
 ) -> None:
     if together and expect is None:
         raise InputError("--together needs --expect N, the number of members to wait for")
+    if isinstance(manifest, str):
+        raise InputError("the manifest has to be a Manifest here, as from `describe`, not a text")
     if manifest and root.file:
         raise InputError("--manifest says what a folder holds, so name the folder and not a file")
     if manifest and (exclude or root.follows_links):

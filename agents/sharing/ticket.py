@@ -1,4 +1,4 @@
-"""The ticket, and all that is derived from its secret. docs/sharing.md has the format."""
+"""The ticket, and all that is derived from its secret. docs/tickets.md has the format."""
 
 import base64
 import hashlib

@@ -4,6 +4,7 @@ import os
 import time
 from contextlib import suppress
 
+from benchmarks import memory
 from benchmarks.racing.heat import spent_by
 
 
@@ -13,7 +14,7 @@ class Member:
         self.started, self.ended = time.monotonic(), None
         self.code = None
         """It stays None for one that still ran when the room closed."""
-        self.processor_seconds = 0
+        self.processor_seconds = self.peak_mib = 0
 
     @property
     def output(self):
@@ -32,6 +33,10 @@ class Member:
             self.ended = time.monotonic()
             self.read_processor_time()
             self.code = self.process.wait()
+
+    def read_memory(self):
+        with suppress(OSError):
+            self.peak_mib = max(self.peak_mib, memory.peak_mib(self.process))
 
     def read_processor_time(self):
         while self.process.returncode is None:

@@ -31,7 +31,7 @@ class Placement:
         self._sent_by = np.zeros((len(rates), -(-len(rows) // width)), np.uint64)
         np.bitwise_or.at(self._sent_by, (np.array(self.senders), slices), bits)
         self._free: NDArray[np.uint64] = np.bitwise_or.reduce(self._sent_by) & ~self._sent_by
-        """For each seat and slice, a bit for each row in which its place is free."""
+        """For each seat and slice, a bit for each row in which its slot is free."""
 
     def sweeps(self) -> Iterator[None]:
         """Place everything, pausing after each sweep."""
@@ -52,7 +52,7 @@ class Placement:
     def _place_whole(
         self, packets: list[int], lackers: NDArray[np.intp], start: int, stop: int
     ) -> list[int]:
-        """Each goes into the first row that has all its places. Return those for which none has."""
+        """Each goes into the first row that has all its slots. Return those for which none has."""
         common, placed = np.bitwise_and.reduce(self._free[lackers, start:stop]), 0
         for offset in common.nonzero()[0].tolist():
             rows = untaken = int(common[offset])

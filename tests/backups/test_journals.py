@@ -16,7 +16,7 @@ FILE = stat.S_IFREG | 0o644
 
 
 def frame(*fields, data=b""):
-    """As docs/backups.md lays it out."""
+    """As docs/formats.md lays it out."""
     text = json.dumps(fields).encode()
     lengths = len(text).to_bytes(4) + len(data).to_bytes(4)
     return lengths + blake3(lengths).digest(4) + text + data + blake3(text + data).digest(16)

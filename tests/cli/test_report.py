@@ -65,7 +65,7 @@ def test_the_saving_and_certificate_of_the_papers_example():
     assert page.cells("savings") == [
         ["This plan", "5", "", ""],
         ["Uncoded broadcast", "7", "", "coding saves 28%"],
-        ["Unicast", "13", "", "coding saves 61%"],
+        ["Unicast", "13", "", "coded broadcast saves 61%"],
     ]
     assert "saves sending, not receiving" in page.texts("savings")[0]
     assert page.cells("certificate")[1:] == [["{1}", "2"], ["{2}", "3"], ["{3}", "4"], ["{4}", "4"]]
@@ -138,7 +138,7 @@ def test_fractions_stay_exact():
     page = Page(PAPER, Plan(Fraction(13, 3), THIRDS, SINGLES))
     assert page.texts("headline") == ["13/3 broadcasts, the proven minimum"]
     assert page.texts("load") == ["7/3", "4/3", "1/3", "1/3"]
-    assert page.texts("remark")[1:] == ["coding saves 38%", "coding saves 66%"]
+    assert page.texts("remark")[1:] == ["coding saves 38%", "coded broadcast saves 66%"]
 
 
 @pytest.mark.parametrize("has", [{"a": []}, {"a": [1]}, {"a": [], "b": []}])

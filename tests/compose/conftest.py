@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from support.containers import DEFAULT_BASE, Compose
+from support.containers import DEFAULT_BASE, Compose, compose_commands
 from support.engine import UnavailableError
 from support.images import standing_in_for
 
@@ -32,3 +32,4 @@ def compose(project):
     """No containers and no network yet. The first `up` builds the images, and tests share them."""
     yield project
     project.down()
+    project.command = compose_commands()[0]

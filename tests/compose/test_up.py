@@ -11,7 +11,7 @@ import pytest
 
 from mergecast.protocol import solve
 from support.brokers import free_port
-from support.containers import wait_until
+from support.containers import compose_commands, wait_until
 from support.engine import docker
 from support.programs import ROOT
 
@@ -52,7 +52,9 @@ def page(port):
         return connection.getresponse().read().decode()
 
 
-def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, tmp_path):
+@pytest.mark.parametrize("command", compose_commands(), ids=" ".join)
+def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, command, tmp_path):
+    compose.command = command
     up = compose.up_attached()
     minimum = solve(holdings(DEFAULT_SIZE)).sum_rate
     up.wait_for_output("exited with code", times=DEFAULT_SIZE, timeout=600)
@@ -65,6 +67,9 @@ def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, tmp_pat
     for number, has in holdings(DEFAULT_SIZE).items():
         assert f"joined  {number} with {len(has)} packets" in up.stdout
     assert "merge   {" in up.stdout
+    on_wire = re.search(r"By multicast, .* That took ([\d.]+) MiB on the wire", up.stdout)
+    assert minimum / 16 < float(on_wire[1]) < 1.15 * minimum / 16
+    assert "not receiving" not in up.stdout + page(8080)
     for text in (f"All {DEFAULT_SIZE} members are whole", " proposed "):
         assert text in page(8080)
     assert page(8080).count(f">{minimum} packets<") == 2, "it is both the minimum and what was sent"
@@ -80,12 +85,20 @@ def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, tmp_pat
 
 
 def test_up_works_at_any_size(compose, check_swarm):
-    check_swarm(compose.up(AGENTS=12, MERGECAST_JSON=1), 12)
-    agents = compose.up(AGENTS=3, MERGECAST_JSON=1, MERGECAST_MULTICAST="239.255.77.1:7701")
+    check_swarm(agents := compose.up(AGENTS=12, MERGECAST_JSON=1, MERGECAST_MULTICAST=""), 12)
+    assert not any(agent.result()["datagrams_sent"] for agent in agents)
+    agents = compose.up(AGENTS=3, MERGECAST_JSON=1)
     check_swarm(agents, 3)
     results = [agent.result() for agent in agents]
     assert sum(result["datagrams_sent"] for result in results) > 46 * results[0]["minimum"]
     assert not any(result["served_over_mqtt"] for result in results)
+
+
+def test_agents_turn_to_the_broker_where_multicast_does_not_arrive(compose, check_swarm):
+    with compose.overridden("networks: {default: {internal: true}}"):
+        check_swarm(agents := compose.up(AGENTS=3, MERGECAST_JSON=1), 3)
+        assert all(agent.result()["served_over_mqtt"] for agent in agents)
+        compose.containers("watch")[0].wait_for_log("Over a broker")
 
 
 def test_replicas_fill_gaps_in_the_containers_numbers(compose, check_swarm):

@@ -79,7 +79,7 @@ def test_a_join_without_a_backup_that_changed_nothing_does_not_hinder_undo(share
 
 
 def frame_starts(journal):
-    """The frames are as docs/backups.md describes them."""
+    """The frames are as docs/formats.md describes them."""
     offset = journal.index(b"\n") + 1
     while offset < len(journal):
         yield offset

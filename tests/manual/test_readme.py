@@ -5,6 +5,7 @@ import asyncio
 import shlex
 import shutil
 import signal
+from functools import partial
 
 from mergecast.agents import share
 from support.folders import contents, make_folder, noise
@@ -64,3 +65,17 @@ async def test_its_python(tmp_path, monkeypatch, capsys):
         await names["update"]((await ready).ticket)
     assert capsys.readouterr().out.startswith("True ")
     assert contents(tmp_path / "data") == contents(source)
+
+
+async def test_the_first_example_of_the_python_page(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    program, names = code_blocks(ROOT / "docs" / "python.md", "python")[0], {}
+    exec(program, names)
+    names["shared"] = partial(names["shared"], interface="127.0.0.1")
+    source, tickets = make_folder(tmp_path / "source", FILES), asyncio.Queue()
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(names["offer"](source, tickets.put))
+        assert (await names["fetch"](await tickets.get(), tmp_path / "copy")).complete
+    said = capsys.readouterr().out
+    assert "would create a.bin\n" in said
+    assert said.endswith("200004 of 200004 bytes\n")

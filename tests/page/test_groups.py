@@ -143,7 +143,9 @@ def test_a_broadcast_that_loses_a_listener_goes_on_and_does_not_call_it_whole():
     room.machines[3].crash(noticed=True)
     finish(room, room.machines[1:3])
     assert not any("plan again" in top_of(story)[1] for story in observer.stories)
-    assert top_of(observer.story) == ("3 members are whole", "Gone before the end: 3.")
+    sentence, explanation = top_of(observer.story)
+    assert sentence == "3 of 4 members are whole"
+    assert explanation.startswith("Gone before the end: 3 at ")
     assert [each.instance.clients for each in seen(observer, Concluded)] == [tuple("012")]
 
 
@@ -177,7 +179,7 @@ def test_a_crowds_story_is_told_now_and_then_and_misses_nothing():
     assert len(set(map(id, stories))) == 1
     observer.advance(observer.deadline)
     assert [each.held for each in observer.story.pullers] == [6] * 100
-    assert observer.deadline == float("inf")
+    assert observer.deadline == pytest.approx(2.2), "only the speeds are still to be renewed"
 
 
 def test_every_reason_that_can_be_announced_has_words():

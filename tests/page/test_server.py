@@ -152,7 +152,7 @@ def test_a_share_and_a_watcher_show_it_and_never_its_ticket(launch, tmp_path):
     watch = launch("watch", ticket, "--web", 0, env=here)
     ports = [port_of(share), port_of(watch)]
     for port in ports:
-        wait_for_page(port, "1 member so far")
+        wait_for_page(port, "Nobody has joined yet")
     launch("join", ticket, tmp_path / "copy", env=here)
     for program, port in zip((share, watch), ports, strict=True):
         page = wait_for_page(port, "All 2 members are whole")

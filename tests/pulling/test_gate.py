@@ -9,7 +9,7 @@ import pytest
 from mergecast.agents import gate as gate_module
 from mergecast.agents.gate import Gate
 from mergecast.agents.network import LOOPBACK, Network
-from mergecast.agents.network_options import Endpoint
+from mergecast.agents.network_options import Forwarding
 from mergecast.protocol import InputError
 
 PATIENCE = 20
@@ -81,7 +81,7 @@ async def test_a_fixed_port_that_is_taken_is_an_error_and_a_preferred_one_is_not
     ],
 )
 def test_what_may_be_advertised(text, endpoint):
-    assert Endpoint.parse(text) == endpoint
+    assert Forwarding.parse(text) == endpoint
 
 
 @pytest.mark.parametrize(
@@ -102,4 +102,4 @@ def test_what_may_be_advertised(text, endpoint):
 )
 def test_what_may_not_be_advertised(text):
     with pytest.raises(InputError, match="--advertise takes"):
-        Endpoint.parse(text)
+        Forwarding.parse(text)

@@ -1,7 +1,6 @@
 """Repairs through the command line, with real processes where something has to go wrong."""
 
 import asyncio
-import io
 import os
 import re
 import resource
@@ -11,11 +10,8 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from rich.console import Console
 
-from mergecast.agents import Hashed, Recovered, describe, repair
-from mergecast.cli.narration import Narrator
-from mergecast.cli.terminal import Terminal
+from mergecast.agents import describe, repair
 from support.brokers import free_port, wait_for
 from support.folders import (
     all_complete,
@@ -236,14 +232,3 @@ def test_a_stopped_demo_leaves_no_scratch_folder(launch, tmp_path, stop, running
     demo.process.send_signal(stop)
     assert demo.process.wait(60) > 128
     assert (list(tmp_path.iterdir()), demo.stderr) == ([], "")
-
-
-def test_a_bar_shows_its_own_stage_and_gives_the_cursor_back():
-    terminal, screen = Terminal(), io.StringIO()
-    terminal.console = Console(file=screen, force_terminal=True, _environ={"TERM": "xterm"})
-    with Narrator(terminal) as narrator:
-        for event in (Hashed(4, 4), Hashed(1, 4), Recovered(1, 9), Hashed(1, 4), Hashed(4, 4)):
-            narrator(event)
-        shown = screen.getvalue()
-    assert "repair" in shown
-    assert shown.count("\x1b[?25l") == shown.count("\x1b[?25h") == 3

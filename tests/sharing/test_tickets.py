@@ -57,7 +57,7 @@ def test_a_ticket_binds_one_manifest():
 
 
 def test_the_guide_s_example_is_what_the_code_derives():
-    guide, login = (ROOT / "docs" / "sharing.md").read_text(), SECRET.broker_at("host", 1)
+    guide, login = (ROOT / "docs" / "tickets.md").read_text(), SECRET.broker_at("host", 1)
     for value in (
         TICKET.text,
         TICKET.at(IPV6_HOSTS[:1], 20_000).text,

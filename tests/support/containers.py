@@ -5,6 +5,8 @@ import os
 import secrets
 import shutil
 import time
+from contextlib import contextmanager
+from functools import cache
 
 from mergecast.agents import samples
 from support.engine import UnavailableError, docker, run, succeeds
@@ -16,13 +18,11 @@ _NOT_IN_A_CLONE = shutil.ignore_patterns(
 )
 
 
-def compose_command():
-    if not succeeds("docker", "info"):
-        raise UnavailableError("no Docker engine answers")
-    for command in (["docker", "compose"], ["docker-compose"]):
-        if succeeds(*command, "version"):
-            return command
-    raise UnavailableError("Docker Compose is not installed")
+@cache
+def compose_commands():
+    """Each Compose that is there, the newest first. CI puts the current one into `build/`."""
+    known = [ROOT / "build/compose/bin/docker-compose"], ["docker", "compose"], ["docker-compose"]
+    return [[*map(str, each)] for each in known if succeeds(*each, "version")]
 
 
 def wait_until(condition, describe, timeout):
@@ -94,7 +94,11 @@ class Compose:
     """Compose with no options, in a fresh copy of the checkout. Keyword arguments are variables."""
 
     def __init__(self, scratch):
-        self._command = compose_command()
+        if not succeeds("docker", "info"):
+            raise UnavailableError("no Docker engine answers")
+        if not compose_commands():
+            raise UnavailableError("Docker Compose is not installed")
+        self.command = compose_commands()[0]
         self.project = f"mergecast-test-{secrets.token_hex(4)}"  # Compose takes the folder's name
         self.network = f"{self.project}_default"
         self._folder = shutil.copytree(ROOT, scratch / self.project, ignore=_NOT_IN_A_CLONE)
@@ -104,7 +108,7 @@ class Compose:
         """The environment is empty, but for what leads to the command and to the engine."""
         needed = {n: v for n, v in os.environ.items() if n in ("PATH", "HOME") or "DOCKER_" in n}
         settings = (f"{name}={value}" for name, value in (needed | variables).items())
-        return ["env", "-i", *settings, *self._command]
+        return ["env", "-i", *settings, *self.command]
 
     def run(self, *arguments, **variables):
         return run(*self._prefix(variables), *arguments, cwd=self._folder).stdout
@@ -113,6 +117,15 @@ class Compose:
         """Start in the background, and return the agents."""
         self.run("up", "--detach", *arguments, **variables)
         return self.agents()
+
+    @contextmanager
+    def overridden(self, text):
+        (file := self._folder / "docker-compose.override.yml").write_text(text)
+        try:
+            yield
+        finally:
+            self.down()
+            file.unlink()
 
     def up_attached(self, **variables):
         """Plain `up`, as a `Program`."""
@@ -146,7 +159,7 @@ class Compose:
         self.down()
         listing = ["images", "--format={{.Repository}}", f"--filter=reference={self.project}*"]
         for image in docker(*listing).split():
-            cache = f"mergecast-test-cache:{image[len(self.project) + 1 :]}"
-            succeeds("docker", "rmi", cache)
-            docker("tag", image, cache)
+            kept = f"mergecast-test-cache:{image[len(self.project) + 1 :]}"
+            succeeds("docker", "rmi", kept)
+            docker("tag", image, kept)
             docker("rmi", image)

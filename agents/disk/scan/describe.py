@@ -102,14 +102,19 @@ def describe_again(
             document = _version_2(head | {"exclude": patterns}, listing, files)
     listing.check_all_was_read()
     del listing  # It is as large as the manifest, which is built next.
-    if len(document) > MAX_MANIFEST_BYTES:  # It may fit without its hints.
-        document = re.sub(rb',"anchors":"[^"]*"', b"", document)
-    manifest = Manifest.from_bytes(document)  # That makes the checks that every reader will make.
+    manifest = _parsed(document)
     if not kept:
         return manifest
-    return with_files(
-        manifest, tuple(sorted([*manifest.files, *kept.values()], key=attrgetter("path")))
-    )
+    files_in_order = sorted([*manifest.files, *kept.values()], key=attrgetter("path"))
+    manifest = with_files(manifest, tuple(files_in_order))
+    return manifest if len(text := manifest.to_bytes()) <= MAX_MANIFEST_BYTES else _parsed(text)
+
+
+def _parsed(document: bytes) -> Manifest:
+    """That makes the checks that every reader will make."""
+    if len(document) > MAX_MANIFEST_BYTES:  # It may fit without its hints.
+        document = re.sub(rb',"anchors":"[^"]*"', b"", document)
+    return Manifest.from_bytes(document)
 
 
 def _check_piece_size(piece_size: int, version: int) -> None:
