@@ -24,13 +24,18 @@ def options_by_command():
     }
 
 
+@cache
+def own_options():
+    return [name for each in typer.main.get_command(app_for([])).params for name in each.opts]
+
+
 def unknown_words(code):
     known = options_by_command()
     for name, *arguments in commands(code):
         if name in known:
             options = {word.partition("=")[0] for word in arguments if re.match("--?[a-z]", word)}
             yield from (f"{name} {option}" for option in sorted(options - known[name]))
-        elif name not in ("COMMAND", "--help", "--version"):
+        elif name not in ("COMMAND", "--help", *own_options()):
             yield name
 
 
