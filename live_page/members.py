@@ -28,7 +28,7 @@ def members_section(
     has_pulled = any(each.hello.offer and each.hello.offer.pulled for each in members)
     held = "Held after pulls" if has_pulled else "Held at the start"
     speakers = len(round_.speakers) if round_ else 0
-    titles = {"who": "Participant", "strip": held, "has": "Holds", "out": "Sends"}
+    titles = {"who": "Member", "strip": held, "has": "Holds", "out": "Sends"}
     head = tag(
         "tr",
         tag("th.branch", "Tree", scope="col") if tree else "",

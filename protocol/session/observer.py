@@ -225,9 +225,10 @@ class Observer:
     def _see_off(self, address: Address, reason: str, *, is_aside: bool = False) -> None:
         self._candidate = None
         self._chronicle.census.on_departure(address)
-        if not is_aside:
+        seated = self._seat_of(address)
+        if not (is_aside or (seated and seated[0].member(seated[1]).is_whole)):
             self._outbox.add(Left(address.id, reason))
-        if seated := self._seat_of(address):
+        if seated:
             standings, seat = seated
             standings.on_departure(seat, reason)
             if standings.seating.has_keeper and standings.member(seat).has_finished:

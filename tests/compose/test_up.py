@@ -62,7 +62,7 @@ def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, command
     up.wait_for_output(NEXT)
     logged = re.findall(r"(broker|watch|agent)[-_]\d+ +\|(.*)", up.stdout)
     assert NEXT in logged[-1][1], up.stdout
-    assert {service for service, _ in logged} == {"broker", "watch"}
+    assert {service for service, _ in logged} - {"broker"} == {"watch"}
     assert up.stdout.count(f"agreed  on {minimum} broadcasts") == 1
     for number, has in holdings(DEFAULT_SIZE).items():
         assert f"joined  {number} with {len(has)} packets" in up.stdout

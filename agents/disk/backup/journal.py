@@ -1,8 +1,8 @@
 """What a journal can say about a path. Each record is written before the change that it covers."""
 
 import json
-from collections.abc import Iterator
-from typing import NamedTuple, Self, TypeAlias, get_args
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self, TypeAlias
 
 from mergecast.agents.disk.backup.log import Format, Log, frames
 from mergecast.agents.disk.fs import FileSystem, Status
@@ -96,7 +96,20 @@ Record: TypeAlias = (
 )
 
 
-_KINDS = {kind.__name__.lower(): kind for kind in get_args(Record)}
+_KINDS: dict[str, Callable[..., Record]] = {
+    "created": Created,
+    "found": Found,
+    "bytes": Bytes,
+    "hole": Hole,
+    "shelved": Shelved,
+    "notshelved": NotShelved,
+    "left": EndState,
+    "begun": Begun,
+    "done": Done,
+    "alldone": AllDone,
+}
+"""These words are stored, so they must outlast any renaming of the classes."""
+_WORDS = {kind: word for word, kind in _KINDS.items()}
 _FILE_SIZES = range(2**63)
 _BOUNDS = {
     "mode": range(2**16),
@@ -115,7 +128,7 @@ class Journal(Log):
         super().__init__(fs, path, _FORMAT)
 
     def add(self, record: Record, data: bytes = b"") -> None:
-        self.append([type(record).__name__.lower(), escaped(record.path), *record[1:]], data)
+        self.append([_WORDS[type(record)], escaped(record.path), *record[1:]], data)
 
 
 def read(fs: FileSystem, path: str, known_length: int = 0) -> Iterator[tuple[Record, int]]:
