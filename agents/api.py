@@ -141,8 +141,7 @@ async def repair(
     the "HOST[:PORT]" to `advertise` if that is not this machine's own.
     """
     require_posix()
-    limit = bit_rate(rate)
-    channel = None if multicast is None else Channel.parse(multicast, limit)
+    channel = None if multicast is None else Channel.parse(multicast, bit_rate(rate))
     settings = Settings(
         channel=channel,
         via=via,

@@ -47,7 +47,11 @@ def _texts(value: Any) -> list[str]:
 def _brokers(value: Any) -> Any:
     is_one = _fitting(lambda each: isinstance(each, str | BrokerAddress))
     is_several = isinstance(value, Iterable) and not isinstance(value, str | BrokerAddress)
-    return [*map(is_one, value)] if is_several else is_one(value)
+    return [is_one(each) for each in value if each is not None] if is_several else is_one(value)
+
+
+def _paths(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str | os.PathLike) else [*map(_path, value)]
 
 
 def _packets(value: Any) -> Iterable[int]:
@@ -55,6 +59,7 @@ def _packets(value: Any) -> Iterable[int]:
 
 
 _text = _fitting(lambda value: isinstance(value, str))
+_path = _fitting(lambda value: isinstance(os.fspath(value), str))
 _KINDS: list[tuple[str, Callable[[Any], Any], str]] = [
     ("piece_size", lambda v: byte_count(v) if isinstance(v, str) else _whole(v), "a size"),
     ("timeout peer_timeout cost", _number, "a number"),
@@ -64,14 +69,16 @@ _KINDS: list[tuple[str, Callable[[Any], Any], str]] = [
     ("broker", _brokers, "a URL, or several"),
     ("manifest", _fitting(lambda value: isinstance(value, Manifest | str)), "a Manifest"),
     ("has", _packets, "packet numbers"),
-    ("folder target", _fitting(lambda value: isinstance(os.fspath(value), str)), "a path"),
+    ("folder target", _path, "a path"),
+    ("leave_out names", _paths, "a path, or several"),
     (
         "on_event on_ready on_result on_status on_update on_version confirm stay",
-        _fitting(lambda value: callable(value) or value is False),
+        _fitting(lambda value: callable(value) or not value),
         "a function",
     ),
 ]
 _READERS = {name: (read, kind) for names, read, kind in _KINDS for name in names.split()}
+_SECRETS = "ticket", "target", "broker"
 
 
 def _read(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, dict[str, Any]]:
@@ -86,7 +93,7 @@ def _read(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, di
         except InputError:
             raise
         except (TypeError, ValueError, OverflowError):
-            given = type(value).__name__ if name == "ticket" else quoted(value)  # It is a secret.
+            given = type(value).__name__ if name in _SECRETS else quoted(value)
             raise InputError(f"{name} takes {kind}, not {given}") from None
     return bound.args, bound.kwargs
 

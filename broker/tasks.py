@@ -50,14 +50,31 @@ async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
 
 @asynccontextmanager
 async def beside(work: Coroutine[Any, Any, _Result]) -> AsyncIterator[asyncio.Task[_Result]]:
-    """Like `in_background`, but a failure of the work ends the block, and is raised from it."""
+    """Like `in_background`, but a failure of the work ends the block, and is raised from it.
+
+    The block's own exception comes first. A `TaskGroup` would put the work's in its place, and
+    overlook work that ends with somebody else's cancellation.
+    """
+    task, is_open, has_failed = asyncio.create_task(work), True, False
+
+    def on_done(_: object) -> None:
+        nonlocal has_failed
+        if is_open and (task.cancelled() or task.exception()):
+            has_failed = True
+            scope.reschedule(0)
+
     try:
-        async with asyncio.TaskGroup() as group:
-            task = group.create_task(work)
-            yield task
-            task.cancel()
-    except BaseExceptionGroup as errors:
-        first = errors.exceptions[0]
-    else:
-        return
-    raise first  # Outside the handler, so that its own cause stays as it was.
+        async with asyncio.timeout(None) as scope:
+            task.add_done_callback(on_done)
+            try:
+                yield task
+            finally:
+                is_open = False
+    except TimeoutError:
+        if not has_failed:
+            raise
+    finally:
+        has_ended = task.done()
+        await end_tasks([task])
+    if has_ended or not task.cancelled():
+        task.result()

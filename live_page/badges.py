@@ -20,6 +20,7 @@ class Badge(NamedTuple):
 
 
 GONE = Badge("gone", "✕", "gone")
+UNHEARD = Badge("awaited", "?", "no news")
 DROPPED = Badge("slow", "↷", "dropped")
 HOLDING = Badge("awaited", "…", "holding the start")
 AWAITED = Badge("awaited", "…", "awaited")

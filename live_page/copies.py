@@ -13,11 +13,16 @@ from mergecast.protocol.wording import amount, counted, duration
 _BADGES = {
     Activity.RECEIVING: badges.RECEIVING,
     Activity.CHECKING: badges.CHECKING,
+    Activity.UNHEARD: badges.UNHEARD,
     Activity.GONE: badges.GONE,
     Activity.INCOMPLETE: badges.INCOMPLETE,
     Activity.WHOLE: badges.WHOLE,
 }
 """In the order of the rows."""
+ABSENCES = {
+    Activity.GONE: "Gone before the end",
+    Activity.UNHEARD: "No news since this page lost the broker",
+}
 
 
 def count_of_the_whole(copies: Sequence[Copy]) -> str:
@@ -27,9 +32,12 @@ def count_of_the_whole(copies: Sequence[Copy]) -> str:
     return f"{whole:,} of {members} {'is' if whole == 1 else 'are'} whole"
 
 
-def who_has_gone(copies: Sequence[Copy]) -> str:
-    gone = [f"{each.id} at {each.percent}%" for each in copies if each.activity is Activity.GONE]
-    return f"Gone before the end: {listed(gone, 4)}." if gone else ""
+def who_is_absent(copies: Sequence[Copy]) -> str:
+    return " ".join(
+        f"{words}: {listed(names, 4)}."
+        for activity, words in ABSENCES.items()
+        if (names := [f"{c.id} at {c.percent}%" for c in copies if c.activity is activity])
+    )
 
 
 def tally_of(copies: Sequence[Copy]) -> Counter[badges.Badge]:

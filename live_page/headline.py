@@ -5,7 +5,13 @@ from collections import Counter
 from mergecast.html_report.markup import Markup, tag
 from mergecast.live_page.badges import INCOMPLETE, PULLING, statuses
 from mergecast.live_page.bookmark import worth_showing
-from mergecast.live_page.copies import count_of_the_whole, figures_of, tally_of, who_has_gone
+from mergecast.live_page.copies import (
+    ABSENCES,
+    count_of_the_whole,
+    figures_of,
+    tally_of,
+    who_is_absent,
+)
 from mergecast.protocol.errors import listed
 from mergecast.protocol.observing.reasons import why
 from mergecast.protocol.observing.story import (
@@ -85,13 +91,14 @@ def is_about_copies(story: Story, round_: Round | None) -> bool:
 def _copies(story: Story, round_: Round | None) -> tuple[str, str] | None:
     """No round need have had everybody in it, so an ending too is told by all who were seen."""
     copies, activities = story.copies, {each.activity for each in story.copies}
-    has_ended = story.has_concluded and activities <= {Activity.WHOLE, Activity.GONE}
+    has_ended = story.has_concluded and activities <= {Activity.WHOLE, *ABSENCES}
     is_news = has_ended and len(copies) > 1 and _is_latest(story, round_)
     if not (is_news or is_about_copies(story, round_)):
         return None
     if len(copies) == 1:
         return "Nobody has joined yet", "Each member appears here as it comes."
-    return count_of_the_whole(copies), f"{who_has_gone(copies)} {_way(story, round_)}".strip()
+    way = _way(story, round_) if story.is_connected or story.has_concluded else ""
+    return count_of_the_whole(copies), f"{who_is_absent(copies)} {way}".strip()
 
 
 def _way(story: Story, round_: Round | None) -> str:

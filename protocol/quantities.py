@@ -1,6 +1,7 @@
 """The small syntaxes in which people give sizes, rates and lists of packets."""
 
 import re
+from contextlib import suppress
 from typing import SupportsFloat
 
 from mergecast.protocol.errors import InputError, quoted
@@ -38,8 +39,11 @@ def byte_count(text: str) -> int:
 
 def bit_rate(rate: str | float | None) -> float | None:
     """Read a rate such as `200Mbit` or `1.5Gbps`, as bits per second. A number is that already."""
-    if rate is None or isinstance(rate, SupportsFloat):
-        return None if rate is None else float(rate)
+    if rate is None:
+        return None
+    if isinstance(rate, SupportsFloat):
+        with suppress(OverflowError):
+            return float(rate)
     pattern = r"([0-9]{1,15}(?:\.[0-9]{1,6})?) ?([kKmMgG]?)(?:[bB]it(?:/s)?|bps)"
     if not (match := isinstance(rate, str) and re.fullmatch(pattern, rate.strip())):
         raise InputError(f"a rate looks like 200Mbit, not {quoted(rate)}")

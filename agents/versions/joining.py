@@ -266,9 +266,10 @@ def _remember(joining: Joining, client: BulletinClient | None) -> None:
         raise SwarmError(f"the folder cannot remember its ticket: {error.strerror}") from None
 
 
-def _restore_any_records(client: BulletinClient, joining: Joining) -> None:
+async def _restore_any_records(client: BulletinClient, joining: Joining) -> None:
     """A folder that was removed fills up again, and the next start has to find its ticket."""
-    if joining.folder.is_dir() and not os.path.lexists(joining.folder / _FOLLOWED):
+    folder = joining.folder
+    if await in_thread(lambda: folder.is_dir() and not os.path.lexists(folder / _FOLLOWED)):
         joining.lock.close()
         joining.lock.enter_context(_following(joining.folder, ""))
         _remember(joining, None)
@@ -293,7 +294,7 @@ async def _stand_by(
     known = None
     while True:
         with suppress(MergecastError):
-            _restore_any_records(client, joining)
+            await _restore_any_records(client, joining)
         if known != (known := client.meeting.endpoints.ranked()):
             with suppress(MergecastError):
                 await in_thread(partial(_remember, joining, client))

@@ -76,8 +76,6 @@ async def observe(
     *,
     waits: bool,
 ) -> Status:
-    if isinstance(forget, str):
-        raise InputError("`forget` takes a list of names, not one string")
     if timeout is not None and not 0 < timeout < math.inf:
         raise InputError(f"the timeout must be a positive number of seconds, not {timeout}")
     tell, ends_at = on_event or (lambda _: None), time.monotonic() + (timeout or math.inf)

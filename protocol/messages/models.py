@@ -109,7 +109,7 @@ class Pieces(_Model):
 class Direct(_Model):
     """Where a member serves pieces, whether it pulls, and the bytes per second that it measured.
 
-    `loss` is a percentage. `reason` and `pulled`, in bytes, are only shown to people.
+    `loss` is a percentage. `pulled` is in bytes, and is only shown to people.
     """
 
     hosts: LinkHosts = ()
@@ -128,9 +128,13 @@ class Direct(_Model):
     rejoins: bool = False
     """Its folder has been a copy before, and so may lack little."""
 
+    @property
+    def is_lossy(self) -> bool:
+        return self.reason == "lossy"
+
 
 class Role(_Model):
-    """A member's place among the others. `disk` is only shown to people."""
+    """A member's part among the others."""
 
     keeps: bool = False
     """It holds everything, and stays for all who come."""

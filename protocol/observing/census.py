@@ -8,6 +8,7 @@ from mergecast.protocol.messages.models import Hello, Progress
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.observing.pace import Pace
 from mergecast.protocol.observing.story import Activity, Copy
+from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 
 MOST_COPIES = 4 * MAX_MEMBERS
 
@@ -25,7 +26,7 @@ class _Record:
     moved_at: float = 0
     is_whole: bool = False
     has_finished: bool = False
-    has_gone: bool = False
+    absence: Activity | None = None
     pace: Pace = field(default_factory=Pace)
 
     @property
@@ -34,8 +35,8 @@ class _Record:
             return Activity.WHOLE
         if self.has_finished:
             return Activity.INCOMPLETE if self.hello.pieces else Activity.WHOLE
-        if self.has_gone:
-            return Activity.GONE
+        if self.absence:
+            return self.absence
         return Activity.CHECKING if self.held_at_first is None else Activity.RECEIVING
 
     def mean_rate(self, now: float) -> float:
@@ -54,6 +55,9 @@ class Census:
     def __init__(self) -> None:
         self._records: dict[str, _Record] = {}
 
+    def __len__(self) -> int:
+        return len(self._records)
+
     def clear(self) -> None:
         self._records.clear()
 
@@ -62,7 +66,7 @@ class Census:
         if not record or record.address != address:
             record = self._add(_Record(address, hello))
         is_news = record.hello.stance != hello.stance
-        record.hello, record.has_gone = hello, False
+        record.hello, record.absence = hello, None
         if not hello.pieces:
             return
         wanted = (1 << hello.pieces.count) - 1 & ~hello.skipped
@@ -93,7 +97,11 @@ class Census:
 
     def on_departure(self, address: Address) -> None:
         if (record := self._records.get(address.id)) and record.address == address:
-            record.has_gone = True
+            record.absence = Activity.GONE
+
+    def on_outage(self) -> None:
+        for record in self._records.values():
+            record.absence = record.absence or Activity.UNHEARD
 
     def copies(self, now: float) -> tuple[Copy, ...]:
         """In the order in which they were first seen."""
@@ -105,7 +113,7 @@ class Census:
         records = self._records
         records.pop(record.address.id, None)
         if len(records) >= MOST_COPIES:
-            gone = (id_ for id_, each in records.items() if each.has_gone)
+            gone = (id_ for id_, each in records.items() if each.absence)
             del records[next(gone, next(iter(records)))]
         records[record.address.id] = record
         return record
@@ -135,11 +143,11 @@ def _copy_of(record: _Record, usual_rate: float, now: float) -> Copy:
 
 def _trouble(record: _Record, usual_rate: float, now: float) -> str | None:
     hello = record.hello
-    if hello.role.disk == "hung":
+    if hello.role.disk == HUNG:
         return "its disk does not answer"
-    if hello.offer and hello.offer.reason == "lossy":
+    if hello.offer and hello.offer.is_lossy:
         return "it loses packets"
     is_due = hello.is_pulling and now >= record.began_at + _FAIR_TIME
     if is_due and _FAR_SLOWER * record.mean_rate(now) < usual_rate:
-        return "its disk is slow" if hello.role.disk == "busy" else "far slower than the others"
+        return "its disk is slow" if hello.role.disk == BUSY else "far slower than the others"
     return None

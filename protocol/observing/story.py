@@ -136,6 +136,8 @@ class Activity(Enum):
     INCOMPLETE = auto()
     GONE = auto()
     """It went before it had finished."""
+    UNHEARD = auto()
+    """The observer lost the broker, and has had no news of it since."""
 
 
 @dataclass(frozen=True, slots=True)

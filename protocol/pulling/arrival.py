@@ -15,13 +15,13 @@ class ArrivalWatch:
     def __init__(self, now: float, *, is_restart: bool) -> None:
         self.is_shut_out = False
         """A keeper holds a view closed, and this member is not in it."""
-        self._usual, self._was_dropped = Arrival.ABOUT_THEN, False
+        self._usual, self.drops = Arrival.ABOUT_THEN, 0
         self._settles_at = now + CLOSED_FOR if is_restart else -math.inf
         self._alone_since, self._queued_until = math.inf, -math.inf
         self.deadline = self._elsewhere_since = math.inf
 
     def at(self, now: float) -> Arrival:
-        if self._was_dropped:
+        if self.drops:
             return Arrival.DROPPED
         if now < self._settles_at:
             return Arrival.RESTARTED
@@ -30,7 +30,7 @@ class ArrivalWatch:
         return self._usual
 
     def note_dropped(self) -> None:
-        self._was_dropped = True
+        self.drops += 1
 
     def note_hold(self) -> None:
         self._usual, self._settles_at = Arrival.HELD, -math.inf

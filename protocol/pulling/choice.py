@@ -6,6 +6,7 @@ from statistics import median_low
 
 from mergecast.protocol.pulling.neighbours import Neighbour
 from mergecast.protocol.pulling.trains import FASTEST_RATE
+from mergecast.protocol.transfer.disk_watch import HUNG
 
 WAIT_FOR_OTHERS = 5.0
 """Seconds for which members that still hash or measure put off the choice."""
@@ -17,7 +18,7 @@ _CLEARLY_SOONER, _WORTH_A_CHANGE = 0.8, 0.5
 _TRIPS_TO_SET_UP = 30
 _CLEARLY_LATER = 1.25
 _STRAGGLER, _LOSSIER = 3, 15
-_LOSSY, _FAR_FASTER = 5, 8
+_LOSSY, _FAR_FASTER, _MOST_DOUBLINGS = 5, 8, 6
 _TRIAL, _LONGEST_DOUBT = 0.06, 120.0
 
 
@@ -83,14 +84,15 @@ def choose(
     round_trip: float = 0,
     is_overloaded: bool = False,
     sparing: Reason | None = None,
+    drops: int = 0,
 ) -> Reason:
     """A member that has not `waited` long puts the choice off until it has more to go by.
 
     `freed` is the pull rate of those that have just finished, which the others will take up.
-    `sparing` is the verdict of that module.
+    `sparing` is the verdict of that module. `drops` counts the broadcasts that dropped it.
     """
-    if _needs_repair_symbols(me, others, piece_size, waited):
-        return Reason.LOSSY
+    if reason := _by_loss(me, others, piece_size, waited / 2 ** min(drops, _MOST_DOUBLINGS)):
+        return reason
     if reason := _without_comparing(me, others, wanted, piece_size, arrival):
         return reason
     if sparing and arrival is not Arrival.HELD:
@@ -118,21 +120,25 @@ def choose(
     return Reason.MEASURING if is_in_doubt and reason is Reason.FIRST_CHOICE else reason
 
 
-def _needs_repair_symbols(
+def _by_loss(
     me: Neighbour, others: Collection[Neighbour], piece_size: int, waited: float
-) -> bool:
+) -> Reason | None:
     """Heavy loss all but stops TCP, and hardly slows a broadcast. So it has one after the rest."""
     assert me.offer
     offer, keepers = me.offer, [each.offer for each in others if each.role.keeps]
     if not (offer.multicast_rate and keepers) or any(
         each and each.via == "direct" for each in (offer, *keepers)
     ):
-        return False
-    if offer.reason == Reason.LOSSY.value:
-        return True
-    are_others_done = all(each.lacks == 0 or _is_starved_by_loss(each) for each in others)
+        return None
+    if offer.is_lossy:
+        return Reason.LOSSY if offer.multicast_rate >= (offer.pull_rate or 0) else Reason.SOONER
+    if not (me.is_pulling and waited >= WAIT_FOR_OTHERS and _is_starved_by_loss(me)):
+        return None
+    are_others_done = all(
+        each.lacks == 0 or each.role.disk == HUNG or _is_starved_by_loss(each) for each in others
+    )
     is_long = piece_size * offer.lacks > CLOSED_FOR * (offer.pull_rate or 0)
-    return waited >= WAIT_FOR_OTHERS and is_long and are_others_done and _is_starved_by_loss(me)
+    return Reason.LOSSY if is_long and are_others_done else None
 
 
 def _is_starved_by_loss(member: Neighbour) -> bool:

@@ -43,7 +43,7 @@ class Neighbour(NamedTuple):
     @property
     def is_lossy(self) -> bool:
         """It has turned to a broadcast of its own, which the others should keep out of."""
-        return bool(self.offer and self.offer.reason == "lossy" and self.lacks)
+        return bool(self.offer and self.offer.is_lossy and self.lacks)
 
     @property
     def has_all(self) -> bool:

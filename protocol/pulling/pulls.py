@@ -285,4 +285,5 @@ class Pulls:
             round_trip=outlook.round_trip if outlook.in_crowd else 0,
             is_overloaded=outlook.in_crowd and outlook.is_overloaded,
             sparing=sparing,
+            drops=self._arrival.drops,
         )

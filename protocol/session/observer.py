@@ -87,8 +87,7 @@ class Observer:
     def disconnected(self) -> None:
         self._chronicle.set_connected(False)
         self._follow()
-        for address in self.announcements:
-            self._chronicle.census.on_departure(address)
+        self._chronicle.census.on_outage()
         self._roster.forget_announcements()
         self._cohort.on_outage()
         self._candidate = None
@@ -128,7 +127,8 @@ class Observer:
         """A story takes as long as the room is large, so in a crowd not every message gets one."""
         view = self._view
         stage = view.stage if view else Stage.GATHERING
-        is_large = max(self._roster.headcount, len(view.seating) if view else 0) > MAX_FEW
+        seen = max(self._roster.headcount, len(self._chronicle.census))
+        is_large = max(seen, len(view.seating) if view else 0) > MAX_FEW
         self._tell_at = self._told_at + _STORY_PAUSE
         if (
             is_large

@@ -13,7 +13,6 @@ from mergecast.protocol.limits import MAX_MEMBERS
 from mergecast.protocol.membership.membership import Membership
 from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
-from mergecast.protocol.pulling.choice import Reason
 from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 
 _PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
@@ -77,7 +76,7 @@ class Troubles:
             hello = members[address]
             unanswered = roster.peers[address].unanswered
             cause = _plain_cause(hello, is_silent=unanswered >= _PROBES_OF_SILENCE)
-            if not cause and unanswered and not _is_lossy(hello):  # Its figures are out of date.
+            if not cause and unanswered and not _has_loss(hello):  # Its figures are out of date.
                 continue
             due = for_a_busy_disk if hello.role.disk == BUSY else fair_time
             due = _FAIR_TIME if course.exits else due
@@ -127,12 +126,12 @@ class Troubles:
 def _plain_cause(hello: Hello, *, is_silent: bool) -> str | None:
     if hello.role.disk == HUNG:
         return "its disk does not answer"
-    if hello.offer and hello.offer.reason == Reason.LOSSY.value:
+    if hello.offer and hello.offer.is_lossy:
         return _loses_packets(hello.offer)
-    return "it has stopped answering" if is_silent and not _is_lossy(hello) else None
+    return "it has stopped answering" if is_silent and not _has_loss(hello) else None
 
 
-def _is_lossy(hello: Hello) -> bool:
+def _has_loss(hello: Hello) -> bool:
     return bool(hello.offer and hello.offer.loss >= _LOSSY)
 
 
@@ -156,7 +155,7 @@ def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) 
     bytes_per_second = rate * layout.manifest.piece_size
     # A link that is merely full drops trains too, but it slows them down as well.
     is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
-    if _is_lossy(hello) and is_link_fast:
+    if _has_loss(hello) and is_link_fast:
         return _loses_packets(hello.offer)
     if bytes_per_second < _TRICKLE:
         return "its link brings next to nothing"

@@ -133,3 +133,17 @@ def test_a_member_that_still_counts_a_crowd_answers_its_keeper_at_once():
             announcer.repeat_soon(None, to_all=to_all)
             announcer.answer(second + 4 * to_all, pause=8.5)
         assert outbox.send.call_count == answers
+
+
+def test_a_member_that_loses_packets_turns_to_a_broadcast_only_while_that_helps():
+    def choice(*others, waited=6, drops=0, **news):
+        usual = {"pulling": True, "loss": 30, "pull_rate": 50_000, "multicast_rate": 5_000_000}
+        me = Neighbour(Direct(lacks=1000, **usual | news), 1000, 0, "channel")
+        keeper = Neighbour(Direct(), 0, 1, "channel", role=Role(keeps=True))
+        return choose(me, [keeper, *others], 1, 65_536, waited=waited, freed=0, drops=drops)
+
+    busy = Neighbour(Direct(pulling=True, lacks=9), 9, 0, "channel")
+    assert choice() is choice(busy._replace(role=Role(disk="hung"))) is Reason.LOSSY
+    assert choice(drops=2, waited=20) is choice(reason="lossy", pulling=False) is Reason.LOSSY
+    assert Reason.LOSSY not in (choice(busy), choice(drops=2, waited=19), choice(pulling=False))
+    assert choice(reason="lossy", pulling=False, multicast_rate=100).pulls

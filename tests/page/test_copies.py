@@ -112,3 +112,14 @@ def test_a_pace_outlasts_large_steps_and_falls_in_a_stall():
         pace.note(100 * second, second)
     assert (pace.rate(25), pace.rate(29)) == (100, 100)
     assert pace.rate(125) < 10
+
+
+def test_members_have_not_gone_just_because_the_page_has_lost_the_broker():
+    room, observer = watched(2, 512, via="direct")
+    room.start()
+    room.clock.run(100, lambda: sum(0 < each.percent < 100 for each in observer.story.copies) == 2)
+    observer.disconnected()
+    observer.advance(room.clock.now)
+    assert [each.activity for each in observer.story.copies].count(Activity.UNHEARD) == 2
+    assert "No news since this page lost the broker" in text_of(observer.story)
+    assert "Gone" not in text_of(observer.story)

@@ -8,6 +8,7 @@ import pytest
 
 from mergecast import agents, protocol
 from mergecast.agents import InputError, Recovered, describe, dry_run, join, share, shared
+from mergecast.agents.arguments import public
 from support.folders import contents, make_folder, noise
 from support.programs import ROOT
 
@@ -89,7 +90,7 @@ async def test_a_dry_run_tells_what_would_change_and_changes_nothing(source, tmp
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *(("rate", each) for each in ("fast", "90", [], b"90Mbit", 1, float("nan"))),
+        *(("rate", each) for each in ("fast", "90", [], b"90Mbit", 1, float("nan"), 10**400)),
         *(("peer_timeout", each) for each in ("soon", None, -1)),
         *(("expect", each) for each in ("two", 2.5)),
         ("port", "http"),
@@ -116,9 +117,56 @@ def test_describe_takes_a_size_and_one_pattern_as_text(source):
 def test_the_errors_are_there_and_each_field_of_an_event_is_documented():
     for name in ("MergecastError", "InputError", "SwarmError"):
         assert getattr(agents, name) is getattr(protocol, name)
-    public = {getattr(agents, name) for name in agents.__all__}
+    exported = {getattr(agents, name) for name in agents.__all__}
     page = (ROOT / "docs" / "python.md").read_text()
-    for kind in set(typing.get_args(agents.Event)) & public:
+    for kind in set(typing.get_args(agents.Event)) & exported:
         (row,) = (line for line in page.splitlines() if line.startswith(f"| `{kind.__name__}`"))
         fields = (each.name for each in dataclasses.fields(kind) if each.name[0] != "_")
         assert [name for name in fields if f"`{name}`" not in row] == [], kind
+
+
+async def test_a_plain_callback_that_fails_during_hashing_stops_the_share(source):
+    def fails(event):
+        if isinstance(event, agents.Hashed):
+            raise KeyError
+
+    with pytest.raises(KeyError):
+        await asyncio.wait_for(share(source, on_ready=print, on_event=fails, **LOCAL), 60)
+
+
+@pytest.mark.parametrize("error", [agents.SwarmError, asyncio.CancelledError])
+async def test_an_async_callback_hears_the_last_words_of_a_run_that_ends_badly(error):
+    heard = []
+
+    async def hear(event):
+        heard.append(event)
+
+    @public()
+    async def run(*, on_event):
+        await asyncio.to_thread(on_event, "from a thread")
+        on_event("replaced a file")
+        raise error
+
+    with pytest.raises(error):
+        await run(on_event=hear)
+    assert heard == ["from a thread", "replaced a file"]
+
+
+async def test_an_error_about_an_argument_shows_no_secret(source):
+    with pytest.raises(InputError, match=r"not list$"):
+        await share(source, on_ready=print, broker=["mqtt://me:secret@127.0.0.1", 5])
+    with pytest.raises(InputError, match=r"not bytes$"):
+        await agents.status(b"secret")
+
+
+def test_the_plain_functions_check_their_arguments_too(source):
+    for wrong in (
+        lambda: agents.undo(5),
+        lambda: agents.undo(source, backup=1),
+        lambda: agents.backups(None),
+        lambda: agents.remove_backups(source, [1]),
+        lambda: describe(source, leave_out=None),
+    ):
+        with pytest.raises(InputError, match="takes a"):
+            wrong()
+    assert len(describe(source, leave_out=str(source / "b.log")).files) == 2

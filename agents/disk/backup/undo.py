@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mergecast.agents.arguments import checked
 from mergecast.agents.disk.backup import intent_log
 from mergecast.agents.disk.backup.conflicts import ConflictCheck, RefusalError, UndoStep
 from mergecast.agents.disk.backup.history import History, Reversal, UndoProgress
@@ -51,6 +52,7 @@ class Undo:
         }
 
 
+@checked
 def undo(
     folder: str | PathLike[str],
     *,
@@ -65,6 +67,8 @@ def undo(
     if there is no backup or it is damaged, and then nothing is changed.
     """
     require_posix()
+    if backup and not isinstance(backup, str | PathLike):
+        raise InputError(f"backup takes a name or a path, not {quoted(backup)}")
     if not (location := Path(folder)).is_dir():
         raise InputError(f"{location} is not a folder")
     with FileSystem.at(location, claim=not dry_run) as fs, ExitStack() as stack:

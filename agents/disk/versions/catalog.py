@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mergecast.agents.arguments import checked
 from mergecast.agents.disk.backup.runs import Run, RunKind, moment_of, runs_in
 from mergecast.agents.disk.backup.undo import is_undone
 from mergecast.agents.disk.fs import FileSystem, require_posix
@@ -44,16 +45,16 @@ class Backup:
         return {**vars(self), "path": str(self.path)}
 
 
+@checked
 def backups(folder: str | PathLike[str]) -> list[Backup]:
     """All that `folder` has, oldest first."""
     with _opened(folder, claim=False) as fs:
         return [_described(fs, run) for run in _backups_in(fs)]
 
 
+@checked
 def remove_backups(folder: str | PathLike[str], names: Iterable[str]) -> list[Backup]:
     """For good. Raises `InputError` if any name is unknown, and then removes none."""
-    if isinstance(names, str):
-        raise InputError("`names` takes a list of names, not one string")
     with _opened(folder, claim=True) as fs:
         known = {run.name: run for run in _backups_in(fs)}
         wanted = list(dict.fromkeys(Path(name).name for name in names))
