@@ -25,7 +25,7 @@ from mergecast.agents.sharing.access import PATIENCE_OFFLINE, Access, network_fo
 from mergecast.agents.sharing.attendance import Attendance
 from mergecast.agents.sharing.names import new_id
 from mergecast.agents.sharing.terms import settings_for
-from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket
+from mergecast.agents.sharing.ticket import FOLLOW_IN_PLACE_OF_STAY, NEEDS_A_LASTING_TICKET, Ticket
 from mergecast.protocol import InputError, Manifest
 from mergecast.protocol.interface.events import Event, Hashed, Notice, Recovered, ViewStarted
 from mergecast.protocol.interface.settings import DEFAULT_PEER_TIMEOUT
@@ -84,7 +84,7 @@ async def join(
         from mergecast.agents.versions.joining import Joining, join_once  # It builds on this.
 
         if stay:
-            raise InputError("with a lasting ticket, --follow stays and serves, in place of --stay")
+            raise InputError(FOLLOW_IN_PLACE_OF_STAY)
         joining = Joining(parsed, location, id, keep, broker, network, options, terms(), tell)
         return await join_once(joining, timeout, on_update)
     if keep is not None or on_update:

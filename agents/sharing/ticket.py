@@ -18,6 +18,7 @@ from mergecast.protocol import InputError
 from mergecast.protocol.interface.channel import Channel
 
 SECRET_BYTES = 16
+FOLLOW_IN_PLACE_OF_STAY = "with a lasting ticket, --follow stays and serves, in place of --stay"
 NEEDS_A_LASTING_TICKET = (
     "{} needs the lasting ticket that `mergecast publish` prints, not a share's"
 )

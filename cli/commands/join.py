@@ -19,7 +19,12 @@ from mergecast.agents.disk.tree import is_one_file
 from mergecast.agents.sharing.joiner import fetch_manifest, ticket_for
 from mergecast.agents.sharing.preview import survey_joining
 from mergecast.agents.sharing.stored import as_before, recall_ticket, selection_for
-from mergecast.agents.sharing.ticket import NEEDS_A_LASTING_TICKET, Ticket, looks_like_ticket
+from mergecast.agents.sharing.ticket import (
+    FOLLOW_IN_PLACE_OF_STAY,
+    NEEDS_A_LASTING_TICKET,
+    Ticket,
+    looks_like_ticket,
+)
 from mergecast.cli.board import Board
 from mergecast.cli.exits import run_until_stopped
 from mergecast.cli.login import CaFile, Login, Password, User
@@ -163,7 +168,8 @@ def join(
         if ticket.is_lasting:
             from mergecast.cli import following  # A share's joiner has no use for all of that.
 
-            once["stay"] = stay
+            if stay:
+                raise InputError(FOLLOW_IN_PLACE_OF_STAY)
             raise following.join(
                 terminal, board, ticket, folder, on_update, shared, None if follow else once
             )

@@ -153,9 +153,9 @@ async def test_a_mistyped_pattern_beside_a_good_one_is_named(source, tmp_path):
     assert Notice("""no listed path fits --only './docs' (the top is "/", not "./")""") in events
 
 
-@pytest.mark.parametrize("only", ["src", [None], [b"src"], b"src", 5])
-async def test_patterns_are_a_list_of_text(source, tmp_path, only):
-    with pytest.raises(InputError, match="`only` takes"):
+@pytest.mark.parametrize("only", [[None], [b"src"], b"src", 5])
+async def test_patterns_are_text(source, tmp_path, only):
+    with pytest.raises(InputError, match="only takes"):
         await pass_on(source, tmp_path / "copy", only=only)
 
 

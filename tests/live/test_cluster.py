@@ -46,7 +46,7 @@ def test_swarms_on_three_nodes_outlast_the_first(tmp_path, launch):
             each.wait_for_output("3 of 4")
 
         shell.run(start_agents)
-        wait_for(lambda: "repair " in text("b.log"), "data to flow")
+        wait_for(lambda: "received: " in text("b.log"), "data to flow")
         assert not [id_ for id_ in "abc" if "waiting for the broker" in text(f"{id_}.log")]
         shell.run(kill_the_first)
 

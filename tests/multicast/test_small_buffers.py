@@ -29,7 +29,7 @@ async def main(interface, encrypt, at_once):
     channel = Channel.parse("239.255.77.1:7701")
     codec = protection_for("s", Address("a", "0"), b"key", encrypt=encrypt).datagrams
     first = Datagram(bytes(8), 0, 1, 0, 0, 0, b"")
-    sent = [*codec.encode_run(first, [0] * 1500, [bytes(1424)] * 1500), b"", b"short"]
+    sent = [*codec.encode_series(first, [0] * 1500, [bytes(1424)] * 1500), b"", b"short"]
     with joined(channel, interface) as sender, joined(channel, interface) as receiver:
         while not await stamps_on_arrival(sender, receiver):
             pass

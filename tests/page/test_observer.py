@@ -92,7 +92,9 @@ def test_small_files_are_followed_and_a_wrong_guess_blames_nobody(announces_piec
     (round_,) = observer.story.rounds
     is_followed = announces_pieces or last_holds == slice(2)
     assert (list(round_.merges), round_.stage) == (merges * is_followed, Stage.FINISHED)
-    assert {action.reason for action in observer.actions if isinstance(action, Left)} == {"left"}
+    # Without the count of pieces, the observer cannot know that those who leave are whole.
+    reasons = {action.reason for action in observer.actions if isinstance(action, Left)}
+    assert reasons == (set() if announces_pieces else {"left"})
     page = page_html(observer.story, "", Bookmark())
     assert ("Merges are missing" not in page) == is_followed
     assert ("does not say what it sends" not in page) == announces_pieces

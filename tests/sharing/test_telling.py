@@ -14,6 +14,11 @@ SENT = r"sent ([\d.]+) MiB of data, which took ([\d.]+) MiB on the wire"
 @pytest.mark.parametrize("via", ["broadcast", "direct"])
 def test_a_stopped_share_tells_who_is_whole_and_what_its_interface_sent(lan_of, via):
     with lan_of(4, 16 * MIB, "40mbit") as lan:
+        if via == "broadcast":
+            # Nobody is told what a host's own queue drops, so the switch has to do the dropping.
+            # The interface must also count each datagram's headers, and not once for a bundle.
+            lan.hosts[0].run("tc", "qdisc", "del", "dev", "eth0", "root")
+            lan.hosts[0].run("ip", "link", "set", "eth0", "gso_max_segs", "1")
         sharer, ticket = lan.share("--via", via)
         # What is queued for this one is never sent, whichever way it was to go.
         troubles.slow_link(lan.hosts, 3, "4mbit")

@@ -550,8 +550,8 @@ def compressed_blocks(number, frame_bytes):
     sender = Sender(None, None, b"", 0, blocks, None, compressor)
     sender.add_stream(0, b"")
     sender._front = number
-    run = sender._next_run()
-    return {"symbols": len(run.symbols), "block": run.name}
+    series = sender._next_series()
+    return {"symbols": len(series.symbols), "block": series.name}
 
 
 def heads(seed, version, time, manifest):

@@ -29,10 +29,10 @@ from mergecast.agents.sharing.ticket import Ticket
 from mergecast.agents.versions.client import client_of
 from mergecast.agents.versions.record import BulletinRecord
 from mergecast.protocol.versions.heads import Head, Signer
-from mergecast.protocol.versions.notes import Entry, Posting
+from mergecast.protocol.versions.notes import Posting, RegisterEntry
 
 async def main(ticket, old):
-    posting = Posting(entry=Entry(name="cheat"), stays=True)
+    posting = Posting(entry=RegisterEntry(name="cheat"), stays=True)
     network, record = network_for(ticket, None), BulletinRecord(None, ticket)
     async with client_of(ticket, (), None, network, record, posting, print) as client:
         await client.meet(None)

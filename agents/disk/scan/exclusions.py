@@ -23,14 +23,8 @@ class _Rule(NamedTuple):
 class Exclusions:
     """The last pattern that fits a path decides, and nothing comes back from an excluded folder."""
 
-    _ARGUMENT = "exclude"
-
     def __init__(self, patterns: Iterable[str] = ()) -> None:
-        if isinstance(patterns, str):
-            raise InputError(f"`{self._ARGUMENT}` takes a list of patterns, not one string")
-        self.patterns = tuple(patterns) if isinstance(patterns, Iterable) else (patterns,)
-        if odd := [each for each in self.patterns if not isinstance(each, str)]:
-            raise InputError(f"`{self._ARGUMENT}` takes patterns as text, not {quoted(odd[0], 80)}")
+        self.patterns = tuple(patterns)
         self._latest_first = [rule for each in self.patterns[::-1] if (rule := _rule(each))]
         self._covers_folder = lru_cache(_FOLDERS_REMEMBERED)(self._covers)
 
@@ -44,7 +38,7 @@ class Exclusions:
         return self._says_yes(self._latest_fit(path, is_folder))
 
     def _latest_fit(self, path: str, is_folder: bool) -> int:
-        """Its place among the rules, or their number if none fits."""
+        """Its position among the rules, or their number if none fits."""
         for position, rule in enumerate(self._latest_first):
             if (is_folder or not rule.only_folders) and rule.paths.fullmatch(path):
                 return position
@@ -56,8 +50,6 @@ class Exclusions:
 
 class Selection(Exclusions):
     """The same patterns, for what is wanted. The last that fits a path or its folders decides."""
-
-    _ARGUMENT = "only"
 
     def __init__(self, patterns: Iterable[str] = ()) -> None:
         super().__init__(patterns)
