@@ -18,6 +18,8 @@ from mergecast.protocol.quantities import byte_count, packet_numbers
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+_YES, _NO = ("1", "true", "t", "yes", "y", "on"), ("0", "false", "f", "no", "n", "off", "")
+
 
 def _whole(value: Any) -> int:
     """Programs have given 3.0 for 3."""
@@ -28,6 +30,15 @@ def _whole(value: Any) -> int:
 def _number(value: Any) -> Any:
     number = float(value)
     return number if isinstance(value, str | bytes) else value
+
+
+def _flag(value: Any) -> Any:
+    """A text such as "no" is true to Python, and would prune."""
+    if not isinstance(value, str | bytes):
+        return value
+    if (word := os.fsdecode(value).strip().lower()) not in _YES + _NO:
+        raise ValueError
+    return word in _YES
 
 
 def _fitting(test: Callable[[Any], object]) -> Callable[[Any], Any]:
@@ -59,7 +70,7 @@ def _packets(value: Any) -> Iterable[int]:
 
 
 _text = _fitting(lambda value: isinstance(value, str))
-_path = _fitting(lambda value: isinstance(os.fspath(value), str))
+_path = _fitting(lambda value: "\0" not in os.fspath(value))
 _KINDS: list[tuple[str, Callable[[Any], Any], str]] = [
     ("piece_size", lambda v: byte_count(v) if isinstance(v, str) else _whole(v), "a size"),
     ("timeout peer_timeout cost", _number, "a number"),
@@ -69,7 +80,8 @@ _KINDS: list[tuple[str, Callable[[Any], Any], str]] = [
     ("broker", _brokers, "a URL, or several"),
     ("manifest", _fitting(lambda value: isinstance(value, Manifest | str)), "a Manifest"),
     ("has", _packets, "packet numbers"),
-    ("folder target", _path, "a path"),
+    ("rollback", lambda v: int(v) if str(v).isdecimal() else _flag(v), "a version, or true"),
+    ("folder target publisher_key", _path, "a path"),
     ("leave_out names", _paths, "a path, or several"),
     (
         "on_event on_ready on_result on_status on_update on_version confirm stay",
@@ -84,10 +96,15 @@ _SECRETS = "ticket", "target", "broker"
 def _read(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, dict[str, Any]]:
     parameters = signature(function)
     bound = parameters.bind(*args, **kwargs)
-    for name in bound.arguments.keys() & _READERS.keys():
-        value, (read, kind) = bound.arguments[name], _READERS[name]
-        if value is None and (parameters.parameters[name].default is None or name == "ticket"):
+    for name, value in bound.arguments.items():
+        default = parameters.parameters[name].default
+        is_flag = isinstance(default, bool) or name == "follow_links"
+        if value is None and (is_flag or default is None or name == "ticket"):
+            bound.arguments[name] = default if is_flag else None
             continue
+        if not (is_flag or name in _READERS):
+            continue
+        read, kind = _READERS.get(name, (_flag, "true or false"))
         try:
             bound.arguments[name] = read(value)
         except InputError:

@@ -108,7 +108,8 @@ class Board(Display):
                 self._here.add(name)
                 say(f"joined  {name}, with {_percent(standing.held)}")
             if standing.held < 1:
-                meters.advance(name, name, int(standing.held * self._size), max(1, self._size))
+                size = max(1, int(standing.part * self._size))
+                meters.advance(name, name, int(standing.held * size), size)
             else:
                 meters.wait(name, f"{name} is finishing")
         else:

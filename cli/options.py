@@ -1,6 +1,6 @@
 """Options that several commands share, and the small syntaxes inside option values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +10,23 @@ from mergecast.protocol import InputError
 from mergecast.protocol.errors import quoted
 
 
-def option(flag: str, description: str, metavar: str | None = None, *aliases: str) -> Any:
-    """An option that also reads its `MERGECAST_*` variable."""
+def option(
+    flag: str,
+    description: str,
+    metavar: str | None = None,
+    *aliases: str,
+    words: Iterable[str] = (),
+) -> Any:
+    """An option that also reads its `MERGECAST_*` variable. The shell completes its `words`."""
     variable = "MERGECAST_" + flag.removeprefix("--").replace("-", "_").upper()
-    return typer.Option(flag, *aliases, help=description, metavar=metavar, envvar=variable)
+    return typer.Option(
+        flag,
+        *aliases,
+        help=description,
+        metavar=metavar,
+        envvar=variable,
+        autocompletion=(lambda: list(words)) if words else None,
+    )
 
 
 InstanceFile = Annotated[str, typer.Argument(metavar="FILE", help="An instance, or - for stdin.")]

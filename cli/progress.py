@@ -42,6 +42,8 @@ class _Meter:
             parts.append(f"{amount(rate)}/s")
             if self.done < self.total:
                 parts.append(f"{duration((self.total - self.done) / rate)} left")
+        elif rate == 0:
+            parts.append("stalled")
         return ", ".join(parts)
 
 

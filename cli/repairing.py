@@ -16,6 +16,7 @@ from mergecast.cli.options import option
 from mergecast.cli.summary import show_problems
 from mergecast.cli.terminal import Terminal
 from mergecast.protocol import Manifest
+from mergecast.protocol.interface.settings import VIAS
 from mergecast.protocol.wording import counted
 
 DryRun = Annotated[bool, option("--dry-run", "Only show what would change.")]
@@ -33,8 +34,10 @@ Only = Annotated[
 ]
 Quick = Annotated[bool, option("--quick", "Trust files that look as they did when last verified.")]
 _WAYS = "How data travels: broadcast, direct (members pull from each other), or auto."
-Via = Annotated[str, option("--via", _WAYS, "WAY")]
-ViaIfGiven = Annotated[str | None, option("--via", f"{_WAYS} By default, broadcast.", "WAY")]
+Via = Annotated[str, option("--via", _WAYS, "WAY", words=VIAS)]
+ViaIfGiven = Annotated[
+    str | None, option("--via", f"{_WAYS} By default, broadcast.", "WAY", words=VIAS)
+]
 Rate = Annotated[
     str | None, option("--rate", "A limit for all multicast senders, such as 90Mbit.", "RATE")
 ]

@@ -101,8 +101,16 @@ class StatusLog:
         self.version = 0
         self._terminal = terminal
         self._said: set[str] = set()
+        self._latest: Status | None = None
+
+    def sum_up(self) -> None:
+        if status := self._latest:
+            behind = [each.name for each in status.behind]
+            rest = f" Behind: {listed(behind, len(behind))}." if behind else ""
+            self._terminal.say(f"{tally(status)}.{rest}")
 
     def __call__(self, status: Status) -> None:
+        self._latest = status
         if self.version not in (0, status.version):
             self._terminal.say(f"Version {status.version} is the newest now.", "bold")
         self.version = status.version

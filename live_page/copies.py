@@ -12,6 +12,7 @@ from mergecast.protocol.wording import amount, counted, duration
 
 _BADGES = {
     Activity.RECEIVING: badges.RECEIVING,
+    Activity.WAITING: badges.READY,
     Activity.CHECKING: badges.CHECKING,
     Activity.UNHEARD: badges.UNHEARD,
     Activity.GONE: badges.GONE,
@@ -55,8 +56,8 @@ def figures_of(copies: Sequence[Copy]) -> Markup:
     left = duration(max(known)) + "+" * (len(known) < len(times)) if known else "…"
     slow = [each.id for each in receiving if each.trouble]
     figures = {
-        "received by all": f"{amount(rate)}/s" if rate else "…",
-        "left for the last": left,
+        "total speed": f"{amount(rate)}/s" if rate else "…",
+        "until all are whole": left,
         "slow": listed(slow, 1) or "Nobody",
     }
     items = (

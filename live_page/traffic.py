@@ -52,11 +52,24 @@ def traffic_section(
     remarks = savings(compared, *baselines.values()) if compared else ("", "")
     for (name, count), remark in zip(baselines.items(), remarks, strict=True):
         rows.append(row(name, count, "baseline", remark))
-    texts = _captions(round_, rounds)
-    if pullers:
-        texts.insert(0, f"These figures are for the broadcast alone. Members also pulled {pulled}.")
-    captions = (tag("p.caption", text) for text in texts)
-    return tag("section.traffic", heading, _figure(round_), tag("ul", *rows), *captions)
+    captions = (tag("p.caption", text) for text in _captions(round_))
+    figure = _total(round_, rounds, pullers) or _figure(round_)
+    return tag("section.traffic", heading, figure, tag("ul", *rows), *captions)
+
+
+def _total(
+    round_: Round, rounds: Sequence[Round], pullers: Sequence[PullProgress]
+) -> Markup | None:
+    """None if the round is all there is."""
+    outputs = [each.sent for each in rounds if each.sent]
+    if not (round_.sent and (pullers or len(outputs) > 1)):
+        return None
+    sent, pulled = sum(each.bytes for each in outputs), sum(each.bytes for each in pullers)
+    parts = f"{amount(sent)} broadcast in {counted(len(outputs), 'round')}"
+    parts += f", and {amount(pulled)} pulled" if pullers else ""
+    alone = f"round {round_.number}" if len(outputs) > 1 else "the broadcast"
+    figure = tag("p.headline", tag("strong", amount(sent + pulled)), " sent in all")
+    return joined([figure, tag("p.caption", f"{parts}. The rest here is for {alone} alone.")])
 
 
 def _figure(round_: Round) -> Markup:
@@ -68,7 +81,7 @@ def _figure(round_: Round) -> Markup:
     return tag("p.headline", tag("strong", f"{minimum:,}"), " broadcast" + "s" * (minimum != 1))
 
 
-def _captions(round_: Round, rounds: Sequence[Round]) -> list[str]:
+def _captions(round_: Round) -> list[str]:
     captions = [wire_sentence(round_)]
     if round_.is_repair and not round_.sent:
         captions.append("Some members run a release that does not say what it sends.")
@@ -77,7 +90,4 @@ def _captions(round_: Round, rounds: Sequence[Round]) -> list[str]:
     available = bitmaps.union(member.hello.bitmap for member in round_.members)
     if (pieces := round_.pieces) and available >> pieces.count and round_.plans > 1:
         captions.append("Small files that travel singly are counted only in what was sent.")
-    if len(outputs := [each.sent for each in rounds if each.sent]) > 1:
-        total = amount(sum(each.bytes for each in outputs))
-        captions.append(f"{total} were sent in {counted(len(outputs), 'round')} together.")
     return captions

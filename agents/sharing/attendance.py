@@ -46,8 +46,8 @@ class Attendance:
         self._standings: dict[str, Standing] = {}
         self._replaced: set[Address] = set()
         self._present: set[str] = set()
-        self._pulling: set[str] = set()
-        """The ids of those that were pulling at the last look around."""
+        self._pulling: dict[str, Hello] = {}
+        """By id, those that were pulling at the last look around."""
         self._announced: dict[str, tuple[str, Hello]] = {}
         """By name, the id and the announcement of its latest run."""
         self._revision = -1
@@ -104,7 +104,11 @@ class Attendance:
         name = by_name(event.id)
         if self._layout and name != by_name(self._session.me.id):
             self._present.add(name)
-            self._update(Standing(name, "here", event.held / max(1, event.total)))
+            announced = () if event.id in self._pulling else self._session.announcements.items()
+            hello = next((h for a, h in announced if a.id == event.id), self._pulling.get(event.id))
+            part = self._part(hello) if hello else 1
+            held = 1 - (event.total - event.held) / max(1, part * event.total)
+            self._update(Standing(name, "here", max(0, held), part))
         if event.id not in self._pulling:
             self._look_around()
 
@@ -132,8 +136,10 @@ class Attendance:
                 held, standing = self._held(hello), self._standings.get(name)
                 was_whole = standing and standing.state == "whole"
                 stays_whole = hello.role.aside or (was_whole and held == 1)
-                self._update(Standing(name, "whole" if stays_whole else "here", held))
-        self._pulling = {address.id for address, hello in announcements.items() if hello.is_pulling}
+                self._update(
+                    Standing(name, "whole" if stays_whole else "here", held, self._part(hello))
+                )
+        self._pulling = {a.id: hello for a, hello in announcements.items() if hello.is_pulling}
         self._note_hashing(announcements)
         self._note_departures()
 
@@ -167,9 +173,10 @@ class Attendance:
         if event.whole:  # Its goodbye may have been read in the same breath.
             self._update(Standing(name, "whole", 1))
         elif name in self._announced and name not in self.whole:
-            held = self._held(self._announced[name][1])
+            held = self._held(hello := self._announced[name][1])
             gain = self._held(*self._session.announcements.values()) - held
-            self._update(Standing(name, "here", held + gain * event.done / max(1, event.total)))
+            held += gain * event.done / max(1, event.total)
+            self._update(Standing(name, "here", held, self._part(hello)))
 
     def _update(self, standing: Standing) -> None:
         name = standing.name
@@ -184,6 +191,12 @@ class Attendance:
         if name in self._present:
             self._standings[name] = standing
         self._display.on_standing(standing)
+
+    def _part(self, hello: Hello) -> float:
+        assert self._layout
+        if not hello.skipped:
+            return 1
+        return self._layout.lacking(0, hello.skipped).bit_count() / max(1, self._layout.piece_count)
 
     def _held(self, *hellos: Hello) -> float:
         """The share of the pieces that these members hold between them, or one of its part."""

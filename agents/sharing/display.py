@@ -1,6 +1,6 @@
 """What a command shows of a share, besides the agent's events."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 if TYPE_CHECKING:
@@ -17,6 +17,8 @@ class Standing:
     name: str
     state: State
     held: float
+    part: float = field(default=1, compare=False)
+    """How much of the folder it wants. `held` is a share of that."""
 
 
 class Display:

@@ -43,7 +43,9 @@ _CLAIMS = {"dv": "the minimum if packets may be split", "random": "not proven mi
 
 def solve(
     file: InstanceFile,
-    method: Annotated[str, option("--method", f"One of {', '.join(METHODS)}.", "M")] = "im",
+    method: Annotated[
+        str, option("--method", f"One of {', '.join(METHODS)}.", "M", words=METHODS)
+    ] = "im",
     cost: Costs = None,
     fair: Fair = False,
     seed: Seed = 0,

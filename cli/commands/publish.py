@@ -141,6 +141,8 @@ def publish(
         try:
             version = run_until_stopped(publishing)
         except typer.Exit:  # Without --expect, being stopped is how serving ends.
+            board.clear()
+            log.sum_up()
             if expect or not log.version:
                 raise
             return

@@ -24,6 +24,7 @@ class _Record:
     held_at_first: float | None = None
     began_at: float = 0
     moved_at: float = 0
+    has_begun: bool = False
     is_whole: bool = False
     has_finished: bool = False
     absence: Activity | None = None
@@ -67,6 +68,7 @@ class Census:
             record = self._add(_Record(address, hello))
         is_news = record.hello.stance != hello.stance
         record.hello, record.absence = hello, None
+        record.has_begun |= bool(hello.hashed) or hello.is_pulling
         if not hello.pieces:
             return
         wanted = (1 << hello.pieces.count) - 1 & ~hello.skipped
@@ -95,9 +97,14 @@ class Census:
             share = min(1, progress.done / progress.generations)
             record.hold(max(record.held, start + share * (record.pieces - start)), now)
 
-    def on_departure(self, address: Address) -> None:
-        if (record := self._records.get(address.id)) and record.address == address:
-            record.absence = Activity.GONE
+    def on_departure(self, address: Address) -> bool:
+        """Whether it was only a visitor. A dry run takes the manifest, and goes."""
+        if not (record := self._records.get(address.id)) or record.address != address:
+            return False
+        record.absence = Activity.GONE
+        if is_visitor := record.hello.stage != "ready" and not record.has_begun:
+            del self._records[address.id]
+        return is_visitor
 
     def on_outage(self) -> None:
         for record in self._records.values():
@@ -107,7 +114,9 @@ class Census:
         """In the order in which they were first seen."""
         rates = [rate for each in self._records.values() if (rate := each.mean_rate(now)) > 0]
         usual = median_high(rates) if rates else 0
-        return tuple(_copy_of(each, usual, now) for each in self._records.values())
+        records = self._records.values()
+        is_held = any(each.hello.role.awaits and not each.absence for each in records)
+        return tuple(_copy_of(each, usual, now, is_held=is_held) for each in records)
 
     def _add(self, record: _Record) -> _Record:
         records = self._records
@@ -123,8 +132,10 @@ class Census:
         record.hold(record.pieces, now)
 
 
-def _copy_of(record: _Record, usual_rate: float, now: float) -> Copy:
+def _copy_of(record: _Record, usual_rate: float, now: float, *, is_held: bool) -> Copy:
     hello, activity = record.hello, record.activity
+    if is_held and activity is Activity.RECEIVING:
+        activity = Activity.WAITING
     size = hello.pieces.size if hello.pieces else 0
     is_receiving = activity is Activity.RECEIVING and record.held < record.pieces
     rate = record.pace.rate(now) if is_receiving else None
@@ -147,7 +158,9 @@ def _trouble(record: _Record, usual_rate: float, now: float) -> str | None:
         return "its disk does not answer"
     if hello.offer and hello.offer.is_lossy:
         return "it loses packets"
-    is_due = hello.is_pulling and now >= record.began_at + _FAIR_TIME
+    if record.pace.rate(now) == 0:
+        return "nothing is arriving"
+    is_due = (hello.is_pulling or hello.role.exits) and now >= record.began_at + _FAIR_TIME
     if is_due and _FAR_SLOWER * record.mean_rate(now) < usual_rate:
         return "its disk is slow" if hello.role.disk == BUSY else "far slower than the others"
     return None

@@ -40,4 +40,5 @@ def wire_sentence(round_: Round) -> str:
     if round_.by_multicast:
         members = counted(by_broker, "member")
         return f"Packets go by multicast, and the broker copies them to {members}.{took}"
-    return f"Over a broker, coding saves sending, not receiving.{took}"
+    copied = "Over a broker, each member gets its own copy of each packet."
+    return f"{copied}{took} Multicast would carry each once."

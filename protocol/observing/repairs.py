@@ -127,7 +127,13 @@ class RepairView:
 
     def _tell_of(self, seat: int, progress: Progress) -> None:
         quarters = 4 * progress.done // max(1, progress.generations)
-        state = "finished" if progress.finished else f"{min(100, 25 * quarters)}% received"
+        if progress.finished:
+            lacks = progress.generations and not progress.whole
+            state = "finished this round, but lacks pieces" if lacks else "finished"
+        elif quarters < 4:
+            state = f"{25 * quarters}% received"
+        else:
+            return  # A sender may have had everything from the start.
         if self._quarters.get(seat, "0% received") != state:
             self._quarters[seat] = state
             self._news.append(Notice(f"{self.seating.ids[seat]}: {state}"))

@@ -131,6 +131,8 @@ class PullProgress:
 
 class Activity(Enum):
     CHECKING = auto()
+    WAITING = auto()
+    """It is ready, but the start is held."""
     RECEIVING = auto()
     WHOLE = auto()
     INCOMPLETE = auto()

@@ -224,9 +224,9 @@ class Observer:
 
     def _see_off(self, address: Address, reason: str, *, is_aside: bool = False) -> None:
         self._candidate = None
-        self._chronicle.census.on_departure(address)
+        is_visitor = self._chronicle.census.on_departure(address)
         seated = self._seat_of(address)
-        if not (is_aside or (seated and seated[0].member(seated[1]).is_whole)):
+        if not (is_aside or is_visitor or (seated and seated[0].member(seated[1]).is_whole)):
             self._outbox.add(Left(address.id, reason))
         if seated:
             standings, seat = seated

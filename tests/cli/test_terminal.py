@@ -81,7 +81,12 @@ def test_the_help_has_the_everyday_commands_first_and_all_of_them_once(cli):
 
 @pytest.mark.parametrize(
     ("line", "offers"),
-    [("s", "share status solve swarm"), ("join T D --pr", "--prune"), ("share Mak", "")],
+    [
+        ("s", "share status solve swarm"),
+        ("join T D --pr", "--prune"),
+        ("share Mak", ""),
+        ("join --via b", "broadcast"),
+    ],
 )
 def test_bash_completes_commands_and_options(line, offers):
     """With no offers, bash completes file names itself."""

@@ -82,7 +82,7 @@ def test_a_share_tells_speed_time_and_the_slow_before_the_coalitions():
     took = room.wait_for(room.joiners[1:]) - 10
     assert all(each.seconds_left == pytest.approx(took, rel=0.5) for each in healthy)
     text = text_of(story)
-    first = "1 of 4 members is whole", "KiB/s", "left for the last", "far slower than the others"
+    first = "1 of 4 members is whole", "KiB/s", "until all are whole", "far slower than the others"
     assert max(map(text.index, first)) < text.index("Coalitions")
 
 
@@ -108,10 +108,11 @@ def test_coding_gets_no_credit_for_what_a_plain_broadcast_saves():
 
 def test_a_pace_outlasts_large_steps_and_falls_in_a_stall():
     pace = Pace()
+    pace.note(-1, -60)  # The start was held.
     for second in range(0, 30, 5):
         pace.note(100 * second, second)
     assert (pace.rate(25), pace.rate(29)) == (100, 100)
-    assert pace.rate(125) < 10
+    assert 0 == pace.rate(45) < pace.rate(38) < 100
 
 
 def test_members_have_not_gone_just_because_the_page_has_lost_the_broker():
@@ -123,3 +124,22 @@ def test_members_have_not_gone_just_because_the_page_has_lost_the_broker():
     assert [each.activity for each in observer.story.copies].count(Activity.UNHEARD) == 2
     assert "No news since this page lost the broker" in text_of(observer.story)
     assert "Gone" not in text_of(observer.story)
+
+
+def test_a_frozen_member_shows_no_speed_and_is_named():
+    room, observer = watched(2, 2048, via="direct")
+    room.start()
+    room.clock.run(100, lambda: sum(bool(each.rate) for each in observer.story.copies) == 2)
+    troubles.afflict(frozen := room.joiners[0], troubles.freezing, 60)
+    room.clock.run(room.clock.now + 8)
+    (copy,) = (each for each in observer.story.copies if each.id == frozen.session.me.id)
+    assert (copy.rate, copy.seconds_left, copy.trouble) == (0, None, "nothing is arriving")
+
+
+def test_nobody_is_said_to_receive_while_the_start_is_held():
+    room, observer = watched(2, together=True)
+    room.sharer.start()
+    room.joiners[0].start()
+    settle(room)
+    assert "The start is held" in text_of(observer.story)
+    assert "receiving" not in text_of(observer.story)

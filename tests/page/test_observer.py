@@ -112,7 +112,7 @@ def test_a_member_that_goes_cuts_a_round_short_and_both_rounds_are_kept():
     assert (first.is_replaced, second.stage) == (True, Stage.FINISHED)
     assert [m.id for m in first.members if m.departure] == ["d"]
     assert "was cut short" in page_html(observer.story, "", Bookmark(round=1))
-    assert "sent in 2 rounds together" in page_html(observer.story, "", Bookmark())
+    assert "broadcast in 2 rounds" in page_html(observer.story, "", Bookmark())
 
 
 def test_a_member_that_multicast_does_not_reach_is_served_over_mqtt():

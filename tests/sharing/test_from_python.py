@@ -162,6 +162,7 @@ async def test_an_error_about_an_argument_shows_no_secret(source):
 def test_the_plain_functions_check_their_arguments_too(source):
     for wrong in (
         lambda: agents.undo(5),
+        lambda: agents.undo("a\0"),
         lambda: agents.undo(source, backup=1),
         lambda: agents.backups(None),
         lambda: agents.remove_backups(source, [1]),
@@ -170,3 +171,12 @@ def test_the_plain_functions_check_their_arguments_too(source):
         with pytest.raises(InputError, match="takes a"):
             wrong()
     assert len(describe(source, leave_out=str(source / "b.log")).files) == 2
+
+
+async def test_no_flag_loses_data_by_being_text_or_none(source, tmp_path):
+    copy = make_folder(tmp_path / "copy", {"b.log": b"mine", "extra": b"x"})
+    async with shared(source, **LOCAL) as ready:
+        with pytest.raises(InputError, match="prune takes true or false"):
+            await join(ready.ticket, copy, prune="never")
+        result = await join(ready.ticket, copy, prune="no", backup=None)
+    assert (result.pruned, result.replaced, bool(result.backup)) == ((), ("b.log",), True)

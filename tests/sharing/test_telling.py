@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from support import troubles
+from support.folders import noise
 
 MIB = 1024 * 1024
 SENT = r"sent ([\d.]+) MiB of data, which took ([\d.]+) MiB on the wire"
@@ -46,3 +47,17 @@ def test_a_share_that_nobody_joins_says_so(lan_of):
         sharer, _ = lan.share("--expect", 2)
         sharer.process.send_signal(signal.SIGINT)
         assert sharer.finish(130).stdout.endswith("Stopped.\nNobody joined.\n")
+
+
+def test_a_dry_run_is_no_member_and_a_part_counts_by_its_own_size(lan_of):
+    with lan_of(3, MIB, "40mbit") as lan:
+        (lan.original / "part").write_bytes(noise(MIB // 2))
+        (lan.original / "rest").write_bytes(noise(8 * MIB, 1))
+        sharer, ticket = lan.share("--via", "direct")
+        watcher = lan.run(0, "watch", ticket)
+        watcher.wait_for_output("joined")
+        lan.join(1, ticket, "--dry-run", "--id", "visitor").process.wait()
+        lan.join(2, ticket, "--only", "part", "--id", "picky").finish()
+        watcher.wait_for_output("whole   picky")
+        assert "gone" not in watcher.stdout
+        assert re.findall("joined .*", sharer.stdout) == ["joined  picky, with 0%"]
