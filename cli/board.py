@@ -118,7 +118,8 @@ class Board(Display):
             if standing.state == "whole":
                 say(f"whole   {name}", "green")
             else:
-                say(f"gone    {name}, at {_percent(standing.held)}", "yellow")
+                cause = f": {standing.cause}" if standing.cause else ""
+                say(f"gone    {name}, at {_percent(standing.held)}{cause}", "yellow")
 
     def on_trouble(self, name: str, cause: str) -> None:
         if self.shows_members:

@@ -25,6 +25,7 @@ from mergecast.protocol.limits import MAX_FEW
 from mergecast.protocol.messages.models import Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.session.session import Session
+from mergecast.protocol.session.troubles import SILENCE
 from mergecast.protocol.transfer.disk_watch import HUNG
 
 _PAUSE_PER_MEMBER = 0.2
@@ -147,11 +148,12 @@ class Attendance:
         """The event that tells of a member as whole may still be to come."""
         gone = self._standings.keys() - self._present
         departures = self._session.departures if gone else {}
-        went_whole = {by_name(id_): each.hello.role.aside for id_, each in departures.items()}
+        latest = {by_name(id_): each for id_, each in departures.items()}
         for name in gone:
-            standing = self._standings.pop(name)
-            if standing.state != "whole" and not went_whole.get(name):
-                self._display.on_standing(replace(standing, state="gone"))
+            standing, departure = self._standings.pop(name), latest.get(name)
+            if standing.state != "whole" and not (departure and departure.hello.role.aside):
+                cause = SILENCE if departure and departure.was_silent else None
+                self._display.on_standing(replace(standing, state="gone", cause=cause))
 
     def _note_hashing(self, announcements: Mapping[Address, Hello]) -> None:
         others = {by_name(address.id) for address, hello in announcements.items() if hello.hashed}

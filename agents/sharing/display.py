@@ -19,6 +19,8 @@ class Standing:
     held: float
     part: float = field(default=1, compare=False)
     """How much of the folder it wants. `held` is a share of that."""
+    cause: str | None = None
+    """Why it has gone, if that is known."""
 
 
 class Display:

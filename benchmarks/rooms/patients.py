@@ -39,7 +39,8 @@ class Patient(ExitStack):
         """Again and again while the trouble lasts."""
 
     def listen(self):
-        if not self.naming and (line := self.line("slow")):
+        line = self.line("slow") or self.line("gone")
+        if not self.naming and line and ": " in line:  # The cause follows the colon.
             self.naming = line, self.room.now
 
     def line(self, word):

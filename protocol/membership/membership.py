@@ -30,6 +30,8 @@ class Departure(NamedTuple):
     hello: Hello
     is_loss: bool
     """It was heard alive, and went before it had finished."""
+    was_silent: bool = False
+    """It had left a probe unanswered."""
 
 
 class Membership:
@@ -180,7 +182,7 @@ class Membership:
     def _note_departure(self, peer: Peer, *, has_finished: bool) -> None:
         if peer.hello and not self.roster.is_foreign(peer):
             is_loss = peer.heard_at is not None and not has_finished
-            self.departures[peer.address.id] = Departure(peer.hello, is_loss)
+            self.departures[peer.address.id] = Departure(peer.hello, is_loss, peer.unanswered > 0)
             if len(self.departures) > MAX_MEMBERS:
                 del self.departures[next(iter(self.departures))]
 

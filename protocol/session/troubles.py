@@ -15,6 +15,8 @@ from mergecast.protocol.messages.models import Direct, Hello
 from mergecast.protocol.messages.topics import Address
 from mergecast.protocol.transfer.disk_watch import BUSY, HUNG
 
+SILENCE = "it has stopped answering"
+
 _PAUSE, _FAIR_TIME, _FAR_SLOWER, _LOSSY = 0.5, 5.0, 3, 10
 _PROBES_OF_SILENCE, _TRICKLE = 3, 6250
 _FEW, _MEMBERS_PER_SLOW_ONE = 2, 16
@@ -128,7 +130,7 @@ def _plain_cause(hello: Hello, *, is_silent: bool) -> str | None:
         return "its disk does not answer"
     if hello.offer and hello.offer.is_lossy:
         return _loses_packets(hello.offer)
-    return "it has stopped answering" if is_silent and not _has_loss(hello) else None
+    return SILENCE if is_silent and not _has_loss(hello) else None
 
 
 def _has_loss(hello: Hello) -> bool:

@@ -97,4 +97,6 @@ def test_a_member_that_freezes_while_its_move_is_due_holds_up_nobody(at):
     troubles.afflict(frozen, troubles.freezing, SECONDS_OF_TROUBLE)
 
     assert room.wait_for(healthy) <= 1.5 * usual_seconds(PIECES, True) + 3
+    departure = room.sharer.session.departures.get(frozen.session.me.id)
+    assert departure.was_silent, "which the sharer gives as the cause"
     room.wait_for([frozen])
