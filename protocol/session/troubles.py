@@ -159,8 +159,8 @@ def _slowness(hello: Hello, course: _Course, usual_rate: float, layout: Layout) 
     is_link_fast = (hello.offer.multicast_rate or 0) > _FAR_SLOWER * bytes_per_second
     if _has_loss(hello) and is_link_fast:
         return _loses_packets(hello.offer)
-    if bytes_per_second < _TRICKLE:
-        return "its link brings next to nothing"
+    if bytes_per_second < _TRICKLE:  # It may have frozen, which only a later probe can show.
+        return "it receives next to nothing"
     return f"its link brings only {8e-6 * bytes_per_second:,.1f} Mbit/s"
 
 
