@@ -69,7 +69,7 @@ def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, command
     assert "merge   {" in up.stdout
     on_wire = re.search(r"By multicast, .* That took ([\d.]+) MiB on the wire", up.stdout)
     assert minimum / 16 < float(on_wire[1]) < 1.15 * minimum / 16
-    assert "not receiving" not in up.stdout + page(8080)
+    assert "Over a broker" not in up.stdout + page(8080)
     for text in (f"All {DEFAULT_SIZE} members are whole", " proposed "):
         assert text in page(8080)
     assert page(8080).count(f">{minimum} packets<") == 2, "it is both the minimum and what was sent"
@@ -78,7 +78,7 @@ def test_plain_up_narrates_once_serves_the_page_and_works_again(compose, command
     compose.up()
     assert compose.exit_codes() == [0] * DEFAULT_SIZE
     up.wait_for_output("every member has finished", times=2)
-    wait_until(lambda: "sent in 2 rounds together" in page(8080), lambda: page(8080), 30)
+    wait_until(lambda: "broadcast in 2 rounds" in page(8080), lambda: page(8080), 30)
 
     up.process.send_signal(signal.SIGINT)
     assert compose.broker().exit_code() == 0
