@@ -103,6 +103,9 @@ class Attendance:
     def _on_pulled(self, event: Pulled) -> None:
         """The event comes first, as the announcements may already be further on."""
         name = by_name(event.id)
+        id_, latest = self._announced.get(name, ("", None))
+        if id_ == event.id and latest and latest.role.aside:
+            return  # Another member's event has already shown this one to be whole.
         if self._layout and name != by_name(self._session.me.id):
             self._present.add(name)
             announced = () if event.id in self._pulling else self._session.announcements.items()

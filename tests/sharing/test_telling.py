@@ -2,9 +2,14 @@
 
 import re
 import signal
+from unittest.mock import Mock
 
 import pytest
 
+from mergecast.agents import Notice, Progressed, Pulled
+from mergecast.agents.sharing.attendance import Attendance
+from mergecast.cli.board import Board
+from simulator.rooms import ShareRoom
 from support import troubles
 from support.folders import noise
 
@@ -61,3 +66,16 @@ def test_a_dry_run_is_no_member_and_a_part_counts_by_its_own_size(lan_of):
         watcher.wait_for_output("whole   picky")
         assert "gone" not in watcher.stdout
         assert re.findall("joined .*", sharer.stdout) == ["joined  picky, with 0%"]
+
+
+def test_a_member_is_told_of_as_whole_once_however_late_its_earlier_news_is_handled():
+    room, said = ShareRoom(1, 64, via="direct"), []
+    display = Board(Mock(), shows_members=True)
+    display.on_standing = lambda standing: said.append(standing.state)
+    room.start()
+    sharer, joiner = room.sharer.session, room.joiners[0].session.me
+    attendance = Attendance(sharer, Mock(), display, stays=True)
+    room.clock.run(100, lambda: (h := sharer.announcements.get(joiner)) and h.role.aside)
+    for event in Notice("other news"), Pulled(joiner.id, 9, 64), Progressed(joiner.id, 0, 0, True):
+        attendance(event)
+    assert said == ["whole"]

@@ -1,3 +1,4 @@
+import dataclasses
 import errno
 import os
 import shutil
@@ -10,6 +11,7 @@ from mergecast.agents import describe, join, undo
 from mergecast.agents.disk.repair.updater import Updater
 from mergecast.agents.disk.scan.listing import Listing
 from mergecast.agents.disk.scan.verified import FINE_TICK
+from mergecast.agents.sharing.ticket import Secret, Ticket
 from mergecast.agents.versions import rollback, watching
 from mergecast.protocol import InputError, MergecastError, SwarmError
 from support.folders import contents, make_folder, noise
@@ -194,11 +196,13 @@ async def test_a_new_ticket_shuts_out_the_old_one_and_costs_a_follower_nothing(l
     await lab.has("copy", 1)
     with pytest.raises(InputError, match="stop the publisher"):
         await lab.publish(new_ticket=True)
+    # This comes first, as the follower ends by itself once the new broker has refused it.
+    another = dataclasses.replace(Ticket.parse(old), secret=Secret()).text
+    with pytest.raises(InputError, match="by another ticket; stop it first"):
+        await join(another, copy)
     await lab.stop("publisher")
     lab.write({"old/withdrawn": None})
     await lab.serve(new_ticket=True)
-    with pytest.raises(InputError, match="by another ticket; stop it first"):
-        await join(lab.ticket, copy)
     await lab.stop("copy")
     with pytest.raises(InputError, match="outdated"):
         await join(old, copy, timeout=1)
