@@ -108,13 +108,18 @@ class Attendance:
             return  # Another member's event has already shown this one to be whole.
         if self._layout and name != by_name(self._session.me.id):
             self._present.add(name)
-            announced = () if event.id in self._pulling else self._session.announcements.items()
-            hello = next((h for a, h in announced if a.id == event.id), self._pulling.get(event.id))
+            hello = self._hello_of_puller(event.id)
             part = self._part(hello) if hello else 1
             held = 1 - (event.total - event.held) / max(1, part * event.total)
             self._update(Standing(name, "here", max(0, held), part))
         if event.id not in self._pulling:
             self._look_around()
+
+    def _hello_of_puller(self, id_: str) -> Hello | None:
+        """Going through the whole room is left for one that was not pulling at the last look."""
+        if id_ in self._pulling:
+            return self._pulling[id_]
+        return next((h for a, h in self._session.announcements.items() if a.id == id_), None)
 
     def _look_around(self) -> None:
         if self._revision == self._session.revision:

@@ -112,9 +112,9 @@ class Census:
 
     def copies(self, now: float) -> tuple[Copy, ...]:
         """In the order in which they were first seen."""
-        rates = [rate for each in self._records.values() if (rate := each.mean_rate(now)) > 0]
-        usual = median_high(rates) if rates else 0
         records = self._records.values()
+        rates = [rate for each in records if (rate := each.mean_rate(now)) > 0]
+        usual = median_high(rates) if rates else 0
         is_held = any(each.hello.role.awaits and not each.absence for each in records)
         return tuple(_copy_of(each, usual, now, is_held=is_held) for each in records)
 
@@ -148,17 +148,17 @@ def _copy_of(record: _Record, usual_rate: float, now: float, *, is_held: bool) -
         is_keeper=hello.role.keeps or bool(hello.role.awaits),
         rate=rate and rate * size,
         seconds_left=(record.pieces - record.held) / rate if rate else None,
-        trouble=_trouble(record, usual_rate, now) if is_receiving else None,
+        trouble=_trouble(record, rate, usual_rate, now) if is_receiving else None,
     )
 
 
-def _trouble(record: _Record, usual_rate: float, now: float) -> str | None:
+def _trouble(record: _Record, rate: float | None, usual_rate: float, now: float) -> str | None:
     hello = record.hello
     if hello.role.disk == HUNG:
         return "its disk does not answer"
     if hello.offer and hello.offer.is_lossy:
         return "it loses packets"
-    if record.pace.rate(now) == 0:
+    if rate == 0:
         return "nothing is arriving"
     is_due = (hello.is_pulling or hello.role.exits) and now >= record.began_at + _FAIR_TIME
     if is_due and _FAR_SLOWER * record.mean_rate(now) < usual_rate:
